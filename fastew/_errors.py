@@ -1,0 +1,84 @@
+"""Errors, warnings and the phrases that they share."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any
+
+
+class FastewError(Exception):
+    """Base class of every error that fastew raises."""
+
+
+class InputError(FastewError, ValueError):
+    """The data or an argument cannot be used. The message says where, and how to fix it."""
+
+
+class ConvergenceError(FastewError):
+    """A model did not converge, or no weights meet the targets."""
+
+
+class FastewWarning(UserWarning):
+    """The result stands, but something about it needs your attention."""
+
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them, to show them some other way."""
+    found: list[str] = []
+    token = _collector.set(found)
+    try:
+        yield found
+    finally:
+        _collector.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into fastew."""
+    if (found := _collector.get()) is not None:
+        found += [message] * (message not in found)
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fastew":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FastewWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join the first few items, and count the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def quoted(items: Iterable[object], most: int = 8) -> str:
+    return listing(map(repr, items), most)
+
+
+def counted(count: float, noun: str = "row") -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise FastewError(
+            f"This needs {module.partition('.')[0]}, which could not be imported ({error}). "
+            f"Install fastew's {extra!r} extra: pip install 'fastew[{extra}]', "
+            f"or pip install '.[{extra}]' in a checkout."
+        ) from error

@@ -1,0 +1,20 @@
+"""Draw bootstrap samples of PSUs."""
+
+import numpy as np
+
+from fastew._kernels import Array, Floats, kernel
+
+
+@kernel
+def rao_wu(sizes: Array, shrinkage: Floats, uniforms: Floats) -> Floats:
+    """Multipliers for drawing n − 1 of each stratum's n PSUs, which are numbered consecutively."""
+    multipliers = np.empty(len(uniforms))
+    start = 0
+    for h, size in enumerate(sizes):
+        own, draws = multipliers[start : start + size], uniforms[start : start + size]
+        own[:] = 1.0 - shrinkage[h] if size > 1 else 1.0
+        per_draw = shrinkage[h] * size / max(size - 1, 1)
+        for draw in range(size - 1):
+            own[np.uint64(draws[draw] * size)] += per_draw
+        start += size
+    return multipliers

@@ -1,0 +1,74 @@
+"""Run kernels on every core, with results that do not depend on how many there are."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from fastew._errors import InputError
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+_SMALLEST_PART = 1 << 18
+_MOST_PARTS = 32
+_BLOCK = 1 << 17
+_PREFIX = "fastew-worker"
+_limit: int | None = None
+
+
+def set_threads(count: int | None) -> None:
+    """Limit the threads that fastew uses. Results are bit-identical for any count.
+
+    `None` restores the default: `FASTEW_THREADS` if that is set, else every available core.
+
+    >>> import fastew
+    >>> fastew.set_threads(1)
+    >>> fastew.set_threads(None)
+    """
+    global _limit
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise InputError(f"The thread count must be a whole number from 1 up, not {count!r}.")
+    _limit = count
+
+
+def thread_count() -> int:
+    if _limit is not None:
+        return _limit
+    if setting := os.environ.get("FASTEW_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"FASTEW_THREADS must be a whole number from 1 up, not {setting!r}.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix=_PREFIX)
+
+
+def in_parallel(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
+    """The results of `work`, in the order of the tasks."""
+    if len(tasks) < 2 or thread_count() == 1:
+        return [work(task) for task in tasks]
+    if threading.current_thread().name.startswith(_PREFIX):  # waiting on our own pool would hang
+        return [work(task) for task in tasks]
+    return list(_pool(thread_count(), os.getpid()).map(work, tasks))
+
+
+def parts(length: int, buffer: int = 0) -> list[slice]:
+    """Split rows by their number alone, into parts that dwarf the buffer that each fills."""
+    wanted = min(max(length // max(_SMALLEST_PART, 2 * buffer), 1), _MOST_PARTS)
+    count = 1 << (wanted.bit_length() - 1)
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+def blocks(part: slice) -> Iterator[slice]:
+    """Pieces of a part whose temporary copies stay in the cache."""
+    for start in range(part.start, part.stop, _BLOCK):
+        yield slice(start, min(start + _BLOCK, part.stop))
