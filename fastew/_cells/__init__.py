@@ -1,0 +1,1 @@
+"""From tables to cells: labels to codes, the collapse, design terms, engines and files."""

@@ -1,0 +1,37 @@
+"""A table in which each row stands for several identical records."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.groups import Groups
+from fastew._cells.memory import MemorySource
+from fastew._cells.table import Table
+
+
+class CountedSource(MemorySource):
+    """Gives the cell sums of the records themselves, so a simulation need only draw counts.
+
+    Only results that come from cell sums are meaningful.
+    """
+
+    def __init__(self, frame: pd.DataFrame, count: str) -> None:
+        super().__init__(Table(frame[frame[count] > 0]), "sample")
+        self._count = count
+
+    def _collapse(
+        self, keys: Any, values: Any, centres: Any, weights: Any, same_keys: Any
+    ) -> Groups:
+        counts = self._numbers(self._count).astype(float)
+        groups = super()._collapse(keys, values, centres, weights, same_keys)
+        group, amounts = self.group_of_records(groups), self.weighted_values(groups)
+        base = amounts[0]
+        products = amounts[:, np.newaxis] * amounts * counts
+
+        def summed(by_row: np.ndarray) -> np.ndarray:
+            return np.apply_along_axis(lambda row: np.bincount(group, row), -1, by_row)
+
+        rows = summed(counts).astype(np.int64)
+        return replace(groups, rows=rows, first=summed(products / base), second=summed(products))

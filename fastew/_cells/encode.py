@@ -1,0 +1,150 @@
+"""Turn one in-memory column into integer codes, without copying it where that is possible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from fastew._errors import InputError
+from fastew._kernels import Array, frozen
+from fastew._kernels.keys import narrow, recode
+from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
+from fastew._kernels.threads import in_parallel, parts
+
+_WIDEST_RANGE = 1 << 16
+_SMALLEST_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """`labels[codes - lowest]` is the column, and position -1 is a missing value.
+
+    Some labels may not occur. Unless `ordered`, their order is an accident of the data.
+    """
+
+    codes: Array
+    labels: Array
+    lowest: int = 0
+    ordered: bool = True
+    complete: bool = False  # known to hold no missing value
+
+    @property
+    def radix(self) -> int:
+        return len(self.labels) + (not self.complete)
+
+    @property
+    def shift(self) -> int:
+        """What to add to a code to get a digit in `range(radix)`."""
+        return (not self.complete) - self.lowest
+
+
+def flags(mask: Array) -> Coded:
+    return Coded(mask.view(np.int8), np.array([False, True]), complete=True)
+
+
+def from_arrow(column: pa.ChunkedArray) -> pd.Series:
+    """An Arrow column as a pandas one that shares its buffers and keeps its values exact."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        plain = pa.types.is_string_view(kind.value_type)
+        values = pa.large_string() if plain else kind.value_type
+        series = column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas()
+        if kind.ordered:
+            return series
+        # An unordered dictionary lists labels as they appeared, which depends on the row order.
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    if pa.types.is_string_view(kind):
+        column = column.cast(pa.large_string())
+    return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
+
+
+def encode(column: pd.Series) -> Coded:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Coded(column.array.codes, _as_labels(dtype.categories))
+    if isinstance(column.array, pd.arrays.ArrowExtensionArray):
+        arrow = column.array.__arrow_array__()
+        if pa.types.is_dictionary(arrow.type) or pa.types.is_string_view(arrow.type):
+            return encode(from_arrow(arrow))
+        if pa.types.is_string(arrow.type) or pa.types.is_large_string(arrow.type):
+            if coded := _encode_strings(arrow):
+                return coded
+        elif pa.types.is_integer(arrow.type) and not arrow.null_count:
+            return _encode_integers(arrow.to_numpy())
+    elif isinstance(dtype, np.dtype) and dtype.kind == "b":
+        return flags(column.to_numpy())
+    elif isinstance(dtype, np.dtype) and dtype.kind in "iu" and dtype.isnative:
+        return _encode_integers(column.to_numpy())
+    return _factorize(column)
+
+
+def _as_labels(index: pd.Index) -> Array:
+    return index.to_numpy() if index.dtype.kind in "biuf" else index.to_numpy(object)
+
+
+def _factorize(column: pd.Series) -> Coded:
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, pa.ArrowNotImplementedError) as error:
+        raise InputError(
+            f"Column {column.name!r} holds lists or other values that cannot be labels. "
+            "Give each row one text or number."
+        ) from error
+    labels = _as_labels(distinct)
+    if labels.dtype.kind == "f" and (nan := np.isnan(labels)).any():  # Arrow keeps NaN from null
+        codes[nan[codes]] = -1
+    return Coded(codes, labels, ordered=False)
+
+
+def _encode_integers(values: Array) -> Coded:
+    values = frozen(values)
+    if values.itemsize > 1:
+        small = np.empty(len(values), np.int8)
+        if all(in_parallel(lambda part: narrow(values[part], small[part]), parts(len(values)))):
+            values = small
+    low, high = int(values.min()), int(values.max())
+    if high - low > _WIDEST_RANGE or max(high, -low) >= 1 << 62:
+        return _factorize(pd.Series(values, copy=False))
+    return Coded(values, np.arange(low, high + 1), lowest=low, complete=True)
+
+
+def _encode_strings(column: pa.ChunkedArray) -> Coded | None:
+    """Returns None where there are too many labels for the kernel's table."""
+    if column.num_chunks * _SMALLEST_CHUNK > len(column) + _SMALLEST_CHUNK:
+        column = pa.chunked_array([column.cast(pa.large_string()).combine_chunks()])
+    codes = np.empty(len(column), np.int16)
+    pieces, start = [], 0
+    for chunk in filter(len, column.chunks):
+        out = codes[start : start + len(chunk)]
+        pieces += [(chunk[part], out[part]) for part in parts(len(chunk))]
+        start += len(chunk)
+
+    found = in_parallel(lambda piece: _number_piece(*piece), pieces)
+    distinct = list(dict.fromkeys(label for labels in found for label in labels or ()))
+    if None in found or len(distinct) > MOST_LABELS:
+        return None
+    position = {label: at for at, label in enumerate(distinct)}
+
+    def renumber(index: int) -> None:
+        piece, out = pieces[index]
+        recode(out, np.array([position[label] for label in found[index] or ()], np.int16))
+        if piece.null_count:
+            out[piece.is_null().to_numpy(zero_copy_only=False)] = -1
+
+    in_parallel(renumber, range(len(pieces)))
+    # The bytes under a null need not be text; such a label is never used.
+    labels = np.array([label.decode(errors="replace") for label in distinct], object)
+    return Coded(codes, labels, ordered=False, complete=not column.null_count)
+
+
+def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
+    _, offset_buffer, data_buffer = piece.buffers()
+    width = np.dtype(np.int64 if pa.types.is_large_string(piece.type) else np.int32)
+    offsets = np.frombuffer(offset_buffer, width, len(piece) + 1, piece.offset * width.itemsize)
+    data = np.frombuffer(data_buffer or b"", np.uint8)
+    first_rows = np.empty(MOST_LABELS, np.int64)
+    count = number_strings(frozen(offsets), as_words(data), out, first_rows)
+    if count < 0:
+        return None
+    return [data[offsets[row] : offsets[row + 1]].tobytes() for row in first_rows[:count]]

@@ -1,0 +1,48 @@
+"""Spreadsheets, read as text tables so that they follow the same rules as CSV."""
+
+from pathlib import Path
+
+import pyarrow as pa
+
+from fastew._cells.files import File
+from fastew._cells.files.delimited import text_table
+from fastew._cells.files.dialect import Dialect, filled, header_position
+from fastew._cells.numbers import POINT, Notation
+from fastew._cells.table import Table
+from fastew._errors import InputError, import_extra, quoted, warn
+
+
+def read_excel(path: Path, file: File) -> Table:
+    with import_extra("python_calamine", "excel").CalamineWorkbook.from_path(path) as book:
+        if file.sheet is not None and file.sheet not in book.sheet_names:
+            raise InputError(
+                f"{path} has no sheet {file.sheet!r}, only {quoted(book.sheet_names)}."
+            )
+        names = book.sheet_names if file.sheet is None else [file.sheet]
+        sheets = {
+            name: rows for name in names if (rows := book.get_sheet_by_name(name).to_python())
+        }
+    if len(sheets) > 1:
+        warn(
+            f"{path} has the sheets {quoted(sheets)}, and the first was read. Choose one with "
+            f"'{path.name}#SHEET' on the command line, or fastew.File(path, sheet=...)."
+        )
+    decimal = file.decimal or "."
+    rows = [[_as_text(cell, decimal) for cell in row] for row in next(iter(sheets.values()), [])]
+    if not any(map(filled, rows)):
+        raise InputError(f"{path} is empty. It needs a header and at least one row.")
+    at = header_position(rows[:500])
+    header = rows[at]
+    columns = [
+        pa.array([row[i] for row in rows[at + 1 :]], pa.string()) for i in range(len(header))
+    ]
+    notation = Notation(decimal) if file.decimal else POINT
+    return text_table(columns, Dialect(notation=notation, header=tuple(header)))
+
+
+def _as_text(cell: object, decimal: str) -> str:
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else str(cell).replace(".", decimal)
+    return str(cell)

@@ -1,0 +1,39 @@
+"""Write a survey's rows with their weights."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from fastew._cells.files.writing import write_table
+from fastew._cells.groups import Groups
+from fastew._cells.memory import MemorySource
+from fastew._cells.source import Source
+from fastew._errors import InputError
+from fastew._kernels import Floats
+
+
+def export(
+    source: Source,
+    cells: Groups,
+    factors: Floats,
+    name: str,
+    path: Path,
+    replicates: Floats | None,
+    progress: Callable[[int], object] | None,
+) -> None:
+    progress = progress or (lambda rows: None)
+    source.refuse_existing(name)
+    if isinstance(source, MemorySource):
+        columns = {name: source.weigh(cells, factors)}
+        for number, weights in enumerate(() if replicates is None else replicates.T, 1):
+            source.refuse_existing(f"{name}_rep{number}")
+            columns[f"{name}_rep{number}"] = weights
+        write_table(source.table.plus(columns), path)
+        progress(len(source))
+        return
+
+    from fastew._cells.files.scanning import FileSource
+    from fastew._cells.files.streaming import stream_weighted
+
+    if not isinstance(source, FileSource):
+        raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")
+    stream_weighted(source, cells, factors, name, path, progress)

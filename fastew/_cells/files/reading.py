@@ -1,0 +1,78 @@
+"""Read a file of any supported format into memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fastew._cells.files import File, format_of, paths_of
+from fastew._cells.files.delimited import read_delimited
+from fastew._cells.files.excel import read_excel
+from fastew._cells.files.labelled import read_labelled
+from fastew._cells.table import Table
+from fastew._errors import FastewError, InputError
+
+LARGE_BYTES = 256 << 20
+LARGE_ROWS = 20_000_000
+_GZIP_RATIO = 8
+APPLIES_TO = {
+    "decimal": ("text", "excel"),
+    "encoding": ("text", "spss", "stata"),
+    "sheet": ("excel",),
+    "memory_limit": ("text", "parquet"),
+}
+
+
+def is_large(file: File) -> bool:
+    """Whether to scan the file with DuckDB instead of loading it."""
+    path, *others = paths_of(file)
+    kind = format_of(path)
+    for option, kinds in APPLIES_TO.items():
+        if getattr(file, option) is not None and kind not in kinds:
+            raise InputError(f"The {option} option does not apply to {path}. Leave it out.")
+    if kind not in ("text", "parquet"):
+        if others:
+            raise InputError("Only CSV and Parquet tables can span files. Combine them first.")
+        return False
+    size = path.stat().st_size * (_GZIP_RATIO if path.suffix == ".gz" else 1)
+    if others or file.memory_limit or size > LARGE_BYTES:
+        return True
+    if kind == "text":
+        return False
+    import pyarrow.parquet
+
+    with readable(path):
+        return bool(pyarrow.parquet.read_metadata(path).num_rows > LARGE_ROWS)
+
+
+def read_file(file: File) -> Table:
+    path = paths_of(file)[0]
+    readers = {
+        "text": read_delimited,
+        "parquet": _read_parquet,
+        "excel": read_excel,
+        "spss": read_labelled,
+        "stata": read_labelled,
+    }
+    with readable(path):
+        return readers[format_of(path)](path, file)
+
+
+def _read_parquet(path: Path, file: File) -> Table:
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path) as stored:
+        return Table(stored.read(), from_file=True)
+
+
+@contextmanager
+def readable(path: object) -> Iterator[None]:
+    """Each format's library has its own errors for a damaged file; make them one of ours."""
+    try:
+        yield
+    except (FastewError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path}: {error}. Check that it is complete, and that its extension "
+            "matches its format."
+        ) from error

@@ -1,0 +1,118 @@
+"""CSV and Parquet files that stay on disk, scanned by an embedded DuckDB."""
+
+import glob
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from fastew._cells.engines import DuckDB
+from fastew._cells.files import File, format_of, paths_of
+from fastew._cells.files.delimited import preview_dialect
+from fastew._cells.files.dialect import Dialect
+from fastew._cells.files.reading import readable
+from fastew._cells.groups import data_changed
+from fastew._cells.lazy import LazySource
+from fastew._errors import InputError, listing
+from fastew._kernels.threads import thread_count
+
+BATCH_ROWS = 1 << 18
+_ENCODINGS = {"utf-8": "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16", "latin-1": "latin-1"}
+
+
+class FileSource(LazySource):
+    def __init__(self, file: File, role: str) -> None:
+        self.paths = paths_of(file)
+        self._file = file
+        self._stamps = self._current_stamps()
+        self._scratch = tempfile.mkdtemp(prefix="fastew-")
+        weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
+        with readable(listing(self.paths, 3)):
+            dialect = self._common_dialect() if format_of(self.paths[0]) == "text" else None
+            names = self._header(dialect)
+            native = self._scan(self.connect(), dialect, len(names))
+        super().__init__(native, DuckDB(), role, dialect, names)
+
+    def connect(self) -> Any:
+        settings = {"threads": thread_count(), "temp_directory": self._scratch}
+        if self._file.memory_limit:
+            settings["memory_limit"] = self._file.memory_limit
+        try:
+            connection = duckdb.connect(config=settings)
+        except duckdb.Error as error:
+            raise InputError(
+                f"The memory limit {self._file.memory_limit!r} is not a size. Write it like '1GB'."
+            ) from error
+        connection.execute("set enable_progress_bar = false")
+        return connection
+
+    def batches(self) -> Iterator[pa.Table]:
+        """All rows in their order, a few at a time."""
+        self._check_unchanged()
+        with readable(listing(self.paths, 3)):
+            relation = self._scan(self.connect(), self.dialect, len(self.names))
+            for batch in pa.RecordBatchReader.from_stream(relation.to_arrow_reader(BATCH_ROWS)):
+                yield pa.table(batch).rename_columns(self.names)
+
+    def _collect(self, frame: Any) -> pa.Table:
+        self._check_unchanged()
+        with readable(listing(self.paths, 3)):
+            return super()._collect(frame)
+
+    def _current_stamps(self) -> list[tuple[int, int]]:
+        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in self.paths]
+
+    def _check_unchanged(self) -> None:
+        if not all(map(Path.exists, self.paths)) or self._current_stamps() != self._stamps:
+            raise data_changed()
+
+    def _common_dialect(self) -> Dialect:
+        first, *others = (preview_dialect(path, self._file) for path in self.paths)
+        for path, other in zip(self.paths[1:], others, strict=True):
+            layout = ("delimiter", "lines_before_data", "header")
+            if any(getattr(first, part) != getattr(other, part) for part in layout):
+                raise InputError(f"{path} is not laid out as {self.paths[0]} is. Make them agree.")
+        if first.encoding not in _ENCODINGS:
+            raise InputError(
+                f"{self.paths[0]} is {first.encoding} text, and files that are scanned instead of "
+                "loaded must be UTF-8, UTF-16 or Latin-1. Convert it, or pass encoding='latin-1'."
+            )
+        return first
+
+    def _header(self, dialect: Dialect | None) -> list[str]:
+        if dialect:
+            return list(dialect.header)
+        import pyarrow.parquet
+
+        first, *others = (pyarrow.parquet.read_schema(path).names for path in self.paths)
+        for path, other in zip(self.paths[1:], others, strict=True):
+            if differing := set(first) ^ set(other):
+                raise InputError(
+                    f"{path} and {self.paths[0]} differ in the columns {listing(differing)}. "
+                    "Give every file the same columns."
+                )
+        return list(first)
+
+    def _scan(self, connection: Any, dialect: Dialect | None, width: int) -> Any:
+        files = [glob.escape(str(path.resolve())) for path in self.paths]
+        if not dialect:
+            return connection.read_parquet(files, union_by_name=True, hive_partitioning=False)
+        names = [f"f{at}" for at in range(width)]
+        rows = connection.read_csv(
+            files,
+            auto_detect=False,
+            header=False,
+            columns=dict.fromkeys(names, "VARCHAR"),
+            skiprows=dialect.lines_before_data,
+            sep=dialect.delimiter,
+            quotechar='"',
+            escapechar='"',
+            encoding=_ENCODINGS[dialect.encoding],
+            hive_partitioning=False,
+        )
+        return rows.filter(" or ".join(f"trim({name}) <> ''" for name in names))

@@ -1,0 +1,86 @@
+"""Copy scanned files to one output with their weights, in order and in constant memory."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from fastew._cells.files.scanning import FileSource
+from fastew._cells.files.writing import output_format, replacing, write_text
+from fastew._cells.groups import Groups, data_changed
+from fastew._cells.memory import MemorySource
+from fastew._cells.table import Table
+from fastew._cells.variable import Variable, locate
+from fastew._errors import InputError
+from fastew._kernels import Floats
+
+
+def stream_weighted(
+    source: FileSource,
+    cells: Groups,
+    factors: Floats,
+    name: str,
+    path: Path,
+    progress: Callable[[int], object],
+) -> None:
+    """DuckDB's join loses the row order and a sort would spill, so kernels weigh each batch."""
+    kind = output_format(path)
+    if kind not in ("text", "parquet"):
+        raise InputError(f"Only CSV and Parquet can be written as a stream. Rename {path}.")
+    failures: list[BaseException] = []
+
+    def weighted() -> Iterator[Table]:
+        try:
+            for batch in source.batches():
+                table = Table(batch, dialect=source.dialect)
+                yield table.plus({name: _weigh(table, source, cells, factors)})
+                progress(len(batch))
+        except BaseException as error:  # DuckDB would report it as one of its own
+            failures.append(error)
+            raise
+
+    with replacing(path) as draft:
+        try:
+            if kind == "text":
+                write_text(weighted(), draft)
+            else:
+                _write_parquet(weighted(), source, draft)
+        except Exception:
+            if failures:
+                raise failures[0] from None
+            raise
+
+
+def _write_parquet(tables: Iterator[Table], source: FileSource, path: Path) -> None:
+    import itertools
+
+    import duckdb
+
+    first = next(tables).native
+    rest = (batch for table in tables for batch in table.native.to_batches())
+    stream = pa.RecordBatchReader.from_batches(
+        first.schema, itertools.chain(first.to_batches(), rest)
+    )
+    try:
+        source.connect().from_arrow(stream).write_parquet(str(path))
+    except duckdb.Error as error:
+        raise OSError(str(error)) from error
+
+
+def _weigh(table: Table, source: FileSource, cells: Groups, factors: Floats) -> Floats:
+    batch = MemorySource(table, source.role)
+    groups = batch.count(list(cells.variables))
+    batch.weights = source.weights
+    known = list(cells.variables.values())
+    wanted = []
+    for own, theirs in zip(groups.variables.values(), known, strict=True):
+        position = {label: at for at, label in enumerate(theirs.labels.tolist())}
+        found = np.array([position.get(label, -1) for label in own.labels.tolist()], np.intp)
+        if (found < 0).any():
+            raise data_changed()
+        wanted.append(Variable(own.name, own.translate(found), theirs.labels))
+    cell = locate(wanted, known) if known else np.zeros(1, np.intp)
+    if cell.min() < 0:
+        raise data_changed()
+    return batch.weigh(groups, factors[cell])

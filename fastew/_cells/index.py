@@ -1,0 +1,66 @@
+"""Give rows with the same codes the same slot: a grid position if that is small, else by hash."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastew._cells.encode import Coded
+from fastew._kernels import Array, frozen
+from fastew._kernels.keys import append_digit, number_keys
+from fastew._kernels.threads import blocks, in_parallel, parts
+
+_SMALL_GRID = 1 << 16
+_LARGEST_KEY = 1 << 63
+
+
+@dataclass(frozen=True, eq=False)
+class RowIndex:
+    columns: Sequence[Coded]
+    slots: Array  # one a row
+    size: int
+    first_rows: Array | None  # of each slot, when hashed; a grid position spells out its codes
+
+    def positions(self, slots: Array) -> list[Array]:
+        """For each column, the position of the slots' label, or -1 where it is missing."""
+        if self.first_rows is not None:
+            rows = self.first_rows[slots]
+            return [c.codes[rows].astype(np.intp) - c.lowest for c in self.columns]
+        digits = np.unravel_index(slots, [c.radix for c in self.columns]) if self.columns else ()
+        return [d - (not c.complete) for d, c in zip(digits, self.columns, strict=True)]
+
+
+def index_rows(columns: Sequence[Coded], length: int) -> RowIndex:
+    grid = math.prod(column.radix for column in columns)
+    if grid <= max(_SMALL_GRID, min(length // 2, 1 << 31)):
+        dtype = np.uint16 if grid <= _SMALL_GRID else np.uint32
+        return RowIndex(columns, frozen(_keys(columns, length, dtype)), grid, None)
+
+    # When one 64-bit key cannot hold another digit, the occupied combinations so far become one.
+    digits: list[Coded] = []
+    for column in columns:
+        if math.prod(digit.radix for digit in digits) * column.radix >= _LARGEST_KEY:
+            numbers, first_rows = _hashed(digits, length)
+            digits = [Coded(numbers, first_rows, complete=True)]
+        digits.append(column)
+    numbers, first_rows = _hashed(digits, length)
+    return RowIndex(columns, frozen(numbers), len(first_rows), first_rows)
+
+
+def _hashed(columns: Sequence[Coded], length: int) -> tuple[Array, Array]:
+    numbers = np.empty(length, np.uint32)
+    return numbers, number_keys(_keys(columns, length, np.int64), numbers).copy()
+
+
+def _keys(columns: Sequence[Coded], length: int, dtype: type) -> Array:
+    keys: Array = np.empty(length, dtype) if columns else np.zeros(length, dtype)
+    digits = [(frozen(column.codes), column.radix, column.shift) for column in columns]
+
+    def fill(part: slice) -> None:
+        for block in blocks(part):
+            for at, (codes, radix, shift) in enumerate(digits):
+                append_digit(keys[block], codes[block], radix, shift, at == 0)
+
+    in_parallel(fill, parts(length))
+    return keys

@@ -1,0 +1,139 @@
+"""Match labels between tables: exactly where possible, loosely where that is unambiguous."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.variable import Variable
+from fastew._errors import InputError, quoted
+from fastew._kernels import Array
+
+MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
+TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d+,(\d{1,2}|\d{4,}))")
+_TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"", "\u200b\ufeff")
+
+
+def trimmed(label: object) -> str:
+    """The label as text, with accents composed and spaces made regular."""
+    return " ".join(unicodedata.normalize("NFC", str(label)).translate(_TYPOGRAPHY).split())
+
+
+def loose(label: object) -> Hashable:
+    """What remains when case and the spelling of numbers are also set aside."""
+    text = trimmed(label).casefold()
+    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
+
+
+def _truth(label: object) -> Hashable:
+    key = loose(label)
+    return TRUTH.get(key, key) if isinstance(key, str) else key
+
+
+def is_missing_word(label: object) -> bool:
+    return isinstance(label, str) and label.strip().casefold() in MISSING_WORDS
+
+
+def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
+    """The position in `known` of each label, or -1. The strictest reading that fits wins."""
+    exact = {label: at for at, label in enumerate(known)}
+    found = np.array([exact.get(label, -1) for label in labels], np.intp)
+    readings: list[Callable[[Any], Hashable]] = [trimmed, loose, _truth]
+    for reading in readings:
+        if (found >= 0).all():
+            break
+        candidates: dict[Hashable, list[int]] = {}
+        for position, label in enumerate(known):
+            candidates.setdefault(reading(label), []).append(position)
+        for at in np.flatnonzero(found < 0):
+            fits = candidates.get(reading(labels[at]), [-1])
+            if len(fits) > 1:
+                raise InputError(
+                    f"{labels[at]!r} is ambiguous as {what}: it could be any of "
+                    f"{quoted(known[fit] for fit in fits)}, which differ only in case, spacing "
+                    "or spelling. Write it exactly as one of them, or merge those."
+                )
+            found[at] = fits[0]
+    return found
+
+
+def match_levels(variable: Variable, target: Variable) -> Array:
+    """Match by value labels or by the codes behind them, whichever places more levels."""
+    what = f"a level of {variable.name!r}"
+    attempts = [
+        match(own.tolist(), theirs.tolist(), what)
+        for own in (variable.labels, variable.stored)
+        for theirs in (target.labels, target.stored)
+        if own is not None and theirs is not None
+    ]
+    return max(attempts, key=lambda found: int((found >= 0).sum()))
+
+
+def nearest(label: object, known: Iterable[object]) -> str:
+    """A remark that offers the closest spelling, or nothing if none is close."""
+    spellings = {str(candidate).casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(label).casefold(), spellings, n=1, cutoff=0.6)
+    return f"; nearest: {spellings[close[0]]!r}" if close else ""
+
+
+def tidy(
+    variable: Variable, target: Variable | None, *, written: bool
+) -> tuple[Variable, list[str]]:
+    """Merge the spellings of one level, for reporting by it. Also returns what it changed.
+
+    Levels of the `target` decide which spellings belong together. Without one, only labels
+    `written` in a text file are merged, or read as missing.
+    """
+    labels = variable.labels.tolist()
+    if variable.labels.dtype != object or (target is None and not written):
+        return variable, []
+    found = np.full(len(labels), -1) if target is None else match_levels(variable, target)
+    levels: dict[Hashable, list[int]] = {}
+    changes = []
+    for at, label in enumerate(labels):
+        if found[at] >= 0:
+            levels.setdefault(("target", found[at]), []).append(at)
+        elif not is_missing_word(label):
+            levels.setdefault(loose(label) if written else label, []).append(at)
+        elif label.strip().casefold() in ("none", "null"):
+            changes.append(f"{label!r} as missing")
+
+    sizes = np.bincount(variable.codes + 1, minlength=len(labels) + 1)[1:]
+    names = []
+    for members in levels.values():
+        commonest = max(members, key=lambda at: sizes[at])
+        name = labels[commonest]
+        if target is not None and found[commonest] >= 0:
+            official = target.labels.item(found[commonest])
+            same = isinstance(official, str) and loose(official) == loose(name)
+            names.append(official if same and isinstance(name, str) else name)
+        else:
+            names.append(name.strip() if written else name)
+            changes += [f"{labels[at]!r} as {names[-1]!r}" for at in members if at != commonest]
+
+    new_codes = np.full(len(labels), -1, np.int32)
+    for code, members in enumerate(levels.values()):
+        new_codes[members] = code
+    stored = variable.stored
+    if stored is not None:
+        stored = stored[[members[0] for members in levels.values()]]
+    spelled = np.fromiter(names, object, len(names))
+    merged = Variable(variable.name, variable.translate(new_codes), spelled, stored)
+    return (in_natural_order(merged) if written else merged), changes
+
+
+def in_natural_order(variable: Variable) -> Variable:
+    """Sort written labels, numbers by value, and make whole-number codes integers."""
+    keys: list[Any] = [loose(label) for label in variable.labels]
+    order = sorted(range(len(keys)), key=lambda at: (isinstance(keys[at], str), keys[at]))
+    variable = variable.keeping(np.array(order, np.intp))
+    if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.0+)?", label) for label in variable.labels):
+        whole = np.array([int(Decimal(label)) for label in variable.labels], np.int64)
+        if len(set(whole)) == len(whole):
+            return Variable(variable.name, variable.codes, whole)
+    return variable

@@ -1,0 +1,262 @@
+"""Records that stay in an engine. The collapse is a group-by, and the spread is a join."""
+
+import math
+from collections.abc import Collection, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastew._cells.encode import encode, from_arrow
+from fastew._cells.engines import Engine
+from fastew._cells.files.dialect import Dialect
+from fastew._cells.groups import (
+    SIZE_CLASSES,
+    Groups,
+    Key,
+    data_changed,
+    moment_pairs,
+    unpack_sums,
+)
+from fastew._cells.labels import MISSING_WORDS
+from fastew._cells.numbers import POINT, Written
+from fastew._cells.source import Extent, Source
+from fastew._cells.variable import Variable, combine
+from fastew._errors import InputError, quoted
+from fastew._kernels import Floats
+
+MOST_GROUPS = 5_000_000
+_PREVIEW = 20_000
+_LABELS = (nw.String, nw.Categorical, nw.Enum)
+_FLOATS = (nw.Float32, nw.Float64)
+
+
+class LazySource(Source):
+    def __init__(
+        self,
+        native: Any,
+        engine: Engine,
+        role: str,
+        dialect: Dialect | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(names or list(nw.from_native(native).collect_schema()), role, dialect)
+        self.native = native
+        self._engine = engine
+        # Engines see only names of our own, so a user's name never reaches SQL.
+        self._aliases = {name: f"c{at}" for at, name in enumerate(self.names)}
+        self._frame = nw.from_native(engine.renamed(native, list(self._aliases.values())))
+        self._schema = self._frame.collect_schema()
+        self._previews: dict[str, Written] = {}
+
+    def is_numeric(self, column: str) -> bool:
+        if self.dialect:
+            return self._preview(column).are_numbers(column)
+        return bool(self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean)
+
+    def columns_holding(self, words: Collection[str]) -> list[str]:
+        names = [name for name in self.names if self._dtype(name) in _LABELS]
+        holds = {self._aliases[name]: self._text(name).is_in(sorted(words)) for name in names}
+        if not holds:
+            return []
+        flags = self._frame.select(**{at: _as_flag(found) for at, found in holds.items()})
+        (found,) = self._collect(flags.select(nw.all().max())).to_pylist()
+        return [name for name in names if found[self._aliases[name]]]
+
+    def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
+        lookup = {f"s{p}_{a}": row for p, rows in enumerate(slopes) for a, row in enumerate(rows)}
+        base = self._base(self.weights)
+        vector = self._vector(groups.values, groups.centres)
+        totals = {
+            f"u{p}": base * reduce(add, (nw.col(f"s{p}_{a}") * v for a, v in enumerate(vector)))
+            for p in range(len(slopes))
+        }
+        unknown = _as_flag(nw.col("s0_0").is_null())
+        keys = list(units.variables)
+        frame = self._joined(self._frame, groups, lookup)
+        table, variables = self._grouped(frame, keys, {"rows": None, "unknown": unknown, **totals})
+        sums = _as_matrix(table, ["rows", "unknown", *totals])
+        if sums[1].any() or not np.array_equal(sums[0], units.rows):
+            raise data_changed()
+        if any(
+            not np.array_equal(v.labels, units.variables[k].labels) for k, v in variables.items()
+        ):
+            raise data_changed()
+        return sums[2:]
+
+    def attach(self, groups: Groups, factors: Floats, name: str) -> Any:
+        numbered = self._engine.numbered(self._frame.to_native(), "position")
+        frame = self._frame if numbered is None else nw.from_native(numbered)
+        frame = self._joined(frame, groups, {"factor": factors})
+        frame = frame.with_columns(weight=nw.col("factor") * self._base(self.weights))
+        frame = nw.from_native(self._engine.failing_on_null(frame.to_native(), "weight"))
+        if numbered is not None:
+            frame = frame.sort("position")
+        native = frame.select(*self._aliases.values(), "weight").to_native()
+        return self._engine.renamed(native, [*self.names, name])
+
+    def _dtype(self, column: str) -> Any:
+        return self._schema[self._aliases[self.find(column)]]
+
+    def _column(self, column: str) -> nw.Expr:
+        """The column, with text for categories and null for NaN."""
+        values, dtype = nw.col(self._aliases[self.find(column)]), self._dtype(column)
+        if dtype in _FLOATS:
+            return values.fill_nan(None)
+        if dtype in (nw.Categorical, nw.Enum):
+            return nw.when(~values.is_null()).then(values.cast(nw.String))
+        return values
+
+    def _text(self, column: str) -> nw.Expr:
+        return self._column(column).str.strip_chars().str.to_lowercase()
+
+    def _preview(self, column: str) -> Written:
+        """The first values of a text column, which decide how the rest are read."""
+        if column not in self._previews:
+            texts = self._frame.select(text=self._column(column).cast(nw.String))
+            filled = texts.filter(~nw.col("text").str.to_lowercase().is_in(sorted(MISSING_WORDS)))
+            first = self._collect(filled.head(_PREVIEW))["text"]
+            self._previews[column] = Written(first.unique().drop_null().to_pylist())
+        return self._previews[column]
+
+    def _number(self, column: str) -> nw.Expr:
+        if self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean:
+            return self._column(column).cast(nw.Float64)
+        usual = self.dialect.notation if self.dialect else POINT
+        notation = self._preview(column).notation(column, usual)
+        text = self._text(column)
+        for old, new in (("^−", "-"), ("^true$", "1"), ("^false$", "0")):
+            text = text.str.replace_all(old, new)
+        digits = text.str.replace_all(notation.ignored, "").str.replace_all(",", ".")
+        # Any other text becomes infinity, which the range check reports.
+        readable = (
+            nw.when(text.str.contains(notation.pattern)).then(digits).otherwise(nw.lit("inf"))
+        )
+        return nw.when(~text.is_in(sorted(MISSING_WORDS))).then(readable).cast(nw.Float64)
+
+    def _base(self, weights: str | None) -> Any:
+        return 1.0 if weights is None else self._number(weights)
+
+    def _vector(self, values: Sequence[str], centres: Sequence[float]) -> list[Any]:
+        centred = [self._number(value) - c for value, c in zip(values, centres, strict=True)]
+        return [1.0, *(value.fill_null(0.0) for value in centred)]
+
+    def _key(self, key: Key) -> nw.Expr:
+        if key.kind == "label":
+            return self._column(key.column)
+        number = self._number(key.column)
+        if key.kind == "size":
+            return (nw.when(number > 0).then(number).otherwise(1.0).log() * SIZE_CLASSES).floor()
+        return number.is_null() if key.kind == "missing" else number == 0
+
+    def _collect(self, frame: Any) -> pa.Table:
+        return frame.collect(backend="pyarrow").to_native()
+
+    def _extent(self, column: str) -> Extent:
+        number = nw.col("number")
+        frame = self._frame.select(number=self._number(column))
+        frame = frame.select(low=number.min(), high=number.max(), missing=number.null_count())
+        (found,) = self._collect(frame).to_pylist()
+        low, high = (math.nan if pd.isna(found[end]) else found[end] for end in ("low", "high"))
+        return Extent(low, high, bool(found["missing"]))
+
+    def _outside(
+        self, column: str, low: float, high: float, missing: bool
+    ) -> tuple[int, list[str]]:
+        number = self._number(column)
+        outside = (number < low) | (number > high)
+        rows = self._frame.filter(outside | number.is_null() if missing else outside)
+        examples = self._collect(rows.select(value=self._column(column)).head(5))["value"]
+        count = self._collect(rows.select(nw.len()))[0][0].as_py()
+        return count, [f"a row has {value!r}" for value in examples.to_pylist()]
+
+    def _grouped(
+        self,
+        frame: Any,
+        keys: Sequence[Key],
+        sums: dict[str, nw.Expr | None],
+        ranged: nw.Expr | None = None,
+    ) -> tuple[pa.Table, dict[Key, Variable]]:
+        """One row a group, in label order: keys, `sums` (None counts rows), the ends of `ranged`."""
+        by = {f"k{at}": self._key(key) for at, key in enumerate(keys)} or {"all": nw.lit(1)}
+        inputs = {f"{name}_": amount for name, amount in sums.items() if amount is not None}
+        totals = {
+            name: nw.col(f"{name}_").sum() if f"{name}_" in inputs else nw.len() for name in sums
+        }
+        if ranged is not None:
+            inputs["ranged"] = ranged
+            totals |= {"lightest": nw.col("ranged").min(), "heaviest": nw.col("ranged").max()}
+        grouped = frame.with_columns(**by, **inputs).group_by(*by).agg(**totals)
+        table = self._collect(grouped.head(MOST_GROUPS + 1))
+        if not len(table):
+            raise InputError(f"The {self.role} is empty: it has no rows.")
+        if len(table) > MOST_GROUPS:
+            raise InputError(
+                f"Grouping by {quoted(key.column for key in keys)} gives more than "
+                f"{MOST_GROUPS:,} cells, which would bring the records to the driver. Bin or round "
+                "the column that has many values, or collect the data into a data frame."
+            )
+        variables = [self._variable(key, table[f"k{at}"]) for at, key in enumerate(keys)]
+        order = combine(variables, len(table))[1]
+        return table.take(order), {k: v.at(order) for k, v in zip(keys, variables, strict=True)}
+
+    def _variable(self, key: Key, column: pa.ChunkedArray) -> Variable:
+        series, dtype = from_arrow(column), self._dtype(key.column)
+        if key.kind == "label" and dtype == nw.Enum:
+            series = pd.Series(pd.Categorical(series.astype("str"), list(dtype.categories)))
+        coded = encode(series)
+        return Variable.of(key.column, coded, coded.codes.astype(np.intp) - coded.lowest)
+
+    def _collapse(
+        self,
+        keys: list[Key],
+        values: tuple[str, ...],
+        centres: tuple[float, ...],
+        weights: str | None,
+        same_keys: Groups | None,
+    ) -> Groups:
+        base, vector = self._base(weights), self._vector(values, centres)
+        scales = [base] if weights is None else [base, base * base]
+        products = [s * vector[a] * vector[b] for s in scales for a, b in moment_pairs(values)]
+        sums = {f"m{at}": p if isinstance(p, nw.Expr) else None for at, p in enumerate(products)}
+        if weights is not None:
+            sums["rows"] = None
+        table, variables = self._grouped(self._frame, keys, sums, None if weights is None else base)
+        names = [*sums] if weights is None else [*sums, "lightest", "heaviest"]
+        return Groups(
+            variables,
+            values,
+            centres,
+            written=self.dialect is not None,
+            origin=table.drop_columns(names),
+            **unpack_sums(_as_matrix(table, names), values, weights is not None),
+        )
+
+    def _joined(self, frame: Any, groups: Groups, lookup: dict[str, Floats]) -> Any:
+        """The records with their group's entries of `lookup`, which are null for an unknown one."""
+        left: dict[str, nw.Expr] = {"all": nw.lit(1, nw.Int64)} if not groups.variables else {}
+        right = {"all": pa.array([1])} if left else {}
+        for at, key in enumerate(groups.variables):
+            own, known = self._key(key), groups.origin[f"k{at}"]
+            if known.null_count:  # null never equals null in a join, so it becomes a flag
+                left[f"n{at}"], right[f"n{at}"] = own.is_null(), known.is_null()
+                if known.null_count == len(known):
+                    continue
+                filler = known.drop_null()[0]
+                own, known = own.fill_null(filler.as_py()), pc.fill_null(known, filler)
+            left[f"k{at}"], right[f"k{at}"] = own, known
+        small = self._engine.small_table(pa.table({**right, **lookup}), self.native)
+        return frame.with_columns(**left).join(nw.from_native(small), on=list(left), how="left")
+
+
+def _as_flag(condition: nw.Expr) -> nw.Expr:
+    return nw.when(condition).then(1).otherwise(0)
+
+
+def _as_matrix(table: pa.Table, names: Sequence[str]) -> Floats:
+    return np.array([table[name].cast(pa.float64()).to_numpy() for name in names])

@@ -1,0 +1,58 @@
+"""Read a long table of margins, with the columns `variable`, `level` and `target`."""
+
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.labels import trimmed
+from fastew._cells.memory import MemorySource
+from fastew._cells.opening import open_table
+from fastew._cells.source import LARGEST
+from fastew._errors import InputError
+
+
+def read_margins(data: Any, by: tuple[str, ...]) -> dict[Any, Any]:
+    """The table as a mapping of targets, nested by group if it has the `by` columns."""
+    if (table := open_table(data)) is None:
+        raise InputError(
+            "Targets must be a Population, a mapping, or a small table or file with the columns "
+            f"variable, level and target, not a {type(data).__name__}."
+        )
+    source = MemorySource(table, "table of margins")
+    if not source.has("variable") and not source.has("target"):
+        raise InputError(
+            "A table of margins needs the columns variable, level and target. If this is a table "
+            "of population cells, pass fastew.Population(table, count=...), or --population."
+        )
+    source.require_range("target", 0, LARGEST, "targets must be finite numbers, 0 or more")
+    group_columns = by if by and all(map(source.has, by)) else ()
+
+    def labels(column: str) -> list[Any]:
+        coded = table.coded(source.find(column))
+        found = np.append(coded.labels.astype(object), None)[coded.codes - coded.lowest].tolist()
+        return [trimmed(label) or None if isinstance(label, str) else label for label in found]
+
+    columns = map(labels, ("variable", "level", *group_columns))
+    sizes = table.numbers(source.find("target")).tolist()
+    sets: dict[Any, dict[Any, dict[Any, float]]] = {}
+    spellings: dict[str, str] = {}
+    above = None
+    for row, (size, variable, level, *group) in enumerate(zip(sizes, *columns, strict=True), 1):
+        variable = above = variable or above  # spreadsheets name a variable once, in a merged cell
+        if str(variable).lower() in ("total", "grand total"):
+            continue
+        if variable is None or level is None:
+            raise InputError(f"Row {row} of the margins has no variable or no level. Fill it in.")
+        variable = spellings.setdefault(str(variable).casefold(), str(variable))
+        names = tuple(name.strip() for name in variable.split(":"))
+        levels = sets.setdefault(tuple(group), {}).setdefault(names, {})
+        if len(names) > 1:
+            level = tuple(part.strip() for part in str(level).split(":", len(names) - 1))
+            level = level * len(names) if level[0].lower() == "total" and not level[1:] else level
+        if level in levels:
+            raise InputError(
+                f"Row {row} of the margins repeats the level {level!r} of {variable!r}. Keep one; "
+                "if targets differ by group, name the groups' column with by= or --rake-by."
+            )
+        levels[level] = size
+    return sets if group_columns else sets.get((), {})

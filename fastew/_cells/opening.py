@@ -1,0 +1,51 @@
+"""Decide what a user's table is, and open it as a source of records."""
+
+import os
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from fastew._cells.files import File
+from fastew._cells.files.reading import is_large, read_file
+from fastew._cells.memory import MemorySource
+from fastew._cells.source import Source
+from fastew._cells.table import Table
+from fastew._errors import InputError
+
+
+def open_source(data: Any, role: str) -> Source:
+    if isinstance(data, Source):
+        return data
+    if (table := open_table(data)) is not None:
+        return MemorySource(table, role)
+
+    from fastew._cells.engines import engine_of
+    from fastew._cells.files.scanning import FileSource
+    from fastew._cells.lazy import LazySource
+
+    if isinstance(data, str | os.PathLike | File):
+        return FileSource(as_file(data), role)
+    if engine := engine_of(data):
+        return LazySource(data, engine, role)
+    raise InputError(
+        f"The {role} must be a pandas, Polars or Arrow table, a file path, or a lazy frame of "
+        f"DuckDB, Polars, Dask or Spark, not a {type(data).__name__}."
+    )
+
+
+def open_table(data: Any) -> Table | None:
+    """A snapshot of a table that is, or fits, in memory. Later edits to the original miss it."""
+    if isinstance(data, pd.DataFrame):
+        return Table(data.copy(deep=False))
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return Table(data if isinstance(data, pa.Table) else pa.table(data))
+    if type(data).__module__.startswith("polars") and type(data).__name__ == "DataFrame":
+        return Table(data.clone())
+    if isinstance(data, str | os.PathLike | File) and not is_large(as_file(data)):
+        return read_file(as_file(data))
+    return None
+
+
+def as_file(path: str | os.PathLike[str] | File) -> File:
+    return path if isinstance(path, File) else File(path)

@@ -1,0 +1,174 @@
+"""Place the sample's cells among the levels of the targets, or say exactly why not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastew._cells.census import Tally
+from fastew._cells.groups import sum_by
+from fastew._cells.labels import is_missing_word, match_levels, nearest
+from fastew._cells.terms import not_categorical
+from fastew._cells.variable import Variable, combine, joint_name, level_of, locate
+from fastew._errors import InputError, counted, listing, quoted
+from fastew._kernels import Array, Floats, Mask
+
+
+class Fault(NamedTuple):
+    """Rows that cannot be weighted: which cells, what is wrong, and how to mend it."""
+
+    cells: Array
+    problem: str
+    remedy: str
+
+
+class Unplaceable(InputError):
+    """Raised by a step. Under `missing="drop"` the chain leaves the rows out and starts again."""
+
+    def __init__(self, faults: Sequence[Fault]) -> None:
+        lines = list(dict.fromkeys(f"{fault.problem} {fault.remedy}" for fault in faults))
+        advice = 'Or give these rows weight 0, with missing="drop" (--missing drop).'
+        super().__init__("\n".join([*lines, advice]))
+        self.faults = faults
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """A tally of shares, and the entry of it that each of some sample cells belongs to."""
+
+    tally: Tally
+    cells: Array
+    entries: Array
+    rows: Array
+    where: str = ""  # which group, if it covers only one
+
+    @property
+    def name(self) -> str:
+        return joint_name(self.tally.variables)
+
+    @property
+    def empty(self) -> Array:
+        """The entries that have a target and no respondents."""
+        counts = np.bincount(self.entries, minlength=len(self.tally.sizes))
+        return np.flatnonzero((counts == 0) & (self.tally.sizes > 0))
+
+    def totals(self, weights: Floats) -> Floats:
+        return sum_by(self.entries, weights[self.cells], len(self.tally.sizes))
+
+    def error(self, weights: Floats) -> float:
+        """The largest relative gap between a weighted share and its target."""
+        totals, wanted = self.totals(weights), self.tally.sizes > 0
+        return float(np.abs(totals[wanted] / totals.sum() / self.tally.sizes[wanted] - 1).max())
+
+
+class Placer:
+    """Places the chosen `cells`, and gathers every fault so that all are reported at once."""
+
+    def __init__(self, rows: Array, cells: Array, where: str = "") -> None:
+        self.cells = cells
+        self.everything = len(cells) == len(rows)
+        self.all_rows = rows
+        self.rows = self.own(rows)
+        self.where = where
+        self.faults: list[Fault] = []
+        self.matches: list[str] = []
+        self.vocabulary: dict[str, Variable] = {}
+        self._strays: dict[str, list[object]] = {}
+
+    def own(self, by_cell: Array) -> Array:
+        return by_cell if self.everything else by_cell[self.cells]
+
+    def flag(self, where: Mask, problem: str, remedy: str) -> None:
+        self.faults.append(Fault(self.cells[where], problem, remedy))
+
+    def require_present(self, name: str, missing: Mask) -> None:
+        """`missing` covers the chosen cells."""
+        if missing.any():
+            problem = f"Column {name!r} is missing in {counted(self.rows[missing].sum())}."
+            self.flag(missing, problem, "Fill in or impute the values.")
+
+    def raise_faults(self) -> None:
+        if self.faults:
+            raise Unplaceable(self.faults)
+
+    def align(self, variable: Variable, target: Variable) -> Variable:
+        """The chosen cells' variable in the target's labels, with -1 where it has none."""
+        name, labels = variable.name, variable.labels
+        if len(labels) > max(100, 10 * len(target.labels)) and not self.where:
+            raise not_categorical(variable, int(self.all_rows.sum()))
+        found = match_levels(variable, target)
+        self.vocabulary[name] = target
+        pairs = zip(
+            labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
+        )
+        self.matches += [f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)]
+        own = Variable(name, self.own(variable.codes), labels)
+        aligned = Variable(name, own.translate(found.astype(np.int32)), target.labels)
+        blank = np.array([is_missing_word(label) for label in labels], bool)
+        self._strays[name] = labels[(found < 0) & ~blank].tolist()
+        if aligned.codes.min() < 0:
+            missing = (aligned.codes < 0) & own.translate(blank, True)
+            self.require_present(name, missing)
+            if (stray := (aligned.codes < 0) & ~missing).any():
+                unused = np.delete(target.labels, aligned.used()).tolist()
+                self._flag_levels([own], stray, "levels that the targets lack", unused, target)
+        return aligned
+
+    def place(self, variables: Sequence[Variable], tally: Tally) -> Margin:
+        aligned = [self.align(*pair) for pair in zip(variables, tally.variables, strict=True)]
+        return self.place_aligned(aligned, tally)
+
+    def place_aligned(self, aligned: Sequence[Variable], tally: Tally) -> Margin:
+        entries = locate(aligned, tally.variables)
+        if entries.min() < 0:
+            known = np.all([variable.codes >= 0 for variable in aligned], axis=0)
+            self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")
+        if not tally.sizes.all():
+            zero = np.append(tally.sizes == 0, False)[entries]
+            self._flag_levels(aligned, zero, "levels whose target is zero")
+        return Margin(tally, self.cells, entries, self.rows, self.where)
+
+    def require_respondents(self, margin: Margin) -> None:
+        if (empty := margin.empty).size:
+            raise self.no_respondents(
+                margin.tally.variables, empty, margin.tally.sizes[empty].sum()
+            )
+
+    def no_respondents(
+        self, variables: Sequence[Variable], empty: Array, share: float, advice: str = ""
+    ) -> InputError:
+        strays = [label for v in variables for label in self._strays.get(v.name, [])]
+        return InputError(
+            f"{joint_name(variables)!r} has no respondents (0 rows){self.where} in "
+            f"{quoted(level_of(variables, at) for at in empty)}, which the targets put at "
+            f"{100 * share:.3g}% of the population. "
+            + (f"The sample's unmatched levels are {quoted(strays)}. " if strays else "")
+            + f"Merge such a level with a neighbour in both tables, or remove it from the targets.{advice}"
+        )
+
+    def _flag_levels(
+        self,
+        variables: Sequence[Variable],
+        where: Mask,
+        what: str,
+        unused: Sequence[object] = (),
+        target: Variable | None = None,
+    ) -> None:
+        if not where.any():
+            return
+        chosen = [variable.at(where) for variable in variables]
+        numbers, examples = combine(chosen, int(where.sum()))
+        rows = sum_by(numbers, self.rows[where], len(examples))
+        spellings = unused or (target.labels.tolist() if target else [])
+        described = [
+            f"{level!r} ({counted(count)}{nearest(level, spellings) if at < 8 else ''})"
+            for at, (example, count) in enumerate(zip(examples, rows, strict=True))
+            for level in [level_of(chosen, example)]
+        ]
+        problem = (
+            f"Column {joint_name(variables)!r} has {what}{self.where}, in "
+            f"{counted(rows.sum())}: {listing(described)}."
+        )
+        others = f"The targets' levels with no respondents are {quoted(unused)}. " if unused else ""
+        self.flag(where, problem, f"{others}Recode these levels, or give them a target.")

@@ -1,0 +1,103 @@
+"""The response of a model: a number, or two labels of which the later is 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastew._cells.groups import Groups, Key
+from fastew._cells.labels import TRUTH, is_missing_word, loose, tidy
+from fastew._cells.source import Source
+from fastew._cells.variable import Variable
+from fastew._errors import InputError, counted, quoted
+from fastew._kernels import Floats, Mask
+
+_RULE = "a logistic response must be between 0 and 1, so recode it to 0/1 or to two labels"
+
+
+@dataclass(frozen=True)
+class Response:
+    """A numeric response is summed within cells. One with labels splits them."""
+
+    name: str
+    numeric: bool
+    constant: bool = False
+
+    @classmethod
+    def of(cls, source: Source, name: str, *, logistic: bool) -> "Response":
+        if not source.is_numeric(name):
+            return cls(name, numeric=False)
+        if logistic:
+            source.require_range(name, 0, 1, _RULE, allow_missing=True)
+        return cls(name, True, source.extent(name).low == source.extent(name).high)
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return () if self.numeric else (Key(self.name),)
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        return (self.name,) if self.numeric else ()
+
+    def read(self, cells: Groups, live: Mask) -> "CellResponse":
+        if self.numeric:
+            row, centre = cells.row_of(self.name), cells.centre_of(self.name)
+            return CellResponse(row, np.ones(len(cells)), centre, cells.lacks(self.name), None)
+        variable = tidy(cells[self.name], None, written=cells.written)[0]
+        used = variable.used(live)
+        if len(used) > 2:
+            used = used[[not is_missing_word(label) for label in variable.labels[used]]]
+        variable = variable.keeping(used)
+        labels = variable.labels.tolist()
+        if len(labels) > 2:
+            raise InputError(
+                f"The response {self.name!r} has {len(labels):,} labels: {quoted(labels)}. "
+                "Recode it to two, or to 0/1."
+            )
+        if len(labels) == 1:
+            raise self.constant_error(cells.rows[live & (variable.codes >= 0)].sum(), labels[0])
+        # A file's codes may put Yes first, but nobody means to model No.
+        yes_first = variable.stored is not None and labels and TRUTH.get(str(loose(labels[0])))
+        one = 0 if yes_first else 1
+        label = labels[one] if labels else None
+        return CellResponse(
+            0, (variable.codes == one).astype(float), 0.0, variable.codes < 0, label
+        )
+
+    def constant_error(self, rows: int, value: object) -> InputError:
+        return InputError(
+            f"The response {self.name!r} is constant: it is {value!r} in all {counted(rows)}. "
+            "Choose a response that varies, or use family='linear' with none, as in '~ a + b'."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CellResponse:
+    """A record's response is `centre + scale[its cell] × v[row]`."""
+
+    row: int
+    scale: Floats
+    centre: float
+    missing: Mask
+    label: object  # the label that counts as 1
+
+    def totals(self, sums: Floats) -> Floats:
+        return self.scale * sums[self.row]
+
+    def squares(self, cells: Groups) -> Floats:
+        return self.scale * cells.first[self.row, self.row]
+
+
+def as_boolean(variable: Variable) -> Floats:
+    """1, 0 or NaN for each cell of a yes-or-no column."""
+    meanings = {**TRUTH, 0: 0, 1: 1}
+    labels = variable.labels.tolist()
+    stored = labels if variable.stored is None else variable.stored.tolist()
+    found = [meanings.get(loose(a), meanings.get(b)) for a, b in zip(labels, stored, strict=True)]
+    if other := [
+        a for a, b in zip(labels, found, strict=True) if b is None and not is_missing_word(a)
+    ]:
+        raise InputError(
+            f"Column {variable.name!r} must be 1/0, true/false or yes/no, but it has "
+            f"{quoted(other)}. Recode it."
+        )
+    return variable.translate(np.array(found, float), np.nan)

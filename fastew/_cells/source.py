@@ -1,0 +1,162 @@
+"""What the rest of fastew may ask of a table of records, wherever those records are."""
+
+import sys
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastew._cells.files.dialect import Dialect
+from fastew._cells.groups import Groups, Key
+from fastew._cells.labels import match, nearest
+from fastew._errors import InputError, counted, listing, quoted
+from fastew._kernels import Floats
+
+LARGEST = sys.float_info.max
+
+
+class Extent(NamedTuple):
+    """The range of a numeric column; NaN if it has no values."""
+
+    low: float
+    high: float
+    has_missing: bool
+
+    @property
+    def centre(self) -> float:
+        """What to subtract before squaring: the point of the range that is nearest to 0."""
+        if np.isnan(self.low) or (self.low >= 0 and self.high <= 1):
+            return 0.0
+        return min(max(0.0, self.low), self.high)
+
+
+class Source(ABC):
+    """Records with base weights. `role` names the table in messages."""
+
+    def __init__(self, names: Sequence[Any], role: str, dialect: Dialect | None) -> None:
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            places = [at + 1 for at, name in enumerate(names) if name == repeated[0]]
+            raise InputError(
+                f"The {role} has a duplicate header: {quoted(repeated)} names more than one "
+                f"column (columns {listing(places)}). Rename or remove all but one."
+            )
+        self.names = list(names)
+        self.role = role
+        self.dialect = dialect
+        self.weights: str | None = None
+        self._extents: dict[str, Extent] = {}
+
+    def has(self, column: str) -> bool:
+        return column in self.names or bool(match([column], self.names, "a column name")[0] >= 0)
+
+    def find(self, column: str) -> Any:
+        """The column's name as the table spells it."""
+        if not isinstance(column, str | int):
+            raise InputError(f"Name a column of the {self.role}; got a {type(column).__name__}.")
+        if column in self.names:
+            return column
+        if (at := match([column], self.names, "a column name")[0]) < 0:
+            raise InputError(
+                f"The {self.role} has no column {column!r}{nearest(column, self.names)}. "
+                f"Its columns are {quoted(self.names, 20)}."
+            )
+        return self.names[at]
+
+    def weight_by(self, column: str, what: str) -> None:
+        """Take the base weights from a column, once they are known to be usable."""
+        self.require_range(column, 0, LARGEST, f"{what} must be finite numbers, 0 or more")
+        if self.extent(column).high == 0:
+            raise InputError(f"The {what} in {column!r} are all 0. Check the column's name.")
+        self.weights = column
+
+    def extent(self, column: str) -> Extent:
+        if column not in self._extents:
+            self._extents[column] = self._extent(column)
+        return self._extents[column]
+
+    def require_range(
+        self, column: str, low: float, high: float, rule: str, *, allow_missing: bool = False
+    ) -> None:
+        extent = self.extent(column)
+        if extent.low < low or extent.high > high or (extent.has_missing and not allow_missing):
+            count, first = self._outside(column, low, high, not allow_missing)
+            where = f" (first: {listing(first)})" if first else ""
+            missing = "" if allow_missing else "missing or "
+            raise InputError(
+                f"Column {column!r} of the {self.role} is {missing}out of range in "
+                f"{counted(count)}{where}: {rule}. Correct or remove those rows."
+            )
+
+    def require_finite(self, column: str) -> None:
+        self.require_range(column, -LARGEST, LARGEST, "it is infinite", allow_missing=True)
+
+    def collapse(
+        self, keys: Iterable[Key], values: Iterable[str] = (), *, reuse: Groups | None = None
+    ) -> Groups:
+        """Group the records, and sum their values with the base weights.
+
+        With `reuse`, the groups also keep its keys and values, and its work is not done again.
+        """
+        keys = [*(reuse.variables if reuse else ()), *keys]
+        values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
+        for value in values:
+            self.require_finite(value)
+        keys += [Key(value, "missing") for value in values if self.extent(value).has_missing]
+        if self.weights is not None and self.extent(self.weights).low == 0:
+            keys.append(Key(self.weights, "zero"))
+        keys = list(dict.fromkeys(keys))
+        if reuse and keys != list(reuse.variables):
+            reuse = None
+        if reuse and values == reuse.values:
+            return reuse
+        centres = tuple(self.extent(value).centre for value in values)
+        return self._collapse(keys, values, centres, self.weights, reuse)
+
+    def count(self, keys: Sequence[Key]) -> Groups:
+        """Group the records, leaving the base weights aside."""
+        return self._collapse(list(dict.fromkeys(keys)), (), (), None, None)
+
+    def refuse_existing(self, name: str) -> None:
+        # Most file formats and engines do not tell names apart by case.
+        if self.has(name):
+            raise InputError(
+                f"The {self.role} already has a column {self.find(name)!r}, which fastew will not replace. "
+                "Give the new column another name (name=..., or --name)."
+            )
+
+    @abstractmethod
+    def is_numeric(self, column: str) -> bool:
+        """Whether the column holds numbers or booleans, as opposed to labels."""
+
+    @abstractmethod
+    def columns_holding(self, words: Collection[str]) -> list[str]:
+        """The text columns that have one of these lower-case labels."""
+
+    @abstractmethod
+    def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
+        """Σ d (slopes of the record's group) · v over each unit, one row a set of slopes."""
+
+    @abstractmethod
+    def attach(self, groups: Groups, factors: Floats, name: str) -> Any:
+        """The table in its own kind of frame, plus base weight × the factor of each row's group."""
+
+    @abstractmethod
+    def _extent(self, column: str) -> Extent: ...
+
+    @abstractmethod
+    def _outside(
+        self, column: str, low: float, high: float, missing: bool
+    ) -> tuple[int, list[str]]:
+        """How many rows are out of range, and the first few where rows have an order."""
+
+    @abstractmethod
+    def _collapse(
+        self,
+        keys: list[Key],
+        values: tuple[str, ...],
+        centres: tuple[float, ...],
+        weights: str | None,
+        same_keys: Groups | None,
+    ) -> Groups: ...

@@ -1,0 +1,193 @@
+"""Margins to weight to, from a population, a mapping or a table of margins."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.census import Census, Tally, total_rows
+from fastew._cells.labels import match, nearest
+from fastew._cells.margin_table import read_margins
+from fastew._cells.numbers import POINT, Written
+from fastew._cells.variable import Variable, level_of
+from fastew._errors import InputError, quoted
+
+Names = tuple[str, ...]
+_ROUNDED_SHARES = 0.02
+_ROUNDED_COUNTS = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Margins that each sum to 1, and the total that they stated unless they were shares."""
+
+    tallies: Sequence[Tally]
+    total: float | None
+    stated: float
+    warnings: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """One set of margins, or one for each of the `groups`."""
+
+    sets: Sequence[Margins]
+    groups: Sequence[Variable] = ()
+
+    @property
+    def names(self) -> Names:
+        tallies = (tally for margins in self.sets for tally in margins.tallies)
+        return tuple(dict.fromkeys(name for tally in tallies for name in tally.names))
+
+
+def as_names(names: Any, argument: str) -> Names:
+    """None, one column name or several, as a tuple."""
+    if names is None or isinstance(names, str):
+        return () if names is None else (names,)
+    try:
+        listed = tuple(names)
+    except TypeError:
+        listed = (names,)
+    if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+        raise InputError(f"{argument} takes a column name or a list of different ones: {names!r}.")
+    return listed
+
+
+def as_margins(on: Any) -> list[Names] | None:
+    if on is None:
+        return None
+    margins = [as_names(margin, "on") for margin in ([on] if isinstance(on, str | tuple) else on)]
+    if not margins or not all(margins):
+        raise InputError("on is empty. List at least one variable.")
+    return margins
+
+
+def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> Targets:
+    if isinstance(targets, Census):
+        return _from_census(targets, on, by)
+    if not isinstance(targets, Mapping):
+        targets = read_margins(targets, by)
+    if not targets or not all(_is_mapping(levels) for levels in targets.values()):
+        raise InputError(
+            "Targets map each variable to its levels' sizes, as in {'sex': {'F': 51, 'M': 49}}."
+        )
+    nested = any(_is_mapping(size) for levels in targets.values() for _, size in levels.items())
+    if not nested:
+        return Targets(_normalised([_from_mapping(targets, on)]))
+    if not by:
+        raise InputError("These targets differ by group. Name the groups' column with by=.")
+    sets = _normalised([_from_mapping(margins, on) for margins in targets.values()])
+    return Targets(sets, _variables(by, list(targets)))
+
+
+def _is_mapping(value: object) -> bool:
+    return hasattr(value, "items")  # a pandas Series will do
+
+
+def _from_census(census: Census, on: list[Names] | None, by: Names) -> Targets:
+    if on is None:
+        raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
+    present = [name for name in by if census.source.has(name)]
+    if not present:
+        return Targets(_normalised([[census.tally(names) for names in on]], census.is_counted))
+    if overlap := {name for names in on for name in names} & set(by):
+        raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
+    groups = census.tally(present)
+    filled = np.flatnonzero(groups.sizes > 0)
+    sets: list[list[Tally]] = [[] for _ in filled]
+    for names in on:
+        joint = census.tally([*present, *names])
+        for group, tallies in zip(filled, sets, strict=True):
+            inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
+            tallies.append(joint.over(names, inside))
+    return Targets(_normalised(sets, census.is_counted), [v.at(filled) for v in groups.variables])
+
+
+def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[Tally]:
+    tallies = [_tally(as_names(key, "A margin"), levels) for key, levels in targets.items()]
+    return tallies if on is None else [covering(tallies, names) for names in on]
+
+
+def covering(tallies: Sequence[Tally], names: Names) -> Tally:
+    """The margin of `names`, from the smallest tally that has them all."""
+    for tally in sorted(tallies, key=lambda tally: len(tally.names)):
+        found = match(names, tally.names, "a variable of the targets")
+        if (found >= 0).all():
+            own = [replace(tally.variables[at], name=n) for at, n in zip(found, names, strict=True)]
+            return Tally.of(own, tally.sizes)
+    known = [":".join(tally.names) for tally in tallies]
+    wanted = ":".join(names)
+    raise InputError(
+        f"The targets have no margin for {wanted!r}{nearest(wanted, known)}. "
+        f"They have {quoted(known)}: add it, or leave it out."
+    )
+
+
+def _variables(names: Names, keys: Sequence[Any]) -> list[Variable]:
+    rows = [key if isinstance(key, tuple) else (key,) for key in keys]
+    if wrong := [key for key, row in zip(keys, rows, strict=True) if len(row) != len(names)]:
+        raise InputError(f"Each level of {names} needs {len(names)} labels, unlike {wrong[0]!r}.")
+    variables = []
+    for at, name in enumerate(names):
+        labels = [row[at].item() if isinstance(row[at], np.generic) else row[at] for row in rows]
+        if any(label is None or label != label for label in labels):
+            raise InputError(f"A level of {name!r} in the targets is missing. Give it a label.")
+        position = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+        codes = np.array([position[label] for label in labels], np.int32)
+        variables.append(Variable(name, codes, np.fromiter(position, object, len(position))))
+    return variables
+
+
+def _tally(names: Names, levels: Any) -> Tally:
+    margin = ":".join(names)
+    if not _is_mapping(levels) or not len(levels):
+        raise InputError(f"The targets of {margin!r} must map its levels to their sizes.")
+    keys, given = zip(*levels.items(), strict=True)
+    variables = _variables(names, keys)
+    if all(isinstance(size, Real) for size in given):
+        sizes = np.array(given, float)
+    else:
+        written = Written(given)
+        sizes = written.values(written.notation(margin, POINT))
+    if (bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))).size or not sizes.any():
+        raise InputError(
+            f"The targets of {margin!r} must be finite numbers, 0 or more and not all 0. "
+            f"Correct those of {quoted(level_of(variables, at) for at in bad) or 'its levels'}."
+        )
+    tally = Tally.of(variables, sizes)
+    for name in names:
+        tally = tally.over(names, ~total_rows(tally[name], tally.sizes, "the targets"))
+    return tally
+
+
+def _normalised(sets: Sequence[Sequence[Tally]], counted: bool = False) -> list[Margins]:
+    shares = not counted and all(_whole(tally) for tallies in sets for tally in tallies)
+    return [_margins(tallies, shares) for tallies in sets]
+
+
+def _whole(tally: Tally) -> float | None:
+    """1 or 100, if the sizes are shares of that."""
+    total = tally.sizes.sum()
+    return next((w for w in (1.0, 100.0) if abs(total / w - 1) <= _ROUNDED_SHARES + 1e-9), None)
+
+
+def _margins(tallies: Sequence[Tally], shares: bool) -> Margins:
+    names = [":".join(tally.names) for tally in tallies]
+    totals = np.array([tally.sizes.sum() for tally in tallies])
+    low, high = totals.argmin(), totals.argmax()
+    if not shares and totals[high] > totals[low] * (1 + _ROUNDED_COUNTS + 1e-9):
+        raise InputError(
+            f"The margins contradict each other: {names[high]!r} sums to {totals[high]:,.10g} but "
+            f"{names[low]!r} to {totals[low]:,.10g}. Give all as counts of one population, or all "
+            "as shares."
+        )
+    wholes = [(_whole(tally) or 1.0) if shares else totals[0] for tally in tallies]
+    warnings = [
+        f"The targets of {name!r} sum to {total:,.10g}, and were rescaled to {whole:,.10g}."
+        for name, total, whole in zip(names, totals, wholes, strict=True)
+        if abs(total / whole - 1) > 1e-7
+    ]
+    scaled = [replace(t, sizes=t.sizes / total) for t, total in zip(tallies, totals, strict=True)]
+    return Margins(scaled, None if shares else float(totals[0]), float(wholes[0]), warnings)

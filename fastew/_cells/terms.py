@@ -1,0 +1,128 @@
+"""Turn a formula's terms into design matrices over cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastew._cells.formula import Term
+from fastew._cells.variable import Variable, combine, locate
+from fastew._errors import InputError, counted
+from fastew._kernels import Array, Floats, Mask
+from fastew._kernels.design import Design
+
+MOST_COEFFICIENTS = 5_000
+_MANY_LEVELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The values of a model's variables in some cells."""
+
+    factors: Mapping[str, Variable]
+    numbers: Mapping[str, Floats]
+    length: int
+
+    def at(self, cells: Array) -> "Predictors":
+        factors = {name: variable.at(cells) for name, variable in self.factors.items()}
+        return Predictors(factors, {n: x[cells] for n, x in self.numbers.items()}, len(cells))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The columns of one term: one for each entry of `levels`."""
+
+    term: Term
+    levels: Sequence[Variable]
+
+    @property
+    def width(self) -> int:
+        return len(self.levels[0].codes) if self.levels else 1
+
+    def name(self, column: int) -> str:
+        levels = {v.name: f"{v.name}[{v.label(column)}]" for v in self.levels}
+        return ":".join(levels.get(p.name, p.name) for p in self.term.predictors) or "Intercept"
+
+
+class Terms:
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+        widths = [block.width for block in blocks]
+        self.starts = np.concatenate([[0], np.cumsum(widths)])
+        self.width = int(self.starts[-1])
+        if self.width > MOST_COEFFICIENTS:
+            widest = max(blocks, key=lambda block: block.width)
+            raise InputError(
+                f"The model has {self.width:,} coefficients, over the limit of "
+                f"{MOST_COEFFICIENTS:,}; {widest.term.name!r} alone has {widest.width:,}. "
+                "Bin or merge its levels, or leave out interactions."
+            )
+        self.block_of: Array = np.repeat(np.arange(len(blocks)), widths)
+        self.pooled: Mask = np.repeat([block.term.pooled for block in blocks], widths)
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], *tables: Predictors) -> "Terms":
+        """A column for every level that occurs in any of the tables, with no reference level."""
+        blocks = []
+        for term in terms:
+            levels = [
+                Variable(name, codes, tables[0].factors[name].labels)
+                for name in term.factors
+                for codes in [np.concatenate([table.factors[name].codes for table in tables])]
+            ]
+            if levels:  # as in R, the first variable changes fastest
+                examples = combine(levels[::-1], len(levels[0].codes))[1]
+                levels = [variable.at(examples) for variable in levels]
+            blocks.append(Block(term, levels))
+        return cls(blocks)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [block.name(column) for block in self.blocks for column in range(block.width)]
+
+    def design(self, cells: Predictors) -> Design:
+        columns = np.empty((len(self.blocks), cells.length), np.uint32)
+        values = np.ones(columns.shape) if cells.numbers else None
+        for at, block in enumerate(self.blocks):
+            columns[at] = self.starts[at]
+            if block.levels:
+                found = locate([cells.factors[v.name] for v in block.levels], block.levels)
+                columns[at] = np.where(found < 0, self.width, found + self.starts[at])
+            for name in block.term.numbers if values is not None else ():
+                values[at] *= cells.numbers[name]  # type: ignore[index]
+        return Design(columns, self.width, values)
+
+    def with_reference_levels(self) -> "Terms":
+        """The unpooled terms in R's treatment coding, which spans the same space."""
+        blocks: list[Block] = []
+        for block in self.blocks:
+            if block.term.pooled:
+                continue
+            kept = np.ones(block.width, bool)
+            for variable in block.levels:
+                # A factor loses its first level if the rest of the term is already in the model.
+                rest = set(block.term.factors) - {variable.name}
+                earlier = (b.term for b in blocks if set(b.term.numbers) == set(block.term.numbers))
+                if any(rest <= set(term.factors) for term in earlier):
+                    kept &= variable.codes != variable.codes.min()
+            blocks.append(Block(block.term, [variable.at(kept) for variable in block.levels]))
+        return Terms(blocks)
+
+
+def require_categorical(variable: Variable, rows: int, *, pooled: bool = False) -> None:
+    """Refuse a predictor that looks like an id or a measurement."""
+    count = len(variable.labels)
+    if count <= _MANY_LEVELS:
+        return
+    fractional = variable.labels.dtype.kind == "f" and bool((variable.labels % 1).any())
+    if fractional or count > min(MOST_COEFFICIENTS, rows * (0.9 if pooled else 0.5)):
+        raise not_categorical(variable, rows)
+
+
+def not_categorical(variable: Variable, rows: int) -> InputError:
+    return InputError(
+        f"Column {variable.name!r} has {len(variable.labels):,} distinct values in "
+        f"{counted(rows)}, so it looks like an id or a continuous variable. Each value would be "
+        "a category: bin it first (with pandas.cut, say), or leave it out."
+    )
