@@ -1,0 +1,166 @@
+"""Weight to margins, in the whole sample or group by group: rake, calibrate, poststratify."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.census import Tally
+from fastew._cells.groups import Groups, Key
+from fastew._cells.labels import match, tidy
+from fastew._cells.placing import Placer, Unplaceable
+from fastew._cells.targets import Margins, Targets
+from fastew._cells.variable import combine, joint_name, level_of, members_of
+from fastew._errors import InputError, check_choice
+from fastew._kernels import Floats, Mask
+from fastew._steps import Backward, Stage, Step, require_positive
+from fastew._steps.calibration import NO_LIMITS, Calibration, Limits, Options
+
+
+class Calibrate(Step):
+    def __init__(
+        self,
+        name: str,
+        targets: Targets,
+        options: Options,
+        *,
+        total: Any = None,
+        by: tuple[str, ...] = (),
+        warnings: Sequence[str] = (),
+    ) -> None:
+        check_choice("method", options.method, ("linear", "raking", "logit"))
+        if options.method == "logit" and not np.isfinite(options.ratio_bounds).all():
+            raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
+        if isinstance(total, Mapping) and not by:
+            raise InputError("total can be a mapping only with by. Give one number.")
+        for each in total.values() if isinstance(total, Mapping) else [total] * (total is not None):
+            require_above_zero("total", each)
+        self.name, self.targets, self.options = name, targets, options
+        self.total, self.by, self.warnings = total, by, warnings
+        self.keys = [Key(name) for name in (*by, *targets.names)]
+        self.limits_records = options.bounds != NO_LIMITS
+
+    def apply(self, cells: Groups, previous: Stage) -> Stage:
+        if self.name != "poststratify":  # which only scales each level, whatever the signs in it
+            require_positive(self.name, cells, previous)
+        whole = Placer(cells.rows, np.flatnonzero(previous.live))
+        placers, problems = [whole], []
+        for placer, margins, total in self._groups(cells, whole):
+            placed = [placer.place([cells[n] for n in t.names], t) for t in margins.tallies]
+            base_weights, rows = placer.own(cells.heaviest), int(placer.rows.sum())
+            placers.append(placer)
+            problems.append(Calibration(placed, total, self.options, rows, base_weights))
+        if faults := [fault for placer in placers[1:] for fault in placer.faults]:
+            raise Unplaceable(faults)
+        for placer, problem in zip(placers[1:], problems, strict=True):
+            for margin in problem.margins:
+                placer.require_respondents(margin)
+        names = dict.fromkeys(margin.name for problem in problems for margin in problem.margins)
+        title = f"{self.name} on {', '.join(names)}" + (
+            f" by {', '.join(self.by)}" if self.by else ""
+        )
+        return solved(
+            title,
+            problems,
+            cells,
+            previous,
+            warnings=[*self.warnings, *(w for each in self.targets.sets for w in each.warnings)],
+            matches=[match for placer in placers for match in placer.matches],
+            vocabulary={name: v for placer in placers for name, v in placer.vocabulary.items()},
+            margins=[margin for problem in problems for margin in problem.margins],
+        )
+
+    def _groups(
+        self, cells: Groups, whole: Placer
+    ) -> Iterator[tuple[Placer, Margins, float | None]]:
+        """Each group's cells, margins and total."""
+        sets, known = self.targets.sets, self.targets.groups
+        if not self.by:
+            yield whole, sets[0], self.total or sets[0].total
+            return
+        set_of = np.zeros(len(whole.cells), np.intp)
+        if known:
+            shares = Tally(known, np.full(len(sets), 1 / len(sets)))
+            placed = whole.place([cells[variable.name] for variable in known], shares)
+            whole.raise_faults()
+            whole.require_respondents(placed)
+            set_of = placed.entries
+        vocabulary = whole.vocabulary
+        own = [tidy(cells[n], vocabulary.get(n), written=cells.written)[0] for n in self.by]
+        own = [variable.at(whole.cells) for variable in own]
+        for variable in own:
+            whole.require_present(variable.name, variable.codes < 0)
+        whole.raise_faults()
+        group_of, examples = combine(own, len(whole.cells))
+        for example, inside in zip(examples, members_of(group_of), strict=True):
+            level, margins = level_of(own, example), sets[set_of[example]]
+            where = f" where {joint_name(own)} is {level!r}"
+            yield (
+                Placer(cells.rows, whole.cells[inside], where),
+                margins,
+                self._total(level) or margins.total,
+            )
+
+    def _total(self, level: object) -> float | None:
+        if not isinstance(self.total, Mapping):
+            return self.total
+        if (at := match([level], list(self.total), "a group")[0]) < 0:
+            raise InputError(f"total has no entry for the group {level!r}. Add one.")
+        return list(self.total.values())[at]
+
+
+def solved(
+    title: str, problems: Sequence[Calibration], cells: Groups, previous: Stage, **details: Any
+) -> Stage:
+    """The stage that solves each group's problem on its own cells."""
+    whole = len(problems[0].margins[0].cells) == len(cells)
+    members = [slice(None) if whole else problem.margins[0].cells for problem in problems]
+
+    def solve(sums: Floats, factors: Floats) -> tuple[Floats, Backward, Mask]:
+        solutions = [
+            p.solve(sums[0][at], factors[at]) for p, at in zip(problems, members, strict=True)
+        ]
+        result, at_bound = np.zeros(len(factors)), np.zeros(len(factors), bool)
+        for solution, at in zip(solutions, members, strict=True):
+            result[at], at_bound[at] = solution.factors, solution.at_bound
+
+        def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
+            factors_bar = np.zeros(len(factors))
+            for solution, at in zip(solutions, members, strict=True):
+                factors_bar[at], size_bar = solution.backward(result_bar[at])
+                sums_bar[0][at] += size_bar
+            return factors_bar
+
+        return result, backward, at_bound
+
+    def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+        return solve(sums, factors)[:2]
+
+    factors, backward, at_bound = solve(cells.sums, previous.factors)
+    return Stage(title, previous.live, forward, factors, backward, at_bound=at_bound, **details)
+
+
+def require_above_zero(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def as_limits(name: str, pair: Any, *, around_one: bool = True) -> Limits:
+    """A (lower, upper) pair in which None means no limit."""
+    if pair is None:
+        return NO_LIMITS
+    try:
+        low, high = (float(d if x is None else x) for x, d in zip(pair, NO_LIMITS, strict=True))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a pair (lower, upper) of numbers, not {pair!r}."
+        ) from None
+    if not low < high:
+        raise InputError(f"In {name}, the lower limit must be below the upper one: {pair!r}.")
+    if around_one and not low <= 1 <= high:
+        raise InputError(
+            f"{name} are multiples of the mean weight, so the lower must be at most 1 and the "
+            f"upper at least 1; got {pair!r}."
+        )
+    return low, high

@@ -1,0 +1,278 @@
+"""Find the factors nearest to the incoming ones that meet margins, within bounds.
+
+Each new factor is clip(g·F(η)), where η adds up one multiplier for each margin. Raking,
+poststratification, calibration and trimming are all cases of this.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastew._cells.placing import Margin
+from fastew._cells.variable import level_of
+from fastew._errors import ConvergenceError, counted
+from fastew._kernels import Floats, Mask, inner, raking
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.design import Design
+
+Limits = tuple[float, float]
+NO_LIMITS = (-np.inf, np.inf)
+_LARGEST_DIRECT = 1_000
+_PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "raking"
+    bounds: Limits = NO_LIMITS  # on each record's weight, in multiples of the mean weight
+    ratio_bounds: Limits = NO_LIMITS
+    tol: float = 1e-10
+    max_iter: int = 1000
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.bounds != NO_LIMITS or self.ratio_bounds != NO_LIMITS
+
+
+class _Point(NamedTuple):
+    factors: Floats
+    slope: Floats  # of the new factor in η
+
+
+class Solution(NamedTuple):
+    factors: Floats
+    at_bound: Mask
+    backward: Callable[[Floats], tuple[Floats, Floats]]  # to the bars of the old factors and D
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The problem for one group of cells. A `total` of None keeps the incoming total."""
+
+    margins: Sequence[Margin]
+    total: float | None
+    options: Options
+    rows: int
+    base_weights: Floats  # of each cell's records, where bounds need them
+
+    @cached_property
+    def _wanted(self) -> list[Mask]:
+        return [margin.tally.sizes > 0 for margin in self.margins]
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum([wanted.sum() for wanted in self._wanted])])
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return np.concatenate([m.tally.sizes[m.tally.sizes > 0] for m in self.margins])
+
+    @cached_property
+    def _levels(self) -> Design:
+        columns = np.empty((len(self.margins), len(self.base_weights)), np.uint32)
+        for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
+            numbers = (np.cumsum(wanted) - 1 + self._starts[at]).astype(np.uint32)
+            numbers.take(margin.entries, out=columns[at], mode="clip")
+        return Design(columns, len(self._shares))
+
+    def solve(self, size: Floats, old: Floats) -> Solution:
+        levels, options = self._levels, self.options
+        weights = size * old
+        total = float(weights.sum()) if self.total is None else self.total
+        targets = total * self._shares
+        if (empty := levels.totals(weights) <= 0).any():
+            raise ConvergenceError(
+                f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they cannot "
+                "be scaled to its target. Call positive() first, or merge the level with another."
+            )
+        if options.is_bounded or options.method != "raking":
+            point, own_slope, absolute, clipped = self._newton(size, old, targets, total)
+        else:
+            multipliers, sweeps = raking.rake(
+                levels.columns, self._starts, weights, targets, options.tol, options.max_iter
+            )
+            with np.errstate(all="ignore"):
+                own_slope = np.exp(levels.times(np.log(multipliers)))
+            new = old * own_slope
+            point, absolute = _Point(new, new), np.zeros(len(old), bool)
+            clipped = absolute
+            self._require_met(levels.totals(size * new), targets, sweeps, "")
+        new = point.factors
+        system = cache(lambda: self._system(size * point.slope))
+
+        def backward(new_bar: Floats) -> tuple[Floats, Floats]:
+            explained = levels.times(system()(levels.totals(point.slope * new_bar)))
+            residual = new_bar - size * explained
+            old_bar, size_bar = own_slope * residual, -new * explained
+            if self.total is None:  # the targets and the bounds both grow with the total
+                total_bar = inner(new, size * explained + absolute * residual) / total
+                old_bar, size_bar = old_bar + total_bar * size, size_bar + total_bar * old
+            return old_bar, size_bar
+
+        return Solution(new, clipped, backward)
+
+    def _system(self, weights: Floats) -> Callable[[Floats], Floats]:
+        """A solver for Mᵀ diag(weights) M, which is singular because every margin has the total."""
+        levels = self._levels
+        if levels.width <= _LARGEST_DIRECT:
+            gram = levels.gram(weights)
+            return Cholesky(gram, np.argsort(gram.diagonal(), kind="stable")).solve
+        diagonal = levels.totals(weights)
+        diagonal[diagonal == 0] = np.inf
+        if len(self.margins) == 1:
+            return lambda right: right / diagonal
+        return lambda right: _conjugate_gradients(levels, weights, diagonal, right)
+
+    def _newton(
+        self, size: Floats, old: Floats, targets: Floats, total: float
+    ) -> tuple[_Point, Floats, Mask, Mask]:
+        """Also returns the slope in the old factor, and the cells at an absolute and any bound."""
+        levels, options = self._levels, self.options
+        floor, cap = (limit * total / self.rows / self.base_weights for limit in options.bounds)
+        ratio_floor, ratio_cap = (
+            limit * np.abs(old) + 0.0 if np.isfinite(limit) else limit
+            for limit in options.ratio_bounds
+        )
+        low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
+        self._require_room(size, low, high, targets)
+        ratio, start = _distance(options, total / inner(size, old))
+
+        def at(eta: Floats) -> tuple[_Point, Floats]:
+            with np.errstate(all="ignore"):
+                value, slope = ratio(eta)
+                new = np.clip(old * value, low, high)
+                free = (new > low) & (new < high)
+                return _Point(new, np.where(free, old * slope, 0.0)), targets - levels.totals(
+                    size * new
+                )
+
+        eta = np.full(len(old), start)
+        point, shortfall = at(eta)
+        best, stalled, iteration = np.inf, 0, 0
+        while iteration < options.max_iter and stalled < _PATIENCE:
+            gap = np.abs(shortfall / targets).max()
+            # Newton's last step is nearly free, and leaves the bounds' mean weight exact too.
+            if gap <= options.tol * 1e-3 or (gap <= options.tol and stalled):
+                break
+            best, stalled = min(best, gap), 0 if gap < best * (1 - 1e-4) else stalled + 1
+            # A little slope in the clipped cells lets a level leave a bound that holds all of it.
+            scale = np.abs(point.factors if options.method == "raking" else old)
+            damping = np.where(point.slope >= 0, 0.01 * min(gap, 1.0) * scale, 0.0)
+            step = self._system(size * (point.slope + damping))(shortfall)
+            moved = levels.times(step)
+            for _ in range(60):
+                trial, remaining = at(eta + moved)
+                with np.errstate(all="ignore"):
+                    closer = np.abs(remaining / targets).max() <= best / 2
+                    if closer or (np.isfinite(remaining).all() and inner(remaining, step) >= 0):
+                        eta, point, shortfall = eta + moved, trial, remaining
+                        break
+                moved = moved / 2
+            iteration += 1
+
+        new = point.factors
+        at_low, at_high = new <= low, new >= high
+        worst = int(np.abs(shortfall / targets).argmax())
+        pressed = (levels.columns == worst).any(axis=0) & (size > 0)
+        under = shortfall[worst] > 0
+        limited = options.is_bounded and (options.method == "logit" or (at_low | at_high).any())
+        side = (
+            "upper" if (at_high[pressed].any() if under else not at_low[pressed].any()) else "lower"
+        )
+        self._require_met(targets - shortfall, targets, iteration, side if limited else "")
+        absolute = (new <= floor) | (new >= cap)
+        own_slope = np.divide(new, old, out=np.zeros(len(old)), where=~absolute & (old != 0))
+        return point, own_slope, absolute, at_low | at_high
+
+    def _require_room(self, size: Floats, low: Floats, high: Floats, targets: Floats) -> None:
+        if (low > high).any():
+            raise ConvergenceError(
+                "bounds and ratio_bounds leave no possible weight for some records. Widen one."
+            )
+        occupied = size > 0
+        for side, limit, sign in (("lower", low, 1), ("upper", high, -1)):
+            reach = self._levels.totals(size * np.where(occupied, limit, 0.0)) / targets
+            worst = int((sign * reach).argmax())
+            if sign * (reach[worst] - 1) > self.options.tol:
+                raise ConvergenceError(
+                    f"The {self._bound(side)} conflicts with the margin: with every weight at that "
+                    f"bound, {self._name(worst)} would reach {100 * reach[worst]:.4g}% of its "
+                    "target. Widen the bounds, or merge the level with another."
+                )
+
+    def _require_met(self, totals: Floats, targets: Floats, iterations: int, side: str) -> None:
+        gaps = np.nan_to_num(np.abs(totals / targets - 1), nan=np.inf)
+        worst, options = int(gaps.argmax()), self.options
+        if gaps[worst] <= options.tol:
+            return
+        if side:
+            cause = (
+                f"The {self._bound(side)} conflicts with the margins taken together. "
+                "Widen the bounds, or merge levels."
+            )
+        else:
+            cause = (
+                "The margins may contradict each other, as when one variable is nested in another "
+                "or the sample lacks some combinations: check them, merge levels or drop a margin."
+            )
+        if iterations >= options.max_iter:
+            cause = (
+                f"If the gap is still shrinking, raise max_iter from {options.max_iter}. {cause}"
+            )
+        elif gaps[worst] < 1e-12:
+            cause = f"That is rounding error: use a tol above {options.tol:g}."
+        raise ConvergenceError(
+            f"The weights miss their targets after {counted(iterations, 'iteration')}. The worst "
+            f"level is {self._name(worst)}, at {totals[worst]:,.6g} against {targets[worst]:,.6g}: "
+            f"a gap of {100 * gaps[worst]:.3g}%. {cause}"
+        )
+
+    def _bound(self, side: str) -> str:
+        limits = {"bound": self.options.bounds, "ratio bound": self.options.ratio_bounds}
+        chosen = {kind: pair[side == "upper"] for kind, pair in limits.items()}
+        named = [f"{side} {kind} {limit:g}" for kind, limit in chosen.items() if np.isfinite(limit)]
+        return " or ".join(named) or f"{'lower' if side == 'upper' else 'upper'} bound"
+
+    def _name(self, level: int) -> str:
+        at = int(np.searchsorted(self._starts, level, side="right")) - 1
+        margin = self.margins[at]
+        if not margin.tally.variables:
+            return "the total"
+        entry = np.flatnonzero(self._wanted[at])[level - self._starts[at]]
+        rows = counted(margin.rows[margin.entries == entry].sum())
+        return (
+            f"{level_of(margin.tally.variables, entry)!r} of {margin.name!r}{margin.where} ({rows})"
+        )
+
+
+def _distance(
+    options: Options, mean: float
+) -> tuple[Callable[[Floats], tuple[Floats, Floats]], float]:
+    """F with its slope, and the η at which F is about `mean`."""
+    if options.method == "linear":
+        return lambda eta: (eta, np.ones(len(eta))), mean
+    if options.method == "raking":
+        return lambda eta: (np.exp(eta),) * 2, float(np.log(mean))
+    low, high = options.ratio_bounds
+
+    def logit(eta: Floats) -> tuple[Floats, Floats]:
+        share = 1 / (1 + np.exp(-eta))
+        return low + (high - low) * share, (high - low) * share * (1 - share)
+
+    return logit, 0.0
+
+
+def _conjugate_gradients(
+    levels: Design, weights: Floats, diagonal: Floats, right: Floats
+) -> Floats:
+    """Solve without forming the matrix, which for large joint margins could be S × S."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    shape = (levels.width,) * 2
+    gram = LinearOperator(shape, lambda x: levels.totals(weights * levels.times(x)), dtype=float)
+    scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
+    solution, _ = cg(gram, right, rtol=1e-11, maxiter=5_000, M=scaling)
+    return solution

@@ -1,0 +1,277 @@
+"""Equivalent weights: the derivative of a poststratified prediction in each response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fastew._cells import layout as layouts
+from fastew._cells.census import Census
+from fastew._cells.formula import Formula
+from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.layout import Layout
+from fastew._cells.placing import Placer
+from fastew._cells.response import CellResponse, Response
+from fastew._cells.targets import Margins
+from fastew._cells.terms import require_categorical
+from fastew._cells.variable import level_of
+from fastew._errors import ConvergenceError, InputError, counted, listing, quoted
+from fastew._kernels import Array, Floats, inner
+from fastew._steps import Backward, Stage, Step, pooling, require_positive
+from fastew._steps.pooling import Pooling
+from fastew._steps.regression import Fitted, Prediction, Regression
+from fastew._steps.rescale import to_total
+
+_ROUNDING = 1e-12
+
+
+class Equivalent(Step):
+    def __init__(
+        self,
+        formula: Formula,
+        response: Response | None,
+        population: Census | Margins,
+        *,
+        logistic: bool,
+        sd: Any,
+    ) -> None:
+        self.formula, self.response, self.population = formula, response, population
+        self.logistic = logistic
+        self.pooling = None if sd is None else pooling.given(sd, formula.pooled, logistic=logistic)
+        if response is None and (logistic or (formula.pooled and sd is None)):
+            need = "The logistic model" if logistic else "Estimating the pooled terms' sd"
+            other = "family='linear'" if logistic else "sd="
+            raise InputError(
+                f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
+            )
+        if isinstance(population, Census):
+            own_numbers = layouts.numbers_from_sample(formula, population)
+        elif logistic or formula.numbers:
+            raise InputError(
+                f"{'A logistic model' if logistic else 'numeric()'} needs the joint population "
+                "table, because its prediction depends on how the variables combine, which margins "
+                "do not say. Pass a Population, use family='linear' with categories, or rake."
+            )
+        else:
+            own_numbers = []
+        self.keys = [
+            *map(Key, [*formula.factors, *own_numbers]),
+            *(response.keys if response else ()),
+        ]
+        self.values = response.values if response else ()
+
+    def apply(self, cells: Groups, previous: Stage) -> Stage:
+        require_positive("equivalent", cells, previous)
+        model, placer = self._lay_out(cells, previous)
+        layout = model.layout
+
+        def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> tuple[Floats, Backward]:
+            # A factor that is 0 but for rounding would otherwise set the floor.
+            noise = _ROUNDING * np.median(np.abs(prediction.factors))
+            own = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
+                model.cell_of
+            ]
+            result, unscale = to_total(sums[0], factors * own, layout.size)
+
+            def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
+                product_bar = unscale(result_bar, sums_bar[0])
+                bars = prediction.factors_backward(model.gather(product_bar * factors))
+                return product_bar * own + model.backward(sums, factors, *bars, sums_bar)
+
+            return result, backward
+
+        def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+            return weigh(sums, factors, model.predict(sums, factors))
+
+        prediction = model.predict(cells.sums, previous.factors)
+        fitted = FittedModel(self, model, prediction, cells, previous.factors)
+        known = self.population.warnings if isinstance(self.population, Margins) else ()
+        return Stage(
+            f"{'logistic' if self.logistic else 'linear'} equivalent",
+            previous.live,
+            forward,
+            *weigh(cells.sums, previous.factors, prediction),
+            warnings=[*known, *_separation(model, prediction.fitted)],
+            matches=placer.matches,
+            vocabulary=placer.vocabulary,
+            margins=layout.margins,
+            model=fitted,
+            bias=_bias(fitted) if self.logistic else None,
+        )
+
+    def _lay_out(self, cells: Groups, previous: Stage) -> tuple["CellModel", Placer]:
+        formula, placer = self.formula, Placer(cells.rows, np.flatnonzero(previous.live))
+        rows = int(placer.rows.sum())
+        unpooled = {name for term in formula.terms if not term.pooled for name in term.factors}
+        for name in formula.factors:
+            require_categorical(cells[name], int(cells.rows.sum()), pooled=name not in unpooled)
+        response = None
+        if self.response:
+            response = self.response.read(cells, previous.live)
+            placer.require_present(self.response.name, placer.own(response.missing))
+        if isinstance(self.population, Census):
+            layout = layouts.from_census(formula, cells, placer, self.population)
+        else:
+            layout = layouts.from_margins(formula, cells, placer, self.population)
+        cell_of = np.zeros(len(cells), np.intp)  # the other cells have factor 0, so any will do
+        cell_of[placer.cells] = layout.cell_of
+        model = CellModel(layout, cell_of, response, rows, self.logistic, Pooling(np.zeros(0)))
+        if self.response and response:
+            size, total = placer.own(cells.sums[0]), placer.own(response.totals(cells.sums))
+            if self.response.constant or not total.any() or np.array_equal(size, total):
+                raise self.response.constant_error(
+                    rows, float(response.centre + total[0] / size[0])
+                )
+        if formula.pooled:
+            found = self.pooling or pooling.estimated(
+                model.regression(cells.sums, previous.factors),
+                layout.terms,
+                model.squares(cells, previous.factors),
+            )
+            model = replace(model, pooling=found)
+        return model, placer
+
+
+@dataclass(frozen=True, eq=False)
+class CellModel:
+    """The model as a function of cell sums. Incoming weights act as its base weights."""
+
+    layout: Layout
+    cell_of: Array
+    response: CellResponse | None
+    rows: int
+    logistic: bool
+    pooling: Pooling
+
+    def gather(self, by_cell: Floats) -> Floats:
+        return sum_by(self.cell_of, by_cell, self.layout.sample.length)
+
+    def unit_weights(self, sums: Floats, factors: Floats) -> Floats:
+        """Factors under which the weights average 1, which is the scale of the penalty."""
+        return to_total(sums[0], factors, self.rows)[0]
+
+    def squares(self, cells: Groups, factors: Floats) -> float:
+        if self.response is None:
+            return 0.0
+        return inner(self.unit_weights(cells.sums, factors), self.response.squares(cells))
+
+    def regression(self, sums: Floats, factors: Floats) -> Regression:
+        scaled = self.unit_weights(sums, factors)
+        size = self.gather(scaled * sums[0])
+        total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
+        return Regression(self.layout.design, size, total, self.logistic, self.layout.terms.pooled)
+
+    def backward(
+        self, sums: Floats, factors: Floats, size_bar: Floats, total_bar: Floats, sums_bar: Floats
+    ) -> Floats:
+        """From the bars of the regression's D and Y to those of the sums and incoming factors."""
+        scaled, unscale = to_total(sums[0], factors, self.rows)
+        size_bar, total_bar = size_bar[self.cell_of], total_bar[self.cell_of]
+        sums_bar[0] += size_bar * scaled
+        scaled_bar = size_bar * sums[0]
+        if self.response:
+            sums_bar[self.response.row] += total_bar * scaled * self.response.scale
+            scaled_bar += total_bar * self.response.totals(sums)
+        return unscale(scaled_bar, sums_bar[0])
+
+    def predict(self, sums: Floats, factors: Floats) -> Prediction:
+        layout = self.layout
+        fitted = self.regression(sums, factors).fit(self.pooling.penalty(layout.terms))
+        if not fitted.fit.converged:
+            raise ConvergenceError("The model did not converge. Merge or pool its sparse levels.")
+        prediction = fitted.poststratify(layout.population, layout.shares)
+        if not prediction.is_estimable:
+            raise self._not_estimable(prediction)
+        return prediction
+
+    def _not_estimable(self, prediction: Prediction) -> InputError | ConvergenceError:
+        unsupported, people = np.flatnonzero(prediction.unsupported()), self.layout.people
+        if not unsupported.size:
+            return ConvergenceError(
+                "The response is so nearly determined by the predictors that the weights have no "
+                "usable limit. Pool or merge the sparse levels, or use family='linear'."
+            )
+        if people is None:
+            where = listing(self.layout.terms.names[column] for column in unsupported)
+        else:
+            variables = list(people.factors.values())
+            levels = quoted((level_of(variables, cell) for cell in unsupported), 5)
+            where = f"{levels} of {quoted(people.factors)}"
+        return InputError(
+            f"The population mean is not estimable: the sample has 0 rows that tell apart the "
+            f"effects in {where}, because its predictors are aliased there. Leave out or pool "
+            "one of the aliased terms, or merge levels."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    step: Equivalent
+    model: CellModel
+    prediction: Prediction
+    cells: Groups
+    incoming: Floats
+
+    @property
+    def raw_factors(self) -> Floats:
+        """The factors of the paper's unnormalised weights, n·∂θ/∂y."""
+        scaled = self.model.unit_weights(self.cells.sums, self.incoming)
+        return self.model.rows * scaled * self.prediction.factors[self.model.cell_of]
+
+    @property
+    def dispersion(self) -> float:
+        """1, or the linear family's residual variance."""
+        if self.model.logistic:
+            return 1.0
+        fitted = self.prediction.fitted
+        freedom = self.model.rows - len(fitted.regression.basis)
+        squares = fitted.penalised_squares(self.model.squares(self.cells, self.incoming))
+        return squares / freedom if freedom > 0 else np.nan
+
+
+def _bias(fitted: FittedModel) -> Callable[[Floats], float]:
+    """Logistic weights balance v·x and not x. This is the part of the gap that x explains."""
+    model = fitted.model
+
+    @cache
+    def imbalance() -> Floats:
+        sums, incoming = fitted.cells.sums, fitted.incoming
+        prediction, layout = fitted.prediction, model.layout
+        linear = replace(prediction.fitted.regression, logistic=False)
+        # Least squares has about four times the information, so the same shrinkage needs this.
+        balanced = linear.fit(4 * model.pooling.penalty(layout.terms))
+        factors = [
+            prediction.factors,
+            balanced.poststratify(layout.population, layout.shares).factors,
+        ]
+        own, other = (
+            to_total(sums[0], incoming * f[model.cell_of], layout.size)[0] for f in factors
+        )
+        return own - other
+
+    return lambda factors_bar: inner(factors_bar, imbalance())
+
+
+def _separation(model: CellModel, fitted: Fitted) -> list[str]:
+    separated = fitted.fit.separated
+    if not separated.any():
+        return []
+    terms, pattern = model.layout.terms, model.layout.design.pattern()
+    inside, outside = pattern.totals(1.0 * separated), pattern.totals(1.0 * ~separated)
+    names, unexplained = [], separated.copy()
+    for column in np.flatnonzero((inside > 0) & (outside == 0) & ~terms.pooled):
+        own = pattern.columns[terms.block_of[column]] == column
+        if column and (own & unexplained).any():
+            names.append(terms.names[column])
+            unexplained &= ~own
+    if unexplained.any():
+        variables = list(model.layout.sample.factors.values())
+        levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
+        names.append(f"{counted(unexplained.sum(), 'cell')} ({levels})")
+    return [
+        f"Separation: everyone gave the same response in {listing(names, 20)}, so those "
+        "coefficients are infinite. The weights are their finite limit, but the standard errors "
+        "see no variation there. Pool the term, as in (1 | state), or merge these levels."
+    ]

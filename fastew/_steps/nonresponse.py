@@ -1,0 +1,56 @@
+"""Divide respondents' weights by the weighted response rate of their class."""
+
+import numpy as np
+
+from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.labels import tidy
+from fastew._cells.placing import Placer
+from fastew._cells.response import as_boolean
+from fastew._cells.variable import combine, joint_name, level_of
+from fastew._errors import InputError, counted, quoted
+from fastew._kernels import Floats
+from fastew._steps import Backward, Stage, Step, require_positive
+from fastew._steps.rescale import keeping_totals
+
+
+class Nonresponse(Step):
+    def __init__(self, responded: str, by: tuple[str, ...]) -> None:
+        self.responded, self.by = responded, by
+        self.keys = [Key(name) for name in (responded, *by)]
+
+    def apply(self, cells: Groups, previous: Stage) -> Stage:
+        require_positive("nonresponse", cells, previous)
+        responded = as_boolean(cells[self.responded])
+        tidied = [tidy(cells[name], None, written=cells.written) for name in self.by]
+        variables = [variable for variable, _ in tidied]
+        placer = Placer(cells.rows, np.flatnonzero(previous.live))
+        placer.require_present(self.responded, placer.own(np.isnan(responded)))
+        for variable in variables:
+            placer.require_present(variable.name, placer.own(variable.codes < 0))
+        placer.raise_faults()
+        classes, examples = combine(variables, len(cells))
+        live = previous.live & (responded == 1)
+
+        def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+            sampled = sums[0] * factors > 0
+            silent = sum_by(classes, sampled & live, len(examples))[classes] == 0
+            if (silent := silent & sampled).any():
+                empty = [level_of(variables, examples[at]) for at in np.unique(classes[silent])]
+                where = f" in {quoted(empty)} of {joint_name(variables)!r}" if variables else ""
+                raise InputError(
+                    f"Nobody responded{where} ({counted(cells.rows[silent].sum())}). "
+                    "Merge such a class with another, or use fewer variables in by."
+                )
+            result, unscale = keeping_totals(
+                sums[0], factors, factors * live, classes, len(examples)
+            )
+
+            def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
+                factors_bar, respondents_bar = unscale(result_bar, sums_bar[0])
+                return factors_bar + respondents_bar * live
+
+            return result, backward
+
+        title = f"nonresponse by {', '.join(self.by)}" if self.by else "nonresponse"
+        matches = [f"{v.name}: {change}" for v, changes in tidied for change in changes]
+        return Stage(title, live, forward, *forward(cells.sums, previous.factors), matches=matches)

@@ -1,0 +1,59 @@
+"""Turn a user's arguments into steps, filling in the defaults that depend on the chain."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from fastew._cells.census import Census
+from fastew._cells.formula import parse
+from fastew._cells.response import Response
+from fastew._cells.source import Source
+from fastew._cells.targets import Names, Targets, as_margins, as_names, resolve
+from fastew._errors import InputError, check_choice
+from fastew._steps import Stage
+from fastew._steps.calibrate import Calibrate, require_above_zero
+from fastew._steps.calibration import Options
+from fastew._steps.equivalent import Equivalent
+
+
+def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> Equivalent:
+    check_choice("family", family, ("logistic", "linear"))
+    formula, logistic = parse(text), family == "logistic"
+    if not isinstance(population, Census):
+        population = resolve(population, None).sets[0]
+    response = None
+    if formula.response is not None:
+        response = Response.of(source, formula.response, logistic=logistic)
+    return Equivalent(formula, response, population, logistic=logistic, sd=sd)
+
+
+def calibration(
+    stages: Sequence[Stage], name: str, targets: Any, on: Any, options: Options, total: Any, by: Any
+) -> Calibrate:
+    require_above_zero("tol", options.tol)
+    if not isinstance(options.max_iter, Integral) or options.max_iter < 1:
+        raise InputError(f"max_iter must be a whole number from 1 up, not {options.max_iter!r}.")
+    groups = as_names(by, "by")
+    resolved, warnings = chosen_targets(stages, targets, on, groups, skip_empty=True)
+    return Calibrate(name, resolved, options, total=total, by=groups, warnings=warnings)
+
+
+def chosen_targets(
+    stages: Sequence[Stage], targets: Any, on: Any, by: Names = (), *, skip_empty: bool = False
+) -> tuple[Targets, list[str]]:
+    """With a population, `on` defaults to the variables of the latest model."""
+    margins, warnings = as_margins(on), []
+    stage = next((stage for stage in reversed(stages) if stage.model), None)
+    if margins is None and isinstance(targets, Census) and stage and stage.model:
+        margins = []
+        for name in stage.model.step.formula.factors:
+            margin = next(m for m in stage.margins if name in m.tally.names)
+            # Only a pooled variable can have got this far with an empty level.
+            if skip_empty and margin.empty.size:
+                warnings.append(
+                    f"{name!r} has levels with no respondents, so it is not among the margins. "
+                    "The model accounts for it; use on= to choose the margins yourself."
+                )
+            elif name not in by:
+                margins.append((name,))
+    return resolve(targets, margins or None, by), warnings

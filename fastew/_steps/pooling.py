@@ -1,0 +1,93 @@
+"""Standard deviations of pooled terms: given by the user, or from the marginal likelihood."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.formula import Term
+from fastew._cells.terms import Terms
+from fastew._errors import ConvergenceError, InputError, quoted
+from fastew._kernels import Floats
+from fastew._steps.regression import Regression
+
+# The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.
+_KNEE = 0.01
+_LARGEST_SD = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """One standard deviation for each pooled term, and for the linear family the residual one."""
+
+    sd: Floats
+    residual: float = 1.0
+
+    def penalty(self, terms: Terms) -> Floats:
+        by_block = np.zeros(len(terms.blocks))
+        with np.errstate(divide="ignore", over="ignore"):
+            by_block[len(by_block) - len(self.sd) :] = (self.residual / self.sd) ** 2
+        return by_block[terms.block_of]
+
+
+def given(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Pooling:
+    if not pooled:
+        raise InputError(
+            "sd applies to pooled terms such as (1 | state), and the formula has none."
+        )
+    names = [term.name for term in pooled]
+    chosen = dict(sd.items()) if hasattr(sd, "items") else dict.fromkeys(names, sd)
+    residual = 1.0 if logistic or "residual" in names else chosen.pop("residual", 1.0)
+    if set(chosen) != set(names):
+        raise InputError(f"sd needs a value for each of {quoted(names)}; got {quoted(chosen)}.")
+    _require_sizes({**chosen, "residual": residual})
+    return Pooling(np.array([chosen[name] for name in names], float), float(residual))
+
+
+def _require_sizes(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        usable = isinstance(value, Real) and 0 <= float(value) < np.inf
+        if not usable or (name == "residual" and not value):
+            raise InputError(f"The sd of {name!r} must be a finite number, 0 or more: {value!r}.")
+
+
+def estimated(regression: Regression, terms: Terms, squares: float) -> Pooling:
+    """Maximise the Laplace approximation, which for the linear family is REML. Needs Σ d y²."""
+    from scipy.optimize import minimize
+
+    count = sum(block.term.pooled for block in terms.blocks)
+    freedom = regression.size.sum() - len(regression.basis)
+    start = np.zeros(terms.width)
+
+    def as_sd(point: Floats) -> Floats:
+        return np.sqrt(_KNEE * np.expm1(point))
+
+    def deviance(point: Floats) -> float:
+        fitted = regression.fit(Pooling(as_sd(point)).penalty(terms), start)
+        fit = fitted.fit
+        if not fit.separated.any():  # a separated fit would start further out each time
+            start[:] = fit.coefficients
+        penalties = fitted.penalty[fitted.penalty > 0]
+        pivots = fit.information.pivots[: len(penalties) if regression.logistic else None]
+        volume = 2 * np.log(pivots[pivots > 0]).sum() - np.log(penalties).sum()
+        if regression.logistic:
+            return float(volume + fit.objective)
+        return float(volume + freedom * np.log(fitted.penalised_squares(squares) + 1e-300))
+
+    limits = [(0.0, np.log1p(_LARGEST_SD**2 / _KNEE))] * count
+    options = {"ftol": 1e-14, "gtol": 1e-4, "eps": 1e-5}
+    best = minimize(
+        deviance, np.full(count, 2.0), method="L-BFGS-B", bounds=limits, options=options
+    )
+    if best.status == 1 or not np.isfinite(best.fun):
+        raise ConvergenceError(
+            "The standard deviations of the pooled terms did not converge. Give them with sd=."
+        )
+    sd = as_sd(best.x)
+    if regression.logistic:
+        return Pooling(sd)
+    fitted = regression.fit(Pooling(sd).penalty(terms))
+    residual = float(np.sqrt(fitted.penalised_squares(squares) / freedom))
+    return Pooling(sd * residual, residual)

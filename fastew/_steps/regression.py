@@ -1,0 +1,129 @@
+"""A regression on cells, and the equivalent factors of a poststratified prediction."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastew._kernels import Array, Floats, Mask, inner
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.design import Design
+from fastew._kernels.irls import Fit, irls, predict
+
+_BALANCED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """`size` is D and `total` is Y for each cell of `design`, with weights that average 1."""
+
+    design: Design
+    size: Floats
+    total: Floats
+    logistic: bool
+    pooled: Mask
+
+    @cached_property
+    def basis(self) -> Array:
+        """Independent unpooled columns, chosen from the least informed up.
+
+        A separated level so keeps a column of its own. As a reference level, its vanishing
+        information would be the difference of large sums, and lose all its digits.
+        """
+        pattern = self.design.pattern()
+        information = pattern.totals(self.size)
+        if self.logistic:
+            ones = pattern.totals(self.total)
+            information = ones * (information - ones) / np.maximum(information, 1e-300)
+        order = np.argsort(information, kind="stable")
+        occupied = (self.size != 0).astype(float)
+        return Cholesky(self.design.gram(occupied), order[~self.pooled[order]]).kept
+
+    def fit(self, penalty: Floats, start: Floats | None = None) -> "Fitted":
+        """An infinite penalty holds its column at 0. Pooled columns come first in the order."""
+        free = np.isfinite(penalty)
+        order = np.concatenate([np.flatnonzero(self.pooled & free), self.basis])
+        finite = np.where(free, penalty, 0.0)
+        fit = irls(
+            self.design,
+            self.size,
+            self.total,
+            logistic=self.logistic,
+            order=order,
+            penalty=finite,
+            start=start,
+        )
+        return Fitted(self, finite, fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    regression: Regression
+    penalty: Floats
+    fit: Fit
+
+    def penalised_squares(self, squares: float) -> float:
+        """The linear family's residual sum of squares plus its penalty, given Σ d y²."""
+        return max(squares + self.fit.objective, 0.0)
+
+    def poststratify(self, population: Design, shares: Floats) -> "Prediction":
+        mean, variance = predict(population, self.fit.coefficients, self.regression.logistic)
+        gradient = population.totals(shares * variance)
+        solved = self.fit.information.solve(gradient)
+        factors = self.regression.design.times(solved)
+        return Prediction(self, population, shares, mean, variance, gradient, solved, factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """θ = Σ q p over population cells, with g = x H⁻¹ c for each sample cell, c = Σ q v x."""
+
+    fitted: Fitted
+    population: Design
+    shares: Floats  # q
+    mean: Floats  # p
+    variance: Floats  # v
+    gradient: Floats  # c
+    solved: Floats  # H⁻¹ c
+    factors: Floats  # g
+
+    @property
+    def estimate(self) -> float:
+        return inner(self.shares, self.mean)
+
+    @property
+    def is_estimable(self) -> bool:
+        """Whether c lies in the row space of the sample: then the aliased equations hold too."""
+        regression, fit = self.fitted.regression, self.fitted.fit
+        weights = regression.size * fit.variance * self.factors
+        gap = np.abs(regression.design.totals(weights) - self.gradient)
+        design = regression.design
+        largest = 1.0 if design.values is None else np.abs(design.values).max()
+        return bool((gap[~regression.pooled] <= _BALANCED * largest * np.abs(weights).sum()).all())
+
+    def unsupported(self) -> Mask:
+        """The population cells whose predictions the sample does not determine."""
+        regression = self.fitted.regression
+        gram = regression.design.gram((regression.size != 0).astype(float))
+        anywhere = np.cos(np.arange(len(gram))) * ~regression.pooled
+        unseen = anywhere - Cholesky(gram, regression.basis).solve((gram * anywhere).sum(axis=1))
+        return (np.abs(self.population.times(unseen)) > _BALANCED) & (self.shares > 0)
+
+    def estimate_backward(self) -> tuple[Floats, Floats]:
+        """The bars of D and Y, for θ itself."""
+        return -self.factors * self.fitted.fit.mean, self.factors
+
+    def factors_backward(self, factors_bar: Floats) -> tuple[Floats, Floats]:
+        """The bars of D and Y, given that of g."""
+        regression, fit = self.fitted.regression, self.fitted.fit
+        design, solve = regression.design, fit.information.solve
+        direction = solve(design.totals(factors_bar))
+        through_information = design.times(direction) * fit.variance * self.factors
+        if not regression.logistic:
+            return -through_information, np.zeros(len(factors_bar))
+        # β moves v, in both c and H; the slope of v in η is v(1 - 2p).
+        slope = self.variance * (1 - 2 * self.mean)
+        in_gradient = self.population.totals(self.shares * slope * self.population.times(direction))
+        in_information = design.totals(regression.size * (1 - 2 * fit.mean) * through_information)
+        total_bar = design.times(solve(in_gradient - in_information))
+        return -through_information - total_bar * fit.mean, total_bar

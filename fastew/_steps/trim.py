@@ -1,0 +1,28 @@
+"""Clip the weights, and scale the rest in proportion so that the total stays."""
+
+import numpy as np
+
+from fastew._cells.census import Tally
+from fastew._cells.groups import Groups
+from fastew._cells.placing import Margin
+from fastew._errors import InputError
+from fastew._steps import Stage, Step
+from fastew._steps.calibrate import as_limits, solved
+from fastew._steps.calibration import Calibration, Options
+
+
+class Trim(Step):
+    limits_records = True
+
+    def __init__(self, lower: float | None, upper: float | None) -> None:
+        if lower is None and upper is None:
+            raise InputError("trim needs lower, upper or both, as multiples of the mean weight.")
+        self.options = Options(bounds=as_limits("lower and upper", (lower, upper)))
+
+    def apply(self, cells: Groups, previous: Stage) -> Stage:
+        live = np.flatnonzero(previous.live)
+        rows = cells.rows[live]
+        everyone = Margin(Tally([], np.ones(1)), live, np.zeros(len(live), np.intp), rows)
+        problem = Calibration([everyone], None, self.options, int(rows.sum()), cells.heaviest[live])
+        low, high = self.options.bounds
+        return solved(f"trim to [{low:g}, {high:g}]", [problem], cells, previous)
