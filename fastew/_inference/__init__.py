@@ -1,0 +1,19 @@
+"""Statistics and their variances, which know nothing of which steps made the weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fastew._cells.groups import Groups
+from fastew._kernels import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """Some estimates, with the two things from which a variance can be had."""
+
+    groups: Groups
+    estimates: Floats
+    # For estimate p, the array by which a record's u = d·∂θ/∂d is d (slopes of its group) · v.
+    slopes: Callable[[int], Floats]
+    # The estimates again, with the whole chain redone on a replicate's group sums.
+    redo: Callable[[Floats], Floats]

@@ -1,0 +1,111 @@
+"""The records grouped finely enough for a statistic, and its derivative through the chain."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.labels import tidy
+from fastew._cells.variable import Variable, combine
+from fastew._errors import counted, listing, warn
+from fastew._inference import Statistic
+from fastew._kernels import Array, Floats, Mask
+from fastew._steps.chain import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """`of[g]` is the domain of group g, or `count` if it is in none."""
+
+    of: Array
+    count: int
+    labels: Sequence[Variable]
+
+    def sums(self, by_group: Array) -> Floats:
+        return sum_by(self.of, by_group, self.count + 1)[:-1]
+
+    def within(self, where: Mask) -> "Domains":
+        return Domains(np.where(where, self.of, self.count), self.count, self.labels)
+
+    def columns(self, rows: Array) -> dict[str, Any]:
+        return {v.name: v.labels[v.codes[rows]] for v in self.labels}
+
+
+class Analysis:
+    def __init__(self, chain: Chain, keys: Iterable[Key] = (), values: Iterable[str] = ()) -> None:
+        self.chain = chain
+        self.groups: Groups = chain.source.collapse(keys, values, reuse=chain.cells)
+        self.cell = self.groups.within(chain.cells)
+        self.factors = chain.last.factors[self.cell]
+        self.live = chain.last.live[self.cell]
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Σ w v for each group."""
+        return self.factors * self.groups.sums
+
+    def variable(self, name: str) -> Variable:
+        """A column's levels among the weighted rows."""
+        known = self.chain.vocabulary.get(name)
+        variable, changes = tidy(self.groups[name], known, written=self.groups.written)
+        if changes:
+            warn(f"In column {name!r}, fastew read {listing(changes)}.")
+        return variable.keeping(variable.used(self.live))
+
+    def domains(self, by: Sequence[str]) -> Domains:
+        variables = [self.variable(name) for name in by]
+        inside = self.live.copy()
+        for variable in variables:
+            if rows := self.groups.rows[self.live & (variable.codes < 0)].sum():
+                warn(f"{variable.name!r} is missing in {counted(rows)}, which are in no domain.")
+            inside &= variable.codes >= 0
+        variables = [variable.at(inside) for variable in variables]
+        numbers, examples = combine(variables, int(inside.sum()))
+        domain = np.full(len(inside), len(examples))
+        domain[inside] = numbers
+        return Domains(domain, len(examples), [variable.at(examples) for variable in variables])
+
+    def sizes(self, domains: Domains, factors: Floats | None = None) -> tuple[Array, Floats]:
+        """The rows and the effective sample size of each domain, by default under the last stage."""
+        factors = self.factors if factors is None else factors
+        squares = domains.sums(factors**2 * self.groups.second[0, 0])
+        ess = domains.sums(factors * self.groups.sums[0]) ** 2 / np.where(
+            squares > 0, squares, np.inf
+        )
+        return domains.sums(self.groups.rows).astype(np.int64), ess
+
+    def factors_bar(self, gradient: Floats) -> Floats:
+        return sum_by(self.cell, (gradient * self.groups.sums).sum(axis=0), len(self.chain.cells))
+
+    def cell_sums(self, sums: Floats) -> Floats:
+        """The chain's own sums, from sums over these groups."""
+        cells = self.chain.cells
+        if self.groups is cells:
+            return sums
+        return np.array([sum_by(self.cell, row, len(cells)) for row in sums[: len(cells.sums)]])
+
+    def slopes(self, sums_bar: Floats, direct: Floats | None = None) -> Floats:
+        slopes = np.zeros(self.groups.sums.shape) if direct is None else direct
+        slopes[: len(sums_bar)] += sums_bar.take(self.cell, axis=1)
+        return slopes
+
+    def statistic(
+        self,
+        estimate: Callable[[Floats], Floats],
+        gradient: Callable[[int], Floats],
+        values: Floats,
+    ) -> Statistic:
+        """A function of the groups' weighted totals, with its `values` and their gradients."""
+
+        def slopes(which: int) -> Floats:
+            direct, sums_bar = gradient(which), np.zeros(self.chain.cells.sums.shape)
+            self.chain.backward(self.factors_bar(direct), sums_bar)
+            return self.slopes(sums_bar, self.factors * direct)
+
+        def redo(sums: Floats) -> Floats:
+            return estimate(self.chain.redo(self.cell_sums(sums))[self.cell] * sums)
+
+        return Statistic(self.groups, values, slopes, redo)

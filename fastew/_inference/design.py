@@ -1,0 +1,179 @@
+"""The sample design: which stratum and primary sampling unit (PSU) each record belongs to."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.labels import is_missing_word, loose, trimmed
+from fastew._cells.memory import MemorySource
+from fastew._cells.numbers import POINT, numbers_of
+from fastew._cells.source import LARGEST, Source
+from fastew._cells.variable import Variable, combine
+from fastew._errors import InputError, check_choice, counted, quoted
+from fastew._kernels import Array, Floats, Mask
+
+LONELY_OPTIONS = ("fail", "adjust", "average", "certainty", "remove")
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The variance is Σ_h `multiplier`_h Σ_j (PSU total − its centre)²."""
+
+    psus: Array
+    correction: Floats  # 1 - the sampling fraction, times the allowance for lonely PSUs
+    borrows_centre: Mask
+
+    @property
+    def multiplier(self) -> Floats:
+        return self.correction * np.where(
+            self.psus > 1, self.psus / np.maximum(self.psus - 1, 1), 1
+        )
+
+    def centres(self, totals: Floats) -> Floats:
+        own = totals / np.maximum(self.psus, 1)
+        return np.where(self.borrows_centre, totals.sum() / self.psus.sum(), own)
+
+
+class SampleDesign:
+    def __init__(
+        self, source: Source, strata: str | None, cluster: str | None, fpc: str | None, lonely: str
+    ) -> None:
+        check_choice("lonely_psu", lonely, LONELY_OPTIONS)
+        self.source, self.lonely = source, lonely
+        self.strata, self.cluster, self.fpc = strata, cluster, fpc
+        self.stratum_names = np.array([None])
+        self._fpc = np.zeros(1)
+        if fpc is not None:
+            source.require_range(
+                fpc, 1e-300, LARGEST, "fpc must be a population size or a fraction"
+            )
+        if self.columns:
+            self._read_strata()
+        if cluster is not None:
+            nested = [self._stratum_of_unit, self._labelled(cluster, trimmed)]
+            self.psu_of_unit, examples = combine(nested, len(self.units))
+            self.stratum_of_psu = self._stratum_of_unit.codes[examples]
+        if fpc is not None:
+            self._read_fpc(fpc)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.strata, self.cluster, self.fpc) if name is not None]
+
+    @cached_property
+    def units(self) -> Groups:
+        return self.source.count([Key(name) for name in self.columns])
+
+    @property
+    def keys(self) -> list[Key]:
+        """What a statistic's groups must tell apart. Clusters get a pass of their own."""
+        return [Key(self.strata)] if self.strata is not None and self.cluster is None else []
+
+    def stratum_of(self, groups: Groups) -> Array:
+        if self.strata is None:
+            return np.zeros(len(groups), np.intp)
+        return groups[self.strata].translate(self._stratum_of_label)
+
+    def strata_for(self, groups: Groups, sampled: Mask) -> Strata:
+        """Count the PSUs. Dropped rows leave the design, but their clusters stay."""
+        psus = self._psus(groups, groups.rows * sampled)
+        fraction = psus / self._fpc if self._fpc.max() > 1 else self._fpc
+        correction = 1 - fraction
+        lonely = (psus == 1) & (correction > 1e-7)
+        nothing_to_borrow = psus.sum() == 1 or (psus.max() == 1 and self.lonely != "adjust")
+        if lonely.any() and (self.lonely == "fail" or nothing_to_borrow):
+            where = "The sample" if self.strata is None else (
+                f"In {self.strata!r}, the stratum {quoted(self.stratum_names[lonely].tolist())}"
+            )  # fmt: skip
+            raise InputError(
+                f"{where} has only one PSU, so its variance cannot be estimated. Merge it with a "
+                f"similar stratum, or set lonely_psu to one of {quoted(LONELY_OPTIONS[1:])}."
+            )
+        if self.lonely == "average":
+            correction = correction * (psus > 0).sum() / ((psus > 0) & ~lonely).sum()
+        return Strata(psus, correction, lonely & (self.lonely == "adjust"))
+
+    def psus_of_records(self, source: MemorySource, sampled: Mask) -> tuple[Array, Array]:
+        """Each record's PSU, numbered stratum by stratum, and the stratum of each PSU."""
+        if self.cluster is not None:
+            return source.spread_out(self.units, self.psu_of_unit), self.stratum_of_psu
+        records = np.flatnonzero(sampled)
+        strata = np.zeros(len(records), np.intp)
+        if self.strata is not None:
+            strata = source.spread_out(self.units, self.stratum_of(self.units))[records]
+        order = np.argsort(strata, kind="stable")
+        psu = np.zeros(len(source), np.intp)
+        psu[records[order]] = np.arange(len(records))
+        return psu, strata[order]
+
+    def freedom(self, source: MemorySource, groups: Groups, domain: Array, count: int) -> Array:
+        """PSUs minus strata, among the records of each domain; `count` marks those in none."""
+        psu, stratum = self.psus_of_records(source, np.ones(len(source), bool))
+        domain = source.spread_out(groups, domain).astype(np.int64)
+
+        def distinct(units: Array) -> Array:
+            pairs = np.unique(units * (count + 1) + domain)
+            return np.bincount(pairs % (count + 1), minlength=count + 1)[:count]
+
+        psus = distinct(psu) if self.cluster else np.bincount(domain, minlength=count + 1)[:count]
+        return psus - distinct(stratum[psu].astype(np.int64))
+
+    def _labelled(self, name: str, reading: Callable[[str], object]) -> Variable:
+        variable = self.units[name]
+        missing = variable.codes < 0
+        if self.units.written:
+            labels = variable.labels.tolist()
+            blank = [is_missing_word(label) for label in labels]
+            missing = variable.translate(np.array(blank, bool), True)
+            first: dict[object, int] = {}
+            same = [first.setdefault(reading(label), at) for at, label in enumerate(labels)]
+            variable = Variable(name, variable.translate(np.array(same)), variable.labels)
+        if missing.any():
+            raise InputError(
+                f"The design column {name!r} is missing in {counted(self.units.rows[missing].sum())}. "
+                "Every row needs its place in the design: fill it in, or remove those rows."
+            )
+        return variable.keeping(variable.used())
+
+    def _read_strata(self) -> None:
+        units = self.units
+        stratum = Variable("", np.zeros(len(units), np.int32), self.stratum_names)
+        if self.strata is not None:
+            stratum = self._labelled(self.strata, _stratum_spelling)
+            self._stratum_of_label = np.zeros(len(units[self.strata].labels), np.intp)
+            self._stratum_of_label[units[self.strata].codes] = stratum.codes
+        self._stratum_of_unit, self.stratum_names = stratum, stratum.labels
+        self._fpc = np.zeros(len(stratum.labels))
+
+    def _read_fpc(self, column: str) -> None:
+        stratum, dialect = self._stratum_of_unit.codes, self.source.dialect
+        values = numbers_of(self.units[column], dialect.notation if dialect else POINT)
+        self._fpc[stratum] = values
+        self._refuse_fpc(stratum[self._fpc[stratum] != values], "varies")
+        if self._fpc.max() > 1:
+            too_small = self._fpc < self._psus(self.units, self.units.rows)
+            self._refuse_fpc(np.flatnonzero(too_small), "is below the number of sampled PSUs")
+
+    def _psus(self, groups: Groups, rows: Array) -> Array:
+        count = len(self.stratum_names)
+        if self.cluster is None:
+            return sum_by(self.stratum_of(groups), rows, count).astype(np.int64)
+        return np.bincount(self.stratum_of_psu, minlength=count)
+
+    def _refuse_fpc(self, strata: Array, fault: str) -> None:
+        if strata.size:
+            names = quoted(self.stratum_names[np.unique(strata)].tolist())
+            raise InputError(
+                f"The fpc {self.fpc!r} {fault}{f' in the stratum {names}' if self.strata else ''}. "
+                "Give one value for each stratum: its number of PSUs in the population, or its "
+                "sampling fraction."
+            )
+
+
+def _stratum_spelling(label: str) -> object:
+    """Case and leading zeros are forgiven in strata, but 1.1 and 1.10 may differ."""
+    return trimmed(label) if re.search(r"[.,]\d*[1-9]", label) else loose(label)

@@ -1,0 +1,83 @@
+"""Differences between domain means, and their covariance."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.labels import match, nearest
+from fastew._cells.variable import joint_name, level_of
+from fastew._errors import InputError, quoted
+from fastew._inference import Statistic
+from fastew._inference.estimator import Estimator
+from fastew._inference.ratios import MOST_ESTIMATES, Ratios, warn_of_bias
+from fastew._inference.results import interval_ends, result_frame
+
+_LARGEST_MATRIX = 2_000
+
+
+def differences(
+    estimator: Estimator, means: Ratios, reference: Any, confidence: float
+) -> pd.DataFrame:
+    domains, own = means.domains, means.statistic
+    if domains.count < 2:
+        raise InputError("A difference needs two domains or more. Name their column with by=.")
+    levels = [level_of(domains.labels, domain) for domain in range(domains.count)]
+    if reference is None:
+        if domains.count**2 * means.width > 2 * MOST_ESTIMATES:
+            raise InputError(f"{domains.count:,} domains have too many pairs. Choose a reference.")
+        pairs = list(combinations(range(domains.count), 2))
+    elif (base := match([reference], levels, "the reference")[0]) >= 0:
+        pairs = [(base, other) for other in range(domains.count) if other != base]
+    else:
+        raise InputError(
+            f"The reference {reference!r} is not a level of {joint_name(domains.labels)!r}"
+            f"{nearest(reference, levels)}. Choose one of {quoted(levels)}."
+        )
+    minus, plus = (
+        (side[:, np.newaxis] * means.width + np.arange(means.width)).ravel()
+        for side in np.array(pairs).T
+    )
+
+    def redo(sums: np.ndarray) -> np.ndarray:
+        estimates = own.redo(sums)
+        return estimates[plus] - estimates[minus]
+
+    estimate = own.estimates[plus] - own.estimates[minus]
+    contrast = Statistic(
+        own.groups, estimate, lambda p: own.slopes(plus[p]) - own.slopes(minus[p]), redo
+    )
+    se = estimator.standard_errors(contrast)
+    if estimator.chain.last.bias:
+        warn_of_bias(means, estimator.standard_errors(own))
+    rows, ess = (
+        sizes[means.domain[plus]] + sizes[means.domain[minus]]
+        for sizes in means.analysis.sizes(domains)
+    )
+    low, high = interval_ends(estimate, se, ess, confidence, "wald")
+    columns, what = means.labels(plus)
+    return result_frame(
+        columns,
+        reference=[levels[domain] for domain in means.domain[minus]],
+        **what,
+        estimate=estimate,
+        se=se,
+        ci_low=low,
+        ci_high=high,
+        n=rows,
+        ess=ess,
+    )
+
+
+def covariance(estimator: Estimator, means: Ratios) -> pd.DataFrame:
+    count = len(means.domain)
+    if count > _LARGEST_MATRIX:
+        raise InputError(
+            f"{count:,} estimates are over the limit of {_LARGEST_MATRIX:,} for a matrix."
+        )
+    columns, what = means.labels(np.arange(count))
+    if means.levels or not columns:
+        columns[means.name] = what["level" if means.levels else "variable"]
+    index = pd.DataFrame(columns).set_index(list(columns)).index
+    return pd.DataFrame(estimator.covariance(means.statistic, full=True), index, index)

@@ -1,0 +1,35 @@
+"""What a statistic needs from a survey: its chain, its design and a way to get variances."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastew._cells.groups import Key
+from fastew._inference import Statistic
+from fastew._inference.analysis import Analysis
+from fastew._inference.design import SampleDesign
+from fastew._inference.linearisation import Linearisation
+from fastew._inference.replication import Replication, Scheme
+from fastew._kernels import Floats
+from fastew._steps.chain import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    chain: Chain
+    design: SampleDesign
+    scheme: Scheme | None = None
+
+    def analyse(self, labels: Iterable[str] = (), values: Iterable[str] = ()) -> Analysis:
+        return Analysis(self.chain, [*map(Key, labels), *self.design.keys], values)
+
+    def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
+        if self.scheme:
+            return Replication(self.chain, self.design, self.scheme).covariance(
+                statistic, full=full
+            )
+        return Linearisation(self.chain, self.design).covariance(statistic, full=full)
+
+    def standard_errors(self, statistic: Statistic) -> Floats:
+        return np.sqrt(self.covariance(statistic))

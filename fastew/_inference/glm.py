@@ -1,0 +1,123 @@
+"""Weighted linear and logistic regression, with design-based standard errors."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.formula import Formula, Predictor, Term, parse
+from fastew._cells.memory import in_memory
+from fastew._cells.response import Response
+from fastew._cells.source import Source
+from fastew._cells.terms import Predictors, Terms, require_categorical
+from fastew._errors import ConvergenceError, InputError, check_choice, listing, warn
+from fastew._inference.analysis import Domains
+from fastew._inference.estimator import Estimator
+from fastew._inference.results import critical_value, result_frame
+from fastew._kernels import Floats
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.irls import Fit, irls
+
+
+def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.DataFrame:
+    from scipy.special import stdtr
+
+    check_choice("family", family, ("linear", "logistic"))
+    logistic = family == "logistic"
+    source = in_memory(estimator.chain.source, "glm()", "Use attach() and the engine's regression")
+    formula = _with_types(parse(text), source)
+    if formula.response is None or formula.pooled:
+        raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
+    outcome = Response.of(source, formula.response, logistic=logistic)
+    labels = [*formula.factors, *formula.numbers, *(key.column for key in outcome.keys)]
+    analysis = estimator.analyse(labels, outcome.values)
+    groups = analysis.groups
+    response = outcome.read(groups, analysis.live)
+    factors = {name: analysis.variable(name) for name in formula.factors}
+    numbers = {name: source.number_of_groups(groups, name) for name in formula.numbers}
+    gaps = [*(v.codes < 0 for v in factors.values()), *map(np.isnan, numbers.values())]
+    complete = analysis.live & ~np.any([response.missing, *gaps], axis=0)
+    used = np.flatnonzero(complete)
+    if not used.size:
+        raise InputError(f"No weighted row has all the columns of {text!r}. Leave some out.")
+    for variable in factors.values():
+        require_categorical(variable, int(groups.rows.sum()))
+    predictors = Predictors(factors, numbers, len(groups)).at(used)
+    terms = Terms.of(formula.terms, predictors).with_reference_levels()
+    design = terms.design(predictors)
+    order = Cholesky(design.gram(np.ones(len(used))), np.arange(terms.width)).kept
+    aliased = np.setdiff1d(np.arange(terms.width), order)
+    if aliased.size:
+        warn(
+            f"{listing(terms.names[at] for at in aliased)} are aliased with earlier terms, and have no estimate."
+        )
+    scale = 1 / analysis.totals[0][used].mean()
+
+    def fit_to(totals: Floats) -> Fit:
+        size, total = scale * totals[0][used], scale * response.totals(totals)[used]
+        penalty = np.zeros(terms.width)
+        fit = irls(design, size, total, logistic=logistic, order=order, penalty=penalty)
+        if not fit.converged or len(fit.information.kept) < len(order):
+            raise ConvergenceError(
+                f"{text!r} has no stable fit under these weights. Merge sparse levels, and call "
+                "positive() if some weights are negative."
+            )
+        return fit
+
+    def coefficients(fit: Fit) -> Floats:
+        values = fit.coefficients.copy()
+        values[0] += response.centre
+        values[aliased] = np.nan
+        return values
+
+    fit = fit_to(analysis.totals)
+    if fit.separated.any():
+        warn(f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels.")
+
+    def gradient(which: int) -> Floats:
+        leverage = scale * design.times(
+            fit.information.solve(1.0 * (np.arange(terms.width) == which))
+        )
+        result = np.zeros(groups.sums.shape)
+        result[0, used] = -leverage * fit.mean
+        result[response.row, used] += leverage * response.scale[used]
+        return result
+
+    estimate = coefficients(fit)
+    se = estimator.standard_errors(
+        analysis.statistic(lambda totals: coefficients(fit_to(totals)), gradient, estimate)
+    )
+    domain = Domains(np.where(complete, 0, 1), 1, ())
+    freedom = estimator.design.freedom(source, groups, domain.of, 1) + 1 - len(order)
+    t = critical_value(confidence, freedom)
+    (rows,), (ess,) = analysis.sizes(domain)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = 2 * stdtr(np.where(freedom > 0, freedom, np.nan), -np.abs(estimate / se))
+    return result_frame(
+        {},
+        term=terms.names,
+        variable=formula.response,
+        level=response.label,
+        estimate=estimate,
+        se=se,
+        ci_low=estimate - t * se,
+        ci_high=estimate + t * se,
+        n=rows,
+        ess=ess,
+        p_value=p_value,
+    )
+
+
+def _with_types(formula: Formula, source: Source) -> Formula:
+    """As in R, a column of numbers is a number unless the formula says `factor(x)`."""
+
+    def typed(predictor: Predictor) -> Predictor:
+        undecided = predictor.numeric is None
+        return (
+            predictor._replace(numeric=source.is_numeric(predictor.name))
+            if undecided
+            else predictor
+        )
+
+    terms = [Term(tuple(map(typed, term.predictors)), term.pooled) for term in formula.terms]
+    return replace(formula, terms=tuple(terms))

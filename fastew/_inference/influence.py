@@ -1,0 +1,29 @@
+"""The paper's influence values and plug-in variance, for a mean."""
+
+import numpy as np
+
+from fastew._cells.memory import in_memory
+from fastew._inference import Statistic
+from fastew._inference.estimator import Estimator
+from fastew._inference.ratios import of_column, require_numeric
+from fastew._kernels import Floats
+
+
+def influence(estimator: Estimator, column: str) -> Floats:
+    source = in_memory(estimator.chain.source, "influence()", "Use plugin_variance() or mean()")
+    statistic, slopes = _scaled_slopes(estimator, column)
+    return source.contributions(statistic.groups, slopes)
+
+
+def plugin_variance(estimator: Estimator, column: str) -> float:
+    statistic, slopes = _scaled_slopes(estimator, column)
+    squares = np.einsum("ag,abg,bg", slopes, statistic.groups.second, slopes)
+    return max(float(squares), 0.0) / estimator.chain.sampled_rows
+
+
+def _scaled_slopes(estimator: Estimator, column: str) -> tuple[Statistic, Floats]:
+    """The slopes of ψ = n·u. Of two labels, the mean is the share of the later one."""
+    means = of_column(estimator, column, (), mean=True)
+    if means.width != 2:
+        require_numeric(estimator.chain.source, column, "An influence function")
+    return means.statistic, estimator.chain.sampled_rows * means.statistic.slopes(means.width - 1)

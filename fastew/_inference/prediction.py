@@ -1,0 +1,166 @@
+"""The model's own results: its coefficients, and its prediction poststratified to domains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.census import Census
+from fastew._cells.labels import in_natural_order, match_levels
+from fastew._cells.layout import people_of
+from fastew._cells.variable import Variable, combine, level_of, locate, members_of
+from fastew._errors import InputError, check_choice, quoted
+from fastew._inference import Statistic
+from fastew._inference.analysis import Analysis, Domains
+from fastew._inference.estimator import Estimator
+from fastew._inference.results import interval_ends, result_frame
+from fastew._kernels import Array, Floats, inner
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.design import Design
+from fastew._steps.equivalent import FittedModel
+from fastew._steps.regression import Fitted, Prediction
+
+
+def require_response(fitted: FittedModel) -> None:
+    if fitted.model.response is None:
+        raise InputError("This model has no response. Put one in the formula, as in 'y ~ a + b'.")
+
+
+def treatment_coding(fitted: FittedModel) -> tuple[list[str], Floats]:
+    """The names of R's coefficients, and the matrix that maps the fit's columns to them."""
+    require_response(fitted)
+    layout = fitted.model.layout
+    coding = layout.terms.with_reference_levels()
+    width = coding.width
+    gram = coding.design(layout.sample).beside(layout.design).gram(np.ones(layout.sample.length))
+    solver = Cholesky(gram[:width, :width], np.arange(width))
+    matrix = np.zeros((width, layout.terms.width))
+    for column in fitted.prediction.fitted.regression.basis:
+        matrix[:, column] = solver.solve(gram[:width, width + column])
+    # Between codings of categories the map is whole numbers; rounding would let huge variances leak.
+    whole = np.abs(matrix - matrix.round()) < (1e-9 if layout.design.values is None else 0)
+    matrix[whole] = matrix.round()[whole]
+    matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan
+    return coding.names, matrix
+
+
+def coefficients(fitted: FittedModel) -> pd.Series:
+    names, matrix = treatment_coding(fitted)
+    values = matrix @ fitted.prediction.fitted.fit.coefficients
+    values[0] += fitted.model.response.centre if fitted.model.response else 0.0
+    return pd.Series(values, names, name="coef")
+
+
+def coefficient_covariance(fitted: FittedModel) -> pd.DataFrame:
+    names, matrix = treatment_coding(fitted)
+    solved = np.array([fitted.prediction.fitted.fit.information.solve(row) for row in matrix])
+    return pd.DataFrame(fitted.dispersion * matrix @ solved.T, names, names)
+
+
+def estimate(
+    estimator: Estimator,
+    position: int,
+    by: Sequence[str],
+    confidence: float,
+    variance: str | None,
+    interval: str | None,
+) -> pd.DataFrame:
+    """The estimate of the model at `position` in the chain."""
+    chain = estimator.chain
+    fitted = chain.stages[position].model
+    assert fitted is not None
+    require_response(fitted)
+    model, formula = fitted.model, fitted.step.formula
+    assert model.response is not None
+    check_choice("variance", variance, ("design", "model", None))
+    model_based = variance == "model" or (variance is None and bool(formula.pooled and by))
+    if interval == "logit" and not model.logistic:
+        raise InputError("interval='logit' is for the logistic family. Leave it out.")
+    areas, labels = _areas(fitted, by)
+
+    def predictions(fit: Fitted) -> list[Prediction]:
+        found = [fit.poststratify(*area) for area in areas]
+        if unknown := [at for at, area in enumerate(found) if not area.is_estimable]:
+            raise InputError(
+                f"The sample does not determine the prediction for "
+                f"{quoted(level_of(labels, at) for at in unknown)}, because predictors are aliased "
+                "there. Leave out or pool one of the aliased terms."
+            )
+        return found
+
+    found = predictions(fitted.prediction.fitted)
+    centre = model.response.centre
+    values = centre + np.array([area.estimate for area in found])
+    observed = [name for name in by if chain.source.has(name)]
+    analysis = estimator.analyse(observed)
+
+    def slopes(which: int) -> Floats:
+        sums_bar = np.zeros(chain.cells.sums.shape)
+        bars = found[which].estimate_backward()
+        incoming_bar = model.backward(chain.cells.sums, fitted.incoming, *bars, sums_bar)
+        chain.backward(incoming_bar, sums_bar, position)
+        return analysis.slopes(sums_bar)
+
+    def redo(sums: Floats) -> Floats:
+        sums = analysis.cell_sums(sums)
+        refit = model.predict(sums, chain.redo(sums, position)).fitted
+        return centre + np.array([area.estimate for area in predictions(refit)])
+
+    if model_based:
+        se = np.sqrt([fitted.dispersion * inner(area.gradient, area.solved) for area in found])
+    else:
+        se = estimator.standard_errors(Statistic(analysis.groups, values, slopes, redo))
+    rows = ess = np.full(len(areas), np.nan)
+    if len(observed) == len(by):
+        rows, ess = _sample_sizes(analysis, position, labels, len(areas))
+    interval = interval or ("logit" if model_based and model.logistic else "wald")
+    low, high = interval_ends(values, se, ess, confidence, interval)
+    return result_frame(
+        Domains(np.zeros(0), len(areas), labels).columns(np.arange(len(areas))),
+        variable=formula.response,
+        level=model.response.label,
+        estimate=values,
+        se=se,
+        ci_low=low,
+        ci_high=high,
+        n=rows,
+        ess=ess,
+    )
+
+
+def _areas(
+    fitted: FittedModel, by: Sequence[str]
+) -> tuple[list[tuple[Design, Floats]], list[Variable]]:
+    """Each domain's population cells and their shares, and the domains' labels."""
+    layout, formula, census = fitted.model.layout, fitted.step.formula, fitted.step.population
+    if not by:
+        return [(layout.population, layout.shares)], []
+    if not isinstance(census, Census):
+        raise InputError(
+            "Estimates by domain need the joint table. Pass a Population, not margins."
+        )
+    tally = census.tally(list(dict.fromkeys([*formula.factors, *formula.numbers, *by])))
+    people, sizes = people_of(tally, formula, layout.sample.factors)
+    variables = [tally[name].at(tally.sizes > 0) for name in by]
+    if census.source.dialect:
+        variables = [in_natural_order(variable) for variable in variables]
+    area_of, examples = combine(variables, len(sizes))
+    areas = [
+        (layout.terms.design(people.at(own)), sizes[own] / sizes[own].sum())
+        for own in members_of(area_of)
+    ]
+    return areas, [variable.at(examples) for variable in variables]
+
+
+def _sample_sizes(
+    analysis: Analysis, position: int, labels: Sequence[Variable], count: int
+) -> tuple[Array, Floats]:
+    """The rows in each domain, and their effective number under the model's weights."""
+    groups, stage = analysis.groups, analysis.chain.stages[position]
+    own = [
+        Variable(v.name, groups[v.name].translate(match_levels(groups[v.name], v)), v.labels)
+        for v in labels
+    ]
+    area = locate(own, labels) if labels else np.zeros(len(groups), np.intp)
+    area = np.where(stage.live[analysis.cell] & (area >= 0), area, count)
+    return analysis.sizes(Domains(area, count, labels), stage.factors[analysis.cell])

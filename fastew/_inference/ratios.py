@@ -1,0 +1,236 @@
+"""Means, totals and ratios: one weighted sum, or one over another, in each domain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.groups import sum_by
+from fastew._cells.source import Source
+from fastew._cells.targets import as_names
+from fastew._cells.variable import Variable
+from fastew._errors import InputError, check_choice, warn
+from fastew._inference import Statistic
+from fastew._inference.analysis import Analysis, Domains
+from fastew._inference.estimator import Estimator
+from fastew._inference.results import critical_value, interval_ends, result_frame
+from fastew._kernels import Array, Floats
+
+MOST_ESTIMATES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`."""
+
+    name: str
+    analysis: Analysis
+    domains: Domains
+    top: Floats
+    bottom: Floats | None
+    offset: float = 0.0
+    levels: Variable | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.levels.labels) if self.levels else 1
+
+    @cached_property
+    def domain(self) -> Array:
+        """The domain of each estimate."""
+        return np.repeat(np.arange(self.domains.count), self.width)
+
+    @cached_property
+    def _slot(self) -> Array:
+        return self.domains.of * self.width + (self.levels.codes.clip(0) if self.levels else 0)
+
+    def _denominators(self, totals: Floats) -> Floats:
+        if self.bottom is None:
+            return np.ones(self.domains.count)
+        sums = self.domains.sums((self.bottom * totals).sum(axis=0))
+        return np.where(sums == 0, np.nan, sums)
+
+    def _centred(self, totals: Floats) -> Floats:
+        count = len(self.domain)
+        tops = sum_by(self._slot, (self.top * totals).sum(axis=0), count + self.width)[:count]
+        return tops / self._denominators(totals)[self.domain]
+
+    @cached_property
+    def _point(self) -> tuple[Floats, Floats]:
+        return self._centred(self.analysis.totals), self._denominators(self.analysis.totals)
+
+    def gradient(self, which: int) -> Floats:
+        (centred, denominators), domain = self._point, self.domain[which]
+        gradient = self.top * (self._slot == which)
+        if self.bottom is not None:
+            gradient = gradient - centred[which] * self.bottom * (self.domains.of == domain)
+        return gradient / denominators[domain]
+
+    @cached_property
+    def statistic(self) -> Statistic:
+        if len(self.domain) > MOST_ESTIMATES:
+            raise InputError(
+                f"{self.name!r} would have {len(self.domain):,} estimates, over the limit of "
+                f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
+            )
+        return self.analysis.statistic(
+            lambda totals: self._centred(totals) + self.offset,
+            self.gradient,
+            self._point[0] + self.offset,
+        )
+
+    def labels(self, rows: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The `by` columns of some estimates, and the columns that say what was estimated."""
+        level = self.levels.labels[rows % self.width] if self.levels else [None] * len(rows)
+        what = {"variable": [self.name] * len(rows), "level": np.array(level, object)}
+        return self.domains.columns(self.domain[rows]), what
+
+
+def _unit(analysis: Analysis, value: str | None, *, centred: bool = False) -> Floats:
+    """The vector whose product with v is the value, or 1."""
+    groups = analysis.groups
+    vector = np.zeros((len(groups.sums), 1))
+    vector[0] = 1.0 if value is None else 0.0 if centred else groups.centre_of(value)
+    if value is not None:
+        vector[groups.row_of(value)] = 1.0
+    return vector
+
+
+def _observed(analysis: Analysis, by: Sequence[str], name: str, missing: Array) -> Domains:
+    domains = analysis.domains(by).within(~missing)
+    if not (domains.of < domains.count).any():
+        raise InputError(f"Column {name!r} is missing in every weighted row. Choose another.")
+    return domains
+
+
+def of_column(estimator: Estimator, column: str, by: Sequence[str], *, mean: bool) -> Ratios:
+    if estimator.chain.source.is_numeric(column):
+        analysis = estimator.analyse(by, [column])
+        domains = _observed(analysis, by, column, analysis.groups.lacks(column))
+        top, offset = (
+            _unit(analysis, column, centred=mean),
+            mean * analysis.groups.centre_of(column),
+        )
+        return Ratios(
+            column, analysis, domains, top, _unit(analysis, None) if mean else None, offset
+        )
+    analysis = estimator.analyse([*by, column])
+    levels, one = analysis.variable(column), _unit(analysis, None)
+    domains = _observed(analysis, by, column, levels.codes < 0)
+    return Ratios(column, analysis, domains, one, one if mean else None, levels=levels)
+
+
+def of_columns(estimator: Estimator, top: str, bottom: str, by: Sequence[str]) -> Ratios:
+    for column in (top, bottom):
+        require_numeric(estimator.chain.source, column, "A ratio")
+    analysis = estimator.analyse(by, [top, bottom])
+    name, groups = f"{top}/{bottom}", analysis.groups
+    domains = _observed(analysis, by, name, groups.lacks(top) | groups.lacks(bottom))
+    return Ratios(name, analysis, domains, _unit(analysis, top), _unit(analysis, bottom))
+
+
+def require_numeric(source: Source, column: str, what: str) -> None:
+    if not source.is_numeric(column):
+        raise InputError(
+            f"{what} needs numbers, but {column!r} holds labels. Recode it to numbers."
+        )
+
+
+def of_each(
+    estimator: Estimator,
+    columns: Any,
+    by: Any,
+    mean: bool,
+    confidence: float,
+    interval: str,
+    deff: bool | str,
+) -> pd.DataFrame:
+    """The means or totals of one column or several."""
+    frames = [
+        report(
+            estimator,
+            of_column(estimator, name, as_names(by, "by"), mean=mean),
+            confidence,
+            interval,
+            deff,
+        )
+        for name in as_names(columns, "column")
+    ]
+    if not frames:
+        raise InputError("Name at least one column to estimate.")
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+
+
+def report(
+    estimator: Estimator,
+    ratios: Ratios,
+    confidence: float,
+    interval: str = "wald",
+    deff: bool | str = False,
+) -> pd.DataFrame:
+    check_choice("deff", deff, (False, True, "replace"))
+    critical_value(confidence)
+    if interval == "logit" and not ratios.levels:
+        rule = "interval='logit' is for proportions, which lie between 0 and 1"
+        estimator.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
+    estimate = ratios.statistic.estimates
+    se = estimator.standard_errors(ratios.statistic)
+    rows, ess = (sizes[ratios.domain] for sizes in ratios.analysis.sizes(ratios.domains))
+    warn_of_bias(ratios, se)
+    low, high = interval_ends(estimate, se, ess, confidence, interval)
+    domains, what = ratios.labels(np.arange(len(estimate)))
+    extra = {"deff": se**2 / _simple_variance(ratios, deff == "replace")} if deff else {}
+    return result_frame(
+        domains,
+        **what,
+        estimate=estimate,
+        se=se,
+        ci_low=low,
+        ci_high=high,
+        n=rows,
+        ess=ess,
+        **extra,
+    )
+
+
+def warn_of_bias(ratios: Ratios, se: Floats) -> None:
+    analysis = ratios.analysis
+    weights = ratios.domains.sums(analysis.totals[0])
+    if ratios.bottom is not None and (weights < 0).any():
+        warn(
+            f"A domain's weights sum below 0, so its {ratios.name!r} means nothing. Add positive()."
+        )
+    if (bias_of := analysis.chain.last.bias) is None:
+        return
+    known = np.flatnonzero(se > 0)
+    biases = np.array([bias_of(analysis.factors_bar(ratios.gradient(which))) for which in known])
+    if known.size and (excess := np.abs(biases) / se[known]).max() > 1:
+        worst = excess.argmax()
+        warn(
+            f"Raw logistic weights do not balance the predictors, which biases the estimate of "
+            f"{ratios.name!r} by about {biases[worst]:+.2g}, more than its standard error of "
+            f"{se[known[worst]]:.2g}. Add positive() and rake(), or use model.estimate()."
+        )
+
+
+def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
+    """The variances under simple random sampling of as many rows from each domain."""
+    analysis, domains = ratios.analysis, ratios.domains
+    rows, size = domains.sums(analysis.groups.rows), domains.sums(analysis.totals[0])
+    correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
+    if (correction <= 1e-9).any():
+        warn("Weights that sum to no more than the sample size need deff='replace'.")
+    variances = np.full(len(ratios.domain), np.nan)
+    for which, domain in enumerate(ratios.domain):
+        if rows[domain] > 1 and correction[domain] > 1e-9:
+            inside, gradient = domains.of == domain, ratios.gradient(which)
+            gradient[0] -= inside * (gradient * analysis.totals).sum() / size[domain]
+            squares = np.einsum(
+                "ag,abg,bg,g", gradient, analysis.groups.first, gradient, analysis.factors
+            )
+            if squares > 0:
+                variances[which] = size[domain] * squares / (rows[domain] - 1) * correction[domain]
+    return variances

@@ -1,0 +1,167 @@
+"""Bootstrap and jackknife replicates, each of which redoes the whole chain on cell sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeVar
+
+import numpy as np
+
+from fastew._cells.groups import Groups, sum_by
+from fastew._cells.memory import MemorySource, in_memory
+from fastew._cells.source import Source
+from fastew._errors import ConvergenceError, FastewError, InputError, check_choice, warn
+from fastew._inference import Statistic
+from fastew._inference.design import SampleDesign
+from fastew._kernels import Array, Floats, Mask, records
+from fastew._kernels.resampling import rao_wu
+from fastew._kernels.threads import in_parallel
+from fastew._steps.chain import Chain
+
+MOST_REPLICATES = 20_000
+MOST_WEIGHTS = 500_000_000
+_DEFAULT_COUNT = 200
+_Result = TypeVar("_Result")
+
+
+def _records(source: Source) -> MemorySource:
+    return in_memory(source, "Replication", "Use the default, linearised standard errors")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    method: str
+    count: int | None
+    seed: int
+
+    @classmethod
+    def of(cls, method: str, count: int | None, seed: int | None, source: Source) -> "Scheme":
+        _records(source)
+        check_choice("method", method, ("bootstrap", "jackknife"))
+        for name, value, least in (("count", count, 2), ("seed", seed, 0)):
+            if value is not None and (not isinstance(value, Integral) or value < least):
+                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        if method == "jackknife" and seed is not None:
+            warn("The jackknife is not random, so the seed has no effect.")
+        return cls(
+            method, count, int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        )
+
+
+class Replication:
+    def __init__(self, chain: Chain, design: SampleDesign, scheme: Scheme) -> None:
+        self.chain, self.scheme = chain, scheme
+        self.source = _records(chain.source)
+        groups = self.source.collapse(design.keys, reuse=chain.cells)
+        self.strata = design.strata_for(groups, ~chain.dropped[groups.within(chain.cells)])
+        if self.strata.borrows_centre.any():
+            raise InputError(
+                "Replicates have no lonely_psu='adjust'. Use 'average', or merge strata."
+            )
+        psu, self.stratum = design.psus_of_records(
+            self.source, self.source.spread_out(chain.cells, ~chain.dropped)
+        )
+        self.psu = psu.astype(np.uint32)
+        varies = (self.strata.psus > 1) & (self.strata.correction > 0)
+        self.left_out = np.flatnonzero(varies[self.stratum])
+        self.count = len(self.left_out)
+        if scheme.method == "bootstrap":
+            self.count = scheme.count or _DEFAULT_COUNT
+        elif scheme.count not in (None, self.count):
+            raise InputError(
+                f"The jackknife has one replicate for each of the {self.count:,} PSUs, not "
+                f"{scheme.count}. Leave count out, or use the bootstrap."
+            )
+        if self.count > MOST_REPLICATES:
+            raise InputError(
+                f"{self.count:,} replicates are over the limit of {MOST_REPLICATES:,}. "
+                "Use the bootstrap with a few hundred."
+            )
+        # lonely_psu="average" can push the correction past 1, and a multiplier below 0.
+        self.inflation = max(float(self.strata.correction.max()), 1.0)
+
+    def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
+        """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
+        results = self._each(statistic.groups, lambda _, sums, __: statistic.redo(sums))
+        nothing = np.full(len(statistic.estimates), np.nan)
+        deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
+        usable = np.isfinite(deviations)
+        worked = np.array([result is not None for result in results])
+        if gaps := int((worked & (~usable & np.isfinite(statistic.estimates)).any(axis=1)).sum()):
+            warn(
+                f"{gaps:,} of {self.count:,} replicates have no rows in some domain, and are left out of its variance."
+            )
+        scales = np.array([self._scales(column) for column in usable.T]).reshape(usable.T.shape)
+        scaled = np.where(usable, deviations, 0.0).T * np.sqrt(scales)
+        scaled[~usable.any(axis=0) & (self.count > 0)] = np.nan
+        return np.einsum("pr,qr->pq", scaled, scaled) if full else (scaled**2).sum(axis=1)
+
+    def weights(self) -> Floats:
+        """The n × R weights of the replicates that worked."""
+        source, cells = self.source, self.chain.cells
+        if len(source) * self.count > MOST_WEIGHTS:
+            raise InputError(
+                f"{len(source):,} rows × {self.count:,} replicates is over the limit of "
+                f"{MOST_WEIGHTS:,} weights. Ask for fewer, or get standard errors from "
+                "with_replicates(), which never builds the array."
+            )
+        out = np.empty((self.count, len(source)))
+
+        def fill(replicate: int, sums: Floats, multipliers: Floats) -> bool:
+            weights = source.weigh(cells, self.chain.redo(sums))
+            np.multiply(weights, multipliers.take(self.psu), out=out[replicate])
+            return True
+
+        worked = np.array([bool(done) for done in self._each(cells, fill)], bool)
+        return (out if worked.all() else out[worked]).T
+
+    def scales(self) -> Floats:
+        results = self._each(self.chain.cells, lambda _, sums, __: self.chain.redo(sums).size)
+        worked = np.array([result is not None for result in results], bool)
+        return self._scales(worked)[worked]
+
+    def _multipliers(self, replicate: int) -> Floats:
+        sizes = self.strata.psus
+        if self.scheme.method == "bootstrap":
+            uniforms = np.random.default_rng([self.scheme.seed, replicate]).random(
+                len(self.stratum)
+            )
+            return rao_wu(sizes, np.sqrt(self.strata.correction / self.inflation), uniforms)
+        psu = self.left_out[replicate]
+        size = sizes[self.stratum[psu]]
+        multipliers = np.where(self.stratum == self.stratum[psu], size / (size - 1), 1.0)
+        multipliers[psu] = 0.0
+        return multipliers
+
+    def _scales(self, usable: Mask) -> Floats:
+        """What each squared deviation counts for. Usable replicates stand in for the others."""
+        if self.scheme.method == "bootstrap":
+            return usable * self.inflation / max(usable.sum(), 1)
+        stratum: Array = self.stratum[self.left_out]
+        counts = np.maximum(sum_by(stratum, usable, len(self.strata.psus)), 1)
+        return usable * (self.strata.correction * (self.strata.psus - 1) / counts)[stratum]
+
+    def _each(
+        self, groups: Groups, work: Callable[[int, Floats, Floats], _Result]
+    ) -> list[_Result | None]:
+        """The work on each replicate's sums and multipliers, or None where it failed."""
+        group, amounts = self.source.group_of_records(groups), self.source.weighted_values(groups)
+        failures: dict[int, FastewError] = {}
+
+        def attempt(replicate: int) -> _Result | None:
+            multipliers, sums = self._multipliers(replicate), np.zeros(groups.sums.shape)
+            records.resampled_sums(group, self.psu, multipliers, amounts, sums)
+            try:
+                return work(replicate, sums, multipliers)
+            except FastewError as error:
+                failures[replicate] = error
+                return None
+
+        results = in_parallel(attempt, range(self.count))
+        if failures:
+            failed = f"{len(failures):,} of {self.count:,} replicates failed"
+            first = f"The first: {failures[min(failures)]}"
+            if 2 * len(failures) > self.count:
+                raise ConvergenceError(f"{failed}, too many for a standard error. {first}")
+            warn(f"{failed} and are left out, so standard errors may be too small. {first}")
+        return results
