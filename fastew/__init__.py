@@ -1,0 +1,30 @@
+"""Fast survey weighting, with standard errors that account for the weighting."""
+
+from fastew._cells.files import File
+from fastew._errors import ConvergenceError, FastewError, FastewWarning, InputError
+from fastew._kernels.threads import set_threads
+from fastew._model import Model
+from fastew._population import Population
+from fastew._schools import schools
+from fastew._summary import Summary
+from fastew._survey import Survey
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "FastewError",
+    "FastewWarning",
+    "File",
+    "InputError",
+    "Model",
+    "Population",
+    "Summary",
+    "Survey",
+    "schools",
+    "set_threads",
+]
+
+for _name in __all__:  # tracebacks and pickles should name the public place, which will not move
+    if isinstance(globals()[_name], type) and issubclass(globals()[_name], Exception):
+        globals()[_name].__module__ = __name__

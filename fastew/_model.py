@@ -1,0 +1,107 @@
+"""The fit behind `Survey.equivalent`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fastew._cells.targets import as_names
+from fastew._inference import prediction
+from fastew._inference.estimator import Estimator
+from fastew._steps.equivalent import FittedModel
+
+
+class Model:
+    """A fitted weighting model. Get one from `Survey.model`.
+
+    >>> weighted.model
+    <fastew.Model: logistic, awards ~ stype + meals>
+    """
+
+    def __init__(self, estimator: Estimator, position: int, fitted: FittedModel) -> None:
+        self._estimator, self._position, self._fitted = estimator, position, fitted
+
+    @property
+    def coef(self) -> pd.Series:
+        """The unpooled coefficients, in R's treatment coding. An aliased one is NaN.
+
+        >>> weighted.model.coef.index[:3].tolist()
+        ['Intercept', 'stype[H]', 'stype[M]']
+        """
+        return prediction.coefficients(self._fitted)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The model-based covariance of `coef`, with incoming weights scaled to average 1.
+
+        >>> weighted.model.cov.shape
+        (6, 6)
+        """
+        return prediction.coefficient_covariance(self._fitted)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit settled. Under separation the weights settle, though `coef` cannot.
+
+        >>> weighted.model.converged
+        True
+        """
+        return self._fitted.prediction.fitted.fit.converged
+
+    @property
+    def sd(self) -> pd.Series:
+        """The standard deviation of each pooled term, and for the linear family the `residual`.
+
+        >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
+        {'stype': 0.5}
+        """
+        pooling, step = self._fitted.model.pooling, self._fitted.step
+        values = dict(zip((term.name for term in step.formula.pooled), pooling.sd, strict=True))
+        if values and not step.logistic:
+            values["residual"] = pooling.residual
+        return pd.Series(values, dtype=float, name="sd")
+
+    @property
+    def effects(self) -> pd.Series:
+        """The effect of each pooled level. That of a level with no respondents is 0.
+
+        >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
+        ['stype[E]', 'stype[H]', 'stype[M]']
+        """
+        prediction.require_response(self._fitted)
+        terms, fit = self._fitted.model.layout.terms, self._fitted.prediction.fitted.fit
+        names = np.array(terms.names)[terms.pooled]
+        return pd.Series(fit.coefficients[terms.pooled], names, name="effect")
+
+    def estimate(
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        confidence: float = 0.95,
+        variance: str | None = None,
+        interval: str | None = None,
+    ) -> pd.DataFrame:
+        """The model's prediction, averaged over the population or over each of its domains.
+
+        Args:
+            by: Columns of the population. They need not be in the formula.
+            confidence: The level of the interval.
+            variance: `"design"` or `"model"`. The default is `"model"` for the domains of a
+                model with pooled terms, where it covers the error of shrinkage, else `"design"`.
+            interval: `"wald"`, or `"logit"` to stay inside [0, 1]. The default is `"logit"` for
+                a logistic model's model-based variance.
+
+        >>> weighted.model.estimate(by="stype")[["stype", "estimate", "se"]].round(3)
+          stype  estimate     se
+        0     E     0.000  0.000
+        """
+        names = as_names(by, "by")
+        return prediction.estimate(
+            self._estimator, self._position, names, confidence, variance, interval
+        )
+
+    def __repr__(self) -> str:
+        step = self._fitted.step
+        pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self.sd.items())
+        family = "logistic" if step.logistic else "linear"
+        return f"<fastew.Model: {family}, {step.formula.text}{pooled}>"

@@ -1,0 +1,40 @@
+"""The population that a survey is weighted to."""
+
+from typing import Any
+
+from fastew._cells.census import Census
+
+
+class Population:
+    """A table of population cells, or of the units themselves.
+
+    Args:
+        table: A pandas, Polars or Arrow table, a file, or a lazy frame of an engine.
+        count: The column of cell sizes, or `None` if each row is one unit. Repeated cells add
+            up, and rows labelled "Total" are not counted.
+
+    >>> import pandas as pd
+    >>> cells = pd.DataFrame({"sex": ["F", "M"], "n": [510, 490]})
+    >>> fastew.Population(cells, count="n").size
+    1000.0
+    """
+
+    def __init__(self, table: Any, *, count: str | None) -> None:
+        self._census = Census(table, count)
+
+    @property
+    def size(self) -> float:
+        """The number of units.
+
+        >>> population.size
+        6194.0
+        """
+        return float(self._census.tally(()).sizes.sum())
+
+    def __repr__(self) -> str:
+        return f"<fastew.Population with columns {self._census.source.names}>"
+
+
+def unwrapped(targets: Any) -> Any:
+    """Targets as the lower layers take them."""
+    return targets._census if isinstance(targets, Population) else targets

@@ -1,0 +1,114 @@
+"""A readable account of a weighted survey."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fastew._errors import InputError, collected_warnings
+from fastew._inference.diagnostics import step_table
+from fastew._tables import as_text, formatted, printable
+
+if TYPE_CHECKING:
+    from fastew._survey import Survey
+
+STEP_COLUMNS = {
+    "step": ("step", "{}"),
+    "n": ("rows", "{:,}"),
+    "ess": ("ESS", "{:,.1f}"),
+    "min_weight": ("min", "{:.3g}"),
+    "max_weight": ("max", "{:.3g}"),
+    "nonpositive": ("nonpositive", "{:.1%}"),
+    "at_bound": ("at bound", "{:.1%}"),
+    "margin_error": ("margin error", "{:.2%}"),
+}
+
+
+class Summary(str):
+    """The text of a summary, which also carries its parts. Get one from `Survey.summary`.
+
+    Attributes:
+        steps: A row for each step: `n`, `ess`, `min_weight` and `max_weight` (in multiples of
+            the mean), the shares `nonpositive` and `at_bound`, and the worst `margin_error`.
+        warnings: What the steps warned of.
+        matches: The labels that were matched loosely.
+
+    >>> weighted.summary().steps["step"].tolist()
+    ['base weights', 'logistic equivalent', 'positive', 'rake on stype, meals']
+    """
+
+    steps: pd.DataFrame
+    warnings: list[str]
+    matches: list[str]
+    _facts: list[str]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        lines = [*self._facts, *_notices(self.matches, self.warnings)]
+        table = formatted(self.steps, STEP_COLUMNS).to_html(index=False)
+        return table + "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def summarise(survey: "Survey", *, with_warnings: bool = True) -> Summary:
+    chain = survey._chain
+    steps = step_table(chain)
+    matches = list(dict.fromkeys(match for stage in chain.stages for match in stage.matches))
+    facts = [
+        f"{chain.weighted_rows:,} of {chain.cells.rows.sum():,} rows have a weight, and the "
+        f"weights sum to {chain.total:,.10g}."
+    ]
+    design = survey._estimator.design
+    parts = {"base weights": chain.source.weights, "strata": design.strata}
+    parts |= {"clusters": design.cluster, "fpc": design.fpc}
+    if named := [f"{part} {column!r}" for part, column in parts.items() if column is not None]:
+        facts.append(f"Design: {', '.join(named)}.")
+    with collected_warnings() as raised:
+        facts += _model_facts(survey) if any(stage.model for stage in chain.stages) else []
+    found = list(dict.fromkeys([*chain.warnings, *raised]))
+    prose = [textwrap.fill(line, 100, subsequent_indent="  ") for line in facts]
+    notices = [
+        textwrap.fill(x, 100, subsequent_indent="  ")
+        for x in _notices(matches, found * with_warnings)
+    ]
+    legend = "min and max are multiples of the mean weight; margin error is relative to the target."
+    table = as_text(formatted(steps, STEP_COLUMNS))
+    blocks = ["\n".join(prose), f"{table}\n{legend}", "\n".join(notices)]
+    summary = Summary(printable("\n\n".join(filter(None, blocks))))
+    summary.steps, summary.warnings, summary.matches = steps, found, matches
+    summary._facts = facts
+    return summary
+
+
+def _model_facts(survey: "Survey") -> list[str]:
+    model = survey.model
+    step = model._fitted.step
+    facts = [f"Model: {step.formula.text} ({'logistic' if step.logistic else 'linear'})."]
+    if len(model.sd):
+        sizes = ", ".join(f"{name} {sd:.4g}" for name, sd in model.sd.items())
+        facts.append(f"Standard deviations of the pooled terms: {sizes}.")
+    response = model._fitted.model.response
+    if response is None or step.formula.response is None:
+        return facts
+    try:
+        predicted, means = model.estimate(), survey.mean(step.formula.response)
+    except InputError as error:  # a lonely PSU need not hide the rest
+        return [*facts, f"No estimates: {error}"]
+    if response.label is not None:
+        means = means[
+            [str(level).casefold() == str(response.label).casefold() for level in means["level"]]
+        ]
+    name = step.formula.response + ("" if response.label is None else f" = {response.label}")
+    for what, frame in (("Weighted mean", means), ("Model estimate", predicted)):
+        facts += [
+            f"{what} of {name}: {r.estimate:.6g} (se {r.se:.3g})." for r in frame.itertuples()
+        ]
+    return facts
+
+
+def _notices(matches: Sequence[str], found: Sequence[str]) -> list[str]:
+    loosely = [f"Matched loosely: {'; '.join(matches)}."] if matches else []
+    return [*loosely, *(f"Warning: {warning}" for warning in found)]

@@ -1,0 +1,525 @@
+"""The survey: its records, its design, and the steps that weight it."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from fastew._cells.files.export import export
+from fastew._cells.memory import in_memory
+from fastew._cells.opening import open_source
+from fastew._cells.targets import as_names
+from fastew._errors import InputError, check_choice, warn
+from fastew._inference import diagnostics, differences, influence, ratios
+from fastew._inference.design import SampleDesign
+from fastew._inference.estimator import Estimator
+from fastew._inference.glm import glm
+from fastew._inference.quantiles import quantiles
+from fastew._inference.replication import Replication, Scheme
+from fastew._kernels import Floats
+from fastew._model import Model
+from fastew._population import Population, unwrapped
+from fastew._steps import Step, planning
+from fastew._steps.calibrate import as_limits
+from fastew._steps.calibration import Options
+from fastew._steps.chain import Chain
+from fastew._steps.nonresponse import Nonresponse
+from fastew._steps.positive import Positive
+from fastew._steps.trim import Trim
+from fastew._summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Columns = str | Sequence[str]
+On = str | Sequence[str | Sequence[str]] | None
+Bounds = tuple[float | None, float | None] | None
+Total = float | Mapping[Any, float] | None
+
+
+class Survey:
+    """A sample. Each step returns a new `Survey`, and every result accounts for all the steps.
+
+    Args:
+        data: A pandas, Polars or Arrow table, a file or glob, or a lazy frame of an engine.
+        weights: The column of base weights.
+        strata: The column of strata.
+        cluster: The column of first-stage units (PSUs), whose ids are nested within strata.
+        fpc: The column with each stratum's number of PSUs in the population, or its sampling
+            fraction.
+        missing: `"error"`, or `"drop"` to give weight 0 to rows that a step cannot place.
+        lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
+            `"certainty"` or `"remove"`, as in R.
+
+    The examples below use these names:
+
+    >>> sample, census = fastew.schools()
+    >>> population = fastew.Population(census, count=None)
+    >>> survey = fastew.Survey(sample)
+    >>> weighted = survey.equivalent("awards ~ stype + meals", population).positive()
+    >>> weighted = weighted.rake(population)
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        weights: str | None = None,
+        strata: str | None = None,
+        cluster: str | None = None,
+        fpc: str | None = None,
+        missing: str = "error",
+        lonely_psu: str = "fail",
+    ) -> None:
+        check_choice("missing", missing, ("error", "drop"))
+        source = open_source(data, "sample")
+        if weights is not None:
+            source.weight_by(weights, "base weights")
+        self._design = SampleDesign(source, strata, cluster, fpc, lonely_psu)
+        self._drop = missing == "drop"
+        self._scheme: Scheme | None = None
+        self._ran: Chain | None = None
+
+    @property
+    def _chain(self) -> Chain:
+        if self._ran is None:  # put off, so that the first step makes the first pass
+            self._ran = Chain.run(self._design.source, (), self._drop, None)
+        return self._ran
+
+    @property
+    def _estimator(self) -> Estimator:
+        return Estimator(self._chain, self._design, self._scheme)
+
+    def _then(self, step: Step) -> "Survey":
+        before, after = self._ran, copy.copy(self)
+        steps = [*(before.steps if before else ()), step]
+        after._ran = Chain.run(self._design.source, steps, self._drop, before)
+        for message in after._ran.warnings:
+            if not before or message not in before.warnings:
+                warn(message)
+        return after
+
+    def equivalent(
+        self,
+        formula: str,
+        population: Any,
+        *,
+        family: str = "logistic",
+        sd: float | Mapping[str, float] | None = None,
+    ) -> "Survey":
+        """Weight by a model's equivalent weights, which may be negative.
+
+        Args:
+            formula: Such as `"y ~ a + b:c + (1 | state) + numeric(x)"`.
+            population: A `Population`. The linear family also takes margins, as `rake` does.
+            family: `"logistic"`, or `"linear"`, which needs no response.
+            sd: The pooled terms' standard deviations, by term or one for all. By default they
+                are estimated. For the linear family, give `"residual"` too, or it counts as 1.
+
+        >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
+        0
+        """
+        source = self._design.source
+        return self._then(planning.equivalent(source, formula, unwrapped(population), family, sd))
+
+    def positive(self) -> "Survey":
+        """Raise each nonpositive factor to the smallest positive one, and keep the total.
+
+        >>> linear = survey.equivalent("~ stype + meals", population, family="linear")
+        >>> bool(linear.positive().weights().min() > 0)
+        True
+        """
+        return self._then(Positive())
+
+    def rake(
+        self,
+        targets: Any,
+        *,
+        on: On = None,
+        total: Total = None,
+        by: Columns | None = None,
+        bounds: Bounds = None,
+        tol: float = 1e-10,
+        max_iter: int = 1000,
+    ) -> "Survey":
+        """Match margins by iterative proportional fitting.
+
+        Args:
+            targets: A `Population`, a mapping `{variable: {level: size}}`, or a table or file
+                with the columns `variable`, `level` and `target`. Sizes that sum to 1 or 100 are
+                shares, and the weights keep their total.
+            on: The margins, with a tuple for a joint one. For a `Population` the default is the
+                variables of the preceding `equivalent`.
+            total: What the weights should sum to; with `by`, in each group.
+            by: Rake each group on its own. It has its own targets if the population has the
+                column, or the mapping is `{group: margins}`.
+            bounds: Limits on each weight, in multiples of its group's mean weight.
+            tol: The largest relative error that any margin may keep.
+            max_iter: The most sweeps over the margins.
+
+        >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
+        >>> raked.weights()[0].round(2)
+        np.float64(44.21)
+        """
+        options = Options(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
+        return self._calibrated("rake", targets, on, options, total, by)
+
+    def calibrate(
+        self,
+        targets: Any,
+        *,
+        on: On = None,
+        method: str = "linear",
+        bounds: Bounds = None,
+        ratio_bounds: Bounds = None,
+        total: Total = None,
+        by: Columns | None = None,
+        tol: float = 1e-10,
+        max_iter: int = 1000,
+    ) -> "Survey":
+        """Match margins with the least change by a `"linear"`, `"raking"` or `"logit"` distance.
+
+        `ratio_bounds` limits final ÷ incoming weight, and `"logit"` needs it. The other
+        arguments are those of `rake`.
+
+        >>> design = fastew.Survey(sample, weights="pw")
+        >>> near = design.calibrate(population, on="meals", method="logit", ratio_bounds=(0.5, 2))
+        >>> bool((near.weights() < 2 * sample["pw"]).all())
+        True
+        """
+        ratio_limits = as_limits("ratio_bounds", ratio_bounds, around_one=False)
+        options = Options(method, as_limits("bounds", bounds), ratio_limits, tol, max_iter)
+        return self._calibrated("calibrate", targets, on, options, total, by)
+
+    def poststratify(self, population: Population, *, on: Columns) -> "Survey":
+        """Match the population's joint table of the variables in `on`.
+
+        >>> len(set(survey.poststratify(population, on=["stype", "sch.wide"]).weights()))
+        6
+        """
+        return self._calibrated("poststratify", population, [as_names(on, "on")], Options())
+
+    def _calibrated(
+        self, name: str, targets: Any, on: On, options: Options, total: Total = None, by: Any = None
+    ) -> "Survey":
+        stages = self._ran.stages if self._ran else ()
+        return self._then(
+            planning.calibration(stages, name, unwrapped(targets), on, options, total, by)
+        )
+
+    def nonresponse(self, responded: str, *, by: Columns | None) -> "Survey":
+        """Divide by the weighted response rate of each class. Nonrespondents get weight 0.
+
+        >>> rows = sample.assign(answered=sample.index % 4 > 0)
+        >>> adjusted = fastew.Survey(rows, weights="pw").nonresponse("answered", by="stype")
+        >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
+        (6194, 50)
+        """
+        return self._then(Nonresponse(responded, as_names(by, "by")))
+
+    def trim(self, *, lower: float | None = None, upper: float | None = None) -> "Survey":
+        """Clip the weights to multiples of their mean, and scale the rest to keep the total.
+
+        >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
+        np.float64(1.5)
+        """
+        return self._then(Trim(lower, upper))
+
+    def with_replicates(
+        self, method: str, *, count: int | None = None, seed: int | None = None
+    ) -> "Survey":
+        """The same survey, with standard errors from replicates in place of linearisation.
+
+        The arguments are those of `replicates`, but no n × R array is ever built.
+
+        >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
+        0.0
+        """
+        replicated = copy.copy(self)
+        replicated._scheme = Scheme.of(method, count, seed, self._design.source)
+        return replicated
+
+    def _factors(self, scale: str) -> Floats:
+        check_choice("scale", scale, ("population", "sample", "raw"))
+        chain = self._chain
+        if scale != "raw":
+            return chain.last.factors * (
+                1 if scale == "population" else chain.weighted_rows / chain.total
+            )
+        if chain.last.model is None:
+            raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
+        return chain.last.model.raw_factors
+
+    def weights(self, scale: str = "population") -> Floats:
+        """One weight for each input row, in input order.
+
+        Args:
+            scale: `"population"` sums to the population size, and `"sample"` to the number of
+                weighted rows. `"raw"`, straight after `equivalent`, is n·∂θ/∂y.
+
+        >>> round(weighted.weights().sum()), round(weighted.weights("sample").sum())
+        (6194, 200)
+        """
+        source = in_memory(self._design.source, "weights()", "Use attach() or write()")
+        return source.weigh(self._chain.cells, self._factors(scale))
+
+    def attach(self, name: str = "weight", scale: str = "population") -> Any:
+        """The input plus a weight column, as the same kind of frame. A small file gives pandas.
+
+        >>> weighted.attach().columns[-1]
+        'weight'
+        """
+        self._design.source.refuse_existing(name)
+        return self._design.source.attach(self._chain.cells, self._factors(scale), name)
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        name: str = "weight",
+        scale: str = "population",
+        progress: Callable[[int], object] | None = None,
+    ) -> None:
+        """Write every input row and column, plus the weight, whole or not at all.
+
+        The extension chooses CSV, TSV, Parquet, SPSS or Stata. After `with_replicates`, the
+        columns `{name}_rep1` and on follow. `progress` is told of each batch of rows written.
+
+        >>> weighted.write(folder / "weighted.csv")
+        """
+        chain, factors, extra = self._chain, self._factors(scale), None
+        if self._scheme:
+            if scale == "raw":
+                raise InputError("Replicate weights have no raw scale. Choose another.")
+            extra = Replication(chain, self._design, self._scheme).weights()
+            extra *= 1 if scale == "population" else chain.weighted_rows / chain.total
+        export(chain.source, chain.cells, factors, name, Path(path).expanduser(), extra, progress)
+
+    def replicates(
+        self, method: str, *, count: int | None = None, seed: int | None = None
+    ) -> Floats:
+        """An n × R array of replicate weights, with the whole chain redone for each.
+
+        Args:
+            method: `"bootstrap"` (Rao and Wu's), or `"jackknife"`, which leaves out each PSU.
+            count: The number of bootstrap replicates, 200 by default. Any that fail are
+                counted in a warning, and have no column.
+            seed: Makes the bootstrap repeatable.
+
+        >>> weighted.replicates("bootstrap", count=50, seed=1).shape
+        (200, 50)
+        """
+        scheme = Scheme.of(method, count, seed, self._design.source)
+        return Replication(self._chain, self._design, scheme).weights()
+
+    def replicate_scales(
+        self, method: str, *, count: int | None = None, seed: int | None = None
+    ) -> Floats:
+        """R's `rscales` for the same call of `replicates`: the variance is Σ scale·(θᵣ − θ)².
+
+        >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
+        array([0.25, 0.25, 0.25, 0.25])
+        """
+        scheme = Scheme.of(method, count, seed, self._design.source)
+        return Replication(self._chain, self._design, scheme).scales()
+
+    @property
+    def ess(self) -> float:
+        """Kish's effective sample size, (Σw)² / Σw².
+
+        >>> survey.ess
+        200.0
+        """
+        return self._chain.ess(self._chain.last)
+
+    @property
+    def model(self) -> Model:
+        """The fit behind the latest `equivalent`.
+
+        >>> weighted.model.converged
+        True
+        """
+        for position, stage in reversed(list(enumerate(self._chain.stages))):
+            if stage.model:
+                return Model(self._estimator, position, stage.model)
+        raise InputError("This survey has no model. Call equivalent() first.")
+
+    def mean(
+        self,
+        column: Columns,
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+        interval: str = "wald",
+        deff: bool | str = False,
+    ) -> pd.DataFrame:
+        """Weighted means, or for a column of labels each level's share.
+
+        Args:
+            column: One outcome or several. Rows where it is missing fall outside the domain.
+            by: The columns that define domains.
+            confidence: The level of the interval.
+            interval: `"wald"`, or `"logit"` to keep a proportion's interval inside [0, 1].
+            deff: Add the design effect, against simple random sampling without replacement
+                (`True`) or with it (`"replace"`).
+
+        >>> weighted.mean("api00")[["estimate", "se"]].round(1)
+           estimate   se
+        0     0.0  0.0
+        """
+        return ratios.of_each(self._estimator, column, by, True, confidence, interval, deff)
+
+    def total(
+        self,
+        column: Columns,
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+        deff: bool | str = False,
+    ) -> pd.DataFrame:
+        """Weighted totals, or for a column of labels each level's size. Arguments as in `mean`.
+
+        >>> weighted.total("stype")["estimate"].round().tolist()
+        [4421.0, 755.0, 1018.0]
+        """
+        return ratios.of_each(self._estimator, column, by, False, confidence, "wald", deff)
+
+    def ratio(
+        self,
+        numerator: str,
+        denominator: str,
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+        deff: bool | str = False,
+    ) -> pd.DataFrame:
+        """The ratio of two weighted totals, over the rows that have both.
+
+        >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
+        1.05
+        """
+        quotient = ratios.of_columns(self._estimator, numerator, denominator, as_names(by, "by"))
+        return ratios.report(self._estimator, quotient, confidence, deff=deff)
+
+    def quantile(
+        self,
+        column: str,
+        q: float | Sequence[float],
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Weighted quantiles with Woodruff intervals. `level` holds q.
+
+        An end of the interval is NaN where it would lie beyond the sample's range.
+
+        >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
+        [0.0, 0.0]
+        """
+        return quantiles(self._estimator, column, q, as_names(by, "by"), confidence)
+
+    def glm(self, formula: str, *, family: str, confidence: float = 0.95) -> pd.DataFrame:
+        """A weighted `"linear"` or `"logistic"` regression, with a row for each `term`.
+
+        Numeric predictors are numbers, as in R; write `factor(x)` for codes.
+
+        >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
+        ['Intercept', 'api99', 'stype[H]', 'stype[M]']
+        """
+        return glm(self._estimator, formula, family, confidence)
+
+    def difference(
+        self, column: str, *, by: Columns, reference: Any = None, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """Each domain's mean minus that of the `reference`, or by default every pair.
+
+        >>> gaps = weighted.difference("api00", by="stype", reference="E")
+        >>> gaps[["stype", "reference"]].to_numpy().tolist()
+        [['H', 'E'], ['M', 'E']]
+        """
+        means = ratios.of_column(self._estimator, column, as_names(by, "by"), mean=True)
+        return differences.differences(self._estimator, means, reference, confidence)
+
+    def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
+        """The covariance matrix of the estimates of `mean`, in the order of its rows.
+
+        >>> weighted.covariance("api00", by="stype").shape
+        (3, 3)
+        """
+        means = ratios.of_column(self._estimator, column, as_names(by, "by"), mean=True)
+        return differences.covariance(self._estimator, means)
+
+    def influence(self, column: str) -> Floats:
+        """Each row's influence value ψ̂ on the weighted mean, through the whole chain.
+
+        >>> weighted.influence("api00").shape
+        (200,)
+        """
+        return influence.influence(self._estimator, column)
+
+    def plugin_variance(self, column: str) -> float:
+        """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
+
+        >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
+        0.0
+        """
+        return influence.plugin_variance(self._estimator, column)
+
+    def balance(self, targets: Any, *, on: On = None) -> pd.DataFrame:
+        """Each level's share `before` and `after` weighting, beside its `target`.
+
+        `on` may name variables and interactions that the weighting left out.
+
+        >>> weighted.balance(population, on="sch.wide")[["level", "after", "target"]].round(3)
+          level  after  target
+        """
+        chosen, _ = planning.chosen_targets(self._chain.stages, unwrapped(targets), on)
+        return diagnostics.balance(self._chain, chosen.sets[0].tallies)
+
+    def summary(self) -> Summary:
+        """What each step did to the weights, with the warnings and the loose matches.
+
+        >>> print(weighted.summary())
+        200 of 200 rows have a weight, and the weights sum to 6,194.
+        ...
+        """
+        return summarise(self)
+
+    def figures(
+        self, *, estimate: Columns | None = None, by: Columns | None = None
+    ) -> "dict[str, Figure]":
+        """The report's plots as Matplotlib figures. Arguments as in `report`.
+
+        >>> list(weighted.figures())
+        ['margins', 'weights', 'ess', 'estimates']
+        """
+        from fastew._report import Report
+
+        return Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).figures()
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        estimate: Columns | None = None,
+        by: Columns | None = None,
+    ) -> None:
+        """Write one self-contained HTML file about the weighting.
+
+        It shows the means of `estimate`, by default the model's response, in the domains `by`.
+
+        >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
+        """
+        from fastew._report import Report
+
+        Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).write(Path(path))
+
+    def __repr__(self) -> str:
+        steps = " → ".join(stage.title for stage in self._chain.stages)
+        return f"<fastew.Survey of {self._chain.cells.rows.sum():,} rows: {steps}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
