@@ -1,0 +1,255 @@
+"""The options that say what to weight and how, and the `Survey` that they describe."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fastew import File, InputError, Population, Survey
+from fastew._cells.files import format_of, paths_of
+from fastew._cells.files.reading import APPLIES_TO
+from fastew._errors import warn
+
+_COUNT_NAMES = (
+    "n",
+    "count",
+    "counts",
+    "freq",
+    "frequency",
+    "weight",
+    "pop",
+    "population",
+    "people",
+)
+
+
+def option(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def with_options(*groups: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the fields of some dataclasses as options, and pass it their instances."""
+
+    def decorate(function: Callable[..., None]) -> Callable[..., None]:
+        def command(**values: Any) -> None:
+            function(
+                *(group(**{f.name: values[f.name] for f in fields(group)}) for group in groups)
+            )
+
+        parameters = [
+            parameter.replace(kind=parameter.KEYWORD_ONLY)
+            for group in groups
+            for parameter in inspect.signature(group).parameters.values()
+        ]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        command.__name__, command.__doc__ = function.__name__, function.__doc__
+        return command
+
+    return decorate
+
+
+def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
+    """Refuse an option that would have no effect without one of some others."""
+
+    def given(name: str) -> bool:
+        value = getattr(options, name)
+        return value is not None and value is not False and value != []
+
+    def flag(name: str) -> str:
+        return "--" + name.replace("_", "-")
+
+    for name, others in needs.items():
+        if given(name) and not any(map(given, others)):
+            raise InputError(
+                f"{flag(name)} needs {' or '.join(map(flag, others))}. Add it, or leave {flag(name)} out."
+            )
+
+
+@dataclass(frozen=True)
+class Job:
+    sample: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="SAMPLE...", help="A file, or the parts of one table."),
+    ] = None
+    population: Annotated[str | None, option("FILE", "A table of population cells or units.")] = (
+        None
+    )
+    count: Annotated[str | None, option("COLUMN", "The population's column of cell sizes.")] = None
+    units: Annotated[bool, option(None, "Each population row is one unit.", "--units")] = False
+    margins: Annotated[str | None, option("FILE", "Targets: variable, level, target.")] = None
+    model: Annotated[str | None, option("FORMULA", "Such as 'y ~ a + b + (1 | c)'.", "--model")] = (
+        None
+    )
+    family: Annotated[str | None, option("F", "logistic (the default) or linear.")] = None
+    sd: Annotated[list[str] | None, option("[TERM=]SD", "Fix a pooled term's sd. Repeatable.")] = (
+        None
+    )
+    raw: Annotated[bool, option(None, "Stop at the equivalent weights.", "--raw")] = False
+    no_rake: Annotated[bool, option(None, "Stop after the floor.", "--no-rake")] = False
+    weights: Annotated[str | None, option("COLUMN", "Base weights.")] = None
+    strata: Annotated[str | None, option("COLUMN", "Strata.")] = None
+    cluster: Annotated[str | None, option("COLUMN", "PSUs, nested within strata.")] = None
+    fpc: Annotated[str | None, option("COLUMN", "Population size or sampling fraction.")] = None
+    lonely_psu: Annotated[
+        str | None, option("HOW", "fail, adjust, average, certainty or remove.")
+    ] = None
+    missing: Annotated[str, option("HOW", "error (the default), or drop to give weight 0.")] = (
+        "error"
+    )
+    nonresponse: Annotated[str | None, option("COLUMN", "Who responded; adjusted first.")] = None
+    nonresponse_by: Annotated[
+        list[str] | None, option("COLUMN", "Response classes. Repeatable.")
+    ] = None
+    on: Annotated[
+        list[str] | None, option("MARGIN", "A margin, or a:b for a joint one. Repeatable.")
+    ] = None
+    rake_by: Annotated[list[str] | None, option("COLUMN", "Weight each group on its own.")] = None
+    total: Annotated[float | None, option("NUMBER", "What the weights should sum to.")] = None
+    calibrate: Annotated[str | None, option("METHOD", "linear, raking or logit, not rake.")] = None
+    bounds: Annotated[
+        str | None, option("LOW,HIGH", "Limits, in multiples of the mean weight.")
+    ] = None
+    ratio_bounds: Annotated[
+        str | None, option("LOW,HIGH", "Limits on final / incoming weight.")
+    ] = None
+    tol: Annotated[float | None, option("NUMBER", "The largest relative margin error.")] = None
+    max_iter: Annotated[int | None, option("NUMBER", "The most iterations.")] = None
+    poststratify: Annotated[
+        list[str] | None, option("COLUMN", "Match the joint table. Repeatable.")
+    ] = None
+    trim: Annotated[str | None, option("LOW,HIGH", "Clip the final weights; one may be blank.")] = (
+        None
+    )
+    decimal: Annotated[str | None, option("MARK", "'.' or ',', where a file is ambiguous.")] = None
+    encoding: Annotated[str | None, option("NAME", "The sample's encoding, such as cp1250.")] = None
+    memory_limit: Annotated[str | None, option("SIZE", "Stream the sample, as in 1GB.")] = None
+
+    def file(self, *names: str, **options: Any) -> File:
+        """`book.xlsx#Sheet` names a sheet."""
+        path, mark, sheet = names[0].rpartition("#")
+        if mark and not Path(names[0]).exists() and Path(path).is_file():
+            names, options = (path, *names[1:]), {**options, "sheet": sheet}
+        if format_of(paths_of(File(names))[0]) in APPLIES_TO["decimal"]:
+            options["decimal"] = self.decimal
+        return File(names, **options)
+
+    def survey(self) -> tuple[Survey, Any]:
+        """The weighted survey, and the targets of its margins."""
+        self._check()
+        assert self.sample
+        survey = Survey(
+            self.file(*self.sample, encoding=self.encoding, memory_limit=self.memory_limit),
+            weights=self.weights,
+            strata=self.strata,
+            cluster=self.cluster,
+            fpc=self.fpc,
+            missing=self.missing,
+            lonely_psu=self.lonely_psu or "fail",
+        )
+        population = self._population() if self.population else None
+        margins = self.file(self.margins) if self.margins else None
+        targets = margins or population
+        if self.nonresponse:
+            survey = survey.nonresponse(self.nonresponse, by=self.nonresponse_by)
+        if self.model:
+            family = self.family or "logistic"
+            survey = survey.equivalent(
+                self.model, population or margins, family=family, sd=self._sd()
+            )
+            survey = survey if self.raw else survey.positive()
+        if self.poststratify and population:
+            survey = survey.poststratify(population, on=self.poststratify)
+        if self.rakes:
+            chosen = {"tol": self.tol, "max_iter": self.max_iter, "method": self.calibrate}
+            options: dict[str, Any] = {k: value for k, value in chosen.items() if value is not None}
+            if self.ratio_bounds:
+                options["ratio_bounds"] = _pair("--ratio-bounds", self.ratio_bounds)
+            survey = (survey.calibrate if self.calibrate else survey.rake)(
+                targets,
+                on=as_margins(self.on),
+                total=self.total,
+                by=self.rake_by,
+                bounds=_pair("--bounds", self.bounds) if self.bounds else None,
+                **options,
+            )
+        if self.trim:
+            lower, upper = _pair("--trim", self.trim)
+            survey = survey.trim(lower=lower, upper=upper)
+        return survey, targets
+
+    @property
+    def rakes(self) -> bool:
+        wanted = self.margins or self.on or (self.model and not self.poststratify)
+        return bool(wanted) and not (self.raw or self.no_rake)
+
+    def _check(self) -> None:
+        if not self.sample:
+            raise InputError("Name the sample's file, as in: fastew weight poll.csv ...")
+        needs: dict[str, tuple[str, ...]] = {
+            **dict.fromkeys(("count", "units", "poststratify"), ("population",)),
+            **dict.fromkeys(("family", "sd", "raw", "no_rake"), ("model",)),
+            **dict.fromkeys(("model", "on"), ("population", "margins")),
+            "nonresponse_by": ("nonresponse",),
+            "ratio_bounds": ("calibrate",),
+            "lonely_psu": ("strata",),
+            "population": ("model", "poststratify")
+            if self.margins
+            else ("model", "on", "poststratify"),
+        }
+        require(self, needs)
+        raking = ("on", "rake_by", "total", "calibrate", "bounds", "tol", "max_iter")
+        unused = [name for name in raking if not self.rakes and getattr(self, name) is not None]
+        unused += ["margins"] * bool(self.margins and self.population and not self.rakes)
+        unused += [name for name in ("trim", "poststratify") if self.raw and getattr(self, name)]
+        if unused:
+            raise InputError(
+                f"--{unused[0].replace('_', '-')} has no effect here: --raw and --no-rake stop the "
+                "chain early, and raking needs --margins, --model or --on. Leave one out."
+            )
+        if self.count and self.units:
+            raise InputError("--count and --units contradict each other. Leave one out.")
+
+    def _population(self) -> Population:
+        assert self.population
+        population = Population(self.file(self.population), count=self.count)
+        source = population._census.source
+        suspects = [source.find(name) for name in _COUNT_NAMES if source.has(name)]
+        if suspects and not (self.count or self.units):
+            raise InputError(
+                f"The population has a column {suspects[0]!r}. If it holds cell sizes, add --count "
+                f"{suspects[0]}. If each row is one unit, add --units."
+            )
+        if not (self.count or self.units):
+            warn(
+                f"Without --count, each of the population's {population.size:,.0f} rows is one unit. --units confirms that."
+            )
+        return population
+
+    def _sd(self) -> Any:
+        if not self.sd:
+            return None
+        pairs = [entry.rpartition("=") for entry in self.sd]
+        values = {term: _number("--sd", value) for term, _, value in pairs}
+        return values[""] if list(values) == [""] else values
+
+
+def as_margins(names: list[str] | None) -> list[tuple[str, ...]] | None:
+    return [tuple(name.split(":")) for name in names] if names else None
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} takes numbers, not {text!r}.") from None
+
+
+def _pair(flag: str, text: str) -> tuple[float | None, float | None]:
+    if text.count(",") != 1:
+        raise InputError(f"{flag} takes two limits with a comma between, as in 0.3,3 or ,5.")
+    low, high = (_number(flag, part) if part.strip() else None for part in text.split(","))
+    return low, high

@@ -1,0 +1,66 @@
+"""Results go to stdout, and notices to stderr. Nothing that is printed is read as markup."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import typer
+
+from fastew._errors import FastewError, collected_warnings
+from fastew._tables import printable
+
+
+def application(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+
+def notice(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+@contextmanager
+def notices() -> Iterator[list[str]]:
+    """Print the block's warnings, and make a user's error a message with exit status 2."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    failure = None
+    with collected_warnings() as warnings:
+        try:
+            yield warnings
+        except BrokenPipeError:
+            raise
+        except (FastewError, OSError) as error:
+            failure = error
+    for warning in warnings:
+        notice(f"Warning: {warning}")
+    if failure:
+        notice(f"Error: {failure}")
+        raise typer.Exit(2)
+
+
+@contextmanager
+def progress(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and nothing elsewhere. Yields the function that advances it."""
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = [*Progress.get_default_columns(), TimeElapsedColumn()]
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda done: bar.advance(task, done)

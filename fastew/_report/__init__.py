@@ -1,0 +1,115 @@
+"""One self-contained HTML file about a weighted survey."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fastew._cells.census import Census
+from fastew._cells.files.writing import replacing
+from fastew._errors import InputError, collected_warnings, import_extra
+from fastew._inference import diagnostics
+from fastew._summary import STEP_COLUMNS, Summary
+from fastew._tables import BALANCE_COLUMNS, formatted, formatted_estimates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fastew._survey import Survey
+
+Answer = tuple[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    survey: "Survey"
+    summary: Summary
+    balance: pd.DataFrame
+    estimates: dict[str, Answer]  # by the name of their figure
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        survey: "Survey",
+        columns: Sequence[str],
+        by: Sequence[str],
+        answers: Sequence[Answer] = (),
+        warnings: Sequence[str] = (),
+    ) -> "Report":
+        """`answers` and `warnings` are those that the caller already has."""
+        chain, summary = survey._chain, survey.summary()
+        fitted = survey.model._fitted if any(stage.model for stage in chain.stages) else None
+        response = fitted.step.formula.response if fitted else None
+        columns = columns or [response] * (response is not None and not answers)  # type: ignore[list-item]
+        if by and not columns:
+            raise InputError("by needs something to estimate. Name a column with estimate=.")
+        with collected_warnings() as raised:
+            found = [("mean", survey.mean(column, by=by)) for column in columns] + list(answers)
+            estimates = {
+                f"estimates{f'_{at}' * (at > 1)}": each for at, each in enumerate(found, 1)
+            }
+            if fitted and response and isinstance(fitted.step.population, Census):
+                areas = [
+                    term.factors[0] for term in fitted.step.formula.pooled if len(term.factors) == 1
+                ]
+                if areas and all(kind != "model estimate" for kind, _ in found):
+                    area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
+                    estimates["small_areas"] = ("model estimate", survey.model.estimate(area))
+        noted = list(dict.fromkeys([*summary.warnings, *warnings, *raised]))
+        return cls(survey, summary, diagnostics.own_balance(chain), estimates, noted)
+
+    def figures(self) -> "dict[str, Figure]":
+        import_extra("matplotlib", "report")
+        from fastew._report import plots
+
+        return {
+            **({"margins": plots.margins(self.balance)} if len(self.balance) else {}),
+            "weights": plots.weights(*diagnostics.weight_distribution(self.survey._chain)),
+            "ess": plots.ess(self.summary.steps),
+            **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
+        }
+
+    def write(self, path: Path) -> None:
+        jinja2 = import_extra("jinja2", "report")
+        environment = jinja2.Environment(loader=jinja2.PackageLoader(__name__), autoescape=True)
+        scheme = self.survey._scheme
+        page = environment.get_template("report.html").render(
+            summary=self.summary,
+            facts=self.summary._facts,
+            last=self.summary.steps.iloc[-1],
+            warnings=self.warnings,
+            variance=f"{scheme.method} replicates" if scheme else "linearisation",
+            steps=formatted(self.summary.steps, STEP_COLUMNS),
+            balance=formatted(self.balance, BALANCE_COLUMNS),
+            estimates={
+                name: (kind, ", ".join(frame["variable"].unique()), formatted_estimates(frame))
+                for name, (kind, frame) in self.estimates.items()
+            },
+            figures={name: _as_svg(figure, name) for name, figure in self.figures().items()},
+        )
+        with replacing(path.expanduser()) as draft:
+            draft.write_text(page, encoding="utf-8")
+
+
+def _as_svg(figure: "Figure", name: str) -> str:
+    """Text stays text, so that the browser's fonts draw labels in any script."""
+    import warnings
+
+    import matplotlib
+
+    stream = io.StringIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        figure.savefig(
+            stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
+    svg = stream.getvalue()
+    return svg[svg.index("<svg") :]

@@ -1,0 +1,99 @@
+"""The report's figures. Labels are drawn as they are, never as mathematics."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from fastew._kernels import Array, Floats
+from fastew._tables import printable
+
+_WIDTH, _ROW = 8.0, 0.19
+_MOST_ROWS = 120
+_BLUE, _GREY, _INK = "#1f6fb2", "#a3a9b0", "#222222"
+_RESULTS = ("estimate", "se", "ci_low", "ci_high", "n", "ess", "deff", "p_value")
+
+
+def margins(balance: pd.DataFrame) -> Figure:
+    """A panel for each margin. Of very many levels, those that started furthest off are shown."""
+    furthest = (balance["before"] - balance["target"]).abs().nlargest(_MOST_ROWS).index
+    panels = dict(iter(balance.loc[furthest.sort_values()].groupby("variable", sort=False)))
+    heights = [_ROW * (len(rows) + 0.6) for rows in panels.values()]
+    figure = Figure(figsize=(_WIDTH, sum(heights) + 0.65 * len(panels) + 0.5), layout="constrained")
+    grid = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (name, rows) in zip(grid, panels.items(), strict=True):
+        y = _label_rows(axes, rows["level"])
+        axes.hlines(y, rows["before"], rows["after"], color=_GREY, linewidth=1)
+        axes.plot(rows["before"], y, "o", color=_GREY, markersize=5, label="before weighting")
+        axes.plot(rows["after"], y, "o", color=_BLUE, markersize=5, label="after weighting")
+        axes.plot(rows["target"], y, "|", color=_INK, markersize=11, label="target")
+        count = int((balance["variable"] == name).sum())
+        part = f" ({len(rows)} of {count:,} levels)" if len(rows) < count else ""
+        axes.set_title(
+            printable(f"{name}{part}"), loc="left", fontsize=10, weight="bold", parse_math=False
+        )
+        axes.set_xlim(left=min(0, rows["after"].min() * 1.1))
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    return figure
+
+
+def weights(values: Floats, rows: Array) -> Figure:
+    figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
+    axes = figure.subplots()
+    ends = min(values.min(), 0), max(values.max() * 1.02, 2)
+    axes.hist(values, 60, ends, weights=rows, color=_BLUE)
+    axes.axvline(1, color=_INK, linewidth=0.8, linestyle="--")
+    axes.set(xlabel="weight, in multiples of the mean", ylabel="respondents")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def ess(steps: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(_WIDTH, 0.8 + 0.35 * len(steps)), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(_label_rows(axes, steps["step"]), steps["ess"], 0.6, color=_BLUE)
+    axes.bar_label(bars, fmt="{:,.0f}", padding=3)
+    axes.set(xlabel="effective sample size", xlim=(0, 1.14 * steps["ess"].max()))
+    axes.grid(False)
+    return figure
+
+
+def estimates(frame: pd.DataFrame) -> Figure:
+    """Points and intervals. A long list of domains is ranked, to show its pattern."""
+    names = [name for name in frame if name not in _RESULTS and frame[name].nunique() > 1]
+    shown = frame.nlargest(_MOST_ROWS, "n") if len(frame) > _MOST_ROWS else frame
+    if len(names) == 1 and len(shown) > 12 and names != ["term"]:
+        shown = shown.sort_values("estimate", ascending=False)
+    labels = [
+        ", ".join(str(label) for label in row if label is not None)
+        for row in shown[names or ["variable"]].to_numpy(object)
+    ]
+    figure = Figure(figsize=(_WIDTH, 0.9 + _ROW * max(len(shown), 2)), layout="constrained")
+    axes = figure.subplots()
+    y = _label_rows(axes, labels)
+    axes.hlines(y, shown["ci_low"], shown["ci_high"], color=_BLUE, linewidth=1.4)
+    axes.plot(shown["estimate"], y, "o", color=_BLUE, markersize=5)
+    part = (
+        f" (the {len(shown)} largest of {len(frame):,} domains)" if len(shown) < len(frame) else ""
+    )
+    axes.set_xlabel(f"estimate and confidence interval{part}")
+    return figure
+
+
+def _label_rows(axes: Axes, labels: Iterable[object]) -> Array:
+    """Label one row each from the top down, and return the rows' positions."""
+    texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    short = [text if len(text) <= 48 else text[:47] + "…" for text in map(printable, texts)]
+    axes.set_yticks(range(len(short)), short, fontsize=9, parse_math=False)
+    axes.set_ylim(len(short) - 0.3, -0.7)
+    axes.tick_params(left=False)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.grid(color="#ececec")
+    axes.set_axisbelow(True)
+    return np.arange(len(short))
