@@ -16,6 +16,9 @@ from fastew._kernels import Array, Floats, Mask
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})
 
+# Subtotals in other columns count the same people again, on either side.
+_REPEATS = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 1), (3, 1), (4, 1)]
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
@@ -52,16 +55,19 @@ def total_rows(variable: Variable, sizes: Floats, where: str) -> Mask:
         if word in _TOTALS or word in _PERHAPS_TOTALS:
             stated = sizes[variable.codes == at].sum()
             rest = sizes[(variable.codes != at) & ~variable.translate(totals, False)].sum()
-            adds_up = abs(stated - rest) <= 0.02 * rest
             if word in _PERHAPS_TOTALS:
-                totals[at] = adds_up and others > 2
-            elif others and not adds_up and totals.sum() == 1 and stated < 2 * rest * 0.99:
+                totals[at] = others > 2 and _adds_up(stated, rest)
+            elif others and not any(_adds_up(stated * a, rest * b) for a, b in _REPEATS):
                 warn(
                     f"In {where}, the {variable.labels[at]!r} of {variable.name!r} is "
                     f"{stated:,.6g} but the other rows add up to {rest:,.6g}. It was left out as a "
                     "total; check that no row is missing."
                 )
     return variable.translate(totals & bool(others), False)
+
+
+def _adds_up(stated: float, rest: float) -> bool:
+    return abs(stated - rest) <= 0.02 * rest
 
 
 class Census:

@@ -210,7 +210,7 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
     if known.size and (excess := np.abs(biases) / se[known]).max() > 1:
         worst = excess.argmax()
         warn(
-            f"Raw logistic weights do not balance the predictors, which biases the estimate of "
+            f"Raw logistic weights do not balance the predictors, which shifts the estimate of "
             f"{ratios.name!r} by about {biases[worst]:+.2g}, more than its standard error of "
             f"{se[known[worst]]:.2g}. Add positive() and rake(), or use model.estimate()."
         )

@@ -47,7 +47,7 @@ def weights(values: Floats, rows: Array) -> Figure:
     figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
     axes = figure.subplots()
     ends = min(values.min(), 0), max(values.max() * 1.02, 2)
-    axes.hist(values, 60, ends, weights=rows, color=_BLUE)
+    axes.hist(values, 60, range=ends, weights=rows, color=_BLUE)
     axes.axvline(1, color=_INK, linewidth=0.8, linestyle="--")
     axes.set(xlabel="weight, in multiples of the mean", ylabel="respondents")
     axes.spines[["top", "right"]].set_visible(False)

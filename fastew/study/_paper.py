@@ -78,11 +78,17 @@ class Study:
         return {"unweighted": plain, **raw, **raked, "inverse probability": inverse}
 
     def _ess_ratio(self, respondents: pd.DataFrame, fitted: Floats) -> dict[str, float]:
-        x, p = _dummies(respondents, VARIABLES), respondents["probability"].to_numpy()
+        x = _dummies(respondents, VARIABLES)
+        cell_means = respondents[VARIABLES].merge(self.cells, how="left")["probability"]
+
+        def equivalent(p: Floats) -> Floats:
+            return x @ np.linalg.solve((x.T * p * (1 - p)) @ x, self._gradient)
+
         weights = {
             "fitted weights": fitted,
-            "true probabilities": x @ np.linalg.solve((x.T * p * (1 - p)) @ x, self._gradient),
-            "population-limit weights": x @ self._limit,
+            "true probabilities": equivalent(respondents["probability"].to_numpy()),
+            "true cell means": equivalent(cell_means.to_numpy()),
+            "true cell means and cell shares": x @ self._limit,
         }
         return {name: w.mean() ** 2 / (w**2).mean() for name, w in weights.items()}
 

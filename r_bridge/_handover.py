@@ -1,0 +1,52 @@
+"""Hand a weighted survey to R."""
+
+import numpy as np
+import pandas as pd
+
+from fastew import Survey
+from fastew._cells.memory import in_memory
+from fastew._cells.table import Table
+from fastew._errors import warn
+from fastew._inference.replication import Replication
+from r_bridge._session import call
+from r_bridge._wrappers import Design
+
+
+def to_svydesign(survey: Survey) -> Design:
+    """The survey as an R design object, with its final weights and all its rows and columns.
+
+    R's standard errors will include the strata, clusters and fpc. They will not include the
+    weighting steps, because R takes the weights as fixed, and a warning says so. After
+    `with_replicates` the result is a `svrepdesign`, whose standard errors include everything.
+
+    >>> design = r_bridge.to_svydesign(fastew.Survey(sample, weights="pw", strata="stype"))
+    >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
+    662.29
+    """
+    chain, design = survey._chain, survey._design
+    source = in_memory(chain.source, "to_svydesign()", "Write it to a file for R")
+    table: Table = source.table
+    data = table.native if isinstance(table.native, pd.DataFrame) else None
+    if table.from_file:
+        data = table.to_pandas()
+    elif data is None:
+        data = pd.DataFrame({name: table.series(name) for name in table.names})
+    if survey._scheme:
+        replication = Replication(chain, design, survey._scheme)
+        columns = replication.weights().ravel(order="F")
+        return call("replicate_design", data, survey.weights(), columns, replication.scales())
+    if chain.steps:
+        steps = ", ".join(stage.title for stage in chain.stages[1:])
+        warn(
+            "R's standard errors will include the strata, clusters and fpc, but take the weights "
+            f"as fixed, so they will not include: {steps}. To include those, hand over "
+            "survey.with_replicates('bootstrap')."
+        )
+    if design.lonely != "fail":
+        warn(
+            f"In R, set options(survey.lonely.psu = {design.lonely!r}) to treat lonely PSUs alike."
+        )
+    names = [
+        name and str(source.find(name)) for name in (design.strata, design.cluster, design.fpc)
+    ]
+    return call("make_design", data, np.asarray(survey.weights()), *names)

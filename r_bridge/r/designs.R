@@ -1,0 +1,65 @@
+# survey pastes the names in its formulas into source, so it only ever sees names of our own.
+aliased <- function(design, columns) {
+  aliases <- paste0(".fastew", seq_along(columns))
+  design$variables <- setNames(design$variables[columns], aliases)
+  design
+}
+
+make_design <- function(data, weights, strata, cluster, fpc) {
+  column <- function(name) if (!is.null(name)) data.frame(value = data[[name]])
+  if (is.null(weights)) weights <- rep(1, nrow(data))
+  ids <- if (is.null(cluster)) ~1 else column(cluster)
+  design <- survey::svydesign(ids, strata = column(strata), fpc = column(fpc), weights = weights,
+                              data = data, nest = TRUE)
+  design$call <- quote(svydesign())
+  design
+}
+
+# A margin is list(entry = each row's level, numbered from 1; sizes = the levels' targets).
+with_margins <- function(design, margins, adjust) {
+  variables <- design$variables
+  aliases <- paste0("m", seq_along(margins))
+  entries <- lapply(margins, function(m) factor(m$entry, seq_along(m$sizes)))
+  design$variables <- as.data.frame(setNames(entries, aliases))
+  design <- adjust(design, aliases)
+  design$variables <- variables
+  design
+}
+
+rake_design <- function(design, margins) {
+  with_margins(design, margins, function(design, aliases) {
+    tables <- Map(function(m, name) setNames(data.frame(factor(seq_along(m$sizes)), m$sizes), c(name, "Freq")),
+                  margins, aliases)
+    formulas <- lapply(aliases, reformulate)
+    if (length(margins) == 1) return(survey::postStratify(design, formulas[[1]], tables[[1]]))
+    survey::rake(design, formulas, tables, control = list(maxit = 500, epsilon = 1e-13))
+  })
+}
+
+calibrate_design <- function(design, margins, method, bounds, absolute) {
+  with_margins(design, margins, function(design, aliases) {
+    totals <- c(sum(margins[[1]]$sizes), unlist(lapply(margins, function(m) m$sizes[-1])))
+    names(totals) <- colnames(model.matrix(reformulate(aliases), design$variables))
+    survey::calibrate(design, reformulate(aliases), totals, calfun = method, bounds = bounds,
+                      bounds.const = absolute, epsilon = 1e-12, maxit = 500)
+  })
+}
+
+design_weights <- function(design) as.vector(weights(design))
+
+replicate_design <- function(data, weights, replicates, scales) {
+  survey::svrepdesign(data = data, weights = weights, repweights = matrix(replicates, nrow(data)),
+                      type = "other", scale = 1, rscales = scales, mse = TRUE)
+}
+
+jackknife <- function(design) {
+  survey::as.svrepdesign(design, type = if (design$has.strata) "JKn" else "JK1", mse = TRUE)
+}
+
+# The derivative of a raked mean: final weight times the residual of a final-weighted regression.
+exact_raked_se <- function(design, raked, margins, column) {
+  w <- design_weights(raked)
+  x <- do.call(cbind, lapply(margins, function(m) outer(m$entry, seq_along(m$sizes), "==") + 0))
+  u <- w * lm.wfit(x, design$variables[[column]], w)$residuals / sum(w)
+  as.vector(survey::SE(survey::svytotal(u / design_weights(design), design)))
+}

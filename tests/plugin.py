@@ -1,0 +1,55 @@
+"""The names that docstring examples use, and the rule for tests that need R, Spark or Dask."""
+
+import importlib.util
+import os
+from functools import cache
+
+import pytest
+
+import fastew
+import fastew.study
+import r_bridge
+from r_bridge._session import require
+
+
+@cache
+def absence(tool):
+    """Why an optional tool cannot be used, or None."""
+    if tool != "R":
+        return None if importlib.util.find_spec(tool) else f"{tool} is not installed"
+    try:
+        for package in ("survey", "mgcv", "lme4"):
+            require(package)
+    except r_bridge.RUnavailableError as error:
+        return str(error)
+    return None
+
+
+def pytest_runtest_setup(item):
+    tools = [mark.args[0] for mark in item.iter_markers("needs")]
+    for tool in tools + ["R"] * item.nodeid.startswith("r_bridge/"):
+        if reason := absence(tool):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if reason := absence("R"):
+        terminalreporter.write_line(f"Checked against R's recorded results only. {reason}")
+
+
+@pytest.fixture(autouse=True)
+def _example_names(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        sample, census = fastew.schools()
+        population, survey = fastew.Population(census, count=None), fastew.Survey(sample)
+        weighted = survey.equivalent("awards ~ stype + meals", population).positive()
+        doctest_namespace.update(
+            fastew=fastew,
+            r_bridge=r_bridge,
+            sample=sample,
+            census=census,
+            population=population,
+            survey=survey,
+            weighted=weighted.rake(population),
+            folder=request.getfixturevalue("tmp_path"),
+        )

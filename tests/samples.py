@@ -1,0 +1,60 @@
+"""Seeded samples and populations."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+import fastew
+
+LEVELS = {"a": ["x", "y", "z"], "b": [1, 2], "c": ["p", "q", "r", "s"]}
+FORMULA = "y ~ a + b + c"
+
+
+def cells(seed=0):
+    table = pd.DataFrame(itertools.product(*LEVELS.values()), columns=list(LEVELS))
+    return table.assign(n=np.random.default_rng(seed).integers(200, 2000, len(table)))
+
+
+def population(seed=0):
+    return fastew.Population(cells(seed), count="n")
+
+
+def sample(size=400, seed=0, skew=1.0):
+    """`y` is binary, `share` a fraction, `z` and `x` continuous, and `d` a base weight."""
+    rng = np.random.default_rng(seed)
+    codes = {}
+    for name, levels in LEVELS.items():
+        chances = skew ** np.arange(len(levels))
+        codes[name] = rng.choice(len(levels), size, p=chances / chances.sum())
+    eta = 0.6 * codes["a"] - 0.7 * codes["b"] + 0.3 * codes["c"] - 0.6
+    frame = pd.DataFrame({name: np.array(LEVELS[name])[code] for name, code in codes.items()})
+    return frame.assign(
+        y=1.0 * (rng.random(size) < 1 / (1 + np.exp(-eta))),
+        share=1 / (1 + np.exp(-eta - rng.normal(size=size))),
+        z=10 + 2 * eta + rng.normal(size=size),
+        x=rng.gamma(4, size=size),
+        d=rng.lognormal(3, 0.5, size),
+        opinion=rng.choice(["against", "for", "unsure"], size),
+        wave=rng.choice(["spring", "autumn"], size),
+        responded=rng.random(size) < 0.8,
+        stratum=np.arange(size) % 4,
+        psu=np.arange(size) // 4 % 5,
+    )
+
+
+def chain(data, targets=None, formula=FORMULA, **options):
+    """The usual job."""
+    targets = targets or population()
+    return fastew.Survey(data, **options).equivalent(formula, targets).positive().rake(targets)
+
+
+def margins(table, names=tuple(LEVELS)):
+    return {name: table.groupby(name)["n"].sum().to_dict() for name in names}
+
+
+def assert_close(found, expected, tolerance):
+    """The largest gap, relative to the largest expected value."""
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    assert found.size == expected.size
+    assert np.abs(found.ravel() - expected.ravel()).max() <= tolerance * np.abs(expected).max()

@@ -1,0 +1,318 @@
+"""One suite over every engine, against the results in memory."""
+
+import os
+import signal
+import sys
+import threading
+import time
+
+import duckdb
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from samples import FORMULA, assert_close, cells, chain, population, sample
+
+from fastew import FastewWarning, File, InputError, Population, Survey
+from fastew._cells import lazy
+from fastew._errors import collected_warnings
+
+ODD_NAME, ODD_LABEL = 'a.b" `c`; drop --', 'it\'s "x"; --'
+
+
+def on_its_own_worker(name, package):
+    return pytest.param(name, marks=[pytest.mark.needs(package), pytest.mark.xdist_group(name)])
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    settings = {
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+    }
+    session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="module")
+def dask():
+    from distributed import Client, LocalCluster
+
+    local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=local,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(
+    params=[
+        "files",
+        "csv",
+        "duckdb",
+        "polars",
+        on_its_own_worker("dask", "narwhals_dask"),
+        on_its_own_worker("spark", "pyspark"),
+    ]
+)
+def engine(request, tmp_path):
+    """Stores a frame in two files, and returns the engine's view of them."""
+    name = request.param
+    service = request.getfixturevalue(name) if name in ("dask", "spark") else None
+
+    def store(frame, folder="data"):
+        path = tmp_path / folder
+        path.mkdir(exist_ok=True)
+        table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+        if "x" in frame:  # both kinds of missing number
+            x = pa.array(
+                frame["x"].to_numpy(), mask=(frame["x"].isna() & (frame.index % 2 == 0)).to_numpy()
+            )
+            table = table.set_column(frame.columns.get_loc("x"), "x", x)
+        half = len(frame) // 2
+        for at, rows in enumerate([slice(half), slice(half, None)]):
+            if name == "csv":
+                frame[rows].to_csv(path / f"{at}.csv", index=False)
+            else:
+                pq.write_table(table[rows], path / f"{at}.parquet")
+        pattern = str(path / "*.parquet")
+        if name == "dask":
+            import dask.dataframe
+
+            return dask.dataframe.read_parquet(path)
+        return {
+            "files": lambda: pattern,
+            "csv": lambda: str(path / "*.csv"),
+            "duckdb": lambda: duckdb.connect().read_parquet(pattern),
+            "polars": lambda: pl.scan_parquet(pattern),
+            "spark": lambda: service.read.parquet(str(path)),
+        }[name]()
+
+    store.name = name
+    return store
+
+
+def collected(frame):
+    return nw.from_native(frame).collect(backend="pyarrow").to_pandas()
+
+
+def assert_same(found, expected):
+    assert found.columns.tolist() == expected.columns.tolist()
+    for name in found:
+        if expected[name].dtype.kind == "f":
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-10, atol=1e-14)
+        else:
+            assert found[name].tolist() == expected[name].tolist()
+
+
+def messy():
+    data = sample(600).assign(id=range(600), d=lambda t: t["d"].round(-1), f=0.1)
+    data.loc[:5, "x"], data.loc[8:10, "a"], data.loc[12, "c"], data.loc[14, "y"] = (
+        np.nan,
+        None,
+        "?",
+        np.nan,
+    )
+    data.loc[20, "d"] = 0
+    return data
+
+
+def test_every_step_and_statistic(engine, tmp_path):
+    def run(data, table):
+        targets = Population(table, count="n")
+        survey = (
+            Survey(data, weights="d", strata="stratum", cluster="psu", fpc="f", missing="drop")
+            .nonresponse("responded", by="wave")
+            .poststratify(targets, on="b")
+            .equivalent("y ~ a + b + (1 | c)", targets, sd=0.5)
+            .positive()
+            .calibrate(targets, on="a", method="raking")
+            .rake(targets, bounds=(0.3, 3))
+            .trim(upper=2.5)
+        )
+        frames = [
+            survey.mean("x", by="b"),
+            survey.total("opinion"),
+            survey.ratio("x", "z"),
+            survey.model.estimate(),
+            survey.model.estimate("c"),
+        ]
+        return survey, frames
+
+    with collected_warnings() as warnings:
+        expected, frames = run(messy(), cells())
+    with collected_warnings() as same_warnings:
+        survey, found = run(engine(messy()), engine(cells(), "cells"))
+    assert same_warnings[-1] == warnings[-1]
+    for pair in zip(found, frames, strict=True):
+        assert_same(*pair)
+    attached = survey.attach()
+    assert isinstance(nw.from_native(attached), nw.LazyFrame)
+    rows = collected(attached).astype({"id": int})
+    rows = rows.sort_values("id") if engine.name == "spark" else rows
+    assert rows.columns.tolist() == [*messy(), "weight"]
+    assert rows["id"].tolist() == list(range(600))
+    assert_close(rows["weight"], expected.weights(), 1e-10)
+    survey.report(tmp_path / "report.html")
+    assert f"<strong>{expected.ess:,.0f}</strong>" in (tmp_path / "report.html").read_text()
+
+
+def test_odd_names_and_labels_are_only_names_and_labels(engine):
+    def odd(frame):
+        return frame.assign(a=frame["a"].replace("x", ODD_LABEL)).rename(columns={"a": ODD_NAME})
+
+    data, targets = odd(sample()), Population(odd(cells()), count="n")
+    if engine.name == "dask":
+        frame = engine(data).astype({"wave": "category"})
+    else:
+        frame = engine(data)
+    survey, expected = (
+        Survey(each, strata="stratum").rake(targets, on=[ODD_NAME, "b"], by="wave")
+        for each in (frame, data)
+    )
+    assert_same(survey.mean("z", by=ODD_NAME), expected.mean("z", by=ODD_NAME))
+    assert_close(survey.plugin_variance("z"), expected.plugin_variance("z"), 1e-10)
+    rows = collected(survey.attach('w"; --'))
+    assert_close(np.sort(rows['w"; --']), np.sort(expected.weights()), 1e-10)
+    assert sorted(rows[ODD_NAME]) == sorted(data[ODD_NAME])
+
+
+def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monkeypatch):
+    frame = engine(messy().assign(minus=-1.0))
+    messages = []
+    for data in (frame, messy()):
+        with pytest.raises(InputError) as error:
+            chain(data)
+        messages.append(str(error.value))
+    assert messages[0] == messages[1]
+    with pytest.raises(
+        InputError, match="'minus' of the sample is missing or out of range in 600 rows"
+    ):
+        Survey(frame, weights="minus")
+    survey = Survey(frame)
+    for needs_records in (
+        survey.weights,
+        lambda: survey.influence("z"),
+        lambda: survey.quantile("z", 0.5),
+        lambda: survey.glm("z ~ a", family="linear"),
+        lambda: survey.replicates("bootstrap"),
+        lambda: survey.with_replicates("bootstrap"),
+    ):
+        with pytest.raises(InputError, match=r"needs the records in memory.*(Use|Take)"):
+            needs_records()
+    monkeypatch.setattr(lazy, "MOST_GROUPS", 100)
+    with pytest.raises(InputError, match="would bring the records to the driver"):
+        Survey(frame, weights="z").trim(upper=2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "duckdb",
+        "polars",
+        on_its_own_worker("dask", "narwhals_dask"),
+        on_its_own_worker("spark", "pyspark"),
+    ],
+)
+def test_a_cell_that_appears_after_the_collapse_is_an_error(name, request, tmp_path):
+    service = request.getfixturevalue(name) if name in ("dask", "spark") else None
+    path, data = tmp_path / "data.csv", sample()[["a", "z"]]
+    data.to_csv(path, index=False)
+    if name == "dask":
+        import dask.dataframe
+
+        frame = dask.dataframe.read_csv(path)
+    elif name == "spark":
+        frame = service.read.csv(str(path), header=True, inferSchema=True)
+    else:
+        frame = duckdb.connect().read_csv(path) if name == "duckdb" else pl.scan_csv(path)
+    survey = Survey(frame).rake(population(), on="a")
+    data.assign(a=data["a"].mask(data.index == 7, "w")).to_csv(path, index=False)
+    with pytest.raises(Exception, match="data have changed"):
+        collected(survey.attach())
+    with pytest.raises(InputError, match="data have changed"):
+        survey.mean("z")
+
+
+@pytest.mark.needs("narwhals_dask")
+@pytest.mark.xdist_group("dask")
+def test_losing_a_dask_worker_mid_job_changes_nothing(dask, tmp_path):
+    import dask.dataframe as frames
+
+    def slowly(part):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.15)
+        return part
+
+    workers, killed = set(dask.run(os.getpid).values()), []
+
+    def kill_a_busy_worker():
+        deadline = time.monotonic() + 60
+        while not killed and time.monotonic() < deadline:
+            killed.extend(list(workers & {int(path.name) for path in tmp_path.iterdir()})[:1])
+        os.kill(killed[0], signal.SIGKILL)
+
+    data = sample(2000)
+    frame = frames.from_pandas(data, npartitions=6).map_partitions(slowly, meta=data[:0])
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    found = chain(frame).mean("y")
+    killer.join()
+    assert killed[0] not in dask.run(os.getpid).values()
+    assert_same(found, chain(data).mean("y"))
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_files_are_streamed_in_order(suffix, tmp_path):
+    data = sample(600_000)[["a", "b", "c", "y", "d"]].assign(id=range(600_000))
+    data.loc[::1000, "a"] = None
+    for at in range(3):
+        getattr(data[at * 200_000 : (at + 1) * 200_000], f"to_{suffix}")(
+            tmp_path / f"{at}.{suffix}", index=False
+        )
+    with pytest.warns(FastewWarning, match="600 rows"):
+        survey, expected = (
+            chain(each, weights="d", missing="drop")
+            for each in (File(tmp_path / f"?.{suffix}", memory_limit="300MB"), data)
+        )
+    batches = []
+    survey.write(tmp_path / f"out.{suffix}", progress=batches.append)
+    written = getattr(pd, f"read_{suffix}")(tmp_path / f"out.{suffix}")
+    pd.testing.assert_frame_equal(written[data.columns], data)
+    assert_close(written["weight"], expected.weights(), 1e-10)
+    assert sum(batches) == len(data) > max(batches)
+    (tmp_path / f"2.{suffix}").write_bytes((tmp_path / f"1.{suffix}").read_bytes())
+    with pytest.raises(InputError, match="data have changed"):
+        survey.write(tmp_path / f"out.{suffix}")
+    pd.testing.assert_frame_equal(
+        getattr(pd, f"read_{suffix}")(tmp_path / f"out.{suffix}"), written
+    )
+
+
+def test_the_job_scans_the_records_twice(monkeypatch):
+    scans, collect = [], lazy.LazySource._collect
+    monkeypatch.setattr(
+        lazy.LazySource, "_collect", lambda *given: scans.append(1) or collect(*given)
+    )
+    survey = chain(pl.from_pandas(sample()).lazy(), formula=FORMULA)
+    survey.mean("y", by="a")
+    survey.summary()
+    assert len(scans) == 2

@@ -1,0 +1,114 @@
+"""Threads, processes, memory, kinds of frame and a read-only install."""
+
+import multiprocessing
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from samples import assert_close, cells, chain, sample
+
+import fastew
+from fastew import study
+
+LARGE = sample(1_100_000)[["a", "b", "c", "y", "z", "d", "psu"]]
+
+
+def results(_=None):
+    survey = chain(LARGE, weights="d", cluster="psu")
+    bootstrap = chain(sample()).with_replicates("bootstrap", count=20, seed=1).mean("z")["se"]
+    return np.concatenate([survey.weights(), survey.mean("z", by="a")["se"], bootstrap]).tobytes()
+
+
+def test_results_are_bit_identical_for_any_thread_count():
+    found = set()
+    for count in (1, 2, 3, 8, None):
+        fastew.set_threads(count)
+        found.add(results())
+    assert len(found) == 1
+
+
+def test_sums_over_many_parts_are_those_of_pandas():
+    found = fastew.Survey(LARGE, weights="d").total("z", by="a")["estimate"]
+    assert_close(found, (LARGE["d"] * LARGE["z"]).groupby(LARGE["a"]).sum(), 1e-12)
+
+
+def test_calls_from_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(results, range(4))) == {results()}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_call_from_a_forked_child():
+    expected = results()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(results).get(timeout=120) == expected
+
+
+def test_a_survey_can_be_sent_to_another_process():
+    survey = chain(sample(), weights="d", strata="stratum")
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(survey)).mean("z"), survey.mean("z"))
+
+
+def test_the_job_takes_at_most_14_bytes_a_record():
+    data = study.simulate_respondents(2_000_000, seed=1)
+    targets = fastew.Population(study.population_cells(), count="n")
+    chain(data[:9000], targets, study.FORMULA).weights()
+    tracemalloc.start()
+    survey = chain(data, targets, study.FORMULA)
+    weights = survey.weights()
+    survey.mean("y")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert weights.nbytes < peak <= 14 * len(data)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pl.from_pandas,
+        lambda t: pl.from_pandas(t).cast({"a": pl.Categorical, "c": pl.Enum(list("srqp"))}),
+        pa.Table.from_pandas,
+        lambda t: t.convert_dtypes(),
+        lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+        lambda t: t.astype(object).set_axis(["same"] * len(t)),
+    ],
+)
+def test_every_kind_of_frame_gives_the_same_results_and_comes_back(convert):
+    data = sample().assign(x=lambda t: t["x"].mask(t.index < 9), y=lambda t: t["y"] == 1)
+    expected, frame = chain(data, weights="d"), convert(data)
+    survey = chain(frame, fastew.Population(pl.from_pandas(cells()), count="n"), weights="d")
+    attached = survey.attach("w", "sample")
+    assert type(attached) is type(frame)
+    assert_close(attached["w"].to_numpy(), expected.weights("sample"), 1e-9)
+    assert_close(*(s.mean(["x", "opinion"], by="a")["se"] for s in (survey, expected)), 1e-9)
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    copy = shutil.copytree(
+        Path(fastew.__file__).parent,
+        tmp_path / "fastew",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    # A file where each cache folder would go stops even root.
+    for blocked in (copy / "_kernels" / "__pycache__", tmp_path / "home"):
+        blocked.touch()
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
+    code = "import fastew, sys; print(fastew.__file__, fastew.Survey(fastew.schools()[0]).ess, 'rpy2' in sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=os.environ | homes,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.split() == [str(copy / "__init__.py"), "200.0", "False"], done.stderr
