@@ -93,7 +93,9 @@ class Model:
 
         >>> weighted.model.estimate(by="stype")[["stype", "estimate", "se"]].round(3)
           stype  estimate     se
-        0     E     0.000  0.000
+        0     E     0.729  0.045
+        1     H     0.320  0.067
+        2     M     0.478  0.071
         """
         names = as_names(by, "by")
         return prediction.estimate(

@@ -120,7 +120,7 @@ class Survey:
                 are estimated. For the linear family, give `"residual"` too, or it counts as 1.
 
         >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
-        0
+        167
         """
         source = self._design.source
         return self._then(planning.equivalent(source, formula, unwrapped(population), family, sd))
@@ -236,7 +236,7 @@ class Survey:
         The arguments are those of `replicates`, but no n × R array is ever built.
 
         >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
-        0.0
+        5.5
         """
         replicated = copy.copy(self)
         replicated._scheme = Scheme.of(method, count, seed, self._design.source)
@@ -368,7 +368,7 @@ class Survey:
 
         >>> weighted.mean("api00")[["estimate", "se"]].round(1)
            estimate   se
-        0     0.0  0.0
+        0     660.7  5.3
         """
         return ratios.of_each(self._estimator, column, by, True, confidence, interval, deff)
 
@@ -417,7 +417,7 @@ class Survey:
         An end of the interval is NaN where it would lie beyond the sample's range.
 
         >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
-        [0.0, 0.0]
+        [559.0, 667.0]
         """
         return quantiles(self._estimator, column, q, as_names(by, "by"), confidence)
 
@@ -464,7 +464,7 @@ class Survey:
         """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
 
         >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
-        0.0
+        5.3
         """
         return influence.plugin_variance(self._estimator, column)
 
@@ -475,6 +475,8 @@ class Survey:
 
         >>> weighted.balance(population, on="sch.wide")[["level", "after", "target"]].round(3)
           level  after  target
+        0    No  0.176   0.173
+        1   Yes  0.824   0.827
         """
         chosen, _ = planning.chosen_targets(self._chain.stages, unwrapped(targets), on)
         return diagnostics.balance(self._chain, chosen.sets[0].tallies)

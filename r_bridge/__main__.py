@@ -1,6 +1,7 @@
 """`python -m r_bridge`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import pandas as pd
@@ -10,7 +11,7 @@ from fastew import InputError
 from fastew._cli.job import Job, option, with_options
 from fastew._cli.terminal import application, notice, notices, progress
 from fastew._tables import as_text, formatted
-from r_bridge import _own_data, _replay, _table
+from r_bridge import _own_data, _page, _replay, _table
 from r_bridge._session import require, versions
 
 app = application("Check fastew against R.")
@@ -72,10 +73,14 @@ def check(job: Job, options: Check) -> None:
 
 
 @app.command()
-def record() -> None:
+def record(
+    page: Annotated[Path | None, option("FILE", "A docs page whose table to rewrite.")] = None,
+) -> None:
     """Have R rewrite its recorded results for the fixtures."""
     with notices():
         _table.record()
+        if page:
+            _page.rewrite(page)
         notice(f"Recorded with {versions()}.")
 
 

@@ -17,7 +17,7 @@ _MOST_RECORDED = 120
 class Comparison:
     """The difference is the largest gap, relative to R's largest value unless `absolute`.
 
-    With a `note` in place of a tolerance, R defines the quantity differently, and the note says how.
+    Where R defines the quantity differently there is no tolerance, and a `note` says how.
     """
 
     quantity: str

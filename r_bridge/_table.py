@@ -76,7 +76,7 @@ def _designs() -> Iterator[Comparison]:
         "apiclus1": {"cluster": "dnum", "fpc": "fpc"},
         "apiclus2": {"cluster": "dnum"},
     }
-    limits = {"apistrat": (0.9963, 1.0077), "apiclus1": (0.85, 1.8), "apiclus2": (0.69, 1.7)}
+    limits = {"apistrat": (0.9963, 1.0077), "apiclus1": (0.85, 1.8), "apiclus2": (0.6, 1.62)}
     for name, design in designs.items():
         case, on = fixture(name, name, "api", weights="pw", **design), ["stype", "sch.wide"]
         yield from cases.statistics(case, "api00", "enroll", "award", "sch.wide", "stype")

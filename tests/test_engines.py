@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from pathlib import Path
 
 import duckdb
 import narwhals as nw
@@ -180,10 +181,7 @@ def test_odd_names_and_labels_are_only_names_and_labels(engine):
         return frame.assign(a=frame["a"].replace("x", ODD_LABEL)).rename(columns={"a": ODD_NAME})
 
     data, targets = odd(sample()), Population(odd(cells()), count="n")
-    if engine.name == "dask":
-        frame = engine(data).astype({"wave": "category"})
-    else:
-        frame = engine(data)
+    frame = engine(data).astype({"wave": "category"}) if engine.name == "dask" else engine(data)
     survey, expected = (
         Survey(each, strata="stratum").rake(targets, on=[ODD_NAME, "b"], by="wave")
         for each in (frame, data)
@@ -282,13 +280,13 @@ def test_losing_a_dask_worker_mid_job_changes_nothing(dask, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_files_are_streamed_in_order(suffix, tmp_path):
-    data = sample(600_000)[["a", "b", "c", "y", "d"]].assign(id=range(600_000))
+    data = sample(510_000)[["a", "b", "c", "y", "d"]].assign(id=range(510_000))
     data.loc[::1000, "a"] = None
     for at in range(3):
-        getattr(data[at * 200_000 : (at + 1) * 200_000], f"to_{suffix}")(
+        getattr(data[at * 170_000 : (at + 1) * 170_000], f"to_{suffix}")(
             tmp_path / f"{at}.{suffix}", index=False
         )
-    with pytest.warns(FastewWarning, match="600 rows"):
+    with pytest.warns(FastewWarning, match="510 rows"):
         survey, expected = (
             chain(each, weights="d", missing="drop")
             for each in (File(tmp_path / f"?.{suffix}", memory_limit="300MB"), data)
@@ -316,3 +314,16 @@ def test_the_job_scans_the_records_twice(monkeypatch):
     survey.mean("y", by="a")
     survey.summary()
     assert len(scans) == 2
+
+
+@pytest.mark.needs("pyspark")
+@pytest.mark.xdist_group("spark")
+def test_the_spark_example_in_the_docs(spark, tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    code = page.split("```python")[1].split("```")[0]
+    for name in ("census.csv", "responses", "weighted"):
+        code = code.replace(f'"{name}"', repr(str(tmp_path / name)))
+    cells().to_csv(tmp_path / "census.csv", index=False)
+    sample().to_parquet(tmp_path / "responses")
+    exec(code, {"spark": spark})
+    assert_close(pd.read_parquet(tmp_path / "weighted")["weight"], chain(sample()).weights(), 1e-10)

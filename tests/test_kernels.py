@@ -86,7 +86,9 @@ def test_rows_share_a_slot_exactly_when_they_share_their_codes(columns, levels, 
     codes = np.hstack([codes, codes[:, ::3]])
     index = index_rows([Coded(column, np.arange(levels)) for column in codes], codes.shape[1])
     assert len(np.unique(index.slots)) == np.unique(codes, axis=1).shape[1]
-    assert (np.array(index.positions(index.slots.astype(np.intp))) == codes).all()
+    occupied, rank = np.unique(index.slots.astype(np.intp), return_inverse=True)
+    occupied, rank = np.unique(index.slots.astype(np.intp), return_inverse=True)
+    assert (np.array(index.positions(occupied))[:, rank] == codes).all()
 
 
 @pytest.mark.parametrize("numeric", [False, True])

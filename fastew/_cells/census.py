@@ -1,7 +1,7 @@
 """Population sizes by the levels of some variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Tally:
     @classmethod
     def of(cls, variables: Sequence[Variable], sizes: Floats) -> "Tally":
         """Repeated combinations add up."""
+        if len(variables) == 1:
+            only = variables[0].keeping(variables[0].used())
+            codes = np.arange(len(only.labels), dtype=np.int32)
+            return cls([replace(only, codes=codes)], sum_by(only.codes, sizes, len(codes)))
         numbers, examples = combine(variables, len(sizes))
         distinct = [variable.at(examples) for variable in variables]
         return cls([v.keeping(v.used()) for v in distinct], sum_by(numbers, sizes, len(examples)))
@@ -87,9 +91,19 @@ class Census:
         if names not in self._tallies:
             groups = self.source.collapse(map(Key, [*names, *self._totals]))
             people = ~self._is_total(groups)
-            variables = [self._levels(groups, name, people).at(people) for name in names]
-            self._tallies[names] = Tally.of(variables, groups.sums[0][people])
+            tally = Tally([self._levels(groups, name, people) for name in names], groups.sums[0])
+            # Otherwise the groups are already the distinct combinations of the levels.
+            self._tallies[names] = (
+                tally.over(names, people) if self._totals or groups.written else tally
+            )
         return self._tallies[names]
+
+    def margins(self, margins: Sequence[Sequence[str]]) -> list[Tally]:
+        """A table of cells is collapsed once for them all. Units might all differ, so are not."""
+        if self.is_counted:
+            return [self.tally(names) for names in margins]
+        joint = self.tally(list(dict.fromkeys(name for names in margins for name in names)))
+        return [joint.over(names) for names in margins]
 
     def _find_totals(self, columns: list[str]) -> None:
         if columns:
@@ -116,8 +130,8 @@ class Census:
             labels, new_codes = np.unique(spellings, return_inverse=True)
             variable = Variable(name, variable.translate(new_codes), labels)
         blank = np.array([label == "" for label in variable.labels.tolist()], bool)
-        unlabelled = variable.translate(blank, True) & people
-        if unlabelled.any():
+        suspect = blank.any() or variable.codes.min() < 0
+        if suspect and (unlabelled := variable.translate(blank, True) & people).any():
             raise InputError(
                 f"Column {name!r} of the population is missing in "
                 f"{counted(groups.rows[unlabelled].sum())}. Label or remove them. If the label is "

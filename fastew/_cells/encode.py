@@ -38,6 +38,11 @@ class Coded:
         """What to add to a code to get a digit in `range(radix)`."""
         return (not self.complete) - self.lowest
 
+    def positions(self, rows: Array | slice = slice(None)) -> Array:
+        """The position of each row's label."""
+        codes = self.codes[rows]
+        return (codes.astype(np.int64) - self.lowest if self.lowest else codes).astype(np.int32)
+
 
 def flags(mask: Array) -> Coded:
     return Coded(mask.view(np.int8), np.array([False, True]), complete=True)
@@ -99,11 +104,15 @@ def _factorize(column: pd.Series) -> Coded:
 
 def _encode_integers(values: Array) -> Coded:
     values = frozen(values)
-    if values.itemsize > 1:
-        small = np.empty(len(values), np.int8)
-        if all(in_parallel(lambda part: narrow(values[part], small[part]), parts(len(values)))):
-            values = small
-    low, high = int(values.min()), int(values.max())
+    small = np.empty(len(values) * (values.itemsize > 1), np.int8)
+
+    def ends(part: slice) -> tuple[int, int, bool]:
+        fits = small.size > 0 and 0 <= narrow(values[part], small[part]) <= 127
+        own = small[part] if fits else values[part]
+        return int(own.min()), int(own.max()), fits
+
+    lows, highs, fitted = zip(*in_parallel(ends, parts(len(values))), strict=True)
+    low, high, values = min(lows), max(highs), small if all(fitted) else values
     if high - low > _WIDEST_RANGE or max(high, -low) >= 1 << 62:
         return _factorize(pd.Series(values, copy=False))
     return Coded(values, np.arange(low, high + 1), lowest=low, complete=True)

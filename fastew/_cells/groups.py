@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._cells.variable import Variable, locate
 from fastew._errors import InputError
-from fastew._kernels import Array, Floats, Mask
+from fastew._kernels import Array, Floats, Mask, frozen, records
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
@@ -86,7 +86,8 @@ def data_changed() -> InputError:
 
 
 def sum_by(index: Array, amounts: Array, length: int) -> Floats:
-    return np.bincount(index, amounts, length).astype(float, copy=False)
+    """The sum of the amounts with each index in `range(length)`."""
+    return records.sum_by(frozen(index), frozen(np.asarray(amounts, float)), length)
 
 
 def moment_pairs(values: Sequence[object]) -> list[tuple[int, int]]:
@@ -97,9 +98,7 @@ def moment_pairs(values: Sequence[object]) -> list[tuple[int, int]]:
 def unpack_sums(table: Floats, values: Sequence[object], weighted: bool) -> dict[str, Any]:
     """The sums of `Groups`, from rows laid out as the collapse kernel's columns are."""
     pairs = moment_pairs(values)
-    if values:
-        np.nan_to_num(table, copy=False, posinf=np.inf, neginf=-np.inf)
-    if not np.isfinite(table).all():
+    if not np.isfinite(table.sum()):
         raise InputError("Values or weights are too large to square. Express them in larger units.")
     position = np.zeros((len(values) + 1,) * 2, np.intp)
     for at, (a, b) in enumerate(pairs):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastew._cells.encode import Coded
 from fastew._kernels import Array, frozen
-from fastew._kernels.keys import append_digit, number_keys
+from fastew._kernels.keys import append_digit, number_keys, split_digits
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _SMALL_GRID = 1 << 16
@@ -23,17 +23,28 @@ class RowIndex:
     first_rows: Array | None  # of each slot, when hashed; a grid position spells out its codes
 
     def positions(self, slots: Array) -> list[Array]:
-        """For each column, the position of the slots' label, or -1 where it is missing."""
-        if self.first_rows is not None:
-            rows = self.first_rows[slots]
-            return [c.codes[rows].astype(np.intp) - c.lowest for c in self.columns]
-        digits = np.unravel_index(slots, [c.radix for c in self.columns]) if self.columns else ()
-        return [d - (not c.complete) for d, c in zip(digits, self.columns, strict=True)]
+        """For each column, the position of the slots' label, or -1 where it is missing.
+
+        The slots are the occupied ones, in order.
+        """
+        if not self.columns:
+            return []
+        if (rows := self.first_rows) is not None:
+            return [c.positions(rows) for c in self.columns]
+        radices, shifts = np.array([(c.radix, not c.complete) for c in self.columns]).T.copy()
+        return list(split_digits(slots, radices, shifts))
 
 
 def index_rows(columns: Sequence[Coded], length: int) -> RowIndex:
     grid = math.prod(column.radix for column in columns)
-    if grid <= max(_SMALL_GRID, min(length // 2, 1 << 31)):
+    if (
+        grid > _SMALL_GRID and length
+    ):  # then it pays to find out which columns need no digit for missing
+        columns = [
+            replace(c, complete=c.complete or bool(c.codes.min() >= c.lowest)) for c in columns
+        ]
+        grid = math.prod(column.radix for column in columns)
+    if grid <= max(_SMALL_GRID, min(2 * length, 1 << 31)):
         dtype = np.uint16 if grid <= _SMALL_GRID else np.uint32
         return RowIndex(columns, frozen(_keys(columns, length, dtype)), grid, None)
 
@@ -55,12 +66,16 @@ def _hashed(columns: Sequence[Coded], length: int) -> tuple[Array, Array]:
 
 def _keys(columns: Sequence[Coded], length: int, dtype: type) -> Array:
     keys: Array = np.empty(length, dtype) if columns else np.zeros(length, dtype)
-    digits = [(frozen(column.codes), column.radix, column.shift) for column in columns]
+    digits = [
+        (frozen(column.codes), *np.array([column.radix * (at > 0), column.shift]).astype(dtype))
+        for at, column in enumerate(columns)
+    ]
 
     def fill(part: slice) -> None:
         for block in blocks(part):
-            for at, (codes, radix, shift) in enumerate(digits):
-                append_digit(keys[block], codes[block], radix, shift, at == 0)
+            own = keys[block]
+            for codes, radix, shift in digits:
+                append_digit(own, codes[block], radix, shift)
 
     in_parallel(fill, parts(length))
     return keys

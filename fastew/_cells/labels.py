@@ -50,7 +50,7 @@ def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
         candidates: dict[Hashable, list[int]] = {}
         for position, label in enumerate(known):
             candidates.setdefault(reading(label), []).append(position)
-        for at in np.flatnonzero(found < 0):
+        for at in np.flatnonzero(found < 0).tolist():
             fits = candidates.get(reading(labels[at]), [-1])
             if len(fits) > 1:
                 raise InputError(
@@ -111,6 +111,7 @@ def tidy(
         if target is not None and found[commonest] >= 0:
             official = target.labels.item(found[commonest])
             same = isinstance(official, str) and loose(official) == loose(name)
+            same = same and (written or len(members) > 1)
             names.append(official if same and isinstance(name, str) else name)
         else:
             names.append(name.strip() if written else name)

@@ -92,12 +92,14 @@ def people_of(
 ) -> tuple[Predictors, Floats]:
     """The tally's inhabited cells, coded as the sample's `factors` are, and their sizes."""
     recoded = {
-        name: Variable(name, tally[name].translate(match_levels(tally[name], own)), own.labels)
+        name: Variable(name, tally[name].recoded(match_levels(tally[name], own)), own.labels)
         for name, own in factors.items()
     }
     numbers = {name: _population_number(tally[name]) for name in formula.numbers}
-    inhabited = np.flatnonzero(tally.sizes > 0)
-    return Predictors(recoded, numbers, len(tally.sizes)).at(inhabited), tally.sizes[inhabited]
+    people, inhabited = Predictors(recoded, numbers, len(tally.sizes)), tally.sizes.nonzero()[0]
+    if len(inhabited) == people.length:
+        return people, tally.sizes
+    return people.at(inhabited), tally.sizes[inhabited]
 
 
 def from_margins(formula: Formula, cells: Groups, placer: Placer, known: Margins) -> Layout:

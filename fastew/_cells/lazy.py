@@ -182,7 +182,7 @@ class LazySource(Source):
         sums: dict[str, nw.Expr | None],
         ranged: nw.Expr | None = None,
     ) -> tuple[pa.Table, dict[Key, Variable]]:
-        """One row a group, in label order: keys, `sums` (None counts rows), the ends of `ranged`."""
+        """The groups in label order, with `sums` (None counts rows) and the ends of `ranged`."""
         by = {f"k{at}": self._key(key) for at, key in enumerate(keys)} or {"all": nw.lit(1)}
         inputs = {f"{name}_": amount for name, amount in sums.items() if amount is not None}
         totals = {
@@ -210,7 +210,7 @@ class LazySource(Source):
         if key.kind == "label" and dtype == nw.Enum:
             series = pd.Series(pd.Categorical(series.astype("str"), list(dtype.categories)))
         coded = encode(series)
-        return Variable.of(key.column, coded, coded.codes.astype(np.intp) - coded.lowest)
+        return Variable.of(key.column, coded, coded.positions())
 
     def _collapse(
         self,

@@ -29,7 +29,7 @@ def read_margins(data: Any, by: tuple[str, ...]) -> dict[Any, Any]:
 
     def labels(column: str) -> list[Any]:
         coded = table.coded(source.find(column))
-        found = np.append(coded.labels.astype(object), None)[coded.codes - coded.lowest].tolist()
+        found = np.array([*coded.labels.tolist(), None], object)[coded.positions()].tolist()
         return [trimmed(label) or None if isinstance(label, str) else label for label in found]
 
     columns = map(labels, ("variable", "level", *group_columns))

@@ -1,8 +1,9 @@
 """Records in memory, passed through the kernels."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,11 @@ from fastew._errors import InputError
 from fastew._kernels import Array, Floats, frozen, records
 from fastew._kernels.threads import blocks, in_parallel, parts
 
+_Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 
-class _Origin(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
     index: RowIndex
     occupied: Array  # the slot of each group
 
@@ -47,7 +51,8 @@ class MemorySource(Source):
             name
             for name in self.names
             if self.table.is_text(name)
-            and any(str(label).strip().lower() in words for label in self._labels(name))
+            and (labels := self._labels(name)).dtype == object
+            and any(str(label).strip().lower() in words for label in labels)
         ]
 
     def group_of_records(self, groups: Groups) -> Array:
@@ -60,8 +65,10 @@ class MemorySource(Source):
     def weighted_values(self, groups: Groups) -> Floats:
         """d v for each record, with 0 for a missing value."""
         everything = slice(0, len(self))
-        values = np.nan_to_num(self._values(groups.values, groups.centres)(everything))
-        base = self._base(self.weights)(everything)
+        values = np.nan_to_num(
+            self._values(groups.values, everything) - np.array(groups.centres)[:, np.newaxis]
+        )
+        base = self._base(self.weights, everything)
         return np.vstack([np.ones(len(self)), values]) * (1.0 if base is None else base)
 
     def number_of_groups(self, groups: Groups, column: str) -> Floats:
@@ -75,36 +82,34 @@ class MemorySource(Source):
         """Base weight × the factor of each record's group."""
         slots, by_slot = groups.origin.index.slots, groups.origin.by_slot(factors)
         out = np.empty(len(self))
-        base = self._base(self.weights)
 
         def fill(part: slice) -> None:
             for block in blocks(part):
-                records.spread(slots[block], base(block), by_slot, out[block])
+                records.spread(slots[block], self._base(self.weights, block), by_slot, out[block])
 
         in_parallel(fill, parts(len(self)))
         return out
 
     def contributions(self, groups: Groups, slopes: Floats) -> Floats:
         """d (slopes of the record's group) · v, for each record."""
-        out = np.empty(len(self))
-        contribute = self._contributor(groups, slopes)
+        out, by_slot = np.zeros(len(self)), groups.origin.by_slot(slopes)
 
         def fill(part: slice) -> None:
-            for block in blocks(part):
-                out[block] = contribute(block)
+            for block, arguments in self._blocks(groups, part):
+                records.add_contributions(*arguments, by_slot, None, out[block])
 
         in_parallel(fill, parts(len(self)))
         return out
 
     def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
-        index, occupied = units.origin
-        contributors = [self._contributor(groups, each) for each in slopes]
+        index, occupied = units.origin.index, units.origin.occupied
+        by_slot = [groups.origin.by_slot(each) for each in slopes]
 
         def add_up(part: slice) -> Floats:
             totals = np.zeros((len(slopes), index.size))
-            for block in blocks(part):
-                for contribute, row in zip(contributors, totals, strict=True):
-                    records.add_by_slot(index.slots[block], contribute(block), row)
+            for block, arguments in self._blocks(groups, part):
+                for own, row in zip(by_slot, totals, strict=True):
+                    records.add_contributions(*arguments, own, index.slots[block], row)
             return totals
 
         split = parts(len(self), len(slopes) * index.size)
@@ -123,37 +128,24 @@ class MemorySource(Source):
     def _numbers(self, column: str) -> Array:
         return self.table.numbers(self.find(column))
 
-    def _base(self, weights: str | None) -> Callable[[slice], Floats | None]:
-        """A reader of blocks of base weights."""
+    def _base(self, weights: str | None, block: slice) -> Floats | None:
         if weights is None:
-            return lambda block: None
-        numbers = self._numbers(weights)
-        return lambda block: frozen(numbers[block].astype(float, copy=False))
+            return None
+        return frozen(self._numbers(weights)[block].astype(float, copy=False))
 
-    def _values(self, values: Sequence[str], centres: Sequence[float]) -> Callable[[slice], Floats]:
-        """A reader of blocks of centred values."""
-        columns = [self._numbers(value) for value in values]
+    def _values(self, values: Sequence[str], block: slice) -> Array:
+        """A lone column of bytes or doubles is read in place. Others are copied as doubles."""
+        columns = [self._numbers(value)[block] for value in values]
+        if len(columns) == 1 and columns[0].dtype in (np.bool_, np.int8, np.float64):
+            return columns[0].view(float if columns[0].itemsize > 1 else np.int8)[np.newaxis]
+        return frozen(np.array(columns, float).reshape(len(columns), block.stop - block.start))
 
-        def read(block: slice) -> Floats:
-            out = np.empty((len(columns), block.stop - block.start))
-            for row, column, centre in zip(out, columns, centres, strict=True):
-                row[:] = column[block]
-                if centre:
-                    row -= centre
-            return out
-
-        return read
-
-    def _contributor(self, groups: Groups, slopes: Floats) -> Callable[[slice], Floats]:
-        slots, by_slot = groups.origin.index.slots, groups.origin.by_slot(slopes)
-        base, values = self._base(self.weights), self._values(groups.values, groups.centres)
-
-        def contribute(block: slice) -> Floats:
-            out = np.empty(block.stop - block.start)
-            records.contributions(slots[block], base(block), values(block), by_slot, out)
-            return out
-
-        return contribute
+    def _blocks(self, groups: Groups, part: slice) -> Iterator[tuple[slice, _Arguments]]:
+        """The first arguments of the record kernels, block by block."""
+        slots, centres = groups.origin.index.slots, (0.0, *groups.centres)
+        for block in blocks(part):
+            base, values = self._base(self.weights, block), self._values(groups.values, block)
+            yield block, (slots[block], base, values, centres)
 
     def _extent(self, column: str) -> Extent:
         numbers = self._numbers(column)
@@ -202,15 +194,14 @@ class MemorySource(Source):
             index = index_rows([self._key(key) for key in keys], len(self))
         weighted = weights is not None
         width = len(moment_pairs(values)) * (1 + weighted) + 3 * weighted
-        base, centred = self._base(weights), self._values(values, centres)
-        shape = (0,) * (len(values) + 1)
 
         def add_up(part: slice) -> Floats:
             table = np.zeros((index.size, width))
             if weighted:
                 table[:, -2] = np.inf
             for block in blocks(part):
-                records.collapse(index.slots[block], base(block), centred(block), shape, table)
+                base, own = self._base(weights, block), self._values(values, block)
+                records.collapse(index.slots[block], base, own, (0.0, *centres), table)
             return table
 
         table, *others = in_parallel(add_up, parts(len(self), index.size * width))
@@ -220,7 +211,7 @@ class MemorySource(Source):
             if weighted:
                 np.minimum(table[:, -2], other[:, -2], out=table[:, -2])
                 np.maximum(table[:, -1], other[:, -1], out=table[:, -1])
-        occupied = np.flatnonzero(table[:, -3 if weighted else 0])
+        occupied = (table[:, -3 if weighted else 0] != 0).nonzero()[0]
         if same_keys:
             variables = same_keys.variables
         else:
@@ -232,7 +223,7 @@ class MemorySource(Source):
             centres,
             written=self.dialect is not None,
             origin=_Origin(index, occupied),
-            **unpack_sums(np.ascontiguousarray(table.take(occupied, 0).T), values, weighted),
+            **unpack_sums(records.by_group(table, occupied), values, weighted),
         )
 
 

@@ -13,6 +13,7 @@ from fastew._cells.terms import not_categorical
 from fastew._cells.variable import Variable, combine, joint_name, level_of, locate
 from fastew._errors import InputError, counted, listing, quoted
 from fastew._kernels import Array, Floats, Mask
+from fastew._kernels.keys import occurring
 
 
 class Fault(NamedTuple):
@@ -50,8 +51,8 @@ class Margin:
     @property
     def empty(self) -> Array:
         """The entries that have a target and no respondents."""
-        counts = np.bincount(self.entries, minlength=len(self.tally.sizes))
-        return np.flatnonzero((counts == 0) & (self.tally.sizes > 0))
+        sizes = self.tally.sizes
+        return (~occurring(self.entries, len(sizes)) & (sizes > 0)).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
         return sum_by(self.entries, weights[self.cells], len(self.tally.sizes))
@@ -104,10 +105,10 @@ class Placer:
         )
         self.matches += [f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)]
         own = Variable(name, self.own(variable.codes), labels)
-        aligned = Variable(name, own.translate(found.astype(np.int32)), target.labels)
-        blank = np.array([is_missing_word(label) for label in labels], bool)
-        self._strays[name] = labels[(found < 0) & ~blank].tolist()
+        aligned = Variable(name, own.recoded(found), target.labels)
+        self._strays[name] = [x for x in labels[found < 0].tolist() if not is_missing_word(x)]
         if aligned.codes.min() < 0:
+            blank = np.array([is_missing_word(label) for label in labels], bool)
             missing = (aligned.codes < 0) & own.translate(blank, True)
             self.require_present(name, missing)
             if (stray := (aligned.codes < 0) & ~missing).any():

@@ -89,7 +89,8 @@ class CellResponse:
 
 def as_boolean(variable: Variable) -> Floats:
     """1, 0 or NaN for each cell of a yes-or-no column."""
-    meanings = {**TRUTH, 0: 0, 1: 1}
+    meanings: dict[object, int] = {0: 0, 1: 1}
+    meanings.update(TRUTH.items())
     labels = variable.labels.tolist()
     stored = labels if variable.stored is None else variable.stored.tolist()
     found = [meanings.get(loose(a), meanings.get(b)) for a, b in zip(labels, stored, strict=True)]

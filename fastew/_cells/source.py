@@ -29,7 +29,7 @@ class Extent(NamedTuple):
         """What to subtract before squaring: the point of the range that is nearest to 0."""
         if np.isnan(self.low) or (self.low >= 0 and self.high <= 1):
             return 0.0
-        return min(max(0.0, self.low), self.high)
+        return float(min(max(0.0, self.low), self.high))
 
 
 class Source(ABC):

@@ -23,6 +23,7 @@ class Table:
     from_file: bool = False
     dialect: Dialect | None = None  # set when every column is text as it was written
     codebook: Codebook | None = None
+    _series: dict[Any, pd.Series] = field(default_factory=dict, init=False, repr=False)
     _coded: dict[Any, Coded] = field(default_factory=dict, init=False, repr=False)
     _numbers: dict[Any, Array] = field(default_factory=dict, init=False, repr=False)
 
@@ -35,6 +36,11 @@ class Table:
         return len(self.native)
 
     def series(self, name: Any) -> pd.Series:
+        if name not in self._series:
+            self._series[name] = self._read_series(name)
+        return self._series[name]
+
+    def _read_series(self, name: Any) -> pd.Series:
         column = self.native[name]
         if isinstance(column, pd.Series):
             return self.codebook.without_missing(column) if self.codebook else column

@@ -91,7 +91,7 @@ def _from_census(census: Census, on: list[Names] | None, by: Names) -> Targets:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
     present = [name for name in by if census.source.has(name)]
     if not present:
-        return Targets(_normalised([[census.tally(names) for names in on]], census.is_counted))
+        return Targets(_normalised([census.margins(on)], census.is_counted))
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
     groups = census.tally(present)

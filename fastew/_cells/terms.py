@@ -1,13 +1,13 @@
 """Turn a formula's terms into design matrices over cells."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fastew._cells.formula import Term
-from fastew._cells.variable import Variable, combine, locate
+from fastew._cells.variable import Variable, combine, locate, stack
 from fastew._errors import InputError, counted
 from fastew._kernels import Array, Floats, Mask
 from fastew._kernels.design import Design
@@ -67,11 +67,11 @@ class Terms:
         blocks = []
         for term in terms:
             levels = [
-                Variable(name, codes, tables[0].factors[name].labels)
-                for name in term.factors
-                for codes in [np.concatenate([table.factors[name].codes for table in tables])]
+                reduce(stack, (table.factors[name] for table in tables)) for name in term.factors
             ]
-            if levels:  # as in R, the first variable changes fastest
+            if len(levels) == 1:
+                levels = [replace(levels[0], codes=levels[0].used().astype(np.int32))]
+            elif levels:  # as in R, the first variable changes fastest
                 examples = combine(levels[::-1], len(levels[0].codes))[1]
                 levels = [variable.at(examples) for variable in levels]
             blocks.append(Block(term, levels))
@@ -85,10 +85,13 @@ class Terms:
         columns = np.empty((len(self.blocks), cells.length), np.uint32)
         values = np.ones(columns.shape) if cells.numbers else None
         for at, block in enumerate(self.blocks):
-            columns[at] = self.starts[at]
+            start = int(self.starts[at])
             if block.levels:
                 found = locate([cells.factors[v.name] for v in block.levels], block.levels)
-                columns[at] = np.where(found < 0, self.width, found + self.starts[at])
+                columns[at] = found + start
+                columns[at, found < 0] = self.width
+            else:
+                columns[at] = start
             for name in block.term.numbers if values is not None else ():
                 values[at] *= cells.numbers[name]  # type: ignore[index]
         return Design(columns, self.width, values)

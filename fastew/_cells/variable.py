@@ -8,7 +8,8 @@ import numpy as np
 
 from fastew._cells.encode import Coded
 from fastew._cells.index import index_rows
-from fastew._kernels import Array, Mask
+from fastew._kernels import Array, Mask, frozen
+from fastew._kernels.keys import occurring, rank_slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,26 +32,35 @@ class Variable:
 
     def used(self, where: Mask | None = None) -> Array:
         """The positions of the labels that occur, in all cells or in some."""
-        seen = np.zeros(len(self.labels) + 1, bool)
-        seen[self.codes if where is None else self.codes[where]] = True
-        return np.flatnonzero(seen[:-1])
+        codes = self.codes if where is None else self.codes[where]
+        return occurring(codes, len(self.labels)).nonzero()[0]
 
     def keeping(self, positions: Array) -> "Variable":
         """Only these labels, in this order. Cells with any other become missing."""
-        new_codes = np.full(len(self.labels) + 1, -1, np.int32)
+        if len(positions) == len(self.labels) and _counts_up(positions):
+            return self
+        new_codes = np.full(len(self.labels), -1, np.int32)
         new_codes[positions] = np.arange(len(positions))
         stored = None if self.stored is None else self.stored[positions]
-        return Variable(self.name, new_codes[self.codes], self.labels[positions], stored)
+        return Variable(self.name, self.recoded(new_codes), self.labels[positions], stored)
+
+    def recoded(self, new_codes: Array) -> Array:
+        """For each cell, the new code of its label."""
+        return self.codes if _counts_up(new_codes) else self.translate(new_codes.astype(np.int32))
 
     def at(self, cells: Array | slice) -> "Variable":
-        return replace(self, codes=self.codes[cells])
+        return Variable(self.name, self.codes[cells], self.labels, self.stored)
 
     def translate(self, by_label: Array, missing: Any = -1) -> Array:
         """For each cell, the entry of `by_label` for its label."""
-        return np.append(by_label, np.array([missing], by_label.dtype))[self.codes]
+        return np.concatenate([by_label, np.array([missing], by_label.dtype)]).take(self.codes)
 
-    def label(self, cell: int) -> Any:
+    def label(self, cell: Any) -> Any:
         return self.labels.item(self.codes[cell]) if self.codes[cell] >= 0 else None
+
+
+def _counts_up(positions: Array) -> bool:
+    return bool((positions == np.arange(len(positions))).all())
 
 
 def _sorting(labels: Array) -> Array:
@@ -63,14 +73,11 @@ def _sorting(labels: Array) -> Array:
 def combine(variables: Sequence[Variable], length: int) -> tuple[Array, Array]:
     """Number the distinct combinations, in label order. Also returns one cell of each."""
     index = index_rows([Coded(v.codes, v.labels) for v in variables], length)
-    example = np.full(index.size, -1)
-    example[index.slots] = np.arange(length)
-    occupied = np.flatnonzero(example >= 0)
+    slots = index.slots
     if index.first_rows is not None:
-        occupied = np.lexsort([v.codes[example] for v in reversed(variables)])
-    numbers = np.empty(index.size, np.intp)
-    numbers[occupied] = np.arange(len(occupied))
-    return numbers[index.slots], example[occupied]
+        order = np.lexsort([v.codes[index.first_rows] for v in reversed(variables)])
+        slots = frozen(order.argsort().astype(slots.dtype)[slots])
+    return rank_slots(slots, index.size)
 
 
 def members_of(numbers: Array) -> list[Array]:
@@ -85,10 +92,10 @@ def stack(first: Variable, second: Variable) -> Variable:
 
 def locate(wanted: Sequence[Variable], among: Sequence[Variable]) -> Array:
     """For each wanted cell, the cell in `among` with the same codes, or -1."""
-    if len(wanted) == 1:
-        found = np.full(len(among[0].labels) + 1, -1)
+    if len(wanted) == 1 and among[0].codes.min(initial=0) >= 0:
+        found = np.full(len(among[0].labels), -1)
         found[among[0].codes] = np.arange(len(among[0].codes))
-        return found[wanted[0].codes]
+        return wanted[0].recoded(found)
     known = len(among[0].codes)
     both = [stack(*pair) for pair in zip(among, wanted, strict=True)]
     index = index_rows([Coded(v.codes, v.labels) for v in both], len(both[0].codes))
@@ -97,7 +104,7 @@ def locate(wanted: Sequence[Variable], among: Sequence[Variable]) -> Array:
     return found[index.slots[known:]]
 
 
-def level_of(variables: Sequence[Variable], cell: int) -> Any:
+def level_of(variables: Sequence[Variable], cell: Any) -> Any:
     """A cell's label, or its tuple of labels."""
     labels = tuple(variable.label(cell) for variable in variables)
     return labels[0] if len(labels) == 1 else labels

@@ -1,6 +1,5 @@
 """The `fastew` command."""
 
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -83,12 +82,3 @@ def study(
 
     with notices():
         run_study(output, replications, seed, extended)
-
-
-def main() -> None:
-    # Loading Numba makes a great many objects that last, and tracing them is a tenth of a run.
-    gc.set_threshold(200_000)
-    try:
-        app()
-    finally:
-        gc.freeze()

@@ -39,8 +39,8 @@ class Analysis:
         self.chain = chain
         self.groups: Groups = chain.source.collapse(keys, values, reuse=chain.cells)
         self.cell = self.groups.within(chain.cells)
-        self.factors = chain.last.factors[self.cell]
-        self.live = chain.last.live[self.cell]
+        cells = slice(None) if self.groups is chain.cells else self.cell
+        self.factors, self.live = chain.last.factors[cells], chain.last.live[cells]
 
     @cached_property
     def totals(self) -> Floats:
@@ -56,6 +56,8 @@ class Analysis:
         return variable.keeping(variable.used(self.live))
 
     def domains(self, by: Sequence[str]) -> Domains:
+        if not by:
+            return Domains((~self.live).astype(np.intp), 1, ())
         variables = [self.variable(name) for name in by]
         inside = self.live.copy()
         for variable in variables:
@@ -69,7 +71,7 @@ class Analysis:
         return Domains(domain, len(examples), [variable.at(examples) for variable in variables])
 
     def sizes(self, domains: Domains, factors: Floats | None = None) -> tuple[Array, Floats]:
-        """The rows and the effective sample size of each domain, by default under the last stage."""
+        """Each domain's rows and effective sample size, by default under the last stage."""
         factors = self.factors if factors is None else factors
         squares = domains.sums(factors**2 * self.groups.second[0, 0])
         ess = domains.sums(factors * self.groups.sums[0]) ** 2 / np.where(
@@ -78,7 +80,9 @@ class Analysis:
         return domains.sums(self.groups.rows).astype(np.int64), ess
 
     def factors_bar(self, gradient: Floats) -> Floats:
-        return sum_by(self.cell, (gradient * self.groups.sums).sum(axis=0), len(self.chain.cells))
+        return sum_by(
+            self.cell, np.einsum("ag,ag->g", gradient, self.groups.sums), len(self.chain.cells)
+        )
 
     def cell_sums(self, sums: Floats) -> Floats:
         """The chain's own sums, from sums over these groups."""

@@ -37,7 +37,7 @@ def treatment_coding(fitted: FittedModel) -> tuple[list[str], Floats]:
     matrix = np.zeros((width, layout.terms.width))
     for column in fitted.prediction.fitted.regression.basis:
         matrix[:, column] = solver.solve(gram[:width, width + column])
-    # Between codings of categories the map is whole numbers; rounding would let huge variances leak.
+    # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
     whole = np.abs(matrix - matrix.round()) < (1e-9 if layout.design.values is None else 0)
     matrix[whole] = matrix.round()[whole]
     matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan

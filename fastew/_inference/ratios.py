@@ -50,12 +50,14 @@ class Ratios:
     def _denominators(self, totals: Floats) -> Floats:
         if self.bottom is None:
             return np.ones(self.domains.count)
-        sums = self.domains.sums((self.bottom * totals).sum(axis=0))
+        sums = self.domains.sums(np.einsum("a,ag", self.bottom[:, 0], totals))
         return np.where(sums == 0, np.nan, sums)
 
     def _centred(self, totals: Floats) -> Floats:
         count = len(self.domain)
-        tops = sum_by(self._slot, (self.top * totals).sum(axis=0), count + self.width)[:count]
+        tops = sum_by(self._slot, np.einsum("a,ag", self.top[:, 0], totals), count + self.width)[
+            :count
+        ]
         return tops / self._denominators(totals)[self.domain]
 
     @cached_property
@@ -64,10 +66,12 @@ class Ratios:
 
     def gradient(self, which: int) -> Floats:
         (centred, denominators), domain = self._point, self.domain[which]
-        gradient = self.top * (self._slot == which)
-        if self.bottom is not None:
-            gradient = gradient - centred[which] * self.bottom * (self.domains.of == domain)
-        return gradient / denominators[domain]
+        # A group is outside the domain, inside it, or inside it and at the estimate's level.
+        inside = 0 * self.top if self.bottom is None else -centred[which] * self.bottom
+        by_kind = np.hstack([0 * self.top, inside, inside + self.top]) / denominators[domain]
+        return by_kind.take(
+            np.add(self.domains.of == domain, self._slot == which, dtype=np.int8), axis=1
+        )
 
     @cached_property
     def statistic(self) -> Statistic:
@@ -206,7 +210,9 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
     if (bias_of := analysis.chain.last.bias) is None:
         return
     known = np.flatnonzero(se > 0)
-    biases = np.array([bias_of(analysis.factors_bar(ratios.gradient(which))) for which in known])
+    biases = np.array(
+        [bias_of(analysis.factors_bar(ratios.gradient(which))) for which in known.tolist()]
+    )
     if known.size and (excess := np.abs(biases) / se[known]).max() > 1:
         worst = excess.argmax()
         warn(

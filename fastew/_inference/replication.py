@@ -53,7 +53,7 @@ class Replication:
         self.chain, self.scheme = chain, scheme
         self.source = _records(chain.source)
         groups = self.source.collapse(design.keys, reuse=chain.cells)
-        self.strata = design.strata_for(groups, ~chain.dropped[groups.within(chain.cells)])
+        self.strata = design.strata_for(groups, chain.sampled(groups))
         if self.strata.borrows_centre.any():
             raise InputError(
                 "Replicates have no lonely_psu='adjust'. Use 'average', or merge strata."

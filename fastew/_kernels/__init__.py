@@ -35,4 +35,4 @@ def frozen(array: Array) -> Array:
 
 def inner(left: Array, right: Array) -> float:
     """A dot product that avoids BLAS, whose rounding depends on its own thread count."""
-    return float((left * right).sum())
+    return float(np.einsum("i,i", left, right))

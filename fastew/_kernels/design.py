@@ -1,10 +1,16 @@
 """Products with a design matrix X that is stored as one nonzero for each term and cell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from fastew._kernels import Array, Floats, kernel
+from fastew._kernels.threads import in_parallel, parts
+
+_SMALLEST_PIECE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,21 +24,46 @@ class Design:
     width: int
     values: Floats | None = None
 
+    @cached_property
+    def pieces(self) -> list[tuple[slice, "Design"]]:
+        """Runs of cells for threads to work on, each with its own design."""
+        split = parts(self.columns.shape[1], self.width**2 // 16, _SMALLEST_PIECE)
+        if len(split) == 1:
+            return [(split[0], Design(self.columns, self.width, self.values))]
+        values = [None if self.values is None else self.values[:, at].copy() for at in split]
+        return [
+            (at, Design(self.columns[:, at].copy(), self.width, own))
+            for at, own in zip(split, values, strict=True)
+        ]
+
     def times(self, coefficients: Floats) -> Floats:
         """X β."""
-        return _times(self.columns, self.values, np.append(coefficients, 0.0))
+        out = np.empty(self.columns.shape[1])
+        self._each(lambda cells, own: _times(own.columns, own.values, coefficients, out[cells]))
+        return out
 
     def totals(self, amounts: Floats) -> Floats:
         """Xᵀ a."""
-        return _totals(self.columns, self.values, amounts, self.width)[:-1]
+        found = self._each(
+            lambda cells, own: _totals(own.columns, own.values, amounts[cells], own.width)
+        )
+        return reduce(np.add, found)[:-1]
 
     def gram(self, weights: Floats) -> Floats:
         """Xᵀ diag(w) X, in O(S·T²)."""
-        return _gram(self.columns, self.values, weights, self.width)[:-1, :-1]
+        found = self._each(
+            lambda cells, own: _gram(own.columns, own.values, weights[cells], own.width)
+        )
+        return reduce(np.add, found)[:-1, :-1]
+
+    def _each(self, work: Callable[[slice, "Design"], Any]) -> list[Any]:
+        if len(self.pieces) == 1:
+            return [work(slice(None), self)]
+        return in_parallel(lambda piece: work(*piece), self.pieces)
 
     def pattern(self) -> "Design":
         """The same design with 1 for every nonzero."""
-        return Design(self.columns, self.width)
+        return self if self.values is None else Design(self.columns, self.width)
 
     def beside(self, other: "Design") -> "Design":
         """The columns of both designs, these first."""
@@ -44,13 +75,15 @@ class Design:
 
 
 @kernel
-def _times(columns: Array, values: Floats | None, coefficients: Floats) -> Floats:
-    out = np.zeros(columns.shape[1])
-    for t in range(len(columns)):
-        for s in range(len(out)):
-            coefficient = coefficients[columns[t, s]]
-            out[s] += coefficient if values is None else coefficient * values[t, s]
-    return out
+def _times(columns: Array, values: Floats | None, coefficients: Floats, out: Floats) -> None:
+    padded = np.zeros(len(coefficients) + 1)
+    for j in range(len(coefficients)):
+        padded[j] = coefficients[j]
+    for s in range(len(out)):
+        total = 0.0
+        for t in range(len(columns)):
+            total += padded[columns[t, s]] * (1.0 if values is None else values[t, s])
+        out[s] = total
 
 
 @kernel

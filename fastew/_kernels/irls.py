@@ -1,16 +1,18 @@
 """Penalised iteratively reweighted least squares on cell sums."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fastew._kernels import Array, Floats, Mask, inner, kernel
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
+from fastew._kernels.threads import in_parallel
 
 # Past this |η| the weights of a separated cell are within about 1e-8 of their limit.
 _SATURATED = 18.0
-_SETTLED = 1e-8
+_SETTLED = 1e-6  # the error after a Newton step is about its square
 _MOST_ITERATIONS = 100
 _SINGULAR = 1e-13
 
@@ -47,11 +49,32 @@ def _linear(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats, F
     return eta, np.ones(len(eta)), total - size * eta, inner(eta, size * eta - 2 * total)
 
 
+class _Point(NamedTuple):
+    """The fit of some cells at one β."""
+
+    eta: Floats
+    mean: Floats
+    variance: Floats
+    score: Floats
+    hessian: Floats
+    deviance: float
+
+
 def predict(design: Design, coefficients: Floats, logistic: bool) -> tuple[Floats, Floats]:
     """The mean p and variance function v of each row."""
     eta = design.times(coefficients)
     nothing = np.zeros(len(eta))
     return (_logistic if logistic else _linear)(eta, nothing, nothing)[:2]
+
+
+@kernel
+def _largest_move(old: Floats, new: Floats, size: Floats) -> float:
+    """Among the occupied cells that are not saturated."""
+    largest = 0.0
+    for s in range(len(old)):
+        if size[s] != 0.0 and abs(new[s]) < _SATURATED:
+            largest = max(largest, abs(new[s] - old[s]))
+    return largest
 
 
 def irls(
@@ -66,34 +89,46 @@ def irls(
 ) -> Fit:
     """Fit the columns in `order` to cells of weight `size` whose responses sum to `total`."""
     family = _logistic if logistic else _linear
+
+    def evaluate(beta: Floats) -> tuple[list[_Point], float]:
+        def of_piece(piece: tuple[slice, Design]) -> _Point:
+            cells, own = piece
+            eta = own.times(beta)
+            mean, variance, residual, deviance = family(eta, size[cells], total[cells])
+            hessian = own.gram(size[cells] * variance)
+            return _Point(eta, mean, variance, own.totals(residual), hessian, deviance)
+
+        points = in_parallel(of_piece, design.pieces)
+        return points, sum(point.deviance for point in points) + inner(penalty, beta * beta)
+
     beta = np.zeros(design.width)
     if start is not None:
         beta[order] = start[order]
-    eta = design.times(beta)
-    mean, variance, residual, objective = family(eta, size, total)
-    objective += inner(penalty, beta**2)
-    occupied = size != 0
-    moved = np.zeros(len(size))
-    converged = False
+    points, objective = evaluate(beta)
+    previous, converged = points, False
     for iteration in range(_MOST_ITERATIONS + 1):
         if logistic or iteration == 0:
-            hessian = design.gram(size * variance) + np.diag(penalty)
+            hessian = sum((point.hessian for point in points), np.diag(penalty))
             information = Cholesky(hessian, order, _SINGULAR)
         if converged or iteration == _MOST_ITERATIONS:
             break
-        step = information.solve(design.totals(residual) - penalty * beta)
-        moved = design.times(step)
-        for _ in range(30):
-            mean, variance, residual, trial = family(eta + moved, size, total)
-            trial += inner(penalty, (beta + step) ** 2)
+        step = information.solve(sum((point.score for point in points), -penalty * beta))
+        previous = points
+        for halvings in range(30):  # noqa: B007
+            points, trial = evaluate(beta + step)
             if trial <= objective + 1e-9 * (abs(objective) + 1):
                 break
-            step, moved = step / 2, moved / 2
-        beta, eta, objective = beta + step, eta + moved, trial
+            step = step / 2
+        beta, objective = beta + step, trial
         if logistic:
-            moving = (np.abs(moved) > _SETTLED) & (np.abs(eta) < _SATURATED)
-            converged = not (moving & occupied).any()
+            pieces = zip(previous, points, design.pieces, strict=True)
+            moves = (_largest_move(old.eta, new.eta, size[at]) for old, new, (at, _) in pieces)
+            converged = not halvings and max(moves) <= _SETTLED
         else:
             converged = iteration == 1  # the second pass only removes rounding error
-    separated = occupied & (np.abs(moved) > 0.01) & (np.abs(eta) >= _SATURATED) & logistic
+    eta, mean, variance = (np.concatenate([point[at] for point in points]) for at in range(3))
+    separated = (np.abs(eta) >= _SATURATED) & logistic
+    if separated.any():
+        moved = eta - np.concatenate([point.eta for point in previous])
+        separated &= (np.abs(moved) > 0.01) & (size != 0)
     return Fit(beta, mean, variance, information, objective, separated, converged)

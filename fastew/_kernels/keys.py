@@ -1,30 +1,32 @@
 """From columns of codes to one cell key a record."""
 
+from typing import Any
+
 import numpy as np
 
 from fastew._kernels import Array, kernel
 
 
 @kernel
-def narrow(values: Array, out: Array) -> bool:
-    """Copy integers into bytes, and tell whether all were in 0..127."""
+def narrow(values: Array, out: Array) -> int:
+    """Copy integers into bytes. Returns all their bits, which is 0..127 if every one fitted."""
     bits = np.int64(0)
     for i in range(len(values)):
         value = np.int64(values[i])
         bits |= value
         out[i] = value & 127
-    return bool(0 <= bits <= 127)
+    return int(bits)
 
 
 @kernel
-def append_digit(keys: Array, codes: Array, radix: int, shift: int, first: bool) -> None:
-    """Extend mixed-radix keys by one digit, `code + shift`."""
-    if first:
-        for i in range(len(keys)):
-            keys[i] = np.int64(codes[i]) + shift
-    else:
-        for i in range(len(keys)):
-            keys[i] = np.int64(keys[i]) * radix + np.int64(codes[i]) + shift
+def append_digit(keys: Array, codes: Array, radix: Any, shift: Any) -> None:
+    """Extend mixed-radix keys by the digit `code + shift`. A radix of 0 starts them afresh.
+
+    The arithmetic wraps around in the keys' own type, so that narrow keys fill wide vectors.
+    """
+    kind = keys.dtype.type
+    for i in range(len(keys)):
+        keys[i] = kind(keys[i] * radix) + kind(kind(codes[i]) + shift)
 
 
 @kernel
@@ -36,30 +38,76 @@ def recode(codes: Array, new_codes: Array) -> None:
 @kernel
 def number_keys(keys: Array, numbers: Array) -> Array:
     """Number the distinct keys as they appear, by hashing. Returns the first row of each."""
-    first_rows = np.empty(len(keys), np.int64)
-    bits, found = 16, 0
-    table = np.zeros((1 << bits, 2), np.int64)  # a key, and its number plus one
+    first_rows, distinct = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    bits, found = 12, 0
+    table = np.zeros(1 << bits, np.uint32)  # a key's number plus one
     for row in range(len(keys)):
-        slot = _probe(table, bits, keys[row])
-        if table[slot, 1] == 0:
-            first_rows[found] = row
+        slot = _home(keys[row], bits)
+        while table[slot] != 0 and distinct[table[slot] - 1] != keys[row]:
+            slot = (slot + 1) & (len(table) - 1)
+        if table[slot] == 0:
+            first_rows[found], distinct[found] = row, keys[row]
             found += 1
-            table[slot, 0], table[slot, 1] = keys[row], found
-        numbers[row] = table[slot, 1] - 1
-        if 2 * found > len(table):
+            table[slot] = found
+        numbers[row] = table[slot] - 1
+        if 4 * found > len(table):
             # Keys that have hardly repeated so far will need room for every row.
-            bits = max(bits + 1, int(np.log2(len(keys))) + 2 if 10 * found > 9 * row else 0)
-            table = np.zeros((1 << bits, 2), np.int64)
+            unique = bits >= 18 and 10 * found > 9 * row
+            bits = max(bits + 2, int(np.log2(len(keys))) + 3 if unique else 0)
+            table = np.zeros(1 << bits, np.uint32)
             for number in range(found):
-                key = keys[first_rows[number]]
-                slot = _probe(table, bits, key)
-                table[slot, 0], table[slot, 1] = key, number + 1
+                slot = _home(distinct[number], bits)
+                while table[slot] != 0:
+                    slot = (slot + 1) & (len(table) - 1)
+                table[slot] = number + 1
     return first_rows[:found]
 
 
 @kernel
-def _probe(table: Array, bits: int, key: int) -> int:
-    slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - bits))
-    while table[slot, 1] != 0 and table[slot, 0] != key:
-        slot = (slot + 1) & (len(table) - 1)
-    return int(slot)
+def _home(key: int, bits: int) -> np.int64:
+    return np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - bits))
+
+
+@kernel
+def rank_slots(slots: Array, size: int) -> tuple[Array, Array]:
+    """Number the occupied slots in order. Returns each row's number, and a row of each number."""
+    table = np.full(size, -1, np.int64)
+    for row in range(len(slots)):
+        table[slots[row]] = row
+    examples, found = np.empty(min(size, len(slots)), np.int64), 0
+    for slot in range(size):
+        if table[slot] >= 0:
+            examples[found], table[slot] = table[slot], found
+            found += 1
+    numbers = np.empty(len(slots), np.int64)
+    for row in range(len(slots)):
+        numbers[row] = table[slots[row]]
+    return numbers, examples[:found]
+
+
+@kernel
+def split_digits(keys: Array, radices: Array, shifts: Array) -> Array:
+    """Undo `append_digit` for keys that increase, as an odometer would, with few divisions."""
+    codes = np.empty((len(radices), len(keys)), np.int32)
+    digits, previous = np.zeros(len(radices), np.int64), 0
+    for i in range(len(keys)):
+        carry, previous = keys[i] - previous, keys[i]
+        for at in range(len(radices) - 1, -1, -1):
+            digit, carry = digits[at] + carry, 0
+            if digit >= radices[at]:
+                carry, digit = divmod(digit, radices[at])
+            digits[at], codes[at, i] = digit, digit - shifts[at]
+    return codes
+
+
+@kernel
+def occurring(codes: Array, count: int) -> Array:
+    """Which of the codes 0..count-1 occur. It stops as soon as all have."""
+    seen, found = np.zeros(count, np.bool_), 0
+    for code in codes:
+        if code >= 0 and not seen[code]:
+            seen[code] = True
+            found += 1
+            if found == count:
+                break
+    return seen

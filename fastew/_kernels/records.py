@@ -1,39 +1,55 @@
 """The passes over records: collapse them to cell sums, and spread cell results back.
 
-`values` has one row for each numeric column. With a leading 1 they form the vector v of a
-record. `base` holds the base weights d, or is None when all are 1.
+`values` has one row for each numeric column. Less their `centres`, and with a leading 1, they
+form the vector v of a record. `base` holds the base weights d, or is None when all are 1.
 """
+
+import numpy as np
 
 from fastew._kernels import Array, Floats, kernel
 
 
 @kernel
 def collapse(
-    slots: Array, base: Floats | None, values: Floats, shape: tuple[int, ...], table: Floats
+    slots: Array, base: Floats | None, values: Array, centres: tuple[float, ...], table: Floats
 ) -> None:
     """Add each record to its slot's row of `table`.
 
     The row holds the lower triangle of Σ d v vᵀ. With base weights, that of Σ d² v vᵀ follows,
-    and then the count, the smallest d and the largest. `shape` has the length of v: a tuple's
+    and then the count, the smallest d and the largest. `centres` is as long as v: a tuple's
     length is a compile-time constant, so the inner loops unroll.
     """
-    pairs = len(shape) * (len(shape) + 1) // 2
+    pairs = len(centres) * (len(centres) + 1) // 2
+    width = np.uint64(pairs if base is None else 2 * pairs + 3)
+    flat = table.reshape(-1)
     for i in range(len(slots)):
-        slot = slots[i]
         d = 1.0 if base is None else base[i]
-        at = 0
-        for a in range(len(shape)):
-            left = d if a == 0 else d * values[a - 1, i]
+        at = slots[i] * width
+        for a in range(len(centres)):
+            value = 1.0 if a == 0 else values[a - 1, i] - centres[a]
             for b in range(a + 1):
-                product = left if b == 0 else left * values[b - 1, i]
-                table[slot, at] += product
+                other = 1.0 if b == 0 else value if b == a else values[b - 1, i] - centres[b]
+                product = d * value * other
+                flat[at] += product
                 if base is not None:
-                    table[slot, pairs + at] += d * product
-                at += 1
+                    flat[at + np.uint64(pairs)] += d * product
+                at += np.uint64(1)
         if base is not None:
+            slot = slots[i]
             table[slot, 2 * pairs] += 1.0
             table[slot, 2 * pairs + 1] = min(table[slot, 2 * pairs + 1], d)
             table[slot, 2 * pairs + 2] = max(table[slot, 2 * pairs + 2], d)
+
+
+@kernel
+def by_group(table: Floats, occupied: Array) -> Floats:
+    """The occupied slots' rows of a collapsed table, turned into columns."""
+    out = np.empty((table.shape[1], len(occupied)))
+    for group, slot in enumerate(occupied):
+        for at in range(len(out)):
+            total = table[slot, at]
+            out[at, group] = total if total == total else 0.0  # a missing value sums to NaN
+    return out
 
 
 @kernel
@@ -44,25 +60,27 @@ def spread(slots: Array, base: Floats | None, factors: Floats, out: Floats) -> N
 
 
 @kernel
-def contributions(
-    slots: Array, base: Floats | None, values: Floats, slopes: Floats, out: Floats
+def add_contributions(
+    slots: Array,
+    base: Floats | None,
+    values: Array,
+    centres: tuple[float, ...],
+    slopes: Floats,
+    units: Array | None,
+    totals: Floats,
 ) -> None:
-    """Each record's influence contribution, u = d (slopes of its cell) · v."""
+    """Add each record's u = d (slopes of its slot) · v to its unit's total, or else to its own."""
     for i in range(len(slots)):
-        out[i] = slopes[0, slots[i]]
-    for a in range(len(values)):
-        for i in range(len(slots)):
-            slope = slopes[a + 1, slots[i]]
-            out[i] += slope * values[a, i] if slope != 0.0 else 0.0  # a missing value has slope 0
-    if base is not None:
-        for i in range(len(slots)):
-            out[i] *= base[i]
-
-
-@kernel
-def add_by_slot(slots: Array, amounts: Floats, totals: Floats) -> None:
-    for i in range(len(slots)):
-        totals[slots[i]] += amounts[i]
+        u = slopes[0, slots[i]]
+        for a in range(1, len(centres)):
+            term = slopes[a, slots[i]] * (values[a - 1, i] - centres[a])
+            u += term if term == term else 0.0  # a missing value has no say
+        if base is not None:
+            u *= base[i]
+        if units is None:
+            totals[i] += u
+        else:
+            totals[units[i]] += u
 
 
 @kernel
@@ -73,3 +91,19 @@ def resampled_sums(
     for a in range(len(amounts)):
         for i in range(len(groups)):
             sums[a, groups[i]] += multipliers[units[i]] * amounts[a, i]
+
+
+@kernel
+def sum_by(index: Array, amounts: Floats, length: int) -> Floats:
+    # Neighbours often share an index, so a run is added up before it is stored.
+    totals, current, run = np.zeros(length), 0, 0.0
+    for i in range(len(index)):
+        if index[i] != current:
+            if not 0 <= index[i] < length:
+                raise IndexError("index out of range")
+            totals[current] += run
+            current, run = index[i], 0.0
+        run += amounts[i]
+    if length:
+        totals[current] += run
+    return totals

@@ -1,13 +1,16 @@
 """Number the labels of an Arrow string array, reading its buffers in place."""
 
+from typing import Any
+
 import numpy as np
 
 from fastew._kernels import Array, kernel
 
 MOST_LABELS = 2048
-_SLOTS = 8192
+_SLOTS, _SHIFT = 1 << 13, np.uint64(64 - 13)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _KEEP = np.array([(1 << 8 * length) - 1 for length in range(9)], np.uint64)
+_TAGS = np.array([(length + 1) << 56 for length in range(8)], np.uint64)
 
 
 def as_words(data: Array) -> Array:
@@ -20,53 +23,67 @@ def as_words(data: Array) -> Array:
 
 
 @kernel
-def _word(words: Array, start: int, length: int) -> np.uint64:
-    """Up to 8 bytes from `start`. Near the end, the last whole word is shifted down instead."""
-    last = len(words) - 1
-    keep = _KEEP[np.uint64(min(length, 8))]
-    if start <= last:
-        return words[np.uint64(start)] & keep
-    return (words[last] >> np.uint64(8 * min(start - last, 7))) & keep
-
-
-@kernel
-def _same_tail(words: Array, one: int, other: int, length: int) -> bool:
-    for at in range(8, length, 8):
-        if _word(words, one + at, length - at) != _word(words, other + at, length - at):
-            return False
-    return True
+def _recognise(
+    offsets: Array, words: Array, codes: Array, row: int, known: Array, numbers: Array
+) -> Any:
+    """Code rows for as long as they hold known labels that fit one word along with their length."""
+    last, stop = len(words) - 1, np.int64(offsets[row])
+    for at in range(np.uint64(row), np.uint64(len(codes))):
+        start, stop = stop, np.int64(offsets[at + np.uint64(1)])
+        length = np.uint64(stop - start)
+        if length >= 8 or start > last:
+            return np.int64(at)
+        packed = (words[np.uint64(start)] & _KEEP[length]) | _TAGS[length]
+        place = (packed * _MIXER) >> _SHIFT
+        if known[place] != packed:
+            return np.int64(at)
+        codes[at] = numbers[place]
+    return np.int64(len(codes))
 
 
 @kernel
 def number_strings(offsets: Array, words: Array, codes: Array, first_rows: Array) -> int:
-    """Fill `codes` and each label's first row. Returns the label count, or -1 for too many."""
-    heads = np.zeros(_SLOTS, np.uint64)
-    lengths = np.full(_SLOTS, -1, np.int64)
-    numbers = np.zeros(_SLOTS, np.int16)
-    found = 0
-    stop = int(offsets[0])
-    for row in range(len(codes)):
-        start, stop = stop, int(offsets[row + 1])
+    """Fill `codes` and each label's first row. Returns the label count, or -1 for too many.
+
+    Labels are compared by their length, their first and last 8 bytes, and any bytes between.
+    """
+    lengths, numbers = np.full(_SLOTS, -1, np.int64), np.zeros(_SLOTS, np.int16)
+    heads, tails = np.zeros(_SLOTS, np.uint64), np.zeros(_SLOTS, np.uint64)
+    short, short_numbers = np.zeros(_SLOTS, np.uint64), np.zeros(_SLOTS, np.int16)
+    found, last, row, all_short = 0, len(words) - 1, 0, True
+    while row < len(codes):
+        start, stop = np.int64(offsets[row]), np.int64(offsets[row + 1])
         length = stop - start
-        head = _word(words, start, length)
-        mixed = head * _MIXER
-        if length > 8:
-            mixed = (mixed ^ words[np.uint64(stop - 8)]) * _MIXER
-        slot = mixed >> np.uint64(51)
-        while not (
-            heads[slot] == head
-            and lengths[slot] == length
-            and (
-                length <= 8 or _same_tail(words, start, offsets[first_rows[numbers[slot]]], length)
-            )
-        ):
-            if lengths[slot] >= 0:
-                slot = (slot + np.uint64(1)) & np.uint64(_SLOTS - 1)
-                continue
-            if found == MOST_LABELS:
-                return -1
-            heads[slot], lengths[slot], numbers[slot] = head, length, found
-            first_rows[found] = row
-            found += 1
+        if start <= last:
+            head = words[np.uint64(start)]
+        else:  # near the end of the buffer, shift the last whole word down instead
+            head = words[last] >> np.uint64(8 * min(int(start - last), 7))
+        head &= _KEEP[np.uint64(min(int(length), 8))]
+        tail = words[np.uint64(stop - 8)] if length > 8 else head
+        slot = ((head * _MIXER + tail) * _MIXER) >> _SHIFT
+        while True:
+            if heads[slot] == head and lengths[slot] == length and tails[slot] == tail:
+                if length <= 16:
+                    break
+                first, differences = np.int64(offsets[first_rows[numbers[slot]]]), np.uint64(0)
+                for at in range(8, length - 8, 8):
+                    differences |= words[start + at] ^ words[first + at]
+                if differences == 0:
+                    break
+            elif lengths[slot] < 0:
+                if found == MOST_LABELS:
+                    return -1
+                heads[slot], tails[slot], lengths[slot], numbers[slot] = head, tail, length, found
+                first_rows[found] = row
+                found += 1
+                all_short &= bool(length < 8)
+                break
+            slot = (slot + np.uint64(1)) & np.uint64(_SLOTS - 1)
         codes[row] = numbers[slot]
+        row += 1
+        if all_short:
+            packed = head | _TAGS[length]
+            place = (packed * _MIXER) >> _SHIFT
+            short[place], short_numbers[place] = packed, numbers[slot]
+            row = _recognise(offsets, words, codes, row, short, short_numbers)
     return found

@@ -1,7 +1,7 @@
 """Run kernels on every core, with results that do not depend on how many there are."""
 
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -13,9 +13,8 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 _SMALLEST_PART = 1 << 18
-_MOST_PARTS = 32
-_BLOCK = 1 << 17
-_PREFIX = "fastew-worker"
+_MOST_PARTS = 16
+_BLOCK = 1 << 18
 _limit: int | None = None
 
 
@@ -49,21 +48,41 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix=_PREFIX)
+    return ThreadPoolExecutor(threads, thread_name_prefix="fastew")
 
 
 def in_parallel(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
     """The results of `work`, in the order of the tasks."""
-    if len(tasks) < 2 or thread_count() == 1:
+    if len(tasks) < 2 or (threads := thread_count()) == 1:
         return [work(task) for task in tasks]
-    if threading.current_thread().name.startswith(_PREFIX):  # waiting on our own pool would hang
-        return [work(task) for task in tasks]
-    return list(_pool(thread_count(), os.getpid()).map(work, tasks))
+    waiting, results = deque(enumerate(tasks)), {}
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    at, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[at] = work(task)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    # The caller works too, and never waits for a helper that has not started, so calls may nest.
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[at] for at in range(len(tasks))]
 
 
-def parts(length: int, buffer: int = 0) -> list[slice]:
-    """Split rows by their number alone, into parts that dwarf the buffer that each fills."""
-    wanted = min(max(length // max(_SMALLEST_PART, 2 * buffer), 1), _MOST_PARTS)
+def parts(length: int, buffer: int = 0, smallest: int = _SMALLEST_PART) -> list[slice]:
+    """Split rows by their number alone, into parts that outweigh the buffer that each fills."""
+    if length < 2 * max(smallest, buffer):
+        return [slice(0, length)]
+    wanted = min(max(length // max(smallest, 4 * buffer), 2), _MOST_PARTS)
     count = 1 << (wanted.bit_length() - 1)
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

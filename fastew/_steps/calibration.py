@@ -74,8 +74,8 @@ class Calibration:
     def _levels(self) -> Design:
         columns = np.empty((len(self.margins), len(self.base_weights)), np.uint32)
         for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
-            numbers = (np.cumsum(wanted) - 1 + self._starts[at]).astype(np.uint32)
-            numbers.take(margin.entries, out=columns[at], mode="clip")
+            numbers = margin.entries if wanted.all() else (wanted.cumsum() - 1)[margin.entries]
+            np.add(numbers, int(self._starts[at]), out=columns[at], casting="unsafe")
         return Design(columns, len(self._shares))
 
     def solve(self, size: Floats, old: Floats) -> Solution:

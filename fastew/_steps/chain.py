@@ -92,6 +92,12 @@ class Chain:
         """The targets' levels, for each variable that a step has matched."""
         return {name: v for stage in self.stages for name, v in stage.vocabulary.items()}
 
+    def sampled(self, groups: Groups) -> Mask:
+        """Which of some finer groups were not dropped."""
+        return (
+            ~self.dropped[groups.within(self.cells)] if self.reasons else np.ones(len(groups), bool)
+        )
+
     def ess(self, stage: Stage) -> float:
         cells = self.cells
         return inner(stage.factors, cells.sums[0]) ** 2 / inner(

@@ -24,5 +24,5 @@ class Trim(Step):
         rows = cells.rows[live]
         everyone = Margin(Tally([], np.ones(1)), live, np.zeros(len(live), np.intp), rows)
         problem = Calibration([everyone], None, self.options, int(rows.sum()), cells.heaviest[live])
-        low, high = self.options.bounds
-        return solved(f"trim to [{low:g}, {high:g}]", [problem], cells, previous)
+        limits = [f"{limit:g}" for limit in self.options.bounds if np.isfinite(limit)]
+        return solved(f"trim at {' and '.join(limits)}", [problem], cells, previous)

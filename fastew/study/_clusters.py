@@ -48,7 +48,7 @@ def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.Data
 
 
 def _people(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
-    """People in clusters that differ in their education and outcome, and each stratum's clusters."""
+    """People in clusters that differ in education and outcome, and each stratum's clusters."""
     sizes = rng.integers(CLUSTERS // 2, 2 * CLUSTERS, STRATA)
     stratum = np.repeat(np.arange(STRATA), sizes * PEOPLE)
     cluster = np.arange(len(stratum)) // PEOPLE

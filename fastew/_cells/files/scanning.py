@@ -21,7 +21,7 @@ from fastew._cells.lazy import LazySource
 from fastew._errors import InputError, listing
 from fastew._kernels.threads import thread_count
 
-BATCH_ROWS = 1 << 18
+_BATCH_VALUES, _BATCH_ROWS = 1 << 23, 4 * 122_880  # whole row groups, as DuckDB writes them
 _ENCODINGS = {"utf-8": "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16", "latin-1": "latin-1"}
 
 
@@ -56,7 +56,8 @@ class FileSource(LazySource):
         self._check_unchanged()
         with readable(listing(self.paths, 3)):
             relation = self._scan(self.connect(), self.dialect, len(self.names))
-            for batch in pa.RecordBatchReader.from_stream(relation.to_arrow_reader(BATCH_ROWS)):
+            rows = min(_BATCH_ROWS, _BATCH_VALUES // len(self.names))
+            for batch in relation.to_arrow_reader(rows):
                 yield pa.table(batch).rename_columns(self.names)
 
     def _collect(self, frame: Any) -> pa.Table:

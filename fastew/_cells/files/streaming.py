@@ -1,8 +1,10 @@
 """Copy scanned files to one output with their weights, in order and in constant memory."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 
@@ -53,10 +55,6 @@ def stream_weighted(
 
 
 def _write_parquet(tables: Iterator[Table], source: FileSource, path: Path) -> None:
-    import itertools
-
-    import duckdb
-
     first = next(tables).native
     rest = (batch for table in tables for batch in table.native.to_batches())
     stream = pa.RecordBatchReader.from_batches(

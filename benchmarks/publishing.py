@@ -1,0 +1,189 @@
+"""Write a run's figures into the docs, between their markers."""
+
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+JOB, RIMPY, PANDAS = "job, 10M, categorical", "rimpy, rake alone", "pandas pipeline"
+# A case, a peer, and how many times faster than it fastew aims to be.
+FASTER = [
+    (JOB, RIMPY, 50),
+    (JOB, PANDAS, 20),
+    ("job, 10M, int64", "fastest peer", 15),
+    ("job, 10M, string", "fastest peer", 12),
+    ("job, 1M", "R", 1000),
+    ("job, 3,000", "R", 30),
+    ("rake, 1M, 12 variables", RIMPY, 2),
+    ("job, 5M, 500,000 cells", "glum, fit alone", 5),
+    ("200 bootstrap rakes, 100,000", "R", 100),
+    ("multilevel, 60,000", "glmer", 100),
+    ("multilevel, 60,000", "glmer on counts", None),
+]
+# A case, the figure, what it is divided by, and the most that the ratio should be.
+WITHIN = [
+    (JOB, "seconds", (JOB, "floor"), 4),
+    ("job, 10M, clustered", "seconds", (JOB, "fastew"), 2),
+    ("job, 100M", "seconds", (JOB, "fastew"), 12),
+    ("job, 100M", "peak", (JOB, "fastew"), 12),
+    ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),
+    (
+        "Parquet to Parquet, 200M",
+        "seconds",
+        ("Parquet to Parquet, 200M", "DuckDB, group-by and copy"),
+        1.5,
+    ),
+    ("Parquet to Parquet, 200M", "peak", ("Parquet to Parquet, 20M", "fastew"), None),
+]
+HEADLINES = [
+    (JOB, PANDAS),
+    (JOB, RIMPY),
+    ("job, 1M", "R"),
+    ("200 bootstrap rakes, 100,000", "R"),
+    ("multilevel, 60,000", "glmer"),
+]
+
+
+def is_complete(results):
+    return all((case, "fastew") in results for case, *_ in [*FASTER, *WITHIN])
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def duration(seconds):
+    return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def times(ratio):
+    return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.2f}×"
+
+
+def speed_up(results, case, peer):
+    peers = [
+        f["seconds"]
+        for (own, name), f in results.items()
+        if own == case and name != "fastew" and peer in (name, "fastest peer")
+    ]
+    return (
+        min(peers) / results[case, "fastew"]["seconds"]
+        if peers and (case, "fastew") in results
+        else None
+    )
+
+
+def ratio_table(results):
+    def verdict(goal, text, met):
+        return ["", ""] if goal is None else [text, "yes" if met else "**no**"]
+
+    rows = []
+    for case, peer, goal in FASTER:
+        if ratio := speed_up(results, case, peer):
+            rows.append(
+                [
+                    case,
+                    f"{times(ratio)} faster than {peer}",
+                    *verdict(goal, f"≥ {goal}×", ratio >= (goal or 0)),
+                ]
+            )
+    for case, figure, other, goal in WITHIN:
+        if (case, "fastew") in results and other in results:
+            ratio = results[case, "fastew"][figure] / results[other][figure]
+            what = f"the {'time' if figure == 'seconds' else 'memory'} of {other[other[0] == case]}"
+            rows.append(
+                [case, f"{times(ratio)} {what}", *verdict(goal, f"≤ {goal}×", ratio <= (goal or 0))]
+            )
+    if job := results.get((JOB, "fastew")):
+        size = job["peak"] / job["records"]
+        rows.append(
+            [JOB, f"{size:.1f} bytes a record beyond the input", *verdict(14, "≤ 14", size <= 14)]
+        )
+    if large := results.get(("Parquet to Parquet, 200M", "fastew")):
+        size = large["peak"] / 1e9
+        rows.append(
+            [
+                "Parquet to Parquet, 200M",
+                f"{size:.2f} GB at the peak",
+                *verdict(1.5, "≤ 1.5 GB", size <= 1.5),
+            ]
+        )
+    return markdown(["case", "fastew", "goal", "met"], rows)
+
+
+def time_table(results):
+    rows = [
+        [case, name, duration(figures["seconds"]), f"{figures['peak'] / 1e6:,.0f} MB"]
+        + [f"{figures[key]:.0e}" if figures.get(key) else "" for key in ("margin_error", "gap")]
+        for (case, name), figures in results.items()
+    ]
+    return markdown(
+        ["case", "contender", "time", "peak memory", "margin error", "gap to fastew"], rows
+    )
+
+
+def headline_table(results):
+    rows = [
+        [
+            case,
+            duration(results[case, "fastew"]["seconds"]),
+            f"{peer}: {duration(results[case, peer]['seconds'])}",
+            times(speed_up(results, case, peer)),
+        ]
+        for case, peer in HEADLINES
+    ]
+    first = duration(results["command, small file", "fastew, first run"]["seconds"])
+    table = markdown(["case, records", "fastew", "peer", "faster by"], rows)
+    return f"{table}\n\nThe first run after installing compiles the kernels, and takes {first}. They are then cached."
+
+
+def machine():
+    from r_bridge._session import versions
+
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    names = ("numba", "pandas", "duckdb", "rimpy", "svy", "weightipy", "glum", "statsmodels")
+    packages = ", ".join(f"{name} {version(name)}" for name in names)
+    cores = len(os.sched_getaffinity(0))
+    return f"Measured on {cores} cores ({processor}) with Python {platform.python_version()}, {packages}, {versions()}."
+
+
+def chart(results):
+    from matplotlib.figure import Figure
+
+    found = sorted((f["seconds"], name) for (case, name), f in results.items() if case == JOB)
+    seconds, names = zip(*found, strict=True)
+    figure = Figure(figsize=(7.5, 3), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(
+        names,
+        seconds,
+        color=["#1f6fb2" if name == "fastew" else "#a3a9b0" for name in names],
+        log=True,
+    )
+    axes.bar_label(bars, list(map(duration, seconds)), padding=3)
+    axes.invert_yaxis()
+    axes.set(
+        xlabel="seconds for 10 million records (log scale)", xlim=(seconds[0] / 3, seconds[-1] * 3)
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs" / "performance.png", dpi=130)
+
+
+def publish(results):
+    blocks = {
+        "ratios": ratio_table(results),
+        "times": time_table(results),
+        "headlines": headline_table(results),
+        "machine": machine(),
+    }
+    for path in (ROOT / "README.md", ROOT / "docs" / "performance.md"):
+        text = path.read_text(encoding="utf-8")
+        for name, block in blocks.items():
+            text = re.sub(
+                rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", rf"\g<1>{block}\n\g<2>", text
+            )
+        path.write_text(text, encoding="utf-8")
+    chart(results)

@@ -1,0 +1,105 @@
+"""The data of each benchmark."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from fastew import study
+
+
+@dataclass(frozen=True)
+class Workload:
+    records: pd.DataFrame
+    cells: pd.DataFrame | None
+    margins: dict
+
+    @property
+    def names(self):
+        return list(self.margins)
+
+    @property
+    def formula(self):
+        return f"y ~ {' + '.join(self.names)}"
+
+    def relabelled(self, label, dtype):
+        def convert(frame):
+            columns = {
+                name: frame[name]
+                .cat.rename_categories(lambda level, n=name: label(n, level))
+                .astype(dtype)
+                for name in self.names
+            }
+            return frame.assign(**columns)
+
+        margins = {n: {label(n, k): size for k, size in m.items()} for n, m in self.margins.items()}
+        return Workload(
+            convert(self.records), None if self.cells is None else convert(self.cells), margins
+        )
+
+
+def with_margins(records, cells):
+    names = [name for name in cells if name != "n"]
+    return Workload(
+        records, cells, {name: cells.groupby(name)["n"].sum().to_dict() for name in names}
+    )
+
+
+@lru_cache(maxsize=1)
+def births(size, kind="categorical"):
+    """The paper's design."""
+    cells = study.population_cells().drop(columns="probability")
+    work = with_margins(study.simulate_respondents(size, seed=1), cells)
+    if kind == "int64":
+        return work.relabelled(lambda name, level: level, "int64")
+    return (
+        work.relabelled(lambda name, level: f"{name}{level}", "str") if kind == "string" else work
+    )
+
+
+def clustered_births(size):
+    """50 strata of 100 clusters, with the records in no order."""
+    work, cluster = births(size), np.random.default_rng(2).integers(0, 5000, size, np.int32)
+    return replace(work, records=work.records.assign(stratum=cluster // 100, cluster=cluster))
+
+
+def _categories(rng, size, levels):
+    chances = rng.uniform(0.5, 1.5, levels)
+    return pd.Categorical.from_codes(
+        rng.choice(levels, size, p=chances / chances.sum()), range(levels)
+    )
+
+
+def twelve_variables():
+    """Nearly every record is its own cell."""
+    rng, size = np.random.default_rng(3), 1_000_000
+    levels = {f"v{at}": count for at, count in enumerate([2, 3, 4, 4, 5, 5, 6, 6, 7, 8, 10, 12])}
+    records = pd.DataFrame({name: _categories(rng, size, count) for name, count in levels.items()})
+    margins = {
+        name: dict(enumerate(size * rng.dirichlet(np.full(count, 40))))
+        for name, count in levels.items()
+    }
+    return Workload(records, None, margins)
+
+
+def grid(size, levels):
+    """Every level has its own effect on `y`."""
+    rng = np.random.default_rng(4)
+    cells = pd.MultiIndex.from_product(map(range, levels.values()), names=list(levels)).to_frame(
+        index=False
+    )
+    records = pd.DataFrame({name: _categories(rng, size, count) for name, count in levels.items()})
+    eta = sum(rng.normal(0, 0.3, count)[records[name].cat.codes] for name, count in levels.items())
+    records["y"] = (rng.random(size) < 1 / (1 + np.exp(-eta))).astype(np.int8)
+    return with_margins(
+        records, cells.astype("category").assign(n=rng.uniform(50, 150, len(cells)))
+    )
+
+
+def many_cells():
+    return grid(5_000_000, {"county": 440, "job": 48, "age": 6, "educ": 4})
+
+
+def states():
+    return grid(60_000, {"state": 50, "eth": 4, "male": 2, "age": 6, "educ": 5})

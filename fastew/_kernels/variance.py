@@ -1,0 +1,53 @@
+"""Sums of influence contributions u = d (slopes of the record's group) · v, from group sums."""
+
+import numpy as np
+
+from fastew._kernels import Array, Floats, kernel
+
+
+@kernel
+def stratum_totals(slopes: Floats, sums: Floats, stratum: Array, strata: int) -> Floats:
+    """Σu in each stratum."""
+    totals = np.zeros(strata)
+    for g in range(len(stratum)):
+        total = 0.0
+        for a in range(len(slopes)):
+            total += slopes[a, g] * sums[a, g]
+        totals[stratum[g]] += total
+    return totals
+
+
+@kernel
+def centred_products(
+    left: Floats,
+    left_centres: Floats,
+    right: Floats,
+    right_centres: Floats,
+    sums: Floats,
+    second: Floats,
+    rows: Array,
+    common_weight: Floats,
+    stratum: Array,
+    multipliers: Floats,
+) -> float:
+    """Σ multiplier (u − centre)(u′ − centre′) over the records, for two sets of slopes.
+
+    `common_weight` is the base weight of a group in which all are equal, else 0. There the centre
+    joins the first slope before anything is squared, which keeps the digits of a shifted total.
+    """
+    result = 0.0
+    for g in range(len(rows)):
+        if rows[g] == 0:
+            continue
+        m, n = left_centres[stratum[g]], right_centres[stratum[g]]
+        left_shift = right_shift = 0.0
+        if common_weight[g] > 0:
+            left_shift, right_shift, m, n = m / common_weight[g], n / common_weight[g], 0.0, 0.0
+        total = rows[g] * m * n
+        for a in range(len(left)):
+            own = left[a, g] - left_shift * (a == 0)
+            total -= (n * own + m * (right[a, g] - right_shift * (a == 0))) * sums[a, g]
+            for b in range(len(left)):
+                total += own * second[a, b, g] * (right[b, g] - right_shift * (b == 0))
+        result += multipliers[stratum[g]] * total
+    return result

@@ -1,0 +1,110 @@
+"""The weighting model as a function of the cell sums and the incoming factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastew._cells.groups import Groups, sum_by
+from fastew._cells.layout import Layout
+from fastew._cells.response import CellResponse
+from fastew._cells.variable import level_of
+from fastew._errors import ConvergenceError, InputError, counted, listing, quoted
+from fastew._kernels import Array, Floats, inner
+from fastew._steps.pooling import Pooling
+from fastew._steps.regression import Fitted, Prediction, Regression
+from fastew._steps.rescale import to_total
+
+
+@dataclass(frozen=True, eq=False)
+class CellModel:
+    """Incoming weights act as the model's base weights."""
+
+    layout: Layout
+    cell_of: Array
+    response: CellResponse | None
+    rows: int
+    logistic: bool
+    pooling: Pooling
+
+    def gather(self, by_cell: Floats) -> Floats:
+        return sum_by(self.cell_of, by_cell, self.layout.sample.length)
+
+    def unit_weights(self, sums: Floats, factors: Floats) -> Floats:
+        """Factors under which the weights average 1, which is the scale of the penalty."""
+        return to_total(sums[0], factors, self.rows)[0]
+
+    def squares(self, cells: Groups, factors: Floats) -> float:
+        if self.response is None:
+            return 0.0
+        return inner(self.unit_weights(cells.sums, factors), self.response.squares(cells))
+
+    def regression(self, sums: Floats, factors: Floats) -> Regression:
+        scaled = self.unit_weights(sums, factors)
+        size = self.gather(scaled * sums[0])
+        total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
+        return Regression(self.layout.design, size, total, self.logistic, self.layout.terms.pooled)
+
+    def backward(
+        self, sums: Floats, factors: Floats, size_bar: Floats, total_bar: Floats, sums_bar: Floats
+    ) -> Floats:
+        """From the bars of the regression's D and Y to those of the sums and incoming factors."""
+        scaled, unscale = to_total(sums[0], factors, self.rows)
+        size_bar, total_bar = size_bar[self.cell_of], total_bar[self.cell_of]
+        sums_bar[0] += size_bar * scaled
+        scaled_bar = size_bar * sums[0]
+        if self.response:
+            sums_bar[self.response.row] += total_bar * scaled * self.response.scale
+            scaled_bar += total_bar * self.response.totals(sums)
+        return unscale(scaled_bar, sums_bar[0])
+
+    def predict(self, sums: Floats, factors: Floats) -> Prediction:
+        layout = self.layout
+        fitted = self.regression(sums, factors).fit(self.pooling.penalty(layout.terms))
+        if not fitted.fit.converged:
+            raise ConvergenceError("The model did not converge. Merge or pool its sparse levels.")
+        prediction = fitted.poststratify(layout.population, layout.shares)
+        if not prediction.is_estimable:
+            raise self._not_estimable(prediction)
+        return prediction
+
+    def _not_estimable(self, prediction: Prediction) -> InputError | ConvergenceError:
+        unsupported, people = np.flatnonzero(prediction.unsupported()), self.layout.people
+        if not unsupported.size:
+            return ConvergenceError(
+                "The response is so nearly determined by the predictors that the weights have no "
+                "usable limit. Pool or merge the sparse levels, or use family='linear'."
+            )
+        if people is None:
+            where = listing(self.layout.terms.names[column] for column in unsupported)
+        else:
+            variables = list(people.factors.values())
+            levels = quoted((level_of(variables, cell) for cell in unsupported), 5)
+            where = f"{levels} of {quoted(people.factors)}"
+        return InputError(
+            f"The population mean is not estimable: the sample has 0 rows that tell apart the "
+            f"effects in {where}, because its predictors are aliased there. Leave out or pool "
+            "one of the aliased terms, or merge levels."
+        )
+
+
+def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:
+    separated = fitted.fit.separated
+    if not separated.any():
+        return []
+    terms, pattern = model.layout.terms, model.layout.design.pattern()
+    inside, outside = (pattern.totals(own.astype(float)) for own in (separated, ~separated))
+    names, unexplained = [], separated.copy()
+    for column in np.flatnonzero((inside > 0) & (outside == 0) & ~terms.pooled):
+        own = pattern.columns[terms.block_of[column]] == column
+        if column and (own & unexplained).any():
+            names.append(terms.names[column])
+            unexplained &= ~own
+    if unexplained.any():
+        variables = list(model.layout.sample.factors.values())
+        levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
+        names.append(f"{counted(unexplained.sum(), 'cell')} ({levels})")
+    return [
+        f"Separation: everyone gave the same response in {listing(names, 20)}, so those "
+        "coefficients are infinite. The weights are their finite limit, but the standard errors "
+        "see no variation there. Pool the term, as in (1 | state), or merge these levels."
+    ]
