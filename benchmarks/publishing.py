@@ -137,7 +137,7 @@ def headline_table(results):
     ]
     first = duration(results["command, small file", "fastew, first run"]["seconds"])
     table = markdown(["case, records", "fastew", "peer", "faster by"], rows)
-    return f"{table}\n\nThe first run after installing compiles the kernels, and takes {first}. They are then cached."
+    return f"{table}\n\nThe first run compiles the kernels and takes {first}. They are then cached."
 
 
 def machine():
@@ -147,7 +147,8 @@ def machine():
     names = ("numba", "pandas", "duckdb", "rimpy", "svy", "weightipy", "glum", "statsmodels")
     packages = ", ".join(f"{name} {version(name)}" for name in names)
     cores = len(os.sched_getaffinity(0))
-    return f"Measured on {cores} cores ({processor}) with Python {platform.python_version()}, {packages}, {versions()}."
+    software = f"Python {platform.python_version()}, {packages}, {versions()}"
+    return f"Measured on {cores} cores ({processor}) with {software}."
 
 
 def chart(results):

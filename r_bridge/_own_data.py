@@ -142,7 +142,7 @@ def _model_columns(fitted: FittedModel, records: _Records) -> tuple[str, pd.Data
         {alias: layout.people.factors[name].codes for name, alias in names.items()}
     )
     terms = [":".join(names[name] for name in term.factors) or "1" for term in formula.terms]
-    return f"y ~ {' + '.join(terms)}", cells.assign(n=layout.shares * layout.size)
+    return f"y ~ {' + '.join(terms)}", cells.assign(n=layout.shares)
 
 
 def _means(survey: Survey, records: _Records, column: str, by: str | None) -> Iterator[Comparison]:

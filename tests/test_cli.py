@@ -45,17 +45,18 @@ CHAINS = {
     "poll.parquet --margins margins.csv --memory-limit 200MB": lambda: Survey(DATA).rake(
         margins(cells())
     ),
-    "poll.csv --margins margins.csv --on a --rake-by wave --total 50 --bounds 0.5, --weights d": lambda: (
-        Survey(DATA, weights="d").rake(
-            margins(cells()), on="a", by="wave", total=50, bounds=(0.5, None)
-        )
+    "poll.csv --margins margins.csv --on a --rake-by wave --total 50 --bounds 0.5, --weights "
+    "d": lambda: Survey(DATA, weights="d").rake(
+        margins(cells()), on="a", by="wave", total=50, bounds=(0.5, None)
     ),
-    "poll.csv --population cells.csv --count n --on a:b --calibrate logit --ratio-bounds 10,200 --trim ,1.2": lambda: (
+    "poll.csv --population cells.csv --count n --on a:b --calibrate logit --ratio-bounds "
+    "10,200 --trim ,1.2": lambda: (
         Survey(DATA)
         .calibrate(population(), on=[("a", "b")], method="logit", ratio_bounds=(10, 200))
         .trim(upper=1.2)
     ),
-    "poll.csv --population cells.csv --count n --poststratify a --poststratify c --nonresponse responded "
+    "poll.csv --population cells.csv --count n --poststratify a --poststratify c --nonresponse "
+    "responded "
     "--nonresponse-by b --strata stratum --cluster psu": lambda: (
         Survey(DATA, strata="stratum", cluster="psu")
         .nonresponse("responded", by="b")
@@ -83,8 +84,10 @@ def test_chains(options):
 
 def test_every_statistic():
     questions = (
-        "--estimate y --interval logit --deff without --estimate-total z --ratio z/x --quantile z=0.25,0.5 "
-        "--difference z --reference 2 --glm z~x --model-estimate --by b --confidence 0.9 --balance a:c"
+        "--estimate y --interval logit --deff without --estimate-total z --ratio z/x "
+        "--quantile z=0.25,0.5 "
+        "--difference z --reference 2 --glm z~x --model-estimate --by b --confidence 0.9 "
+        "--balance a:c"
     )
     survey, common = chain(DATA), {"by": "b", "confidence": 0.9}
     frames = [

@@ -21,6 +21,7 @@ MODELS = {
 ADJUSTMENTS = {
     "rake": lambda s: s.rake(TARGETS, on=[("a", "b"), "c"], tol=1e-13),
     "rake to shares": lambda s: s.rake(SHARES, tol=1e-13),
+    "linear to shares": lambda s: s.equivalent("~ a + b", SHARES, family="linear").positive(),
     "rake by": lambda s: s.rake(SHARES, by="wave", tol=1e-13),
     "poststratify": lambda s: s.poststratify(TARGETS, on=["a", "b"]),
     "linear calibration": lambda s: s.calibrate(TARGETS, on=["a", "c"]).positive(),
@@ -46,7 +47,7 @@ def nudged(data, measure, rows, step=1e-4):
 
 
 def random_chain(seed):
-    """Seeds 0 to 6 between them use every step."""
+    """Seeds 0 to 7 between them use every step."""
     rng = np.random.default_rng(seed)
     steps = [lambda s: s.nonresponse("responded", by="b")] * (seed % 2)
     steps += [list(MODELS.values())[seed % len(MODELS)], Survey.positive]
@@ -116,7 +117,7 @@ def by_hand(data):
     return estimates
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(8))
 def test_standard_errors_of_every_smooth_statistic_under_every_design(seed):
     data, run = sample(120, seed=seed, skew=1.15), random_chain(seed)
     data.loc[::9, "x"] = np.nan

@@ -82,10 +82,29 @@ def test_a_linear_model_needs_only_margins_and_no_response():
         survey = Survey(data).equivalent(formula, margins(cells()), family="linear")
         assert_close(survey.weights("raw"), raw.raw(), 1e-9)
     assert_close(survey.model.estimate()["estimate"], raw.model_estimate, 1e-9)
+    to_shares = Survey(data, weights="d").equivalent("~ b", {"b": {1: 40, 2: 60}}, family="linear")
+    assert_close(to_shares.total("b")["estimate"], 1.6 * data["d"].sum(), 1e-12)
     with pytest.raises(InputError, match="needs the joint population table"):
         Survey(data).equivalent(FORMULA, margins(cells()))
     with pytest.raises(InputError, match="no margin for 'a:b'"):
         Survey(data).equivalent("~ a * b", margins(cells()), family="linear")
+
+
+@pytest.mark.parametrize(
+    ("labels", "order", "modelled"),
+    [
+        (["no", "Yes"], None, "Yes"),
+        (["pro", "anti"], None, "pro"),
+        (["no", "yes"], ["yes", "no"], "no"),
+    ],
+)
+def test_the_later_label_is_one(labels, order, modelled):
+    data = sample()
+    answers = pd.Series(np.array(labels)[data["y"].astype(int)])
+    data["y"] = pd.Categorical(answers, order) if order else answers
+    found = Survey(data).equivalent(FORMULA, population()).model.estimate().iloc[0]
+    paper = naive.Paper(data.assign(y=answers == modelled), cells(), ["a", "b", "c"])
+    assert (found["level"], found["estimate"]) == (modelled, pytest.approx(paper.model_estimate))
 
 
 def test_model_estimates_by_a_column_outside_the_formula():
@@ -124,6 +143,17 @@ def test_separation_gives_the_limit_even_in_the_reference_level(level, size):
     expected[rest] = paper.x @ solved
     expected[~rest] = x @ solved[:4] + (people - own @ x @ solved[:4]) / own.sum()
     assert_close(survey.weights("raw"), expected * len(data) / table["n"].sum(), 1e-6)
+
+
+def test_complete_separation_names_only_the_levels_that_answered_alike():
+    data = sample().assign(y=lambda t: (t["a"] == "x") | (t["c"] == "p"))
+    with pytest.warns(FastewWarning, match=r"response in a\[x\], c\[p\], 12 cells"):
+        Survey(data).equivalent(FORMULA, population())
+    with pytest.warns(FastewWarning, match="Separation"):
+        survey = Survey(data.assign(y=data["a"] == "x")).equivalent("y ~ a", population())
+    assert_close(
+        survey.mean("y")["estimate"], margins(cells())["a"]["x"] / cells()["n"].sum(), 1e-9
+    )
 
 
 def test_aliased_columns_are_harmless_while_the_target_is_estimable():

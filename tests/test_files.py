@@ -83,6 +83,7 @@ FORMS = {
     "upper-case labels": each_label(str.upper),
     "decomposed accents": each_label(lambda label: unicodedata.normalize("NFD", label)),
     "codes as floats": codes(lambda code: f"{code}.0"),
+    "codes with exponents": codes(lambda code: f"{code:.2E}"),
     "padded codes": codes(lambda code: f"0{code}"),
     "yes and no": lambda t: text(t.replace({"y": {0: "No", 1: "yes"}})),
     "true and false": lambda t: text(t.replace({"y": {0: "FALSE", 1: "TRUE"}})),
@@ -173,6 +174,35 @@ def test_ambiguous_numbers_follow_the_option_or_the_rest_of_the_file(tmp_path):
     ]
     with pytest.raises(InputError, match="sheet option does not apply"):
         Survey(File(path, sheet="one"))
+
+
+def test_numbers_typed_as_text_in_a_workbook(tmp_path):
+    def weights(**columns):
+        pd.DataFrame(columns).to_excel(tmp_path / "t.xlsx", index=False)
+        return Survey(tmp_path / "t.xlsx", weights="d").weights().tolist()
+
+    assert weights(d=[1.234, 987]) == [1.234, 987]
+    assert weights(d=["1,234", 987]) == [1234, 987]
+    assert weights(d=["1.234", 2.5], z=["0,5", "1"]) == [1234, 2.5]
+    with pytest.raises(InputError, match="'d' is ambiguous"):
+        weights(d=["1.234", 987])
+
+
+def test_one_stray_byte_does_not_garble_a_utf8_file(tmp_path):
+    path = saved(tmp_path / "t.csv", "a\nGenève\nZürich\n".encode() + b"caf\xe9\n")
+    with pytest.raises(InputError, match="is UTF-8, but line 4"):
+        Survey(path)
+
+
+@pytest.mark.parametrize(
+    "form", ["utf-16", "windows-1252", "semicolons and decimal commas", "title", "yes and no"]
+)
+def test_scanned_text_is_read_as_loaded_text_is(form, tmp_path):
+    file = File(saved(tmp_path / "t.csv", FORMS[form](DATA)), memory_limit="200MB")
+    found, expected = (
+        chain(each, Population(CELLS, count="n"), weights="d") for each in (file, DATA)
+    )
+    assert_close(*(each.mean("z")[["estimate", "se"]] for each in (found, expected)), 1e-10)
 
 
 def test_a_stray_word_does_not_turn_numbers_into_labels(tmp_path):
@@ -271,7 +301,16 @@ def test_declared_missing_codes_are_missing_and_are_kept(tmp_path):
     )
 
 
-IDS = 'id,zip,note,score,g\n9223372036854775807,00501,"a, ""b""\nc",1.50,NA\n1234567890123456789,10001, x ,2,F\n'
+IDS = """id,zip,note,score,g
+9223372036854775807,00501,"a, ""b""
+c",1.50,NA
+1234567890123456789,10001, x ,2,F
+"""
+
+
+def test_a_carriage_return_in_a_value_stays_in_its_row(tmp_path):
+    Survey(pd.DataFrame({"note": ["a\rb", "c"]})).write(tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")["note"].tolist() == ["a\rb", "c"]
 
 
 def test_text_comes_out_as_it_was_written(tmp_path):
@@ -317,6 +356,12 @@ def test_a_failed_write_leaves_the_old_file(name, failure, tmp_path, monkeypatch
         chain(sample()).write(path)
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_name_that_a_format_cannot_hold_is_pointed_out(tmp_path):
+    with pytest.raises(InputError, match=r"Stata format.*'sch.wide'"):
+        Survey(pd.DataFrame({"a": [1], "sch.wide": [2]})).write(tmp_path / "out.dta")
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_existing_weight_column_is_never_replaced(tmp_path):

@@ -91,3 +91,13 @@ def test_pooling_ends_separation():
     with pytest.warns(FastewWarning, match="Pool the term"):
         Survey(data).equivalent(FORMULA, population())
     assert -8 < Survey(data).equivalent(POOLED, population()).model.effects["c[p]"] < -1
+
+
+def test_replicates_hold_the_standard_deviations_fixed():
+    data, design = sample(800), {"weights": "d", "cluster": "psu"}
+    survey = Survey(data, **design).equivalent(POOLED, population())
+    without_first = data.assign(d=data["d"] * (data["psu"] != 0))
+    # The penalty's scale is set by the full sample's 800 rows, of which 640 are left.
+    sd = survey.model.sd * (800 / 640) ** 0.5
+    expected = Survey(without_first, **design).equivalent(POOLED, population(), sd=sd)
+    assert_close(survey.replicates("jackknife")[:, 0], expected.weights(), 1e-9)

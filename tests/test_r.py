@@ -64,7 +64,8 @@ def test_the_command_fails_on_a_mismatch(monkeypatch):
     [
         "--population cells.csv --count n --model y~a*b+c --weights d --estimate z --by wave",
         "--population cells.csv --count n --model z~a+c --family linear --raw",
-        "--population cells.csv --count n --on a:b --on c --cluster psu --strata stratum --estimate opinion",
+        "--population cells.csv --count n --on a:b --on c --cluster psu --strata stratum "
+        "--estimate opinion",
     ],
 )
 def test_the_command_checks_a_users_files(options, tmp_path, monkeypatch):

@@ -46,7 +46,7 @@ def test_the_report_is_one_file_in_which_labels_stay_text(survey, tmp_path):
     assert page.tags.count("svg") == 5
     for label in LABELS.values():
         assert page.texts.count(label) == 4  # in the margins and the estimates, drawn and listed
-    assert "Model estimate of y" in page.texts
+    assert "Model estimate of y by c" in page.texts
     assert f"{survey.mean('z', by='a')['estimate'][0]:.6g}" in page.texts
     assert any(re.search("Weight 0 was given to 1 row.*<i>stray</i>", text) for text in page.texts)
 

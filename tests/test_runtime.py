@@ -103,7 +103,8 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     for blocked in (copy / "_kernels" / "__pycache__", tmp_path / "home"):
         blocked.touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
-    code = "import fastew, sys; print(fastew.__file__, fastew.Survey(fastew.schools()[0]).ess, 'rpy2' in sys.modules)"
+    code = "import fastew, sys; survey = fastew.Survey(fastew.schools()[0]);"
+    code += "print(fastew.__file__, survey.ess, 'rpy2' in sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code],
         cwd=tmp_path,

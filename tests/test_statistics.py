@@ -150,3 +150,10 @@ def test_a_lonely_psu_can_be_centred_on_the_mean_psu_total():
     )
     survey = Survey(data, weights="d", strata="stratum", lonely_psu="adjust")
     assert_close(survey.total("z")["se"] ** 2, expected, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "jackknife"])
+def test_a_census_has_no_variance(method):
+    survey = Survey(sample().assign(f=1), fpc="f")
+    assert survey.mean("z")["se"].item() == 0
+    assert survey.with_replicates(method).mean("z")["se"].item() < 1e-12

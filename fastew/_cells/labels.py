@@ -15,7 +15,7 @@ from fastew._kernels import Array
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
 TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d+,(\d{1,2}|\d{4,}))")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d+,(\d{1,2}|\d{4,}))(e[+-]\d{1,2})?")
 _TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"", "\u200b\ufeff")
 
 

@@ -32,7 +32,7 @@ class Layout:
     design: Design
     population: Design
     shares: Floats
-    size: float
+    size: float | None  # None where the margins are shares
     margins: Sequence[Margin]
     people: Predictors | None  # the population's cells, unless only its margins are known
 
@@ -120,7 +120,7 @@ def from_margins(formula: Formula, cells: Groups, placer: Placer, known: Margins
     for columns, margin in zip(design.columns[1:], margins, strict=True):
         shares[columns[cell_of]] = margin.tally.sizes[margin.entries]
     one_each = Design(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
-    return Layout(terms, cell_of, sample, design, one_each, shares, known.stated, margins, None)
+    return Layout(terms, cell_of, sample, design, one_each, shares, known.total, margins, None)
 
 
 def _sample_order(cells: Groups, target: Variable) -> Array:

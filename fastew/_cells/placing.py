@@ -145,7 +145,8 @@ class Placer:
             f"{quoted(level_of(variables, at) for at in empty)}, which the targets put at "
             f"{100 * share:.3g}% of the population. "
             + (f"The sample's unmatched levels are {quoted(strays)}. " if strays else "")
-            + f"Merge such a level with a neighbour in both tables, or remove it from the targets.{advice}"
+            + "Merge such a level with a neighbour in both tables, or remove it from the targets."
+            + advice
         )
 
     def _flag_levels(

@@ -55,8 +55,9 @@ class Response:
             )
         if len(labels) == 1:
             raise self.constant_error(cells.rows[live & (variable.codes >= 0)].sum(), labels[0])
-        # A file's codes may put Yes first, but nobody means to model No.
-        yes_first = variable.stored is not None and labels and TRUTH.get(str(loose(labels[0])))
+        # Codes or capitals may put Yes first, but nobody means to model No unless they say so.
+        by_accident = variable.stored is not None or labels == sorted(labels, key=str)
+        yes_first = by_accident and labels and TRUTH.get(str(loose(labels[0])))
         one = 0 if yes_first else 1
         label = labels[one] if labels else None
         return CellResponse(

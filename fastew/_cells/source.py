@@ -72,6 +72,7 @@ class Source(ABC):
         self.weights = column
 
     def extent(self, column: str) -> Extent:
+        self.find(column)
         if column not in self._extents:
             self._extents[column] = self._extent(column)
         return self._extents[column]
@@ -106,7 +107,7 @@ class Source(ABC):
         keys += [Key(value, "missing") for value in values if self.extent(value).has_missing]
         if self.weights is not None and self.extent(self.weights).low == 0:
             keys.append(Key(self.weights, "zero"))
-        keys = list(dict.fromkeys(keys))
+        keys = self._distinct(keys)
         if reuse and keys != list(reuse.variables):
             reuse = None
         if reuse and values == reuse.values:
@@ -116,13 +117,19 @@ class Source(ABC):
 
     def count(self, keys: Sequence[Key]) -> Groups:
         """Group the records, leaving the base weights aside."""
-        return self._collapse(list(dict.fromkeys(keys)), (), (), None, None)
+        return self._collapse(self._distinct(keys), (), (), None, None)
+
+    def _distinct(self, keys: Sequence[Key]) -> list[Key]:
+        for key in keys:
+            self.find(key.column)
+        return list(dict.fromkeys(keys))
 
     def refuse_existing(self, name: str) -> None:
         # Most file formats and engines do not tell names apart by case.
         if self.has(name):
             raise InputError(
-                f"The {self.role} already has a column {self.find(name)!r}, which fastew will not replace. "
+                f"The {self.role} already has a column {self.find(name)!r}, which fastew will "
+                "not replace. "
                 "Give the new column another name (name=..., or --name)."
             )
 

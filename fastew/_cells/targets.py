@@ -25,7 +25,6 @@ class Margins:
 
     tallies: Sequence[Tally]
     total: float | None
-    stated: float
     warnings: Sequence[str]
 
 
@@ -190,4 +189,4 @@ def _margins(tallies: Sequence[Tally], shares: bool) -> Margins:
         if abs(total / whole - 1) > 1e-7
     ]
     scaled = [replace(t, sizes=t.sizes / total) for t, total in zip(tallies, totals, strict=True)]
-    return Margins(scaled, None if shares else float(totals[0]), float(wholes[0]), warnings)
+    return Margins(scaled, None if shares else float(totals[0]), warnings)

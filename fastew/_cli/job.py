@@ -65,7 +65,8 @@ def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
     for name, others in needs.items():
         if given(name) and not any(map(given, others)):
             raise InputError(
-                f"{flag(name)} needs {' or '.join(map(flag, others))}. Add it, or leave {flag(name)} out."
+                f"{flag(name)} needs {' or '.join(map(flag, others))}. Add it, or leave "
+                f"{flag(name)} out."
             )
 
 
@@ -225,7 +226,8 @@ class Job:
             )
         if not (self.count or self.units):
             warn(
-                f"Without --count, each of the population's {population.size:,.0f} rows is one unit. --units confirms that."
+                f"Without --count, each of the population's {population.size:,.0f} rows is one "
+                "unit. --units confirms that."
             )
         return population
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastew._cells.groups import Groups, Key, sum_by
 from fastew._cells.labels import tidy
 from fastew._cells.variable import Variable, combine
-from fastew._errors import counted, listing, warn
+from fastew._errors import InputError, counted, listing, quoted, warn
 from fastew._inference import Statistic
 from fastew._kernels import Array, Floats, Mask
 from fastew._steps.chain import Chain
@@ -64,6 +64,8 @@ class Analysis:
             if rows := self.groups.rows[self.live & (variable.codes < 0)].sum():
                 warn(f"{variable.name!r} is missing in {counted(rows)}, which are in no domain.")
             inside &= variable.codes >= 0
+        if not inside.any():
+            raise InputError(f"No weighted row has a value of {quoted(by)}. Choose another by.")
         variables = [variable.at(inside) for variable in variables]
         numbers, examples = combine(variables, int(inside.sum()))
         domain = np.full(len(inside), len(examples))

@@ -134,7 +134,8 @@ class SampleDesign:
             variable = Variable(name, variable.translate(np.array(same)), variable.labels)
         if missing.any():
             raise InputError(
-                f"The design column {name!r} is missing in {counted(self.units.rows[missing].sum())}. "
+                f"The design column {name!r} is missing in "
+                f"{counted(self.units.rows[missing].sum())}. "
                 "Every row needs its place in the design: fill it in, or remove those rows."
             )
         return variable.keeping(variable.used())

@@ -210,10 +210,11 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
     if (bias_of := analysis.chain.last.bias) is None:
         return
     known = np.flatnonzero(se > 0)
+    rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
     biases = np.array(
         [bias_of(analysis.factors_bar(ratios.gradient(which))) for which in known.tolist()]
     )
-    if known.size and (excess := np.abs(biases) / se[known]).max() > 1:
+    if known.size and (excess := np.abs(biases) / (se + rounding)[known]).max() > 1:
         worst = excess.argmax()
         warn(
             f"Raw logistic weights do not balance the predictors, which shifts the estimate of "

@@ -85,11 +85,13 @@ class Replication:
         results = self._each(statistic.groups, lambda _, sums, __: statistic.redo(sums))
         nothing = np.full(len(statistic.estimates), np.nan)
         deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
+        deviations = deviations.reshape(self.count, len(nothing))
         usable = np.isfinite(deviations)
-        worked = np.array([result is not None for result in results])
+        worked = np.array([result is not None for result in results], bool)
         if gaps := int((worked & (~usable & np.isfinite(statistic.estimates)).any(axis=1)).sum()):
             warn(
-                f"{gaps:,} of {self.count:,} replicates have no rows in some domain, and are left out of its variance."
+                f"{gaps:,} of {self.count:,} replicates have no rows in some domain, and are "
+                "left out of its variance."
             )
         scales = np.array([self._scales(column) for column in usable.T]).reshape(usable.T.shape)
         scaled = np.where(usable, deviations, 0.0).T * np.sqrt(scales)

@@ -1,6 +1,7 @@
 """One self-contained HTML file about a weighted survey."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,13 +39,14 @@ class Report:
         columns: Sequence[str],
         by: Sequence[str],
         answers: Sequence[Answer] = (),
-        warnings: Sequence[str] = (),
+        warned: Sequence[str] = (),
     ) -> "Report":
-        """`answers` and `warnings` are those that the caller already has."""
+        """`answers` and `warned` are those that the caller already has."""
         chain, summary = survey._chain, survey.summary()
         fitted = survey.model._fitted if any(stage.model for stage in chain.stages) else None
         response = fitted.step.formula.response if fitted else None
-        columns = columns or [response] * (response is not None and not answers)  # type: ignore[list-item]
+        if response is not None and not columns and not answers:
+            columns = [response]
         if by and not columns:
             raise InputError("by needs something to estimate. Name a column with estimate=.")
         with collected_warnings() as raised:
@@ -59,7 +61,7 @@ class Report:
                 if areas and all(kind != "model estimate" for kind, _ in found):
                     area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
                     estimates["small_areas"] = ("model estimate", survey.model.estimate(area))
-        noted = list(dict.fromkeys([*summary.warnings, *warnings, *raised]))
+        noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
         return cls(survey, summary, diagnostics.own_balance(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
@@ -82,11 +84,12 @@ class Report:
             facts=self.summary._facts,
             last=self.summary.steps.iloc[-1],
             warnings=self.warnings,
+            pooled=any(s.model and s.model.step.formula.pooled for s in self.survey._chain.stages),
             variance=f"{scheme.method} replicates" if scheme else "linearisation",
             steps=formatted(self.summary.steps, STEP_COLUMNS),
             balance=formatted(self.balance, BALANCE_COLUMNS),
             estimates={
-                name: (kind, ", ".join(frame["variable"].unique()), formatted_estimates(frame))
+                name: (_title(kind, frame), formatted_estimates(frame))
                 for name, (kind, frame) in self.estimates.items()
             },
             figures={name: _as_svg(figure, name) for name, figure in self.figures().items()},
@@ -95,10 +98,16 @@ class Report:
             draft.write_text(page, encoding="utf-8")
 
 
+def _title(kind: str, frame: pd.DataFrame) -> str:
+    leading = frame.columns[: frame.columns.get_loc("variable")]
+    by = ", ".join(name for name in leading if name not in ("term", "reference"))
+    return (
+        f"{kind.capitalize()} of {', '.join(frame['variable'].unique())}{f' by {by}' if by else ''}"
+    )
+
+
 def _as_svg(figure: "Figure", name: str) -> str:
     """Text stays text, so that the browser's fonts draw labels in any script."""
-    import warnings
-
     import matplotlib
 
     stream = io.StringIO()

@@ -85,7 +85,8 @@ class Calibration:
         targets = total * self._shares
         if (empty := levels.totals(weights) <= 0).any():
             raise ConvergenceError(
-                f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they cannot "
+                f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they "
+                "cannot "
                 "be scaled to its target. Call positive() first, or merge the level with another."
             )
         if options.is_bounded or options.method != "raking":
@@ -133,8 +134,7 @@ class Calibration:
         levels, options = self._levels, self.options
         floor, cap = (limit * total / self.rows / self.base_weights for limit in options.bounds)
         ratio_floor, ratio_cap = (
-            limit * np.abs(old) + 0.0 if np.isfinite(limit) else limit
-            for limit in options.ratio_bounds
+            limit * old if np.isfinite(limit) else limit for limit in options.ratio_bounds
         )
         low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
         self._require_room(size, low, high, targets)
@@ -145,16 +145,15 @@ class Calibration:
                 value, slope = ratio(eta)
                 new = np.clip(old * value, low, high)
                 free = (new > low) & (new < high)
-                return _Point(new, np.where(free, old * slope, 0.0)), targets - levels.totals(
-                    size * new
-                )
+                shortfall = targets - levels.totals(size * new)
+                return _Point(new, np.where(free, old * slope, 0.0)), shortfall
 
         eta = np.full(len(old), start)
         point, shortfall = at(eta)
         best, stalled, iteration = np.inf, 0, 0
         while iteration < options.max_iter and stalled < _PATIENCE:
             gap = np.abs(shortfall / targets).max()
-            # Newton's last step is nearly free, and leaves the bounds' mean weight exact too.
+            # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
             if gap <= options.tol * 1e-3 or (gap <= options.tol and stalled):
                 break
             best, stalled = min(best, gap), 0 if gap < best * (1 - 1e-4) else stalled + 1
@@ -179,9 +178,8 @@ class Calibration:
         pressed = (levels.columns == worst).any(axis=0) & (size > 0)
         under = shortfall[worst] > 0
         limited = options.is_bounded and (options.method == "logit" or (at_low | at_high).any())
-        side = (
-            "upper" if (at_high[pressed].any() if under else not at_low[pressed].any()) else "lower"
-        )
+        capped = at_high[pressed].any() if under else not at_low[pressed].any()
+        side = "upper" if capped else "lower"
         self._require_met(targets - shortfall, targets, iteration, side if limited else "")
         absolute = (new <= floor) | (new >= cap)
         own_slope = np.divide(new, old, out=np.zeros(len(old)), where=~absolute & (old != 0))

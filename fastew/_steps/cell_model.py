@@ -93,8 +93,10 @@ def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:
         return []
     terms, pattern = model.layout.terms, model.layout.design.pattern()
     inside, outside = (pattern.totals(own.astype(float)) for own in (separated, ~separated))
+    ones = pattern.totals((separated & (fitted.fit.mean > 0.5)).astype(float))
+    alike = (ones == 0) | (ones == inside)
     names, unexplained = [], separated.copy()
-    for column in np.flatnonzero((inside > 0) & (outside == 0) & ~terms.pooled):
+    for column in np.flatnonzero((inside > 0) & (outside == 0) & alike & ~terms.pooled):
         own = pattern.columns[terms.block_of[column]] == column
         if column and (own & unexplained).any():
             names.append(terms.names[column])

@@ -15,13 +15,13 @@ from fastew._cells.placing import Placer
 from fastew._cells.response import Response
 from fastew._cells.targets import Margins
 from fastew._cells.terms import require_categorical
-from fastew._errors import InputError
+from fastew._errors import ConvergenceError, InputError
 from fastew._kernels import Floats, inner
 from fastew._steps import Backward, Stage, Step, pooling, require_positive
 from fastew._steps.cell_model import CellModel, separation_warnings
 from fastew._steps.pooling import Pooling
 from fastew._steps.regression import Prediction
-from fastew._steps.rescale import to_total
+from fastew._steps.rescale import rescaled
 
 _ROUNDING = 1e-12
 
@@ -72,12 +72,18 @@ class Equivalent(Step):
             own = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
                 model.cell_of
             ]
-            result, unscale = to_total(sums[0], factors * own, layout.size)
+            if inner(sums[0], factors * own) <= 0:
+                raise ConvergenceError(
+                    "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
+                    "or merge the sparse levels, or use family='linear'."
+                )
+            result, unscale = rescaled(sums[0], factors, factors * own, layout.size)
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-                product_bar = unscale(result_bar, sums_bar[0])
+                factors_bar, product_bar = unscale(result_bar, sums_bar[0])
                 bars = prediction.factors_backward(model.gather(product_bar * factors))
-                return product_bar * own + model.backward(sums, factors, *bars, sums_bar)
+                through_model = model.backward(sums, factors, *bars, sums_bar)
+                return factors_bar + product_bar * own + through_model
 
             return result, backward
 
@@ -174,7 +180,8 @@ def _bias(fitted: FittedModel) -> Callable[[Floats], float]:
             balanced.poststratify(layout.population, layout.shares).factors,
         ]
         own, other = (
-            to_total(sums[0], incoming * f[model.cell_of], layout.size)[0] for f in factors
+            rescaled(sums[0], incoming, incoming * f[model.cell_of], layout.size)[0]
+            for f in factors
         )
         return own - other
 

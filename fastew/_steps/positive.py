@@ -5,7 +5,7 @@ import numpy as np
 from fastew._cells.groups import Groups
 from fastew._kernels import Floats
 from fastew._steps import Backward, Stage, Step
-from fastew._steps.rescale import keeping_totals
+from fastew._steps.rescale import rescaled
 
 
 class Positive(Step):
@@ -16,12 +16,11 @@ class Positive(Step):
             floored = live & (factors <= 0)
             lowest = np.where((factors > 0) & (sums[0] > 0), factors, np.inf).argmin()
             raised = np.where(floored, factors[lowest], factors)
-            everyone = np.zeros(len(factors), np.intp)
-            result, unscale = keeping_totals(sums[0], factors, raised, everyone, 1)
+            result, unscale = rescaled(sums[0], factors, raised)
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
                 factors_bar, raised_bar = unscale(result_bar, sums_bar[0])
-                factors_bar[lowest] += raised_bar[floored].sum()
+                raised_bar[lowest] += raised_bar[floored].sum()
                 return factors_bar + np.where(floored, 0.0, raised_bar)
 
             return result, backward

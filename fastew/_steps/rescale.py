@@ -38,3 +38,13 @@ def keeping_totals(
         return level * size, ratio * (scaled_bar - level * size)
 
     return new * ratio, backward
+
+
+def rescaled(
+    size: Floats, old: Floats, new: Floats, total: float | None = None
+) -> tuple[Floats, Callable[[Floats, Floats], tuple[Floats | float, Floats]]]:
+    """Scale the `new` factors to a total, or by default to the one that the `old` had."""
+    if total is None:
+        return keeping_totals(size, old, new, np.zeros(len(size), np.intp), 1)
+    scaled, backward = to_total(size, new, total)
+    return scaled, lambda scaled_bar, size_bar: (0.0, backward(scaled_bar, size_bar))

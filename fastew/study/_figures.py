@@ -65,7 +65,7 @@ def _weights(study: Study) -> Figure:
     figure = Figure(figsize=(11, 6), layout="constrained")
     pooled = {method: np.concatenate(study.weights[method]) for method in np.ravel(_GRID)}
     everything = np.concatenate(list(pooled.values()))
-    bins = np.linspace(everything.min(), np.quantile(everything, 0.999), 90)
+    bins = np.arange(np.floor(everything.min()), np.quantile(everything, 0.999), 0.125)
     for axes, method in zip(
         figure.subplots(2, 3, sharex=True, sharey=True).flat, pooled, strict=True
     ):
@@ -92,7 +92,7 @@ def _qq(study: Study) -> Figure:
 def _perturbation(perturbed: Perturbed) -> Figure:
     figure = Figure(figsize=(9, 6), layout="constrained")
     for axes, (name, values) in zip(figure.subplots(2, 2).flat, perturbed.items(), strict=True):
-        axes.hist(values, 50)
+        axes.hist(values, 50, log=True)
         axes.set(xlabel=name, ylabel="count")
         axes.locator_params(axis="x", nbins=5)
     return figure

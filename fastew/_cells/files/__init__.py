@@ -1,9 +1,11 @@
 """Reading and writing users' files."""
 
 import glob
+import gzip
 import os
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
+from typing import Any
 
 from fastew._errors import InputError, check_choice, listing
 
@@ -60,6 +62,10 @@ def paths_of(file: File) -> list[Path]:
     if len({format_of(path) for path in found}) > 1:
         raise InputError(f"The files {listing(found)} differ in format. Convert them to one.")
     return found
+
+
+def open_bytes(path: Path, mode: str) -> Any:
+    return gzip.open(path, mode) if path.suffix.lower() == ".gz" else path.open(mode)
 
 
 def format_of(path: Path) -> str:

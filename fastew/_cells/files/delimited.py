@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 from collections.abc import Sequence
 from itertools import islice, zip_longest
@@ -14,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from fastew._cells.files import File
+from fastew._cells.files import File, open_bytes
 from fastew._cells.files.dialect import Dialect, filled, header_position, usual_width
 from fastew._cells.numbers import POINT, Notation, Written
 from fastew._cells.table import Table
@@ -87,7 +86,7 @@ def usual_notation(rows: Sequence[Sequence[str]], decimal: str | None) -> Notati
 
 
 def _decode(path: Path, encoding: str | None, *, whole: bool) -> tuple[str, str]:
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as stream:
+    with open_bytes(path, "rb") as stream:
         data = stream.read(-1 if whole else _PREVIEW_BYTES)
     if data.startswith((b"PK\x03\x04", b"PAR1", b"$FL", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is not a text file. Give it the extension of its real format.")
@@ -101,6 +100,14 @@ def _decode(path: Path, encoding: str | None, *, whole: bool) -> tuple[str, str]
     for candidate in candidates:
         try:
             text = codecs.getincrementaldecoder(candidate)().decode(data, final=whole)
+        except UnicodeDecodeError as error:
+            # Windows-1252 would read the stray byte, and garble every accent around it.
+            if candidate == "utf-8" and not encoding and _is_mostly_utf8(data):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{path} is UTF-8, but line {line} has a byte that is not. Retype that line."
+                ) from None
+            continue
         except UnicodeError:
             continue
         except LookupError as error:
@@ -110,6 +117,11 @@ def _decode(path: Path, encoding: str | None, *, whole: bool) -> tuple[str, str]
         f"{path} is not valid {' or '.join(candidates)} text. Save it as UTF-8, or name its "
         "encoding with --encoding or fastew.File(path, encoding=...)."
     )
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
 def _sniff(path: Path, text: str, encoding: str, decimal: str | None) -> Dialect:

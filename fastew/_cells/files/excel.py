@@ -1,15 +1,19 @@
 """Spreadsheets, read as text tables so that they follow the same rules as CSV."""
 
+import re
 from pathlib import Path
 
 import pyarrow as pa
 
 from fastew._cells.files import File
-from fastew._cells.files.delimited import text_table
+from fastew._cells.files.delimited import text_table, usual_notation
 from fastew._cells.files.dialect import Dialect, filled, header_position
 from fastew._cells.numbers import POINT, Notation
 from fastew._cells.table import Table
 from fastew._errors import InputError, import_extra, quoted, warn
+
+_NUMERALS = re.compile(r"[-+]?[\d.,]+")
+_POINT_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
 def read_excel(path: Path, file: File) -> Table:
@@ -27,8 +31,9 @@ def read_excel(path: Path, file: File) -> Table:
             f"{path} has the sheets {quoted(sheets)}, and the first was read. Choose one with "
             f"'{path.name}#SHEET' on the command line, or fastew.File(path, sheet=...)."
         )
-    decimal = file.decimal or "."
-    rows = [[_as_text(cell, decimal) for cell in row] for row in next(iter(sheets.values()), [])]
+    cells: list[list[object]] = next(iter(sheets.values()), [])
+    notation = _notation(cells, file.decimal)
+    rows = [[_as_text(cell, (notation or POINT).decimal) for cell in row] for row in cells]
     if not any(map(filled, rows)):
         raise InputError(f"{path} is empty. It needs a header and at least one row.")
     at = header_position(rows[:500])
@@ -36,8 +41,16 @@ def read_excel(path: Path, file: File) -> Table:
     columns = [
         pa.array([row[i] for row in rows[at + 1 :]], pa.string()) for i in range(len(header))
     ]
-    notation = Notation(decimal) if file.decimal else POINT
     return text_table(columns, Dialect(notation=notation, header=tuple(header)))
+
+
+def _notation(cells: list[list[object]], decimal: str | None) -> Notation | None:
+    """Only numbers that were typed as text can be ambiguous, and only they can settle it."""
+    typed = [
+        [x if isinstance(x, str) and _NUMERALS.fullmatch(x) else "" for x in row] for row in cells
+    ]
+    doubtful = any(_POINT_GROUPED.fullmatch(text) for row in typed for text in row)
+    return usual_notation(typed, decimal) or (None if doubtful else POINT)
 
 
 def _as_text(cell: object, decimal: str) -> str:

@@ -1,5 +1,6 @@
 """SPSS and Stata files."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -55,9 +56,11 @@ def write_labelled(table: Table, path: Path, kind: str, *, compress: bool) -> No
     try:
         write(frame, str(path), variable_value_labels=value_labels, **options)
     except (readstat.ReadstatError, readstat.PyreadstatError) as error:
+        allowed = r"[^\W\d][\w.@#$]{0,63}" if kind == "spss" else r"[^\W\d]\w{0,31}"
+        odd = [name for name in frame.columns if not re.fullmatch(allowed, str(name))]
         raise InputError(
             f"The data cannot be stored in {kind.upper() if kind == 'spss' else 'Stata'} format: "
-            f"{error}. Rename or convert that column, or write CSV or Parquet."
+            f"{error}. Rename or convert {quoted(odd) or 'that column'}, or write CSV or Parquet."
         ) from error
 
 

@@ -72,7 +72,8 @@ def readable(path: object) -> Iterator[None]:
     except (FastewError, Warning, MemoryError):
         raise
     except Exception as error:
+        cause = " ".join(str(error).split("Possible ")[0].split()[:60])  # not DuckDB's own options
         raise InputError(
-            f"Cannot read {path}: {error}. Check that it is complete, and that its extension "
-            "matches its format."
+            f"Cannot read {path}: {cause.rstrip('.')}. Check that it is complete, and that its "
+            "extension matches its format."
         ) from error

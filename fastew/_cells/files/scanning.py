@@ -1,6 +1,7 @@
 """CSV and Parquet files that stay on disk, scanned by an embedded DuckDB."""
 
 import glob
+import io
 import shutil
 import tempfile
 import weakref
@@ -12,7 +13,7 @@ import duckdb
 import pyarrow as pa
 
 from fastew._cells.engines import DuckDB
-from fastew._cells.files import File, format_of, paths_of
+from fastew._cells.files import File, format_of, open_bytes, paths_of
 from fastew._cells.files.delimited import preview_dialect
 from fastew._cells.files.dialect import Dialect
 from fastew._cells.files.reading import readable
@@ -22,7 +23,6 @@ from fastew._errors import InputError, listing
 from fastew._kernels.threads import thread_count
 
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 4 * 122_880  # whole row groups, as DuckDB writes them
-_ENCODINGS = {"utf-8": "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16", "latin-1": "latin-1"}
 
 
 class FileSource(LazySource):
@@ -35,6 +35,9 @@ class FileSource(LazySource):
         with readable(listing(self.paths, 3)):
             dialect = self._common_dialect() if format_of(self.paths[0]) == "text" else None
             names = self._header(dialect)
+            self._scanned = [
+                self._as_utf8(p, at) if dialect else p for at, p in enumerate(self.paths)
+            ]
             native = self._scan(self.connect(), dialect, len(names))
         super().__init__(native, DuckDB(), role, dialect, names)
 
@@ -78,12 +81,17 @@ class FileSource(LazySource):
             layout = ("delimiter", "lines_before_data", "header")
             if any(getattr(first, part) != getattr(other, part) for part in layout):
                 raise InputError(f"{path} is not laid out as {self.paths[0]} is. Make them agree.")
-        if first.encoding not in _ENCODINGS:
-            raise InputError(
-                f"{self.paths[0]} is {first.encoding} text, and files that are scanned instead of "
-                "loaded must be UTF-8, UTF-16 or Latin-1. Convert it, or pass encoding='latin-1'."
-            )
         return first
+
+    def _as_utf8(self, path: Path, number: int) -> Path:
+        """The file, or a copy of it in the one encoding that DuckDB reads in full."""
+        encoding = preview_dialect(path, self._file).encoding
+        if encoding.startswith("utf-8"):
+            return path
+        copy = Path(self._scratch) / f"{number}.csv"
+        with open_bytes(path, "rb") as stream, copy.open("w", encoding="utf-8", newline="") as out:
+            shutil.copyfileobj(io.TextIOWrapper(stream, encoding, newline=""), out)
+        return copy
 
     def _header(self, dialect: Dialect | None) -> list[str]:
         if dialect:
@@ -100,7 +108,7 @@ class FileSource(LazySource):
         return list(first)
 
     def _scan(self, connection: Any, dialect: Dialect | None, width: int) -> Any:
-        files = [glob.escape(str(path.resolve())) for path in self.paths]
+        files = [glob.escape(str(path.resolve())) for path in self._scanned]
         if not dialect:
             return connection.read_parquet(files, union_by_name=True, hive_partitioning=False)
         names = [f"f{at}" for at in range(width)]
@@ -113,7 +121,6 @@ class FileSource(LazySource):
             sep=dialect.delimiter,
             quotechar='"',
             escapechar='"',
-            encoding=_ENCODINGS[dialect.encoding],
             hive_partitioning=False,
         )
         return rows.filter(" or ".join(f"trim({name}) <> ''" for name in names))

@@ -1,18 +1,18 @@
 """Write a table whole or not at all."""
 
-import gzip
 import json
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
-from fastew._cells.files import format_of
+from fastew._cells.files import format_of, open_bytes
 from fastew._cells.files.dialect import Dialect
 from fastew._cells.files.labelled import write_labelled
 from fastew._cells.table import Table
@@ -71,7 +71,7 @@ def write_table(table: Table, path: Path) -> None:
 def write_text(tables: Iterable[Table], path: Path) -> None:
     """Write pieces of one table, with the delimiter and decimal mark that it came with."""
     name = path.name.lower()
-    with (gzip.open if name.endswith(".gz") else open)(path, "wb") as stream:
+    with open_bytes(path, "wb") as stream:
         for at, table in enumerate(tables):
             dialect = table.dialect or Dialect()
             delimiter = dialect.delimiter
@@ -83,13 +83,16 @@ def write_text(tables: Iterable[Table], path: Path) -> None:
                 warn(
                     "A text file holds codes but no value labels. Write .sav or .dta to keep both."
                 )
-            text = _as_written(table).to_csv(
+            as_text = partial(
+                _as_written(table).to_csv,
                 index=False,
                 header=at == 0,
                 sep=delimiter,
                 decimal=dialect.notation.decimal if dialect.notation else ".",
-                lineterminator="\n",
             )
+            text = as_text(lineterminator="\n")
+            if "\r" in text:  # Python quotes it only if lines end with it
+                text = as_text(lineterminator="\r\n")
             # Excel needs the byte-order mark to recognise UTF-8.
             stream.write(text.encode("utf-8" if at or dialect.encoding == "utf-8" else "utf-8-sig"))
 
