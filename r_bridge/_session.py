@@ -2,6 +2,8 @@
 
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,18 @@ class RError(FastewError):
     """R refused the call."""
 
 
+@contextmanager
+def _keeping_variable(name: str) -> Iterator[None]:
+    """rpy2 adopts R's library path, with which a child Python can load the wrong libpython."""
+    before = os.environ.get(name)
+    try:
+        yield
+    finally:
+        os.environ[name] = before or ""
+        if before is None:
+            del os.environ[name]
+
+
 @cache
 def _functions() -> Any:
     if not shutil.which("R") and not os.environ.get("R_HOME"):
@@ -26,7 +40,8 @@ def _functions() -> Any:
             "install r-base-core r-base-dev r-cran-survey), or set R_HOME."
         )
     try:
-        import rpy2.robjects as robjects
+        with _keeping_variable("LD_LIBRARY_PATH"):
+            import rpy2.robjects as robjects
     except Exception as error:  # a mismatch surfaces as several kinds, from the linker to cffi
         if isinstance(error, ModuleNotFoundError) and error.name == "rpy2":
             raise RUnavailableError(

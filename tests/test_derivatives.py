@@ -21,7 +21,6 @@ MODELS = {
 ADJUSTMENTS = {
     "rake": lambda s: s.rake(TARGETS, on=[("a", "b"), "c"], tol=1e-13),
     "rake to shares": lambda s: s.rake(SHARES, tol=1e-13),
-    "linear to shares": lambda s: s.equivalent("~ a + b", SHARES, family="linear").positive(),
     "rake by": lambda s: s.rake(SHARES, by="wave", tol=1e-13),
     "poststratify": lambda s: s.poststratify(TARGETS, on=["a", "b"]),
     "linear calibration": lambda s: s.calibrate(TARGETS, on=["a", "c"]).positive(),
@@ -47,7 +46,7 @@ def nudged(data, measure, rows, step=1e-4):
 
 
 def random_chain(seed):
-    """Seeds 0 to 7 between them use every step."""
+    """Seeds 0 to 6 between them use every step."""
     rng = np.random.default_rng(seed)
     steps = [lambda s: s.nonresponse("responded", by="b")] * (seed % 2)
     steps += [list(MODELS.values())[seed % len(MODELS)], Survey.positive]
@@ -117,7 +116,7 @@ def by_hand(data):
     return estimates
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(7))
 def test_standard_errors_of_every_smooth_statistic_under_every_design(seed):
     data, run = sample(120, seed=seed, skew=1.15), random_chain(seed)
     data.loc[::9, "x"] = np.nan
@@ -186,6 +185,16 @@ def test_bounded_steps(step):
     free = np.flatnonzero(~chain.stages[4].at_bound[cell])[:15]
     slopes = nudged(data, lambda d: np.average(d["x"], weights=run(d).weights()), free, 1e-5)
     assert_close(survey.influence("x")[free], len(data) * slopes, 1e-6)
+
+
+def test_a_linear_model_of_shares_keeps_a_total_that_is_an_estimate():
+    data = sample(100)
+
+    def run(data):
+        return Survey(data, weights="d").equivalent("~ a + b", SHARES, family="linear")
+
+    u = nudged(data, lambda d: run(d).weights() @ d["x"], data.index)
+    assert_close(run(data).total("x")["se"] ** 2, naive.design_covariance(u), 1e-6)
 
 
 def test_influence_values_under_separation():

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import r_bridge
 from fastew import FastewWarning, Survey
+from fastew.study import FORMULA
 from r_bridge import _replay, _table
 from r_bridge.__main__ import app
 from r_bridge._session import call, require
@@ -136,8 +137,18 @@ def test_the_first_published_draws():
     raw = np.array(RECORDED["paper's design: logistic raw weights"])
     ours = study.weights["logistic"][0][::25]
     assert_close(ours / ours.sum(), raw / raw.sum(), 1e-8)
-    assert 0.5 < first["se"] ** 2 * 2999 < 0.65
+    rows = _table.fixture("", "births", "births")
+    in_r = r_bridge.paper_weights(FORMULA, rows.sample, rows.cells, count="n")
+    assert_close([first["estimate"], first["se"] ** 2 * 2999], [in_r.estimate, in_r.variance], 1e-8)
     assert len(_replay.beside_the_paper(study, complete=False)) == len(_replay.FIGURES)
+
+
+@needs_r
+def test_starting_r_leaves_the_library_path_of_child_processes_alone():
+    show = "os.system('echo [$LD_LIBRARY_PATH]')"
+    code = f"import os, r_bridge; {show}; r_bridge._session.require('survey'); {show}"
+    before, after = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert after == before
 
 
 @needs_r

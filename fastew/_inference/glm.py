@@ -49,8 +49,8 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
     aliased = np.setdiff1d(np.arange(terms.width), order)
     if aliased.size:
         warn(
-            f"{listing(terms.names[at] for at in aliased)} is aliased with earlier terms, and "
-            "have no estimate."
+            f"{listing(terms.names[at] for at in aliased)} is aliased with earlier terms, so it "
+            "has no estimate."
         )
     scale = 1 / analysis.totals[0][used].mean()
 
