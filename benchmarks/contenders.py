@@ -72,8 +72,11 @@ def pandas_pipeline(work):
         )
 
     def run():
-        groups = work.records.groupby(work.names, observed=True)
+        # pandas groups codes several times faster than it does the categoricals that hold them.
+        coded = {n: work.records[n].cat for n in work.names if work.records[n].dtype == "category"}
+        groups = work.records.assign(**{n: c.codes for n, c in coded.items()}).groupby(work.names)
         cells = groups["y"].agg(["size", "sum"]).reset_index()
+        cells = cells.assign(**{n: c.categories[cells[n]] for n, c in coded.items()})
         x, x_pop, size = dummies(cells), dummies(work.cells), cells["size"].to_numpy()
         fit = sm.GLM(
             np.column_stack([cells["sum"], size - cells["sum"]]), x, sm.families.Binomial()

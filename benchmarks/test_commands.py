@@ -77,7 +77,7 @@ def test_parquet_to_parquet(millions, name, folder, measure):
     peak, figures = measure(f"Parquet to Parquet, {millions}M", name, lambda: python(*arguments), 2)
     figures["peak"] = peak
     written = duckdb.read_parquet(str(output), file_row_number=True)
-    assert written.aggregate("count(*), bool_and(id = file_row_number)").fetchone() == (
+    assert written.aggregate("count(*), bool_and(id = file_row_number)").fetchall()[0] == (
         millions * 10**6,
         True,
     )

@@ -1,7 +1,8 @@
 """Population sizes by the levels of some variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Tally:
 
     variables: Sequence[Variable]
     sizes: Floats
+    _margins: dict[tuple[str, ...], "Tally"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, variables: Sequence[Variable], sizes: Floats) -> "Tally":
@@ -33,21 +35,28 @@ class Tally:
         if len(variables) == 1:
             only = variables[0].keeping(variables[0].used())
             codes = np.arange(len(only.labels), dtype=np.int32)
-            return cls([replace(only, codes=codes)], sum_by(only.codes, sizes, len(codes)))
+            return cls(
+                [Variable(only.name, codes, only.labels, only.stored)],
+                sum_by(only.codes, sizes, len(codes)),
+            )
         numbers, examples = combine(variables, len(sizes))
         distinct = [variable.at(examples) for variable in variables]
         return cls([v.keeping(v.used()) for v in distinct], sum_by(numbers, sizes, len(examples)))
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
 
     def __getitem__(self, name: str) -> Variable:
         return self.variables[self.names.index(name)]
 
-    def over(self, names: Sequence[str], where: Array | slice = slice(None)) -> "Tally":
+    def over(self, names: Sequence[str], where: Array | None = None) -> "Tally":
         """The margin of these variables, in all or some of the combinations."""
-        return Tally.of([self[name].at(where) for name in names], self.sizes[where])
+        if where is not None:
+            return Tally.of([self[name].at(where) for name in names], self.sizes[where])
+        if tuple(names) not in self._margins:
+            self._margins[tuple(names)] = Tally.of([self[name] for name in names], self.sizes)
+        return self._margins[tuple(names)]
 
 
 def total_rows(variable: Variable, sizes: Floats, where: str) -> Mask:

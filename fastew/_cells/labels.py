@@ -64,6 +64,8 @@ def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
 
 def match_levels(variable: Variable, target: Variable) -> Array:
     """Match by value labels or by the codes behind them, whichever places more levels."""
+    if variable.labels.tolist() == target.labels.tolist():
+        return np.arange(len(variable.labels))
     what = f"a level of {variable.name!r}"
     attempts = [
         match(own.tolist(), theirs.tolist(), what)

@@ -1,5 +1,6 @@
 """Records in memory, passed through the kernels."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -150,12 +151,16 @@ class MemorySource(Source):
     def _extent(self, column: str) -> Extent:
         numbers = self._numbers(column)
 
-        def of_part(part: slice) -> list[tuple[float, float]]:
-            return [(numbers[block].min(), numbers[block].max()) for block in blocks(part)]
+        def of_part(part: slice) -> list[float]:
+            return [
+                end(numbers[block])
+                for block in blocks(part)
+                for end in (np.ndarray.min, np.ndarray.max)
+            ]
 
-        ends = np.concatenate(in_parallel(of_part, parts(len(self))), dtype=float)
-        if not np.isnan(ends).any():
-            return Extent(float(ends.min()), float(ends.max()), False)
+        ends = [float(end) for found in in_parallel(of_part, parts(len(self))) for end in found]
+        if not any(map(math.isnan, ends)):
+            return Extent(min(ends), max(ends), False)
         return Extent(float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers)), True)
 
     def _outside(

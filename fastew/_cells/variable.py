@@ -12,7 +12,7 @@ from fastew._kernels import Array, Mask, frozen
 from fastew._kernels.keys import occurring, rank_slots
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Variable:
     """Cell s has the label `labels[codes[s]]`, or is missing where its code is -1."""
 
@@ -60,7 +60,7 @@ class Variable:
 
 
 def _counts_up(positions: Array) -> bool:
-    return bool((positions == np.arange(len(positions))).all())
+    return positions.tobytes() == np.arange(len(positions), dtype=positions.dtype).tobytes()
 
 
 def _sorting(labels: Array) -> Array:

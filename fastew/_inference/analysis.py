@@ -39,8 +39,9 @@ class Analysis:
         self.chain = chain
         self.groups: Groups = chain.source.collapse(keys, values, reuse=chain.cells)
         self.cell = self.groups.within(chain.cells)
-        cells = slice(None) if self.groups is chain.cells else self.cell
-        self.factors, self.live = chain.last.factors[cells], chain.last.live[cells]
+        self._spreading = slice(None) if self.groups is chain.cells else self.cell
+        self.factors = chain.last.factors[self._spreading]
+        self.live = chain.last.live[self._spreading]
 
     @cached_property
     def totals(self) -> Floats:
@@ -81,21 +82,20 @@ class Analysis:
         )
         return domains.sums(self.groups.rows).astype(np.int64), ess
 
+    def by_cell(self, by_group: Floats) -> Floats:
+        cells = self.chain.cells
+        return by_group if self.groups is cells else sum_by(self.cell, by_group, len(cells))
+
     def factors_bar(self, gradient: Floats) -> Floats:
-        return sum_by(
-            self.cell, np.einsum("ag,ag->g", gradient, self.groups.sums), len(self.chain.cells)
-        )
+        return self.by_cell(np.einsum("ag,ag->g", gradient, self.groups.sums))
 
     def cell_sums(self, sums: Floats) -> Floats:
         """The chain's own sums, from sums over these groups."""
-        cells = self.chain.cells
-        if self.groups is cells:
-            return sums
-        return np.array([sum_by(self.cell, row, len(cells)) for row in sums[: len(cells.sums)]])
+        return np.array([self.by_cell(row) for row in sums[: len(self.chain.cells.sums)]])
 
     def slopes(self, sums_bar: Floats, direct: Floats | None = None) -> Floats:
         slopes = np.zeros(self.groups.sums.shape) if direct is None else direct
-        slopes[: len(sums_bar)] += sums_bar.take(self.cell, axis=1)
+        slopes[: len(sums_bar)] += sums_bar[:, self._spreading]
         return slopes
 
     def statistic(

@@ -29,7 +29,7 @@ def kernel(function: _Function) -> _Function:
 def frozen(array: Array) -> Array:
     """A contiguous read-only view, since Numba compiles anew for each layout and flag."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -44,7 +44,15 @@ def rescaled(
     size: Floats, old: Floats, new: Floats, total: float | None = None
 ) -> tuple[Floats, Callable[[Floats, Floats], tuple[Floats | float, Floats]]]:
     """Scale the `new` factors to a total, or by default to the one that the `old` had."""
-    if total is None:
-        return keeping_totals(size, old, new, np.zeros(len(size), np.intp), 1)
-    scaled, backward = to_total(size, new, total)
-    return scaled, lambda scaled_bar, size_bar: (0.0, backward(scaled_bar, size_bar))
+    kept = inner(size, old) if total is None else total
+    scaled, unscale = to_total(size, new, kept)
+
+    def backward(scaled_bar: Floats, size_bar: Floats) -> tuple[Floats | float, Floats]:
+        """Returns the bars of the old and the new factors."""
+        if total is not None:
+            return 0.0, unscale(scaled_bar, size_bar)
+        total_bar = inner(scaled_bar, scaled) / kept
+        size_bar += total_bar * old
+        return total_bar * size, unscale(scaled_bar, size_bar)
+
+    return scaled, backward
