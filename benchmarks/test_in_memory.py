@@ -21,7 +21,6 @@ CASES = {
             "rimpy, rake alone": (c.rimpy_rake, 3),
             "glum, fit alone": (c.glum_fit, 1),
             "svy, rake alone": (c.svy_rake, 1),
-            "weightipy, rake alone": (c.weightipy_rake, 1),
         },
     ),
     "job, 10M, clustered": (
@@ -40,7 +39,14 @@ CASES = {
         for kind in ("int64", "string")
     },
     "job, 100M": (partial(w.births, 100 * M), {"fastew": (c.fastew_job, 7)}),
-    "job, 1M": (partial(w.births, M), {"fastew": (c.fastew_job, 100), "R": (c.r_job, 1)}),
+    "job, 1M": (
+        partial(w.births, M),
+        {
+            "fastew": (c.fastew_job, 100),
+            "weightipy, rake alone": (c.weightipy_rake, 5),
+            "R": (c.r_job, 1),
+        },
+    ),
     "job, 3,000": (partial(w.births, 3000), {"fastew": (c.fastew_job, 200), "R": (c.r_job, 9)}),
     "rake, 1M, 12 variables": (
         w.twelve_variables,
