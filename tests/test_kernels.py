@@ -12,6 +12,7 @@ from fastew._cells.encode import Coded, encode, from_arrow
 from fastew._cells.index import index_rows
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
+from fastew._kernels.raking import rake
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
@@ -87,17 +88,19 @@ def test_rows_share_a_slot_exactly_when_they_share_their_codes(columns, levels, 
     index = index_rows([Coded(column, np.arange(levels)) for column in codes], codes.shape[1])
     assert len(np.unique(index.slots)) == np.unique(codes, axis=1).shape[1]
     occupied, rank = np.unique(index.slots.astype(np.intp), return_inverse=True)
-    occupied, rank = np.unique(index.slots.astype(np.intp), return_inverse=True)
     assert (np.array(index.positions(occupied))[:, rank] == codes).all()
 
 
+@pytest.mark.parametrize("in_order", [False, True])
 @pytest.mark.parametrize("numeric", [False, True])
-def test_design_products(numeric):
+def test_design_products(numeric, in_order):
     rng = RNG(2)
     columns = np.array(
         [rng.choice([*range(a, b), 9], 50) for a, b in ((0, 1), (1, 4), (4, 9))], np.uint32
     )
-    values = rng.normal(size=columns.shape) if numeric else None
+    if in_order:
+        columns = columns[:, np.lexsort(columns[::-1])].copy()
+    values = rng.choice([-0.3, 1.7], columns.shape) if numeric else None
     dense = np.zeros((50, 10))
     dense[np.arange(50), columns] = 1 if values is None else values
     design, dense, weights, beta = (
@@ -109,6 +112,20 @@ def test_design_products(numeric):
     assert_close(design.times(beta), dense @ beta, 1e-14)
     assert_close(design.totals(weights), weights @ dense, 1e-14)
     assert_close(design.gram(weights), (dense.T * weights) @ dense, 1e-14)
+
+
+@pytest.mark.parametrize("counts", [[2, 3, 2], [2, 3, 40, 1, 4, 3, 5], [7]])
+def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts):
+    rng, starts = RNG(4), np.cumsum([0, *counts])
+    codes = [rng.integers(count, size=1000) for count in counts]
+    targets = [500 * rng.dirichlet(np.full(count, 30)) for count in counts]
+    start = rng.random(1000)
+    expected = start.copy()
+    for own, target in [*zip(codes, targets, strict=True)] * 2:
+        expected *= (target / np.bincount(own, expected))[own]
+    levels = (np.array(codes) + starts[:-1, np.newaxis]).astype(np.uint32)
+    multipliers, _ = rake(levels, starts, start.copy(), np.concatenate(targets), 0.0, 2)
+    assert_close(start * multipliers[levels].prod(axis=0), expected, 1e-13)
 
 
 def test_cholesky_leaves_out_the_later_of_dependent_columns():

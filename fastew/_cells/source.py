@@ -129,8 +129,7 @@ class Source(ABC):
         if self.has(name):
             raise InputError(
                 f"The {self.role} already has a column {self.find(name)!r}, which fastew will "
-                "not replace. "
-                "Give the new column another name (name=..., or --name)."
+                "not replace. Give the new column another name (name=..., or --name)."
             )
 
     @abstractmethod

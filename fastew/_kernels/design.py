@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,9 @@ class Design:
     def gram(self, weights: Floats) -> Floats:
         """Xᵀ diag(w) X, in O(S·T²)."""
         found = self._each(
-            lambda cells, own: _gram(own.columns, own.values, weights[cells], own.width)
+            lambda cells, own: _half_gram(own.columns, own.values, weights[cells], own.width)
         )
-        return reduce(np.add, found)[:-1, :-1]
+        return _mirrored(reduce(iadd, found))[:-1, :-1]
 
     def _each(self, work: Callable[[slice, "Design"], Any]) -> list[Any]:
         if len(self.pieces) == 1:
@@ -96,15 +97,33 @@ def _totals(columns: Array, values: Floats | None, amounts: Floats, width: int) 
 
 
 @kernel
-def _gram(columns: Array, values: Floats | None, weights: Floats, width: int) -> Floats:
-    out = np.zeros((width + 1, width + 1))
+def _half_gram(columns: Array, values: Floats | None, weights: Floats, width: int) -> Floats:
+    """Each product on one side of the diagonal or the other."""
+    # Sorted cells share their first terms, whose products are added once for the whole run.
+    out, waiting = np.zeros((width + 1, width + 1)), np.zeros(len(columns) + 1)
     for s in range(len(weights)):
-        for t in range(len(columns)):
-            row = columns[t, s]
-            left = weights[s] if values is None else weights[s] * values[t, s]
+        shared = 0
+        while (
+            s + 1 < len(weights)
+            and shared < len(columns)
+            and columns[shared, s] == columns[shared, s + 1]
+            and (values is None or values[shared, s] == values[shared, s + 1])
+        ):
+            shared += 1
+        run = weights[s]
+        for t in range(len(columns) - 1, shared - 1, -1):
+            run += waiting[t + 1]
+            waiting[t + 1] = 0.0
+            row, left = columns[t, s], run if values is None else run * values[t, s]
             for u in range(t + 1):
                 out[row, columns[u, s]] += left if values is None else left * values[u, s]
-    for i in range(width):
-        for j in range(i):
-            out[i, j] = out[j, i] = out[i, j] + out[j, i]
+        waiting[shared] += run
     return out
+
+
+@kernel
+def _mirrored(half: Floats) -> Floats:
+    for i in range(len(half)):
+        for j in range(i):
+            half[i, j] = half[j, i] = half[i, j] + half[j, i]
+    return half

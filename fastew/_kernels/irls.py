@@ -56,7 +56,6 @@ class _Point(NamedTuple):
     mean: Floats
     variance: Floats
     score: Floats
-    hessian: Floats
     deviance: float
 
 
@@ -95,8 +94,7 @@ def irls(
             cells, own = piece
             eta = own.times(beta)
             mean, variance, residual, deviance = family(eta, size[cells], total[cells])
-            hessian = own.gram(size[cells] * variance)
-            return _Point(eta, mean, variance, own.totals(residual), hessian, deviance)
+            return _Point(eta, mean, variance, own.totals(residual), deviance)
 
         points = in_parallel(of_piece, design.pieces)
         return points, sum(point.deviance for point in points) + inner(penalty, beta * beta)
@@ -108,7 +106,8 @@ def irls(
     previous, converged = points, False
     for iteration in range(_MOST_ITERATIONS + 1):
         if logistic or iteration == 0:
-            hessian = sum((point.hessian for point in points), np.diag(penalty))
+            variance = np.concatenate([point.variance for point in points])
+            hessian = design.gram(size * variance) + np.diag(penalty)
             information = Cholesky(hessian, order, _SINGULAR)
         if converged or iteration == _MOST_ITERATIONS:
             break
@@ -126,7 +125,7 @@ def irls(
             converged = not halvings and max(moves) <= _SETTLED
         else:
             converged = iteration == 1  # the second pass only removes rounding error
-    eta, mean, variance = (np.concatenate([point[at] for point in points]) for at in range(3))
+    eta, mean = (np.concatenate([point[at] for point in points]) for at in range(2))
     separated = (np.abs(eta) >= _SATURATED) & logistic
     if separated.any():
         moved = eta - np.concatenate([point.eta for point in previous])

@@ -1,23 +1,18 @@
-"""Iterative proportional fitting on cells."""
+"""Iterative proportional fitting on cells.
+
+Neighbouring margins form a pack, whose joint table is far smaller than the cells. Raking that
+table is the same as raking the cells to each of its margins in turn, in one pass instead of many.
+"""
 
 import numpy as np
 
 from fastew._kernels import Array, Floats, kernel
 
 _PATIENCE = 20
+_LARGEST_TABLE = 4096
+_CELLS_PER_ENTRY = 64
 
 
-@kernel
-def _scale_and_sum(weights: Floats, by: Array, ratios: Floats, into: Array, lanes: Floats) -> None:
-    """Apply one margin's ratios while summing the next margin."""
-    # Neighbouring cells often share a level; four lanes keep their additions from queueing.
-    for s in range(len(weights)):
-        weight = weights[s] * ratios[by[s]]
-        weights[s] = weight
-        lanes[s & 3, into[s]] += weight
-
-
-@kernel
 def rake(
     levels: Array, starts: Array, weights: Floats, targets: Floats, tolerance: float, sweeps: int
 ) -> tuple[Floats, int]:
@@ -26,24 +21,81 @@ def rake(
     `levels[m, s]` is cell s's level in margin m, and margin m owns `starts[m]:starts[m + 1]`.
     It stops early once the gap has stopped shrinking, so the caller must check the margins.
     """
-    multipliers, ratios = np.ones(len(targets)), np.ones(len(targets))
-    lanes = np.zeros((4, len(targets)))
-    previous, checkpoint = 0, np.inf
+    room = min(len(weights) // _CELLS_PER_ENTRY, _LARGEST_TABLE)
+    firsts: list[int] = []
+    sizes: list[int] = []
+    for margin, count in enumerate(np.diff(starts).tolist()):
+        if sizes and sizes[-1] * count <= room:
+            sizes[-1] *= count
+        else:
+            firsts.append(margin)
+            sizes.append(count)
+    packs = np.array([*firsts, len(levels)])
+    entries = _entries(levels, starts, packs)
+    return _sweep(entries, packs, np.array(sizes), starts, weights, targets, tolerance, sweeps)
+
+
+@kernel
+def _entries(levels: Array, starts: Array, packs: Array) -> Array:
+    """Each cell's place in each pack's table, where the first margin changes fastest."""
+    entries = np.zeros((len(packs) - 1, levels.shape[1]), np.uint32)
+    for pack in range(len(entries)):
+        stride = 1
+        for margin in range(packs[pack], packs[pack + 1]):
+            start = starts[margin]
+            for s in range(levels.shape[1]):
+                entries[pack, s] += (levels[margin, s] - start) * stride
+            stride *= starts[margin + 1] - start
+    return entries
+
+
+@kernel
+def _scale_and_sum(weights: Floats, by: Array, ratios: Floats, into: Array, size: int) -> Floats:
+    """Apply one pack's ratios while summing the next pack's table."""
+    # Neighbouring cells often share an entry; four lanes keep their additions from queueing.
+    lanes = np.zeros((4, size))
+    for s in range(len(weights)):
+        weight = weights[s] * ratios[by[s]]
+        weights[s] = weight
+        lanes[s & 3, into[s]] += weight
+    table = np.empty(size)
+    for entry in range(size):
+        table[entry] = lanes[0, entry] + lanes[1, entry] + lanes[2, entry] + lanes[3, entry]
+    return table
+
+
+@kernel
+def _sweep(
+    entries: Array,
+    packs: Array,
+    sizes: Array,
+    starts: Array,
+    weights: Floats,
+    targets: Floats,
+    tolerance: float,
+    sweeps: int,
+) -> tuple[Floats, int]:
+    multipliers, ratios = np.ones(len(targets)), np.ones(sizes[0])
+    margins, previous, checkpoint = len(starts) - 1, 0, np.inf
     for sweep in range(1, sweeps + 1):
         gap = 0.0
-        for margin in range(len(levels)):
-            _scale_and_sum(weights, levels[previous], ratios, levels[margin], lanes)
-            for level in range(starts[margin], starts[margin + 1]):
-                total = 0.0
-                for lane in range(4):
-                    total += lanes[lane, level]
-                    lanes[lane, level] = 0.0
-                ratios[level] = targets[level] / total
-                multipliers[level] *= ratios[level]
-                gap = max(gap, abs(ratios[level] - 1.0))
-            previous = margin
+        for pack, size in enumerate(sizes):
+            table = _scale_and_sum(weights, entries[previous], ratios, entries[pack], size)
+            ratios, stride, previous = np.ones(size), 1, pack
+            for margin in range(packs[pack], packs[pack + 1]):
+                start, count = starts[margin], starts[margin + 1] - starts[margin]
+                totals = np.zeros(count)
+                for entry in range(size):
+                    totals[entry // stride % count] += table[entry] * ratios[entry]
+                for level in range(count):
+                    totals[level] = targets[start + level] / totals[level]
+                    multipliers[start + level] *= totals[level]
+                    gap = max(gap, abs(totals[level] - 1.0))
+                for entry in range(size):
+                    ratios[entry] *= totals[entry // stride % count]
+                stride *= count
         # Each margin can be moved by all the later ones, so each must be well inside.
-        if gap * len(levels) <= tolerance or len(levels) == 1:
+        if gap * margins <= tolerance or margins == 1:
             return multipliers, sweep
         if sweep % _PATIENCE == 0:
             if not gap < checkpoint * (1 - 1e-4):

@@ -86,8 +86,8 @@ class Calibration:
         if (empty := levels.totals(weights) <= 0).any():
             raise ConvergenceError(
                 f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they "
-                "cannot "
-                "be scaled to its target. Call positive() first, or merge the level with another."
+                "cannot be scaled to its target. Call positive() first, or merge the level with "
+                "another."
             )
         if options.is_bounded or options.method != "raking":
             point, own_slope, absolute, clipped = self._newton(size, old, targets, total)
