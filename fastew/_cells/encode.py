@@ -1,5 +1,6 @@
 """Turn one in-memory column into integer codes, without copying it where that is possible."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,20 +49,22 @@ def flags(mask: Array) -> Coded:
     return Coded(mask.view(np.int8), np.array([False, True]), complete=True)
 
 
-def from_arrow(column: pa.ChunkedArray) -> pd.Series:
+def from_arrow(column: pa.ChunkedArray, name: Hashable = None) -> pd.Series:
     """An Arrow column as a pandas one that shares its buffers and keeps its values exact."""
     kind = column.type
     if pa.types.is_dictionary(kind):
         plain = pa.types.is_string_view(kind.value_type)
         values = pa.large_string() if plain else kind.value_type
-        series = column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas()
+        series = (
+            column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas().rename(name)
+        )
         if kind.ordered:
             return series
         # An unordered dictionary lists labels as they appeared, which depends on the row order.
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     if pa.types.is_string_view(kind):
         column = column.cast(pa.large_string())
-    return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
+    return pd.Series(pd.arrays.ArrowExtensionArray(column), name=name, copy=False)
 
 
 def encode(column: pd.Series) -> Coded:
@@ -106,13 +109,14 @@ def _encode_integers(values: Array) -> Coded:
     values = frozen(values)
     small = np.empty(len(values) * (values.itemsize > 1), np.int8)
 
-    def ends(part: slice) -> tuple[int, int, bool]:
-        fits = small.size > 0 and 0 <= narrow(values[part], small[part]) <= 127
-        own = small[part] if fits else values[part]
-        return int(own.min()), int(own.max()), fits
+    def ends(part: slice) -> tuple[int, int]:
+        own = values[part]
+        return narrow(own, small[part]) if small.size else (own.min(), own.max())
 
-    lows, highs, fitted = zip(*in_parallel(ends, parts(len(values))), strict=True)
-    low, high, values = min(lows), max(highs), small if all(fitted) else values
+    lows, highs = zip(*in_parallel(ends, parts(len(values))), strict=True)
+    low, high = int(min(lows)), int(max(highs))
+    if small.size and low >= 0 and high <= 127:
+        values = small
     if high - low > _WIDEST_RANGE or max(high, -low) >= 1 << 62:
         return _factorize(pd.Series(values, copy=False))
     return Coded(values, np.arange(low, high + 1), lowest=low, complete=True)

@@ -46,7 +46,7 @@ class Table:
             return self.codebook.without_missing(column) if self.codebook else column
         if not isinstance(column, pa.ChunkedArray):
             column = pa.chunked_array([column.to_arrow()])
-        return from_arrow(column).rename(name)
+        return from_arrow(column, name)
 
     def coded(self, name: Any) -> Coded:
         if name not in self._coded:

@@ -8,14 +8,13 @@ from fastew._kernels import Array, kernel
 
 
 @kernel
-def narrow(values: Array, out: Array) -> int:
-    """Copy integers into bytes. Returns all their bits, which is 0..127 if every one fitted."""
-    bits = np.int64(0)
+def narrow(values: Array, out: Array) -> tuple[int, int]:
+    """Returns the smallest and largest integer. If both are in 0..127, `out` has them as bytes."""
+    low = high = values[0]
     for i in range(len(values)):
-        value = np.int64(values[i])
-        bits |= value
-        out[i] = value & 127
-    return int(bits)
+        low, high = min(low, values[i]), max(high, values[i])
+        out[i] = np.int64(values[i]) & 127
+    return low, high
 
 
 @kernel

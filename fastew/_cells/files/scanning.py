@@ -5,7 +5,7 @@ import io
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +60,8 @@ class FileSource(LazySource):
         with readable(listing(self.paths, 3)):
             relation = self._scan(self.connect(), self.dialect, len(self.names))
             rows = min(_BATCH_ROWS, _BATCH_VALUES // len(self.names))
-            for batch in relation.to_arrow_reader(rows):
-                yield pa.table(batch).rename_columns(self.names)
+            for batches in _gathered(relation.to_arrow_reader(rows), rows):
+                yield pa.Table.from_batches(batches).rename_columns(self.names)
 
     def _collect(self, frame: Any) -> pa.Table:
         self._check_unchanged()
@@ -124,3 +124,15 @@ class FileSource(LazySource):
             hive_partitioning=False,
         )
         return rows.filter(" or ".join(f"trim({name}) <> ''" for name in names))
+
+
+def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[list[pa.RecordBatch]]:
+    """DuckDB may end a batch with each row group, and every batch has a fixed cost to weigh."""
+    waiting: list[pa.RecordBatch] = []
+    for batch in batches:
+        if waiting and sum(map(len, waiting)) + len(batch) > rows:
+            yield waiting
+            waiting = []
+        waiting.append(batch)
+    if waiting:
+        yield waiting
