@@ -98,9 +98,10 @@ def test_design_products(numeric, in_order):
     columns = np.array(
         [rng.choice([*range(a, b), 9], 50) for a, b in ((0, 1), (1, 4), (4, 9))], np.uint32
     )
-    if in_order:
+    values = rng.normal(size=columns.shape) if numeric else None
+    if in_order:  # so that neighbours share their first columns, and sometimes their values
         columns = columns[:, np.lexsort(columns[::-1])].copy()
-    values = rng.choice([-0.3, 1.7], columns.shape) if numeric else None
+        values = rng.choice([-0.3, 1.7], columns.shape) if numeric else None
     dense = np.zeros((50, 10))
     dense[np.arange(50), columns] = 1 if values is None else values
     design, dense, weights, beta = (

@@ -1,6 +1,5 @@
 """Turn one in-memory column into integer codes, without copying it where that is possible."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,22 +48,20 @@ def flags(mask: Array) -> Coded:
     return Coded(mask.view(np.int8), np.array([False, True]), complete=True)
 
 
-def from_arrow(column: pa.ChunkedArray, name: Hashable = None) -> pd.Series:
+def from_arrow(column: pa.ChunkedArray) -> pd.Series:
     """An Arrow column as a pandas one that shares its buffers and keeps its values exact."""
     kind = column.type
     if pa.types.is_dictionary(kind):
         plain = pa.types.is_string_view(kind.value_type)
         values = pa.large_string() if plain else kind.value_type
-        series = (
-            column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas().rename(name)
-        )
+        series = column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas()
         if kind.ordered:
             return series
         # An unordered dictionary lists labels as they appeared, which depends on the row order.
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     if pa.types.is_string_view(kind):
         column = column.cast(pa.large_string())
-    return pd.Series(pd.arrays.ArrowExtensionArray(column), name=name, copy=False)
+    return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
 
 
 def encode(column: pd.Series) -> Coded:

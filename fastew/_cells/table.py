@@ -46,7 +46,9 @@ class Table:
             return self.codebook.without_missing(column) if self.codebook else column
         if not isinstance(column, pa.ChunkedArray):
             column = pa.chunked_array([column.to_arrow()])
-        return from_arrow(column, name)
+        series = from_arrow(column)
+        series.name = name  # rename() would build a second series
+        return series
 
     def coded(self, name: Any) -> Coded:
         if name not in self._coded:

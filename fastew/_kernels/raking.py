@@ -7,6 +7,7 @@ table is the same as raking the cells to each of its margins in turn, in one pas
 import numpy as np
 
 from fastew._kernels import Array, Floats, kernel
+from fastew._kernels.keys import append_digit
 
 _PATIENCE = 20
 _LARGEST_TABLE = 4096
@@ -16,7 +17,7 @@ _CELLS_PER_ENTRY = 64
 def rake(
     levels: Array, starts: Array, weights: Floats, targets: Floats, tolerance: float, sweeps: int
 ) -> tuple[Floats, int]:
-    """Rake `weights` in place. Returns each level's multiplier and the sweeps used.
+    """Returns each level's multiplier and the sweeps used. `weights` is overwritten.
 
     `levels[m, s]` is cell s's level in margin m, and margin m owns `starts[m]:starts[m + 1]`.
     It stops early once the gap has stopped shrinking, so the caller must check the margins.
@@ -35,17 +36,13 @@ def rake(
     return _sweep(entries, packs, np.array(sizes), starts, weights, targets, tolerance, sweeps)
 
 
-@kernel
 def _entries(levels: Array, starts: Array, packs: Array) -> Array:
-    """Each cell's place in each pack's table, where the first margin changes fastest."""
+    """Each cell's place in each pack's table, where the last margin changes fastest."""
     entries = np.zeros((len(packs) - 1, levels.shape[1]), np.uint32)
-    for pack in range(len(entries)):
-        stride = 1
+    radices, shifts = np.array([np.diff(starts), -starts[:-1]]).astype(np.uint32)
+    for pack, own in enumerate(entries):
         for margin in range(packs[pack], packs[pack + 1]):
-            start = starts[margin]
-            for s in range(levels.shape[1]):
-                entries[pack, s] += (levels[margin, s] - start) * stride
-            stride *= starts[margin + 1] - start
+            append_digit(own, levels[margin], radices[margin], shifts[margin])
     return entries
 
 
@@ -81,9 +78,10 @@ def _sweep(
         gap = 0.0
         for pack, size in enumerate(sizes):
             table = _scale_and_sum(weights, entries[previous], ratios, entries[pack], size)
-            ratios, stride, previous = np.ones(size), 1, pack
+            ratios, stride, previous = np.ones(size), size, pack
             for margin in range(packs[pack], packs[pack + 1]):
                 start, count = starts[margin], starts[margin + 1] - starts[margin]
+                stride //= count
                 totals = np.zeros(count)
                 for entry in range(size):
                     totals[entry // stride % count] += table[entry] * ratios[entry]
@@ -93,7 +91,6 @@ def _sweep(
                     gap = max(gap, abs(totals[level] - 1.0))
                 for entry in range(size):
                     ratios[entry] *= totals[entry // stride % count]
-                stride *= count
         # Each margin can be moved by all the later ones, so each must be well inside.
         if gap * margins <= tolerance or margins == 1:
             return multipliers, sweep

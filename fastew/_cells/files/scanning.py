@@ -129,10 +129,12 @@ class FileSource(LazySource):
 def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[list[pa.RecordBatch]]:
     """DuckDB may end a batch with each row group, and every batch has a fixed cost to weigh."""
     waiting: list[pa.RecordBatch] = []
+    held = 0
     for batch in batches:
-        if waiting and sum(map(len, waiting)) + len(batch) > rows:
+        if waiting and held + len(batch) > rows:
             yield waiting
-            waiting = []
+            waiting, held = [], 0
         waiting.append(batch)
+        held += len(batch)
     if waiting:
         yield waiting
