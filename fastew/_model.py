@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fastew._cells.targets import as_names
+from fastew._base.arguments import as_names
 from fastew._inference import prediction
 from fastew._inference.estimator import Estimator
 from fastew._steps.equivalent import FittedModel

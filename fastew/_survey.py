@@ -8,22 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fastew._base.arguments import as_limits, as_names, check_choice
+from fastew._base.errors import InputError, warn
+from fastew._base.typing import Floats
 from fastew._cells.files.export import export
 from fastew._cells.memory import in_memory
 from fastew._cells.opening import open_source
-from fastew._cells.targets import as_names
-from fastew._errors import InputError, check_choice, warn
 from fastew._inference import diagnostics, differences, influence, ratios
 from fastew._inference.design import SampleDesign
 from fastew._inference.estimator import Estimator
 from fastew._inference.glm import glm
 from fastew._inference.quantiles import quantiles
 from fastew._inference.replication import Replication, Scheme
-from fastew._kernels import Floats
 from fastew._model import Model
 from fastew._population import Population, unwrapped
 from fastew._steps import Step, planning
-from fastew._steps.calibrate import as_limits
 from fastew._steps.calibration import Options
 from fastew._steps.chain import Chain
 from fastew._steps.nonresponse import Nonresponse

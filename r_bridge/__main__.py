@@ -8,9 +8,9 @@ import pandas as pd
 import typer
 
 from fastew import InputError
+from fastew._base.formatting import as_text, formatted
 from fastew._cli.job import Job, option, with_options
 from fastew._cli.terminal import application, notice, notices, progress
-from fastew._tables import as_text, formatted
 from r_bridge import _own_data, _page, _replay, _table
 from r_bridge._session import require, versions
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._errors import collected_warnings
-from fastew._kernels import Floats
+from fastew._base.errors import collected_warnings
+from fastew._base.typing import Floats
 
 _MOST_RECORDED = 120
 

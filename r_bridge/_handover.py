@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from fastew import Survey
+from fastew._base.errors import warn
 from fastew._cells.memory import in_memory
 from fastew._cells.table import Table
-from fastew._errors import warn
 from fastew._inference.replication import Replication
 from r_bridge._session import call
 from r_bridge._wrappers import Design

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError
+from fastew._base.arguments import check_choice
+from fastew._base.errors import quoted
+from fastew._base.typing import Floats
 from fastew._cells.formula import parse
-from fastew._errors import check_choice, quoted
-from fastew._kernels import Floats
 from r_bridge._session import call
 
 Design = Any  # an R object

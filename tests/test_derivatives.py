@@ -7,7 +7,7 @@ import pytest
 from samples import assert_close, population, sample
 
 from fastew import Survey
-from fastew._errors import collected_warnings
+from fastew._base.errors import collected_warnings
 
 TARGETS = population()
 SHARES = {"a": {"x": 30, "y": 45, "z": 25}, "b": {1: 0.45, 2: 0.55}}

@@ -18,8 +18,8 @@ import pytest
 from samples import FORMULA, assert_close, cells, chain, population, sample
 
 from fastew import FastewWarning, File, InputError, Population, Survey
+from fastew._base.errors import collected_warnings
 from fastew._cells import lazy
-from fastew._errors import collected_warnings
 
 ODD_NAME, ODD_LABEL = 'a.b" `c`; drop --', 'it\'s "x"; --'
 

@@ -6,8 +6,8 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
+from fastew._base.errors import import_extra
 from fastew._cells.groups import data_changed
-from fastew._errors import import_extra
 
 
 class Engine:

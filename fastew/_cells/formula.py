@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from fastew._errors import InputError
+from fastew._base.errors import InputError
 
 MOST_TERMS = 1_000
 _DEEPEST = 50

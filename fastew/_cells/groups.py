@@ -6,9 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import InputError
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.variable import Variable, locate
-from fastew._errors import InputError
-from fastew._kernels import Array, Floats, Mask, frozen, records
+from fastew._kernels import frozen, records
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 

@@ -6,6 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
+from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Array, Floats
 from fastew._cells.census import Census, Tally
 from fastew._cells.formula import Formula
 from fastew._cells.groups import Groups
@@ -15,8 +17,6 @@ from fastew._cells.placing import Margin, Placer
 from fastew._cells.targets import Margins, covering
 from fastew._cells.terms import Predictors, Terms
 from fastew._cells.variable import Variable, combine, level_of, locate
-from fastew._errors import InputError, quoted
-from fastew._kernels import Array, Floats
 from fastew._kernels.design import Design
 
 POOLING_ADVICE = " Or pool the term, as in (1 | {}), so that such levels borrow from the rest."

@@ -12,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Floats
 from fastew._cells.encode import encode, from_arrow
 from fastew._cells.engines import Engine
 from fastew._cells.files.dialect import Dialect
@@ -27,8 +29,6 @@ from fastew._cells.labels import MISSING_WORDS
 from fastew._cells.numbers import POINT, Written
 from fastew._cells.source import Extent, Source
 from fastew._cells.variable import Variable, combine
-from fastew._errors import InputError, quoted
-from fastew._kernels import Floats
 
 MOST_GROUPS = 5_000_000
 _PREVIEW = 20_000

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.labels import MISSING_WORDS
 from fastew._cells.variable import Variable
-from fastew._errors import InputError, quoted
-from fastew._kernels import Array, Floats, Mask
 
 _SPACES = " '’\u00a0\u202f"
 _MANY_NUMBERS = 20

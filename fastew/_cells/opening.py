@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from fastew._base.errors import InputError
 from fastew._cells.files import File
 from fastew._cells.files.reading import is_large, read_file
 from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
 from fastew._cells.table import Table
-from fastew._errors import InputError
 
 
 def open_source(data: Any, role: str) -> Source:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted, listing, quoted
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.census import Tally
 from fastew._cells.groups import sum_by
 from fastew._cells.labels import is_missing_word, match_levels, nearest
 from fastew._cells.terms import not_categorical
 from fastew._cells.variable import Variable, combine, joint_name, level_of, locate
-from fastew._errors import InputError, counted, listing, quoted
-from fastew._kernels import Array, Floats, Mask
 from fastew._kernels.keys import occurring
 
 

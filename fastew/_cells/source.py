@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted, listing, quoted
+from fastew._base.typing import Floats
 from fastew._cells.files.dialect import Dialect
 from fastew._cells.groups import Groups, Key
 from fastew._cells.labels import match, nearest
-from fastew._errors import InputError, counted, listing, quoted
-from fastew._kernels import Floats
 
 LARGEST = sys.float_info.max
 

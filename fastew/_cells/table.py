@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fastew._base.typing import Array
 from fastew._cells.encode import Coded, encode, from_arrow
 from fastew._cells.files.codebook import Codebook
 from fastew._cells.files.dialect import Dialect
 from fastew._cells.numbers import POINT, Written, typed
-from fastew._kernels import Array, frozen
+from fastew._kernels import frozen
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from fastew._base.arguments import Names, as_names
+from fastew._base.errors import InputError, quoted
 from fastew._cells.census import Census, Tally, total_rows
 from fastew._cells.labels import match, nearest
 from fastew._cells.margin_table import read_margins
 from fastew._cells.numbers import POINT, Written
 from fastew._cells.variable import Variable, level_of
-from fastew._errors import InputError, quoted
 
-Names = tuple[str, ...]
 _ROUNDED_SHARES = 0.02
 _ROUNDED_COUNTS = 0.005
 
@@ -39,28 +39,6 @@ class Targets:
     def names(self) -> Names:
         tallies = (tally for margins in self.sets for tally in margins.tallies)
         return tuple(dict.fromkeys(name for tally in tallies for name in tally.names))
-
-
-def as_names(names: Any, argument: str) -> Names:
-    """None, one column name or several, as a tuple."""
-    if names is None or isinstance(names, str):
-        return () if names is None else (names,)
-    try:
-        listed = tuple(names)
-    except TypeError:
-        listed = (names,)
-    if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
-        raise InputError(f"{argument} takes a column name or a list of different ones: {names!r}.")
-    return listed
-
-
-def as_margins(on: Any) -> list[Names] | None:
-    if on is None:
-        return None
-    margins = [as_names(margin, "on") for margin in ([on] if isinstance(on, str | tuple) else on)]
-    if not margins or not all(margins):
-        raise InputError("on is empty. List at least one variable.")
-    return margins
 
 
 def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> Targets:

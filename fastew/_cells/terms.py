@@ -6,10 +6,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.formula import Term
 from fastew._cells.variable import Variable, combine, locate, stack
-from fastew._errors import InputError, counted
-from fastew._kernels import Array, Floats, Mask
 from fastew._kernels.design import Design
 
 MOST_COEFFICIENTS = 5_000

@@ -6,8 +6,8 @@ import pandas as pd
 
 import fastew
 from fastew import study
+from fastew._base.formatting import as_text, formatted
 from fastew._cli.terminal import progress
-from fastew._tables import as_text, formatted
 
 
 def run_demo() -> None:

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from fastew import File, InputError, Population, Survey
+from fastew._base.errors import warn
 from fastew._cells.files import format_of, paths_of
 from fastew._cells.files.reading import APPLIES_TO
-from fastew._errors import warn
 
 _COUNT_NAMES = (
     "n",
@@ -171,7 +171,7 @@ class Job:
                 options["ratio_bounds"] = _pair("--ratio-bounds", self.ratio_bounds)
             survey = (survey.calibrate if self.calibrate else survey.rake)(
                 targets,
-                on=as_margins(self.on),
+                on=split_on_option(self.on),
                 total=self.total,
                 by=self.rake_by,
                 bounds=_pair("--bounds", self.bounds) if self.bounds else None,
@@ -239,7 +239,7 @@ class Job:
         return values[""] if list(values) == [""] else values
 
 
-def as_margins(names: list[str] | None) -> list[tuple[str, ...]] | None:
+def split_on_option(names: list[str] | None) -> list[tuple[str, ...]] | None:
     return [tuple(name.split(":")) for name in names] if names else None
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 
 from fastew import study
+from fastew._base.errors import import_extra
+from fastew._base.formatting import as_text
 from fastew._cli.terminal import notice, progress
-from fastew._errors import import_extra
-from fastew._tables import as_text
 from fastew.study import _clusters, _large_samples, _paper, _perturbation, _small_areas
 
 

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import typer
 
-from fastew._errors import FastewError, collected_warnings
-from fastew._tables import printable
+from fastew._base.errors import FastewError, collected_warnings
+from fastew._base.formatting import printable
 
 
 def application(description: str) -> typer.Typer:

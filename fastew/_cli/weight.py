@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError, Survey, set_threads
+from fastew._base.errors import counted, import_extra
+from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._cells.files import paths_of
 from fastew._cells.files.writing import check_writable, output_format
-from fastew._cli.job import Job, as_margins, option, require
+from fastew._cli.job import Job, option, require, split_on_option
 from fastew._cli.terminal import notice, progress
-from fastew._errors import counted, import_extra
 from fastew._summary import summarise
-from fastew._tables import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
         answers = questions.answers(replicated)
         balance = None
         if questions.balance:
-            balance = survey.balance(targets, on=as_margins(questions.balance))
+            balance = survey.balance(targets, on=split_on_option(questions.balance))
     if output.output:
         rows = int(survey._chain.cells.rows.sum())
         with progress("Writing", rows) as advance:

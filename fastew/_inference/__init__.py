@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fastew._base.typing import Floats
 from fastew._cells.groups import Groups
-from fastew._kernels import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastew._base.typing import Floats
 from fastew._cells.groups import Key
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis
 from fastew._inference.design import SampleDesign
 from fastew._inference.linearisation import Linearisation
 from fastew._inference.replication import Replication, Scheme
-from fastew._kernels import Floats
 from fastew._steps.chain import Chain
 
 

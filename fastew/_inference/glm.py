@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from fastew._base.arguments import check_choice
+from fastew._base.errors import ConvergenceError, InputError, listing, warn
+from fastew._base.typing import Floats
 from fastew._cells.formula import Formula, Predictor, Term, parse
 from fastew._cells.memory import in_memory
 from fastew._cells.response import Response
 from fastew._cells.source import Source
 from fastew._cells.terms import Predictors, Terms, require_categorical
-from fastew._errors import ConvergenceError, InputError, check_choice, listing, warn
 from fastew._inference.analysis import Domains
 from fastew._inference.estimator import Estimator
 from fastew._inference.results import critical_value, result_frame
-from fastew._kernels import Floats
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import Fit, irls
 

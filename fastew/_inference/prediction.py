@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from fastew._base.arguments import check_choice
+from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Array, Floats
 from fastew._cells.census import Census
 from fastew._cells.labels import in_natural_order, match_levels
 from fastew._cells.layout import people_of
 from fastew._cells.variable import Variable, combine, level_of, locate, members_of
-from fastew._errors import InputError, check_choice, quoted
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis, Domains
 from fastew._inference.estimator import Estimator
 from fastew._inference.results import interval_ends, result_frame
-from fastew._kernels import Array, Floats, inner
+from fastew._kernels import inner
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
 from fastew._steps.equivalent import FittedModel

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastew._base.arguments import as_names, check_choice
+from fastew._base.errors import InputError, warn
+from fastew._base.typing import Array, Floats
 from fastew._cells.groups import sum_by
 from fastew._cells.source import Source
-from fastew._cells.targets import as_names
 from fastew._cells.variable import Variable
-from fastew._errors import InputError, check_choice, warn
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis, Domains
 from fastew._inference.estimator import Estimator
 from fastew._inference.results import critical_value, interval_ends, result_frame
-from fastew._kernels import Array, Floats
 
 MOST_ESTIMATES = 100_000
 

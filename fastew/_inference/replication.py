@@ -7,13 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from fastew._base.arguments import check_choice
+from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.groups import Groups, sum_by
 from fastew._cells.memory import MemorySource, in_memory
 from fastew._cells.source import Source
-from fastew._errors import ConvergenceError, FastewError, InputError, check_choice, warn
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign
-from fastew._kernels import Array, Floats, Mask, records
+from fastew._kernels import records
 from fastew._kernels.resampling import rao_wu
 from fastew._kernels.threads import in_parallel
 from fastew._steps.chain import Chain

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._errors import InputError, check_choice
-from fastew._kernels import Array, Floats
+from fastew._base.arguments import check_choice
+from fastew._base.errors import InputError
+from fastew._base.typing import Array, Floats
 
 
 def critical_value(confidence: float, freedom: Array | None = None) -> Any:

@@ -10,9 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+from fastew._base.typing import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastew._kernels import Array, Floats, kernel
+from fastew._base.typing import Array, Floats
+from fastew._kernels import kernel
 
 ALIASED = 1e-10
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._kernels import Array, Floats, Mask, inner, kernel
+from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels import inner, kernel
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
 from fastew._kernels.threads import in_parallel

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastew._kernels import Array, kernel
+from fastew._base.typing import Array
+from fastew._kernels import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
-from fastew._errors import InputError
+from fastew._base.errors import InputError
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")

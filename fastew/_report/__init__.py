@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fastew._base.errors import InputError, collected_warnings, import_extra
+from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
 from fastew._cells.census import Census
 from fastew._cells.files.writing import replacing
-from fastew._errors import InputError, collected_warnings, import_extra
 from fastew._inference import diagnostics
 from fastew._summary import STEP_COLUMNS, Summary
-from fastew._tables import BALANCE_COLUMNS, formatted, formatted_estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

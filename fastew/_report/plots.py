@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from fastew._kernels import Array, Floats
-from fastew._tables import printable
+from fastew._base.formatting import printable
+from fastew._base.typing import Array, Floats
 
 _WIDTH, _ROW = 8.0, 0.19
 _MOST_ROWS = 120

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted
+from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
 from fastew._cells.placing import Margin
 from fastew._cells.variable import Variable
-from fastew._errors import InputError, counted
-from fastew._kernels import Floats, Mask
 
 if TYPE_CHECKING:
     from fastew._steps.equivalent import FittedModel

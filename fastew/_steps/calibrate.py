@@ -1,21 +1,21 @@
 """Weight to margins, in the whole sample or group by group: rake, calibrate, poststratify."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
+from fastew._base.errors import InputError
+from fastew._base.typing import Floats, Mask
 from fastew._cells.census import Tally
 from fastew._cells.groups import Groups, Key
 from fastew._cells.labels import match, tidy
 from fastew._cells.placing import Placer, Unplaceable
 from fastew._cells.targets import Margins, Targets
 from fastew._cells.variable import combine, joint_name, level_of, members_of
-from fastew._errors import InputError, check_choice
-from fastew._kernels import Floats, Mask
 from fastew._steps import Backward, Stage, Step, require_positive
-from fastew._steps.calibration import NO_LIMITS, Calibration, Limits, Options
+from fastew._steps.calibration import Calibration, Options
 
 
 class Calibrate(Step):
@@ -139,28 +139,3 @@ def solved(
 
     factors, backward, at_bound = solve(cells.sums, previous.factors)
     return Stage(title, previous.live, forward, factors, backward, at_bound=at_bound, **details)
-
-
-def require_above_zero(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
-
-
-def as_limits(name: str, pair: Any, *, around_one: bool = True) -> Limits:
-    """A (lower, upper) pair in which None means no limit."""
-    if pair is None:
-        return NO_LIMITS
-    try:
-        low, high = (float(d if x is None else x) for x, d in zip(pair, NO_LIMITS, strict=True))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be a pair (lower, upper) of numbers, not {pair!r}."
-        ) from None
-    if not low < high:
-        raise InputError(f"In {name}, the lower limit must be below the upper one: {pair!r}.")
-    if around_one and not low <= 1 <= high:
-        raise InputError(
-            f"{name} are multiples of the mean weight, so the lower must be at most 1 and the "
-            f"upper at least 1; got {pair!r}."
-        )
-    return low, high

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastew._base.arguments import NO_LIMITS, Limits
+from fastew._base.errors import ConvergenceError, counted
+from fastew._base.typing import Floats, Mask
 from fastew._cells.placing import Margin
 from fastew._cells.variable import level_of
-from fastew._errors import ConvergenceError, counted
-from fastew._kernels import Floats, Mask, inner, raking
+from fastew._kernels import inner, raking
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
 
-Limits = tuple[float, float]
-NO_LIMITS = (-np.inf, np.inf)
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25
 

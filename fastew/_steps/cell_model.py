@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastew._base.errors import ConvergenceError, InputError, counted, listing, quoted
+from fastew._base.typing import Array, Floats
 from fastew._cells.groups import Groups, sum_by
 from fastew._cells.layout import Layout
 from fastew._cells.response import CellResponse
 from fastew._cells.variable import level_of
-from fastew._errors import ConvergenceError, InputError, counted, listing, quoted
-from fastew._kernels import Array, Floats, inner
+from fastew._kernels import inner
 from fastew._steps.pooling import Pooling
 from fastew._steps.regression import Fitted, Prediction, Regression
 from fastew._steps.rescale import to_total

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted
+from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
 from fastew._cells.placing import Unplaceable
 from fastew._cells.source import Source
 from fastew._cells.variable import Variable
-from fastew._errors import InputError, counted
-from fastew._kernels import Floats, Mask, inner
+from fastew._kernels import inner
 from fastew._steps import Backward, Stage, Step
 
 

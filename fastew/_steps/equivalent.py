@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from fastew._cells import layout as layouts
+from fastew._base.errors import ConvergenceError, InputError
+from fastew._base.typing import Floats
 from fastew._cells.census import Census
 from fastew._cells.formula import Formula
 from fastew._cells.groups import Groups, Key
+from fastew._cells.layout import from_census, from_margins, numbers_from_sample
 from fastew._cells.placing import Placer
 from fastew._cells.response import Response
 from fastew._cells.targets import Margins
 from fastew._cells.terms import require_categorical
-from fastew._errors import ConvergenceError, InputError
-from fastew._kernels import Floats, inner
+from fastew._kernels import inner
 from fastew._steps import Backward, Stage, Step, pooling, require_positive
 from fastew._steps.cell_model import CellModel, separation_warnings
 from fastew._steps.pooling import Pooling
@@ -46,7 +47,7 @@ class Equivalent(Step):
                 f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
             )
         if isinstance(population, Census):
-            own_numbers = layouts.numbers_from_sample(formula, population)
+            own_numbers = numbers_from_sample(formula, population)
         elif logistic or formula.numbers:
             raise InputError(
                 f"{'A logistic model' if logistic else 'numeric()'} needs the joint population "
@@ -117,9 +118,9 @@ class Equivalent(Step):
             response = self.response.read(cells, previous.live)
             placer.require_present(self.response.name, placer.own(response.missing))
         if isinstance(self.population, Census):
-            layout = layouts.from_census(formula, cells, placer, self.population)
+            layout = from_census(formula, cells, placer, self.population)
         else:
-            layout = layouts.from_margins(formula, cells, placer, self.population)
+            layout = from_margins(formula, cells, placer, self.population)
         cell_of = np.zeros(len(cells), np.intp)  # the other cells have factor 0, so any will do
         cell_of[placer.cells] = layout.cell_of
         model = CellModel(layout, cell_of, response, rows, self.logistic, Pooling(np.zeros(0)))

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
+from fastew._base.arguments import Names, as_names, check_choice, parse_on, require_above_zero
+from fastew._base.errors import InputError
 from fastew._cells.census import Census
 from fastew._cells.formula import parse
 from fastew._cells.response import Response
 from fastew._cells.source import Source
-from fastew._cells.targets import Names, Targets, as_margins, as_names, resolve
-from fastew._errors import InputError, check_choice
+from fastew._cells.targets import Targets, resolve
 from fastew._steps import Stage
-from fastew._steps.calibrate import Calibrate, require_above_zero
+from fastew._steps.calibrate import Calibrate
 from fastew._steps.calibration import Options
 from fastew._steps.equivalent import Equivalent
 
@@ -42,7 +43,7 @@ def chosen_targets(
     stages: Sequence[Stage], targets: Any, on: Any, by: Names = (), *, skip_empty: bool = False
 ) -> tuple[Targets, list[str]]:
     """With a population, `on` defaults to the variables of the latest model."""
-    margins, warnings = as_margins(on), []
+    margins, warnings = parse_on(on), []
     stage = next((stage for stage in reversed(stages) if stage.model), None)
     if margins is None and isinstance(targets, Census) and stage and stage.model:
         margins = []

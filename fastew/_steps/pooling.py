@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fastew._base.errors import ConvergenceError, InputError, quoted
+from fastew._base.typing import Floats
 from fastew._cells.formula import Term
 from fastew._cells.terms import Terms
-from fastew._errors import ConvergenceError, InputError, quoted
-from fastew._kernels import Floats
 from fastew._steps.regression import Regression
 
 # The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.

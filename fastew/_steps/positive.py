@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fastew._base.typing import Floats
 from fastew._cells.groups import Groups
-from fastew._kernels import Floats
 from fastew._steps import Backward, Stage, Step
 from fastew._steps.rescale import rescaled
 

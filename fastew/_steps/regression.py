@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastew._kernels import Array, Floats, Mask, inner
+from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels import inner
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.design import Design
 from fastew._kernels.irls import Fit, irls, predict

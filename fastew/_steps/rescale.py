@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastew._base.typing import Array, Floats
 from fastew._cells.groups import sum_by
-from fastew._kernels import Array, Floats, inner
+from fastew._kernels import inner
 
 
 def to_total(

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from fastew._base.arguments import as_limits
+from fastew._base.errors import InputError
 from fastew._cells.census import Tally
 from fastew._cells.groups import Groups
 from fastew._cells.placing import Margin
-from fastew._errors import InputError
 from fastew._steps import Stage, Step
-from fastew._steps.calibrate import as_limits, solved
+from fastew._steps.calibrate import solved
 from fastew._steps.calibration import Calibration, Options
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fastew import Population, Survey
-from fastew._errors import collected_warnings
+from fastew._base.errors import collected_warnings
 from fastew.study._scoring import scores
 
 STRATA, CLUSTERS, PEOPLE, SAMPLED = 30, 200, 25, 4

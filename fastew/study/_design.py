@@ -6,8 +6,8 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from fastew._errors import InputError
-from fastew._kernels import Array, Floats
+from fastew._base.errors import InputError
+from fastew._base.typing import Array, Floats
 
 FORMULA = "y ~ mar + ethn + edu + age + city"
 # fmt: off

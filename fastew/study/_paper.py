@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from fastew import Population, Survey
-from fastew._errors import collected_warnings
-from fastew._kernels import Floats
+from fastew._base.errors import collected_warnings
+from fastew._base.typing import Floats
 from fastew.study import _design
 from fastew.study._design import FORMULA, VARIABLES
 from fastew.study._scoring import scores

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fastew import Population, Survey
-from fastew._errors import collected_warnings
-from fastew._kernels import Floats
+from fastew._base.errors import collected_warnings
+from fastew._base.typing import Floats
 from fastew.study._design import FORMULA
 
 Perturbed = dict[str, Floats]

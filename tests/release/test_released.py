@@ -9,7 +9,7 @@ import pytest
 from release import snapshot
 
 from fastew import Survey
-from fastew._errors import collected_warnings
+from fastew._base.errors import collected_warnings
 
 every_release = pytest.mark.parametrize(
     "release",

@@ -7,7 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
-from fastew._errors import InputError, check_choice, listing
+from fastew._base.arguments import check_choice
+from fastew._base.errors import InputError, listing
 
 _FORMATS = {
     "text": (".csv", ".tsv", ".tab", ".txt"),

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from fastew._base.errors import InputError, import_extra, quoted, warn
 from fastew._cells.files import File, format_of
 from fastew._cells.files.codebook import Codebook
 from fastew._cells.table import Table
-from fastew._errors import InputError, import_extra, quoted, warn
 
 _EXACT_IN_A_DOUBLE = 2**53
 _LARGEST_STATA_INTEGER = 2_147_483_620

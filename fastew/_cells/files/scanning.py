@@ -12,6 +12,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from fastew._base.errors import InputError, listing
 from fastew._cells.engines import DuckDB
 from fastew._cells.files import File, format_of, open_bytes, paths_of
 from fastew._cells.files.delimited import preview_dialect
@@ -19,7 +20,6 @@ from fastew._cells.files.dialect import Dialect
 from fastew._cells.files.reading import readable
 from fastew._cells.groups import data_changed
 from fastew._cells.lazy import LazySource
-from fastew._errors import InputError, listing
 from fastew._kernels.threads import thread_count
 
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 4 * 122_880  # whole row groups, as DuckDB writes them

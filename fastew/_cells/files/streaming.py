@@ -8,14 +8,14 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from fastew._base.errors import InputError
+from fastew._base.typing import Floats
 from fastew._cells.files.scanning import FileSource
 from fastew._cells.files.writing import output_format, replacing, write_text
 from fastew._cells.groups import Groups, data_changed
 from fastew._cells.memory import MemorySource
 from fastew._cells.table import Table
 from fastew._cells.variable import Variable, locate
-from fastew._errors import InputError
-from fastew._kernels import Floats
 
 
 def stream_weighted(

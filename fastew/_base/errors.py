@@ -3,7 +3,7 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -65,11 +65,6 @@ def quoted(items: Iterable[object], most: int = 8) -> str:
 
 def counted(count: float, noun: str = "row") -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
 
 
 def import_extra(module: str, extra: str) -> Any:

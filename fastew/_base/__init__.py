@@ -1,0 +1,1 @@
+"""What every layer shares: errors, types, checks of arguments, and text tables."""

@@ -1,0 +1,65 @@
+"""Check the arguments that users give, and put each kind in one form."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastew._base.errors import InputError, quoted
+
+Names = tuple[str, ...]
+Limits = tuple[float, float]
+NO_LIMITS = (-np.inf, np.inf)
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
+
+
+def as_names(names: Any, argument: str) -> Names:
+    """None, one column name or several, as a tuple."""
+    if names is None or isinstance(names, str):
+        return () if names is None else (names,)
+    try:
+        listed = tuple(names)
+    except TypeError:
+        listed = (names,)
+    if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+        raise InputError(f"{argument} takes a column name or a list of different ones: {names!r}.")
+    return listed
+
+
+def parse_on(on: Any) -> list[Names] | None:
+    if on is None:
+        return None
+    margins = [as_names(margin, "on") for margin in ([on] if isinstance(on, str | tuple) else on)]
+    if not margins or not all(margins):
+        raise InputError("on is empty. List at least one variable.")
+    return margins
+
+
+def require_above_zero(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def as_limits(name: str, pair: Any, *, around_one: bool = True) -> Limits:
+    """A (lower, upper) pair in which None means no limit."""
+    if pair is None:
+        return NO_LIMITS
+    try:
+        low, high = (float(d if x is None else x) for x, d in zip(pair, NO_LIMITS, strict=True))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a pair (lower, upper) of numbers, not {pair!r}."
+        ) from None
+    if not low < high:
+        raise InputError(f"In {name}, the lower limit must be below the upper one: {pair!r}.")
+    if around_one and not low <= 1 <= high:
+        raise InputError(
+            f"{name} are multiples of the mean weight, so the lower must be at most 1 and the "
+            f"upper at least 1; got {pair!r}."
+        )
+    return low, high
