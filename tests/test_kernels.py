@@ -11,7 +11,7 @@ from fastew import Survey
 from fastew._cells.encode import Coded, encode, from_arrow
 from fastew._cells.index import index_rows
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.design import Design
+from fastew._kernels.model_matrix import Design
 from fastew._kernels.raking import rake
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
-from fastew._kernels import frozen
+from fastew._kernels.jit import frozen
 from fastew._kernels.keys import narrow, recode
 from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
 from fastew._kernels.threads import in_parallel, parts

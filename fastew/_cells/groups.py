@@ -9,7 +9,8 @@ import numpy as np
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.variable import Variable, locate
-from fastew._kernels import frozen, records
+from fastew._kernels import records
+from fastew._kernels.jit import frozen
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 

@@ -17,7 +17,7 @@ from fastew._cells.placing import Margin, Placer
 from fastew._cells.targets import Margins, covering
 from fastew._cells.terms import Predictors, Terms
 from fastew._cells.variable import Variable, combine, level_of, locate
-from fastew._kernels.design import Design
+from fastew._kernels.model_matrix import Design
 
 POOLING_ADVICE = " Or pool the term, as in (1 | {}), so that such levels borrow from the rest."
 

@@ -16,7 +16,8 @@ from fastew._cells.index import RowIndex, index_rows
 from fastew._cells.source import Extent, Source
 from fastew._cells.table import Table
 from fastew._cells.variable import Variable
-from fastew._kernels import frozen, records
+from fastew._kernels import records
+from fastew._kernels.jit import frozen
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]

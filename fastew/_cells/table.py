@@ -13,7 +13,7 @@ from fastew._cells.encode import Coded, encode, from_arrow
 from fastew._cells.files.codebook import Codebook
 from fastew._cells.files.dialect import Dialect
 from fastew._cells.numbers import POINT, Written, typed
-from fastew._kernels import frozen
+from fastew._kernels.jit import frozen
 
 
 @dataclass(frozen=True, eq=False)

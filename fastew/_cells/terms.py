@@ -10,7 +10,7 @@ from fastew._base.errors import InputError, counted
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.formula import Term
 from fastew._cells.variable import Variable, combine, locate, stack
-from fastew._kernels.design import Design
+from fastew._kernels.model_matrix import Design
 
 MOST_COEFFICIENTS = 5_000
 _MANY_LEVELS = 50

@@ -9,7 +9,7 @@ import numpy as np
 from fastew._base.typing import Array, Mask
 from fastew._cells.encode import Coded
 from fastew._cells.index import index_rows
-from fastew._kernels import frozen
+from fastew._kernels.jit import frozen
 from fastew._kernels.keys import occurring, rank_slots
 
 

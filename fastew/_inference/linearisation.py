@@ -9,7 +9,8 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, sum_by
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign, Strata
-from fastew._kernels import inner, variance
+from fastew._kernels import variance
+from fastew._kernels.jit import inner
 from fastew._steps.chain import Chain
 
 Product = Callable[[int, int], float]  # the covariance of two estimates

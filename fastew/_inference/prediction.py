@@ -16,9 +16,9 @@ from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis, Domains
 from fastew._inference.estimator import Estimator
 from fastew._inference.results import interval_ends, result_frame
-from fastew._kernels import inner
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.design import Design
+from fastew._kernels.jit import inner
+from fastew._kernels.model_matrix import Design
 from fastew._steps.equivalent import FittedModel
 from fastew._steps.regression import Fitted, Prediction
 

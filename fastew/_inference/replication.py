@@ -16,7 +16,7 @@ from fastew._cells.source import Source
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign
 from fastew._kernels import records
-from fastew._kernels.resampling import rao_wu
+from fastew._kernels.bootstrap import rao_wu
 from fastew._kernels.threads import in_parallel
 from fastew._steps.chain import Chain
 

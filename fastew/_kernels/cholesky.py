@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 
 ALIASED = 1e-10
 

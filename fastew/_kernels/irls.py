@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._kernels import inner, kernel
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.design import Design
+from fastew._kernels.jit import inner, kernel
+from fastew._kernels.model_matrix import Design
 from fastew._kernels.threads import in_parallel
 
 # Past this |η| the weights of a separated cell are within about 1e-8 of their limit.

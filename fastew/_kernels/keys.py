@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ table is the same as raking the cells to each of its margins in turn, in one pas
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 from fastew._kernels.keys import append_digit
 
 _PATIENCE = 20

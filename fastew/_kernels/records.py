@@ -7,7 +7,7 @@ form the vector v of a record. `base` holds the base weights d, or is None when 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 
 
 @kernel

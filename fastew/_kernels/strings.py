@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 
 MOST_LABELS = 2048
 _SLOTS, _SHIFT = 1 << 13, np.uint64(64 - 13)

@@ -16,9 +16,10 @@ from fastew._base.errors import ConvergenceError, counted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.placing import Margin
 from fastew._cells.variable import level_of
-from fastew._kernels import inner, raking
+from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.design import Design
+from fastew._kernels.jit import inner
+from fastew._kernels.model_matrix import Design
 
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25

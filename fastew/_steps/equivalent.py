@@ -17,7 +17,7 @@ from fastew._cells.placing import Placer
 from fastew._cells.response import Response
 from fastew._cells.targets import Margins
 from fastew._cells.terms import require_categorical
-from fastew._kernels import inner
+from fastew._kernels.jit import inner
 from fastew._steps import Backward, Stage, Step, pooling, require_positive
 from fastew._steps.cell_model import CellModel, separation_warnings
 from fastew._steps.pooling import Pooling

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._kernels import inner
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.design import Design
 from fastew._kernels.irls import Fit, irls, predict
+from fastew._kernels.jit import inner
+from fastew._kernels.model_matrix import Design
 
 _BALANCED = 1e-6
 

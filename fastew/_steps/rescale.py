@@ -6,7 +6,7 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.groups import sum_by
-from fastew._kernels import inner
+from fastew._kernels.jit import inner
 
 
 def to_total(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels import kernel
+from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
 _SMALLEST_PIECE = 1 << 15
