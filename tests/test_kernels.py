@@ -8,8 +8,8 @@ import pytest
 from samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
-from fastew._cells.encode import Coded, encode, from_arrow
-from fastew._cells.index import index_rows
+from fastew._columns.encoding import Coded, encode, from_arrow
+from fastew._columns.row_index import index_rows
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import Design
 from fastew._kernels.raking import rake

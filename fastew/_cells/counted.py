@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastew._cells.groups import Groups
 from fastew._cells.memory import MemorySource
-from fastew._cells.table import Table
+from fastew._columns.table import Table
 
 
 class CountedSource(MemorySource):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.variable import Variable, locate
+from fastew._columns.categorical import Variable, locate
 from fastew._kernels import records
 from fastew._kernels.jit import frozen
 

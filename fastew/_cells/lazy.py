@@ -14,9 +14,7 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
-from fastew._cells.encode import encode, from_arrow
 from fastew._cells.engines import Engine
-from fastew._cells.files.dialect import Dialect
 from fastew._cells.groups import (
     SIZE_CLASSES,
     Groups,
@@ -25,10 +23,12 @@ from fastew._cells.groups import (
     moment_pairs,
     unpack_sums,
 )
-from fastew._cells.labels import MISSING_WORDS
-from fastew._cells.numbers import POINT, Written
 from fastew._cells.source import Extent, Source
-from fastew._cells.variable import Variable, combine
+from fastew._columns.categorical import Variable, combine
+from fastew._columns.dialect import Dialect
+from fastew._columns.encoding import encode, from_arrow
+from fastew._columns.labels import MISSING_WORDS
+from fastew._columns.number_parsing import POINT, Written
 
 MOST_GROUPS = 5_000_000
 _PREVIEW = 20_000

@@ -10,12 +10,12 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
-from fastew._cells.encode import Coded, flags
 from fastew._cells.groups import SIZE_CLASSES, Groups, Key, moment_pairs, unpack_sums
-from fastew._cells.index import RowIndex, index_rows
 from fastew._cells.source import Extent, Source
-from fastew._cells.table import Table
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
+from fastew._columns.encoding import Coded, flags
+from fastew._columns.row_index import RowIndex, index_rows
+from fastew._columns.table import Table
 from fastew._kernels import records
 from fastew._kernels.jit import frozen
 from fastew._kernels.threads import blocks, in_parallel, parts

@@ -11,7 +11,7 @@ from fastew._cells.files import File
 from fastew._cells.files.reading import is_large, read_file
 from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
-from fastew._cells.table import Table
+from fastew._columns.table import Table
 
 
 def open_source(data: Any, role: str) -> Source:

@@ -10,9 +10,15 @@ from fastew._base.errors import InputError, counted, listing, quoted
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.census import Tally
 from fastew._cells.groups import sum_by
-from fastew._cells.labels import is_missing_word, match_levels, nearest
-from fastew._cells.terms import not_categorical
-from fastew._cells.variable import Variable, combine, joint_name, level_of, locate
+from fastew._columns.categorical import (
+    Variable,
+    combine,
+    joint_name,
+    level_of,
+    locate,
+    not_categorical,
+)
+from fastew._columns.labels import is_missing_word, match_levels, nearest
 from fastew._kernels.keys import occurring
 
 

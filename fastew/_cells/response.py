@@ -7,9 +7,9 @@ import numpy as np
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
-from fastew._cells.labels import TRUTH, is_missing_word, loose, tidy
 from fastew._cells.source import Source
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
+from fastew._columns.labels import TRUTH, is_missing_word, loose, tidy
 
 _RULE = "a logistic response must be between 0 and 1, so recode it to 0/1 or to two labels"
 

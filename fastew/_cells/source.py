@@ -10,9 +10,9 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, listing, quoted
 from fastew._base.typing import Floats
-from fastew._cells.files.dialect import Dialect
 from fastew._cells.groups import Groups, Key
-from fastew._cells.labels import match, nearest
+from fastew._columns.dialect import Dialect
+from fastew._columns.labels import match, nearest
 
 LARGEST = sys.float_info.max
 

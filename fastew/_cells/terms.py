@@ -6,10 +6,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted
+from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.formula import Term
-from fastew._cells.variable import Variable, combine, locate, stack
+from fastew._columns.categorical import Variable, combine, locate, not_categorical, stack
 from fastew._kernels.model_matrix import Design
 
 MOST_COEFFICIENTS = 5_000
@@ -121,11 +121,3 @@ def require_categorical(variable: Variable, rows: int, *, pooled: bool = False) 
     fractional = variable.labels.dtype.kind == "f" and bool((variable.labels % 1).any())
     if fractional or count > min(MOST_COEFFICIENTS, rows * (0.9 if pooled else 0.5)):
         raise not_categorical(variable, rows)
-
-
-def not_categorical(variable: Variable, rows: int) -> InputError:
-    return InputError(
-        f"Column {variable.name!r} has {len(variable.labels):,} distinct values in "
-        f"{counted(rows)}, so it looks like an id or a continuous variable. Each value would be "
-        "a category: bin it first (with pandas.cut, say), or leave it out."
-    )

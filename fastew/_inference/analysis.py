@@ -10,8 +10,8 @@ import numpy as np
 from fastew._base.errors import InputError, counted, listing, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.groups import Groups, Key, sum_by
-from fastew._cells.labels import tidy
-from fastew._cells.variable import Variable, combine
+from fastew._columns.categorical import Variable, combine
+from fastew._columns.labels import tidy
 from fastew._inference import Statistic
 from fastew._steps.chain import Chain
 

@@ -8,9 +8,9 @@ import pandas as pd
 from fastew._base.typing import Array, Floats
 from fastew._cells.census import Tally
 from fastew._cells.groups import Key, sum_by
-from fastew._cells.labels import is_missing_word, match_levels
 from fastew._cells.placing import Margin
-from fastew._cells.variable import Variable, combine, joint_name, level_of, stack
+from fastew._columns.categorical import Variable, combine, joint_name, level_of, stack
+from fastew._columns.labels import is_missing_word, match_levels
 from fastew._inference.analysis import Analysis
 from fastew._steps.chain import Chain
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError, quoted
-from fastew._cells.labels import match, nearest
-from fastew._cells.variable import joint_name, level_of
+from fastew._columns.categorical import joint_name, level_of
+from fastew._columns.labels import match, nearest
 from fastew._inference import Statistic
 from fastew._inference.estimator import Estimator
 from fastew._inference.ratios import MOST_ESTIMATES, Ratios, warn_of_bias

@@ -9,9 +9,9 @@ from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
 from fastew._cells.census import Census
-from fastew._cells.labels import in_natural_order, match_levels
 from fastew._cells.layout import people_of
-from fastew._cells.variable import Variable, combine, level_of, locate, members_of
+from fastew._columns.categorical import Variable, combine, level_of, locate, members_of
+from fastew._columns.labels import in_natural_order, match_levels
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis, Domains
 from fastew._inference.estimator import Estimator

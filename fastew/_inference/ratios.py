@@ -13,7 +13,7 @@ from fastew._base.errors import InputError, warn
 from fastew._base.typing import Array, Floats
 from fastew._cells.groups import sum_by
 from fastew._cells.source import Source
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis, Domains
 from fastew._inference.estimator import Estimator

@@ -15,7 +15,7 @@ from fastew._base.errors import InputError, counted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
 from fastew._cells.placing import Margin
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
 
 if TYPE_CHECKING:
     from fastew._steps.equivalent import FittedModel

@@ -10,10 +10,10 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Floats, Mask
 from fastew._cells.census import Tally
 from fastew._cells.groups import Groups, Key
-from fastew._cells.labels import match, tidy
 from fastew._cells.placing import Placer, Unplaceable
 from fastew._cells.targets import Margins, Targets
-from fastew._cells.variable import combine, joint_name, level_of, members_of
+from fastew._columns.categorical import combine, joint_name, level_of, members_of
+from fastew._columns.labels import match, tidy
 from fastew._steps import Backward, Stage, Step, require_positive
 from fastew._steps.calibration import Calibration, Options
 

@@ -15,7 +15,7 @@ from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, counted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.placing import Margin
-from fastew._cells.variable import level_of
+from fastew._columns.categorical import level_of
 from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import inner

@@ -9,7 +9,7 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.groups import Groups, sum_by
 from fastew._cells.layout import Layout
 from fastew._cells.response import CellResponse
-from fastew._cells.variable import level_of
+from fastew._columns.categorical import level_of
 from fastew._kernels.jit import inner
 from fastew._steps.pooling import Pooling
 from fastew._steps.regression import Fitted, Prediction, Regression

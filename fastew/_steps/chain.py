@@ -11,7 +11,7 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
 from fastew._cells.placing import Unplaceable
 from fastew._cells.source import Source
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
 from fastew._kernels.jit import inner
 from fastew._steps import Backward, Stage, Step
 

@@ -15,9 +15,9 @@ import pyarrow.csv
 
 from fastew._base.errors import InputError
 from fastew._cells.files import File, open_bytes
-from fastew._cells.files.dialect import Dialect, filled, header_position, usual_width
-from fastew._cells.numbers import POINT, Notation, Written
-from fastew._cells.table import Table
+from fastew._columns.dialect import Dialect, filled, header_position, usual_width
+from fastew._columns.number_parsing import POINT, Notation, Written
+from fastew._columns.table import Table
 
 _DELIMITERS = ",;\t|"
 _PREVIEW_ROWS = 500

@@ -9,7 +9,7 @@ from fastew._cells.files import File, format_of, paths_of
 from fastew._cells.files.delimited import read_delimited
 from fastew._cells.files.excel import read_excel
 from fastew._cells.files.labelled import read_labelled
-from fastew._cells.table import Table
+from fastew._columns.table import Table
 
 LARGE_BYTES = 256 << 20
 LARGE_ROWS = 20_000_000

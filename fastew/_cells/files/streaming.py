@@ -14,8 +14,8 @@ from fastew._cells.files.scanning import FileSource
 from fastew._cells.files.writing import output_format, replacing, write_text
 from fastew._cells.groups import Groups, data_changed
 from fastew._cells.memory import MemorySource
-from fastew._cells.table import Table
-from fastew._cells.variable import Variable, locate
+from fastew._columns.categorical import Variable, locate
+from fastew._columns.table import Table
 
 
 def stream_weighted(

@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from fastew._base.errors import FastewError, InputError, warn
 from fastew._cells.files import format_of, open_bytes
-from fastew._cells.files.dialect import Dialect
 from fastew._cells.files.labelled import write_labelled
-from fastew._cells.table import Table
+from fastew._columns.dialect import Dialect
+from fastew._columns.table import Table
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastew._base.typing import Array
-from fastew._cells.encode import Coded
+from fastew._columns.encoding import Coded
 from fastew._kernels.jit import frozen
 from fastew._kernels.keys import append_digit, number_keys, split_digits
 from fastew._kernels.threads import blocks, in_parallel, parts

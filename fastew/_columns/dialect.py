@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fastew._cells.numbers import Notation
+from fastew._columns.number_parsing import Notation
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
 TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fastew._base.errors import InputError, counted
 from fastew._base.typing import Array, Mask
-from fastew._cells.encode import Coded
-from fastew._cells.index import index_rows
+from fastew._columns.encoding import Coded
+from fastew._columns.row_index import index_rows
 from fastew._kernels.jit import frozen
 from fastew._kernels.keys import occurring, rank_slots
 
@@ -113,3 +114,11 @@ def level_of(variables: Sequence[Variable], cell: Any) -> Any:
 
 def joint_name(variables: Sequence[Variable]) -> str:
     return ":".join(str(variable.name) for variable in variables)
+
+
+def not_categorical(variable: Variable, rows: int) -> InputError:
+    return InputError(
+        f"Column {variable.name!r} has {len(variable.labels):,} distinct values in "
+        f"{counted(rows)}, so it looks like an id or a continuous variable. Each value would be "
+        "a category: bin it first (with pandas.cut, say), or leave it out."
+    )

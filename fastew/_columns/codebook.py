@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
 
 
 @dataclass(frozen=True)

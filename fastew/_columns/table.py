@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._base.typing import Array
-from fastew._cells.encode import Coded, encode, from_arrow
-from fastew._cells.files.codebook import Codebook
-from fastew._cells.files.dialect import Dialect
-from fastew._cells.numbers import POINT, Written, typed
+from fastew._columns.codebook import Codebook
+from fastew._columns.dialect import Dialect
+from fastew._columns.encoding import Coded, encode, from_arrow
+from fastew._columns.number_parsing import POINT, Written, typed
 from fastew._kernels.jit import frozen
 
 

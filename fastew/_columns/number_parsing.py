@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.labels import MISSING_WORDS
-from fastew._cells.variable import Variable
+from fastew._columns.categorical import Variable
+from fastew._columns.labels import MISSING_WORDS
 
 _SPACES = " '’\u00a0\u202f"
 _MANY_NUMBERS = 20

@@ -1,0 +1,1 @@
+"""One column or table: codes, labels and written numbers."""
