@@ -1,7 +1,7 @@
 """Fast survey weighting, with standard errors that account for the weighting."""
 
 from fastew._base.errors import ConvergenceError, FastewError, FastewWarning, InputError
-from fastew._cells.files import File
+from fastew._files.file import File
 from fastew._kernels.threads import set_threads
 from fastew._model import Model
 from fastew._population import Population

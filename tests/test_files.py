@@ -14,7 +14,7 @@ import pytest
 from samples import assert_close, cells, chain, margins, sample
 
 from fastew import FastewError, FastewWarning, File, InputError, Population, Survey
-from fastew._cells.files import writing
+from fastew._files import write
 
 
 def accented(frame):
@@ -351,7 +351,7 @@ def test_a_failed_write_leaves_the_old_file(name, failure, tmp_path, monkeypatch
         raise failure
 
     path = saved(tmp_path / name, "old")
-    monkeypatch.setattr(writing.os, "fsync", fail)
+    monkeypatch.setattr(write.os, "fsync", fail)
     with pytest.raises((KeyboardInterrupt, FastewError)):
         chain(sample()).write(path)
     assert path.read_text() == "old"

@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._base.errors import InputError
-from fastew._cells.files import File
-from fastew._cells.files.reading import is_large, read_file
 from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
 from fastew._columns.table import Table
+from fastew._files.file import File
+from fastew._files.read import is_large, read_file
 
 
 def open_source(data: Any, role: str) -> Source:

@@ -10,8 +10,8 @@ import typer
 
 from fastew import File, InputError, Population, Survey
 from fastew._base.errors import warn
-from fastew._cells.files import format_of, paths_of
-from fastew._cells.files.reading import APPLIES_TO
+from fastew._files.file import format_of, paths_of
+from fastew._files.read import APPLIES_TO
 
 _COUNT_NAMES = (
     "n",

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.files.writing import write_table
 from fastew._cells.groups import Groups
 from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
+from fastew._files.write import write_table
 
 
 def export(

@@ -6,11 +6,11 @@ from pathlib import Path
 import pyarrow as pa
 
 from fastew._base.errors import InputError, import_extra, quoted, warn
-from fastew._cells.files import File
-from fastew._cells.files.delimited import text_table, usual_notation
 from fastew._columns.dialect import Dialect, filled, header_position
 from fastew._columns.number_parsing import POINT, Notation
 from fastew._columns.table import Table
+from fastew._files.file import File
+from fastew._files.text import text_table, usual_notation
 
 _NUMERALS = re.compile(r"[-+]?[\d.,]+")
 _POINT_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")

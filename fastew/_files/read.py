@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fastew._base.errors import FastewError, InputError
-from fastew._cells.files import File, format_of, paths_of
-from fastew._cells.files.delimited import read_delimited
-from fastew._cells.files.excel import read_excel
-from fastew._cells.files.labelled import read_labelled
 from fastew._columns.table import Table
+from fastew._files.excel import read_excel
+from fastew._files.file import File, format_of, paths_of
+from fastew._files.spss_stata import read_labelled
+from fastew._files.text import read_delimited
 
 LARGE_BYTES = 256 << 20
 LARGE_ROWS = 20_000_000

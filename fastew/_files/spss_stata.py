@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from fastew._base.errors import InputError, import_extra, quoted, warn
-from fastew._cells.files import File, format_of
 from fastew._columns.codebook import Codebook
 from fastew._columns.table import Table
+from fastew._files.file import File, format_of
 
 _EXACT_IN_A_DOUBLE = 2**53
 _LARGEST_STATA_INTEGER = 2_147_483_620

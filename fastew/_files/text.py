@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from fastew._base.errors import InputError
-from fastew._cells.files import File, open_bytes
 from fastew._columns.dialect import Dialect, filled, header_position, usual_width
 from fastew._columns.number_parsing import POINT, Notation, Written
 from fastew._columns.table import Table
+from fastew._files.file import File, open_bytes
 
 _DELIMITERS = ",;\t|"
 _PREVIEW_ROWS = 500

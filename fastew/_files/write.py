@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._base.errors import FastewError, InputError, warn
-from fastew._cells.files import format_of, open_bytes
-from fastew._cells.files.labelled import write_labelled
 from fastew._columns.dialect import Dialect
 from fastew._columns.table import Table
+from fastew._files.file import format_of, open_bytes
+from fastew._files.spss_stata import write_labelled
 
 
 @contextmanager
