@@ -11,9 +11,6 @@ import pandas as pd
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Floats
-from fastew._cells.files.export import export
-from fastew._cells.memory import in_memory
-from fastew._cells.opening import open_source
 from fastew._inference import diagnostics, differences, influence, ratios
 from fastew._inference.design import SampleDesign
 from fastew._inference.estimator import Estimator
@@ -22,6 +19,9 @@ from fastew._inference.quantiles import quantiles
 from fastew._inference.replication import Replication, Scheme
 from fastew._model import Model
 from fastew._population import Population, unwrapped
+from fastew._sources.in_memory import in_memory
+from fastew._sources.opening import open_source
+from fastew._sources.write_weights import export
 from fastew._steps import Step, planning
 from fastew._steps.calibration import Options
 from fastew._steps.chain import Chain

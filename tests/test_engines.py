@@ -19,7 +19,7 @@ from samples import FORMULA, assert_close, cells, chain, population, sample
 
 from fastew import FastewWarning, File, InputError, Population, Survey
 from fastew._base.errors import collected_warnings
-from fastew._cells import lazy
+from fastew._sources import engine as engine_module
 
 ODD_NAME, ODD_LABEL = 'a.b" `c`; drop --', 'it\'s "x"; --'
 
@@ -216,7 +216,7 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monk
     ):
         with pytest.raises(InputError, match=r"needs the records in memory.*(Use|Take)"):
             needs_records()
-    monkeypatch.setattr(lazy, "MOST_GROUPS", 100)
+    monkeypatch.setattr(engine_module, "MOST_GROUPS", 100)
     with pytest.raises(InputError, match="would bring the records to the driver"):
         Survey(frame, weights="z").trim(upper=2)
 
@@ -306,9 +306,9 @@ def test_files_are_streamed_in_order(suffix, tmp_path):
 
 
 def test_the_job_scans_the_records_twice(monkeypatch):
-    scans, collect = [], lazy.LazySource._collect
+    scans, collect = [], engine_module.LazySource._collect
     monkeypatch.setattr(
-        lazy.LazySource, "_collect", lambda *given: scans.append(1) or collect(*given)
+        engine_module.LazySource, "_collect", lambda *given: scans.append(1) or collect(*given)
     )
     survey = chain(pl.from_pandas(sample()).lazy(), formula=FORMULA)
     survey.mean("y", by="a")

@@ -10,9 +10,9 @@ import numpy as np
 from fastew._base.errors import InputError, counted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.groups import Groups, Key, sum_by
-from fastew._cells.opening import open_source
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import trimmed
+from fastew._sources.opening import open_source
 
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})

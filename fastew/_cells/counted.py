@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fastew._cells.groups import Groups
-from fastew._cells.memory import MemorySource
 from fastew._columns.table import Table
+from fastew._sources.in_memory import MemorySource
 
 
 class CountedSource(MemorySource):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError
-from fastew._cells.memory import MemorySource
-from fastew._cells.opening import open_table
 from fastew._cells.source import LARGEST
 from fastew._columns.labels import trimmed
+from fastew._sources.in_memory import MemorySource
+from fastew._sources.opening import open_table
 
 
 def read_margins(data: Any, by: tuple[str, ...]) -> dict[Any, Any]:

@@ -11,11 +11,11 @@ from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.groups import Groups, Key, sum_by
-from fastew._cells.memory import MemorySource
 from fastew._cells.source import LARGEST, Source
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import is_missing_word, loose, trimmed
 from fastew._columns.number_parsing import POINT, numbers_of
+from fastew._sources.in_memory import MemorySource
 
 LONELY_OPTIONS = ("fail", "adjust", "average", "certainty", "remove")
 

@@ -11,13 +11,13 @@ from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.groups import Groups, sum_by
-from fastew._cells.memory import MemorySource, in_memory
 from fastew._cells.source import Source
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign
 from fastew._kernels import records
 from fastew._kernels.bootstrap import rao_wu
 from fastew._kernels.threads import in_parallel
+from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
 
 MOST_REPLICATES = 20_000

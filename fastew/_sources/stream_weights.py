@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.files.scanning import FileSource
 from fastew._cells.groups import Groups, data_changed
-from fastew._cells.memory import MemorySource
 from fastew._columns.categorical import Variable, locate
 from fastew._columns.table import Table
 from fastew._files.write import output_format, replacing, write_text
+from fastew._sources.in_memory import MemorySource
+from fastew._sources.scanned_file import FileSource
 
 
 def stream_weighted(

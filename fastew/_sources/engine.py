@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
-from fastew._cells.engines import Engine
 from fastew._cells.groups import (
     SIZE_CLASSES,
     Groups,
@@ -29,6 +28,7 @@ from fastew._columns.dialect import Dialect
 from fastew._columns.encoding import encode, from_arrow
 from fastew._columns.labels import MISSING_WORDS
 from fastew._columns.number_parsing import POINT, Written
+from fastew._sources.engine_adapters import Engine
 
 MOST_GROUPS = 5_000_000
 _PREVIEW = 20_000

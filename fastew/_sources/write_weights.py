@@ -6,9 +6,9 @@ from pathlib import Path
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
 from fastew._cells.groups import Groups
-from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
 from fastew._files.write import write_table
+from fastew._sources.in_memory import MemorySource
 
 
 def export(
@@ -31,8 +31,8 @@ def export(
         progress(len(source))
         return
 
-    from fastew._cells.files.scanning import FileSource
-    from fastew._cells.files.streaming import stream_weighted
+    from fastew._sources.scanned_file import FileSource
+    from fastew._sources.stream_weights import stream_weighted
 
     if not isinstance(source, FileSource):
         raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")

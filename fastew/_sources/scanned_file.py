@@ -13,14 +13,14 @@ import duckdb
 import pyarrow as pa
 
 from fastew._base.errors import InputError, listing
-from fastew._cells.engines import DuckDB
 from fastew._cells.groups import data_changed
-from fastew._cells.lazy import LazySource
 from fastew._columns.dialect import Dialect
 from fastew._files.file import File, format_of, open_bytes, paths_of
 from fastew._files.read import readable
 from fastew._files.text import preview_dialect
 from fastew._kernels.threads import thread_count
+from fastew._sources.engine import LazySource
+from fastew._sources.engine_adapters import DuckDB
 
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 4 * 122_880  # whole row groups, as DuckDB writes them
 

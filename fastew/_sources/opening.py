@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._base.errors import InputError
-from fastew._cells.memory import MemorySource
 from fastew._cells.source import Source
 from fastew._columns.table import Table
 from fastew._files.file import File
 from fastew._files.read import is_large, read_file
+from fastew._sources.in_memory import MemorySource
 
 
 def open_source(data: Any, role: str) -> Source:
@@ -20,9 +20,9 @@ def open_source(data: Any, role: str) -> Source:
     if (table := open_table(data)) is not None:
         return MemorySource(table, role)
 
-    from fastew._cells.engines import engine_of
-    from fastew._cells.files.scanning import FileSource
-    from fastew._cells.lazy import LazySource
+    from fastew._sources.engine import LazySource
+    from fastew._sources.engine_adapters import engine_of
+    from fastew._sources.scanned_file import FileSource
 
     if isinstance(data, str | os.PathLike | File):
         return FileSource(as_file(data), role)

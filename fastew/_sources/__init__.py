@@ -1,0 +1,1 @@
+"""Where the records are: in memory, in files, or in an engine."""
