@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastew._cells.census import Census
+from fastew._targets.population_table import Census
 
 
 class Population:

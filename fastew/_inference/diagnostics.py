@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.census import Tally
 from fastew._cells.groups import Key, sum_by
-from fastew._cells.placing import Margin
 from fastew._columns.categorical import Variable, combine, joint_name, level_of, stack
 from fastew._columns.labels import is_missing_word, match_levels
 from fastew._inference.analysis import Analysis
 from fastew._steps.chain import Chain
+from fastew._targets.counts import Tally
+from fastew._targets.matching import Margin
 
 
 def step_table(chain: Chain) -> pd.DataFrame:

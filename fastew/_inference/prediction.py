@@ -8,7 +8,6 @@ import pandas as pd
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.census import Census
 from fastew._cells.layout import people_of
 from fastew._columns.categorical import Variable, combine, level_of, locate, members_of
 from fastew._columns.labels import in_natural_order, match_levels
@@ -21,6 +20,7 @@ from fastew._kernels.jit import inner
 from fastew._kernels.model_matrix import Design
 from fastew._steps.equivalent import FittedModel
 from fastew._steps.regression import Fitted, Prediction
+from fastew._targets.population_table import Census
 
 
 def require_response(fitted: FittedModel) -> None:

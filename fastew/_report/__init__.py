@@ -11,10 +11,10 @@ import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
-from fastew._cells.census import Census
 from fastew._files.write import replacing
 from fastew._inference import diagnostics
 from fastew._summary import STEP_COLUMNS, Summary
+from fastew._targets.population_table import Census
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

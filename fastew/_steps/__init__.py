@@ -14,8 +14,8 @@ import numpy as np
 from fastew._base.errors import InputError, counted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
-from fastew._cells.placing import Margin
 from fastew._columns.categorical import Variable
+from fastew._targets.matching import Margin
 
 if TYPE_CHECKING:
     from fastew._steps.equivalent import FittedModel

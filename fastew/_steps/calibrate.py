@@ -8,14 +8,14 @@ import numpy as np
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats, Mask
-from fastew._cells.census import Tally
 from fastew._cells.groups import Groups, Key
-from fastew._cells.placing import Placer, Unplaceable
-from fastew._cells.targets import Margins, Targets
 from fastew._columns.categorical import combine, joint_name, level_of, members_of
 from fastew._columns.labels import match, tidy
 from fastew._steps import Backward, Stage, Step, require_positive
 from fastew._steps.calibration import Calibration, Options
+from fastew._targets.counts import Tally
+from fastew._targets.matching import Placer, Unplaceable
+from fastew._targets.targets import Margins, Targets
 
 
 class Calibrate(Step):

@@ -14,12 +14,12 @@ import numpy as np
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, counted
 from fastew._base.typing import Floats, Mask
-from fastew._cells.placing import Margin
 from fastew._columns.categorical import level_of
 from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import inner
 from fastew._kernels.model_matrix import Design
+from fastew._targets.matching import Margin
 
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25

@@ -9,11 +9,11 @@ import numpy as np
 from fastew._base.errors import InputError, counted
 from fastew._base.typing import Floats, Mask
 from fastew._cells.groups import Groups, Key
-from fastew._cells.placing import Unplaceable
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
 from fastew._kernels.jit import inner
 from fastew._steps import Backward, Stage, Step
+from fastew._targets.matching import Unplaceable
 
 
 @dataclass(frozen=True, eq=False)

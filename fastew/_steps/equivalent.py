@@ -9,13 +9,10 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats
-from fastew._cells.census import Census
 from fastew._cells.formula import Formula
 from fastew._cells.groups import Groups, Key
 from fastew._cells.layout import from_census, from_margins, numbers_from_sample
-from fastew._cells.placing import Placer
 from fastew._cells.response import Response
-from fastew._cells.targets import Margins
 from fastew._cells.terms import require_categorical
 from fastew._kernels.jit import inner
 from fastew._steps import Backward, Stage, Step, pooling, require_positive
@@ -23,6 +20,9 @@ from fastew._steps.cell_model import CellModel, separation_warnings
 from fastew._steps.pooling import Pooling
 from fastew._steps.regression import Prediction
 from fastew._steps.rescale import rescaled
+from fastew._targets.matching import Placer
+from fastew._targets.population_table import Census
+from fastew._targets.targets import Margins
 
 _ROUNDING = 1e-12
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from fastew._base.arguments import Names, as_names, check_choice, parse_on, require_above_zero
 from fastew._base.errors import InputError
-from fastew._cells.census import Census
 from fastew._cells.formula import parse
 from fastew._cells.response import Response
 from fastew._cells.source import Source
-from fastew._cells.targets import Targets, resolve
 from fastew._steps import Stage
 from fastew._steps.calibrate import Calibrate
 from fastew._steps.calibration import Options
 from fastew._steps.equivalent import Equivalent
+from fastew._targets.population_table import Census
+from fastew._targets.targets import Targets, resolve
 
 
 def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> Equivalent:

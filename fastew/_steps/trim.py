@@ -4,12 +4,12 @@ import numpy as np
 
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
-from fastew._cells.census import Tally
 from fastew._cells.groups import Groups
-from fastew._cells.placing import Margin
 from fastew._steps import Stage, Step
 from fastew._steps.calibrate import solved
 from fastew._steps.calibration import Calibration, Options
+from fastew._targets.counts import Tally
+from fastew._targets.matching import Margin
 
 
 class Trim(Step):

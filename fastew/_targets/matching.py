@@ -8,7 +8,6 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, listing, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.census import Tally
 from fastew._cells.groups import sum_by
 from fastew._columns.categorical import (
     Variable,
@@ -20,6 +19,7 @@ from fastew._columns.categorical import (
 )
 from fastew._columns.labels import is_missing_word, match_levels, nearest
 from fastew._kernels.keys import occurring
+from fastew._targets.counts import Tally
 
 
 class Fault(NamedTuple):

@@ -9,11 +9,12 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._cells.census import Census, Tally, total_rows
-from fastew._cells.margin_table import read_margins
 from fastew._columns.categorical import Variable, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import POINT, Written
+from fastew._targets.counts import Tally, total_rows
+from fastew._targets.margins_file import read_margins
+from fastew._targets.population_table import Census
 
 _ROUNDED_SHARES = 0.02
 _ROUNDED_COUNTS = 0.005

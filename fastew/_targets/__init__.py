@@ -1,0 +1,1 @@
+"""What to weight to, and matching the sample to it."""
