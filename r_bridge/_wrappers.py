@@ -11,7 +11,7 @@ from fastew import InputError
 from fastew._base.arguments import check_choice
 from fastew._base.errors import quoted
 from fastew._base.typing import Floats
-from fastew._cells.formula import parse
+from fastew._models.formula import parse
 from r_bridge._session import call
 
 Design = Any  # an R object

@@ -6,7 +6,7 @@ import pytest
 from samples import FORMULA, cells, chain, population, sample
 
 from fastew import FastewError, InputError, Population, Survey
-from fastew._cells.formula import parse
+from fastew._models.formula import parse
 
 DATA, TARGETS = sample(), population()
 PLAIN = Survey(DATA)

@@ -7,12 +7,12 @@ import numpy as np
 from fastew._base.errors import ConvergenceError, InputError, counted, listing, quoted
 from fastew._base.typing import Array, Floats
 from fastew._cells.groups import Groups, sum_by
-from fastew._cells.layout import Layout
-from fastew._cells.response import CellResponse
 from fastew._columns.categorical import level_of
 from fastew._kernels.jit import inner
-from fastew._steps.pooling import Pooling
-from fastew._steps.regression import Fitted, Prediction, Regression
+from fastew._models.model_frame import Layout
+from fastew._models.regression import Fitted, Prediction, Regression
+from fastew._models.response import CellResponse
+from fastew._models.variance_components import Pooling
 from fastew._steps.rescale import to_total
 
 

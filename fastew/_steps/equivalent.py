@@ -9,16 +9,16 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats
-from fastew._cells.formula import Formula
 from fastew._cells.groups import Groups, Key
-from fastew._cells.layout import from_census, from_margins, numbers_from_sample
-from fastew._cells.response import Response
-from fastew._cells.terms import require_categorical
 from fastew._kernels.jit import inner
-from fastew._steps import Backward, Stage, Step, pooling, require_positive
+from fastew._models.formula import Formula
+from fastew._models.model_columns import require_categorical
+from fastew._models.model_frame import from_census, from_margins, numbers_from_sample
+from fastew._models.regression import Prediction
+from fastew._models.response import Response
+from fastew._models.variance_components import Pooling, estimate_components, given_components
+from fastew._steps import Backward, Stage, Step, require_positive
 from fastew._steps.cell_model import CellModel, separation_warnings
-from fastew._steps.pooling import Pooling
-from fastew._steps.regression import Prediction
 from fastew._steps.rescale import rescaled
 from fastew._targets.matching import Placer
 from fastew._targets.population_table import Census
@@ -39,7 +39,9 @@ class Equivalent(Step):
     ) -> None:
         self.formula, self.response, self.population = formula, response, population
         self.logistic = logistic
-        self.pooling = None if sd is None else pooling.given(sd, formula.pooled, logistic=logistic)
+        self.pooling = (
+            None if sd is None else given_components(sd, formula.pooled, logistic=logistic)
+        )
         if response is None and (logistic or (formula.pooled and sd is None)):
             need = "The logistic model" if logistic else "Estimating the pooled terms' sd"
             other = "family='linear'" if logistic else "sd="
@@ -131,7 +133,7 @@ class Equivalent(Step):
                     rows, float(response.centre + total[0] / size[0])
                 )
         if formula.pooled:
-            found = self.pooling or pooling.estimated(
+            found = self.pooling or estimate_components(
                 model.regression(cells.sums, previous.factors),
                 layout.terms,
                 model.squares(cells, previous.factors),

@@ -5,9 +5,9 @@ import numpy as np
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Floats
 from fastew._cells.groups import Groups, Key, sum_by
-from fastew._cells.response import as_boolean
 from fastew._columns.categorical import combine, joint_name, level_of
 from fastew._columns.labels import tidy
+from fastew._models.response import as_boolean
 from fastew._steps import Backward, Stage, Step, require_positive
 from fastew._steps.rescale import keeping_totals
 from fastew._targets.matching import Placer

@@ -6,9 +6,9 @@ from typing import Any
 
 from fastew._base.arguments import Names, as_names, check_choice, parse_on, require_above_zero
 from fastew._base.errors import InputError
-from fastew._cells.formula import parse
-from fastew._cells.response import Response
 from fastew._cells.source import Source
+from fastew._models.formula import parse
+from fastew._models.response import Response
 from fastew._steps import Stage
 from fastew._steps.calibrate import Calibrate
 from fastew._steps.calibration import Options

@@ -8,9 +8,9 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.formula import Term
 from fastew._columns.categorical import Variable, combine, locate, not_categorical, stack
 from fastew._kernels.model_matrix import Design
+from fastew._models.formula import Term
 
 MOST_COEFFICIENTS = 5_000
 _MANY_LEVELS = 50

@@ -8,13 +8,13 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.formula import Formula
 from fastew._cells.groups import Groups
-from fastew._cells.terms import Predictors, Terms
 from fastew._columns.categorical import Variable, combine, level_of, locate
 from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.model_matrix import Design
+from fastew._models.formula import Formula
+from fastew._models.model_columns import Predictors, Terms
 from fastew._targets.counts import Tally
 from fastew._targets.matching import Margin, Placer
 from fastew._targets.population_table import Census

@@ -9,9 +9,9 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Floats
-from fastew._cells.formula import Term
-from fastew._cells.terms import Terms
-from fastew._steps.regression import Regression
+from fastew._models.formula import Term
+from fastew._models.model_columns import Terms
+from fastew._models.regression import Regression
 
 # The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.
 _KNEE = 0.01
@@ -32,7 +32,7 @@ class Pooling:
         return by_block[terms.block_of]
 
 
-def given(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Pooling:
+def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Pooling:
     if not pooled:
         raise InputError(
             "sd applies to pooled terms such as (1 | state), and the formula has none."
@@ -53,7 +53,7 @@ def _require_sizes(values: Mapping[str, Any]) -> None:
             raise InputError(f"The sd of {name!r} must be a finite number, 0 or more: {value!r}.")
 
 
-def estimated(regression: Regression, terms: Terms, squares: float) -> Pooling:
+def estimate_components(regression: Regression, terms: Terms, squares: float) -> Pooling:
     """Maximise the Laplace approximation, which for the linear family is REML. Needs Σ d y²."""
     from scipy.optimize import minimize
 

@@ -1,0 +1,1 @@
+"""Formulas, model matrices, and regression on cells."""
