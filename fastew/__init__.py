@@ -1,11 +1,11 @@
 """Fast survey weighting, with standard errors that account for the weighting."""
 
 from fastew._base.errors import ConvergenceError, FastewError, FastewWarning, InputError
+from fastew._datasets import schools
 from fastew._files.file import File
 from fastew._kernels.threads import set_threads
 from fastew._model import Model
 from fastew._population import Population
-from fastew._schools import schools
 from fastew._summary import Summary
 from fastew._survey import Survey
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from fastew.study import _design
+from fastew.study import _births
 from fastew.study._paper import Study
 from r_bridge._convert import to_r
 from r_bridge._session import call
@@ -58,16 +58,16 @@ FIGURES = [
 
 
 def replay(replications: int, advance: Callable[[int], None]) -> Study:
-    shares = {name: np.array(values) for name, values in _design.SHARES.items()}
+    shares = {name: np.array(values) for name, values in _births.SHARES.items()}
     drawn = call("published_population", shares, 1_000_000)
-    births = _design.as_frame({name: drawn.pop(name) for name in _design.VARIABLES}).assign(**drawn)
+    births = _births.as_frame({name: drawn.pop(name) for name in _births.VARIABLES}).assign(**drawn)
     # Ties between units decide the draw, so the scores are multiplied in the published order.
-    order = ["city", *_design.VARIABLES[:-1]]
-    scores = to_r(_design.product_of({name: _design.SELECTION[name] for name in order}, births))
+    order = ["city", *_births.VARIABLES[:-1]]
+    scores = to_r(_births.product_of({name: _births.SELECTION[name] for name in order}, births))
     study = Study(births)
     for replication in range(1, replications + 1):
         sample = call("published_sample", scores, replication, 3300)
-        study.add(_design.with_design(births, sample["rows"], sample["responded"]))
+        study.add(_births.with_design(births, sample["rows"], sample["responded"]))
         advance(1)
     return study
 

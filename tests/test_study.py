@@ -7,9 +7,9 @@ from samples import assert_close, chain, sample
 from typer.testing import CliRunner
 
 from fastew import study
-from fastew._cells.counted import CountedSource
 from fastew._cli import app
 from fastew.study import _clusters, _small_areas
+from fastew.study._frequency_source import CountedSource
 
 
 def test_the_generator_is_seeded_and_follows_the_published_design():

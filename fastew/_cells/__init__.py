@@ -1,1 +1,1 @@
-"""From tables to cells: labels to codes, the collapse, design terms, engines and files."""
+"""The core idea: records summed by cell, and the interface that produces those sums."""

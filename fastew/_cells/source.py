@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, listing, quoted
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 
 
 @dataclass(frozen=True, eq=False)

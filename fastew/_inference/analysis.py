@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, listing, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.cells import Groups, Key, sum_by
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import tidy
 from fastew._inference import Statistic

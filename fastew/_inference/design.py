@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.cells import Groups, Key, sum_by
 from fastew._cells.source import LARGEST, Source
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import is_missing_word, loose, trimmed

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import Key, sum_by
+from fastew._cells.cells import Key, sum_by
 from fastew._columns.categorical import Variable, combine, joint_name, level_of, stack
 from fastew._columns.labels import is_missing_word, match_levels
 from fastew._inference.analysis import Analysis

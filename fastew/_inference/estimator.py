@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.groups import Key
+from fastew._cells.cells import Key
 from fastew._inference import Statistic
 from fastew._inference.analysis import Analysis
 from fastew._inference.design import SampleDesign

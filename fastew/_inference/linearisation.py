@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastew._base.typing import Floats, Mask
-from fastew._cells.groups import Groups, sum_by
+from fastew._cells.cells import Groups, sum_by
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign, Strata
 from fastew._kernels import variance

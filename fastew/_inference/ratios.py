@@ -11,7 +11,7 @@ import pandas as pd
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import sum_by
+from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
 from fastew._inference import Statistic

@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.groups import Groups, sum_by
+from fastew._cells.cells import Groups, sum_by
 from fastew._cells.source import Source
 from fastew._inference import Statistic
 from fastew._inference.design import SampleDesign

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 from fastew._columns.categorical import Variable, combine, level_of, locate
 from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of

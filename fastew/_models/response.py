@@ -6,7 +6,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Floats, Mask
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
 from fastew._columns.labels import TRUTH, is_missing_word, loose, tidy

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
-from fastew._cells.groups import (
+from fastew._cells.cells import (
     SIZE_CLASSES,
     Groups,
     Key,

@@ -7,7 +7,7 @@ import narwhals as nw
 import pyarrow as pa
 
 from fastew._base.errors import import_extra
-from fastew._cells.groups import data_changed
+from fastew._cells.cells import data_changed
 
 
 class Engine:

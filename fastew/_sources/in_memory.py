@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import SIZE_CLASSES, Groups, Key, moment_pairs, unpack_sums
+from fastew._cells.cells import SIZE_CLASSES, Groups, Key, moment_pairs, unpack_sums
 from fastew._cells.source import Extent, Source
 from fastew._columns.categorical import Variable
 from fastew._columns.encoding import Coded, flags

@@ -13,7 +13,7 @@ import duckdb
 import pyarrow as pa
 
 from fastew._base.errors import InputError, listing
-from fastew._cells.groups import data_changed
+from fastew._cells.cells import data_changed
 from fastew._columns.dialect import Dialect
 from fastew._files.file import File, format_of, open_bytes, paths_of
 from fastew._files.read import readable

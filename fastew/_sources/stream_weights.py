@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups, data_changed
+from fastew._cells.cells import Groups, data_changed
 from fastew._columns.categorical import Variable, locate
 from fastew._columns.table import Table
 from fastew._files.write import output_format, replacing, write_text

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 from fastew._cells.source import Source
 from fastew._files.write import write_table
 from fastew._sources.in_memory import MemorySource

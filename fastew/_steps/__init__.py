@@ -13,7 +13,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted
 from fastew._base.typing import Floats, Mask
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._columns.categorical import Variable
 from fastew._targets.matching import Margin
 

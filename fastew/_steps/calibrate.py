@@ -8,7 +8,7 @@ import numpy as np
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats, Mask
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._columns.categorical import combine, joint_name, level_of, members_of
 from fastew._columns.labels import match, tidy
 from fastew._steps import Backward, Stage, Step, require_positive

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError, counted, listing, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import Groups, sum_by
+from fastew._cells.cells import Groups, sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.jit import inner
 from fastew._models.model_frame import Layout

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted
 from fastew._base.typing import Floats, Mask
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
 from fastew._kernels.jit import inner

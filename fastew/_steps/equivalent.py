@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._kernels.jit import inner
 from fastew._models.formula import Formula
 from fastew._models.model_columns import require_categorical

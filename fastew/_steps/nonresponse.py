@@ -4,7 +4,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, quoted
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups, Key, sum_by
+from fastew._cells.cells import Groups, Key, sum_by
 from fastew._columns.categorical import combine, joint_name, level_of
 from fastew._columns.labels import tidy
 from fastew._models.response import as_boolean

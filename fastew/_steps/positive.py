@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 from fastew._steps import Backward, Stage, Step
 from fastew._steps.rescale import rescaled
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.groups import sum_by
+from fastew._cells.cells import sum_by
 from fastew._kernels.jit import inner
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 from fastew._steps import Stage, Step
 from fastew._steps.calibrate import solved
 from fastew._steps.calibration import Calibration, Options

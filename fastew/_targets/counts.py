@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import warn
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.groups import sum_by
+from fastew._cells.cells import sum_by
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import trimmed
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted, listing, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.groups import sum_by
+from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     Variable,
     combine,

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, counted
 from fastew._base.typing import Mask
-from fastew._cells.groups import Groups, Key
+from fastew._cells.cells import Groups, Key
 from fastew._columns.categorical import Variable
 from fastew._columns.labels import trimmed
 from fastew._sources.opening import open_source

@@ -4,7 +4,7 @@ Five independent variables are used for weighting: `mar`, `ethn`, `edu`, `age` a
 binary `y` and the continuous `y_continuous` also depend on `x1` and `x2`, which are not.
 """
 
-from fastew.study._design import (
+from fastew.study._births import (
     FORMULA,
     draw_sample,
     population_cells,

@@ -8,9 +8,9 @@ import pandas as pd
 from fastew import Population, Survey
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Floats
-from fastew._cells.counted import CountedSource
-from fastew.study import _design
-from fastew.study._design import FORMULA, VARIABLES
+from fastew.study import _births
+from fastew.study._births import FORMULA, VARIABLES
+from fastew.study._frequency_source import CountedSource
 from fastew.study._scoring import scores
 
 SIZES = (3_000, 100_000, 1_000_000)
@@ -18,7 +18,7 @@ SIZES = (3_000, 100_000, 1_000_000)
 
 def outcome_models(cells: pd.DataFrame) -> dict[str, Floats]:
     """P(y = 1) by cell. The paper's is slightly off the model, since x1 and x2 are left out."""
-    logit = -0.75 * (_design.cell_predictor(cells) - 0.07)
+    logit = -0.75 * (_births.cell_predictor(cells) - 0.07)
     interaction = 1.5 * ((cells["mar"] == 1) & (cells["ethn"] == 2)).to_numpy()
     return {
         "right": 1 / (1 + np.exp(-logit)),
@@ -28,12 +28,12 @@ def outcome_models(cells: pd.DataFrame) -> dict[str, Floats]:
 
 
 def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.DataFrame:
-    cells, rng = _design.population_cells(), np.random.default_rng(seed)
+    cells, rng = _births.population_cells(), np.random.default_rng(seed)
     population = Population(cells, count="n")
-    selection = _design.product_of(_design.SELECTION, cells)
+    selection = _births.product_of(_births.SELECTION, cells)
     chances = cells["n"] * selection / (cells["n"] * selection).sum()
     both = pd.concat([cells[VARIABLES].assign(y=y) for y in (1, 0)], ignore_index=True)
-    published = _design.product_of(_design.SHARES, cells)
+    published = _births.product_of(_births.SHARES, cells)
     fixed = {"design": np.tile(published, 2), "inverse probability": np.tile(1 / selection, 2)}
     rows = []
     for _ in range(replications):

@@ -6,13 +6,13 @@ import pandas as pd
 from fastew import Population, Survey
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Floats
-from fastew.study import _design
-from fastew.study._design import FORMULA, VARIABLES
+from fastew.study import _births
+from fastew.study._births import FORMULA, VARIABLES
 from fastew.study._scoring import scores
 
 _COEFFICIENTS = np.array(
-    [_design.INTERCEPT, _design.X1_EFFECT, _design.X2_EFFECT]
-    + [effect for effects in _design.EFFECTS.values() for effect in effects[1:]]
+    [_births.INTERCEPT, _births.X1_EFFECT, _births.X2_EFFECT]
+    + [effect for effects in _births.EFFECTS.values() for effect in effects[1:]]
 )
 
 
@@ -31,7 +31,7 @@ class Study:
         # The limit of the raw logistic weights, and of the mean under them, from the cell means.
         cells, x = self.cells, _dummies(self.cells, VARIABLES)
         p, shares = cells["probability"].to_numpy(), (cells["n"] / len(births)).to_numpy()
-        chances = shares * _design.product_of(_design.SELECTION, cells)
+        chances = shares * _births.product_of(_births.SELECTION, cells)
         self._gradient = x.T @ (shares * p * (1 - p))
         self._limit = np.linalg.solve((x.T * chances * p * (1 - p)) @ x, self._gradient)
         self.limit = float(np.average(p, weights=chances * (x @ self._limit)))
@@ -46,7 +46,7 @@ class Study:
 
     def add(self, sample: pd.DataFrame) -> None:
         respondents = sample[sample["responded"]]
-        x = _dummies(respondents, ["x1", "x2", *_design.EFFECTS])
+        x = _dummies(respondents, ["x1", "x2", *_births.EFFECTS])
         with collected_warnings():  # the bias and the separation that they report are the subject
             methods = self._methods(sample, respondents)
             for name, survey in methods.items():

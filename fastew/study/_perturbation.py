@@ -8,7 +8,7 @@ import pandas as pd
 from fastew import Population, Survey
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Floats
-from fastew.study._design import FORMULA
+from fastew.study._births import FORMULA
 
 Perturbed = dict[str, Floats]
 

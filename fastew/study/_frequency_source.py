@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._cells.groups import Groups
+from fastew._cells.cells import Groups
 from fastew._columns.table import Table
 from fastew._sources.in_memory import MemorySource
 
