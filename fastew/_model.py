@@ -8,7 +8,7 @@ import pandas as pd
 from fastew._base.arguments import as_names
 from fastew._inference import prediction
 from fastew._inference.estimator import Estimator
-from fastew._steps.equivalent import FittedModel
+from fastew._steps.equivalent.model import FittedModel
 
 
 class Model:
@@ -55,9 +55,9 @@ class Model:
         >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
         {'stype': 0.5}
         """
-        pooling, step = self._fitted.model.pooling, self._fitted.step
+        pooling, step = self._fitted.model.pooling, self._fitted
         values = dict(zip((term.name for term in step.formula.pooled), pooling.sd, strict=True))
-        if values and not step.logistic:
+        if values and not step.model.logistic:
             values["residual"] = pooling.residual
         return pd.Series(values, dtype=float, name="sd")
 
@@ -103,7 +103,7 @@ class Model:
         )
 
     def __repr__(self) -> str:
-        step = self._fitted.step
+        step = self._fitted
         pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self.sd.items())
-        family = "logistic" if step.logistic else "linear"
+        family = "logistic" if step.model.logistic else "linear"
         return f"<fastew.Model: {family}, {step.formula.text}{pooled}>"

@@ -85,8 +85,8 @@ def summarise(survey: "Survey", *, with_warnings: bool = True) -> Summary:
 
 def _model_facts(survey: "Survey") -> list[str]:
     model = survey.model
-    step = model._fitted.step
-    facts = [f"Model: {step.formula.text} ({'logistic' if step.logistic else 'linear'})."]
+    step = model._fitted
+    facts = [f"Model: {step.formula.text} ({'logistic' if step.model.logistic else 'linear'})."]
     if len(model.sd):
         sizes = ", ".join(f"{name} {sd:.4g}" for name, sd in model.sd.items())
         facts.append(f"Standard deviations of the pooled terms: {sizes}.")

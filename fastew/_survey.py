@@ -22,8 +22,9 @@ from fastew._population import Population, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import open_source
 from fastew._sources.write_weights import export
-from fastew._steps import Step, planning
-from fastew._steps.calibration import Options
+from fastew._steps import planning
+from fastew._steps.base import Step
+from fastew._steps.calibrate.solver import Options
 from fastew._steps.chain import Chain
 from fastew._steps.nonresponse import Nonresponse
 from fastew._steps.positive import Positive

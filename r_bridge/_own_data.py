@@ -12,7 +12,7 @@ from fastew._cli.job import Job
 from fastew._inference.analysis import Analysis
 from fastew._inference.estimator import Estimator
 from fastew._sources.in_memory import in_memory
-from fastew._steps.equivalent import FittedModel
+from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.matching import Margin
 from r_bridge import _cases as cases
 from r_bridge import _wrappers as r
@@ -125,7 +125,7 @@ def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparis
 
 def _model_columns(fitted: FittedModel, records: _Records) -> tuple[str, pd.DataFrame]:
     """Adds the model's columns to the records, and returns its formula and population cells."""
-    formula, model, layout = fitted.step.formula, fitted.model, fitted.model.layout
+    formula, model, layout = fitted.formula, fitted.model, fitted.model.layout
     if formula.pooled or formula.numbers or model.response is None or layout.people is None:
         raise InputError(
             "check needs a population table, and a model with a response and without pooled or "

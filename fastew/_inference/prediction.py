@@ -19,7 +19,7 @@ from fastew._kernels.jit import inner
 from fastew._kernels.model_matrix import Design
 from fastew._models.model_frame import people_of
 from fastew._models.regression import Fitted, Prediction
-from fastew._steps.equivalent import FittedModel
+from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.population_table import Census
 
 
@@ -72,7 +72,7 @@ def estimate(
     fitted = chain.stages[position].model
     assert fitted is not None
     require_response(fitted)
-    model, formula = fitted.model, fitted.step.formula
+    model, formula = fitted.model, fitted.formula
     assert model.response is not None
     check_choice("variance", variance, ("design", "model", None))
     model_based = variance == "model" or (variance is None and bool(formula.pooled and by))
@@ -134,7 +134,7 @@ def _areas(
     fitted: FittedModel, by: Sequence[str]
 ) -> tuple[list[tuple[Design, Floats]], list[Variable]]:
     """Each domain's population cells and their shares, and the domains' labels."""
-    layout, formula, census = fitted.model.layout, fitted.step.formula, fitted.step.population
+    layout, formula, census = fitted.model.layout, fitted.formula, fitted.population
     if not by:
         return [(layout.population, layout.shares)], []
     if not isinstance(census, Census):

@@ -12,7 +12,7 @@ from fastew._inference.estimator import Estimator
 from fastew._inference.ratios import require_numeric
 from fastew._inference.results import critical_value, result_frame
 from fastew._sources.in_memory import in_memory
-from fastew._steps import require_positive
+from fastew._steps.base import require_positive
 
 
 def quantiles(

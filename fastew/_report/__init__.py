@@ -44,7 +44,7 @@ class Report:
         """`answers` and `warned` are those that the caller already has."""
         chain, summary = survey._chain, survey.summary()
         fitted = survey.model._fitted if any(stage.model for stage in chain.stages) else None
-        response = fitted.step.formula.response if fitted else None
+        response = fitted.formula.response if fitted else None
         if response is not None and not columns and not answers:
             columns = [response]
         if by and not columns:
@@ -54,9 +54,9 @@ class Report:
             estimates = {
                 f"estimates{f'_{at}' * (at > 1)}": each for at, each in enumerate(found, 1)
             }
-            if fitted and response and isinstance(fitted.step.population, Census):
+            if fitted and response and isinstance(fitted.population, Census):
                 areas = [
-                    term.factors[0] for term in fitted.step.formula.pooled if len(term.factors) == 1
+                    term.factors[0] for term in fitted.formula.pooled if len(term.factors) == 1
                 ]
                 if areas and all(kind != "model estimate" for kind, _ in found):
                     area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
@@ -84,7 +84,7 @@ class Report:
             facts=self.summary._facts,
             last=self.summary.steps.iloc[-1],
             warnings=self.warnings,
-            pooled=any(s.model and s.model.step.formula.pooled for s in self.survey._chain.stages),
+            pooled=any(s.model and s.model.formula.pooled for s in self.survey._chain.stages),
             variance=f"{scheme.method} replicates" if scheme else "linearisation",
             steps=formatted(self.summary.steps, STEP_COLUMNS),
             balance=formatted(self.balance, BALANCE_COLUMNS),

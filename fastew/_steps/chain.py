@@ -12,7 +12,7 @@ from fastew._cells.cells import Groups, Key
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
 from fastew._kernels.jit import inner
-from fastew._steps import Backward, Stage, Step
+from fastew._steps.base import Backward, Stage, Step
 from fastew._targets.matching import Unplaceable
 
 

@@ -8,7 +8,7 @@ from fastew._cells.cells import Groups, Key, sum_by
 from fastew._columns.categorical import combine, joint_name, level_of
 from fastew._columns.labels import tidy
 from fastew._models.response import as_boolean
-from fastew._steps import Backward, Stage, Step, require_positive
+from fastew._steps.base import Backward, Stage, Step, require_positive
 from fastew._steps.rescale import keeping_totals
 from fastew._targets.matching import Placer
 

@@ -9,10 +9,10 @@ from fastew._base.errors import InputError
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
-from fastew._steps import Stage
-from fastew._steps.calibrate import Calibrate
-from fastew._steps.calibration import Options
-from fastew._steps.equivalent import Equivalent
+from fastew._steps.base import Stage
+from fastew._steps.calibrate.solver import Options
+from fastew._steps.calibrate.step import Calibrate
+from fastew._steps.equivalent.step import Equivalent
 from fastew._targets.population_table import Census
 from fastew._targets.targets import Targets, resolve
 
@@ -47,7 +47,7 @@ def chosen_targets(
     stage = next((stage for stage in reversed(stages) if stage.model), None)
     if margins is None and isinstance(targets, Census) and stage and stage.model:
         margins = []
-        for name in stage.model.step.formula.factors:
+        for name in stage.model.formula.factors:
             margin = next(m for m in stage.margins if name in m.tally.names)
             # Only a pooled variable can have got this far with an empty level.
             if skip_empty and margin.empty.size:

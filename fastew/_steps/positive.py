@@ -4,7 +4,7 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._cells.cells import Groups
-from fastew._steps import Backward, Stage, Step
+from fastew._steps.base import Backward, Stage, Step
 from fastew._steps.rescale import rescaled
 
 

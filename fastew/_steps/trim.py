@@ -5,9 +5,8 @@ import numpy as np
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
 from fastew._cells.cells import Groups
-from fastew._steps import Stage, Step
-from fastew._steps.calibrate import solved
-from fastew._steps.calibration import Calibration, Options
+from fastew._steps.base import Stage, Step
+from fastew._steps.calibrate.solver import Calibration, Options, solved
 from fastew._targets.counts import Tally
 from fastew._targets.matching import Margin
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError
-from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Groups, Key
 from fastew._columns.categorical import combine, joint_name, level_of, members_of
 from fastew._columns.labels import match, tidy
-from fastew._steps import Backward, Stage, Step, require_positive
-from fastew._steps.calibration import Calibration, Options
+from fastew._steps.base import Stage, Step, require_positive
+from fastew._steps.calibrate.solver import Calibration, Options, solved
 from fastew._targets.counts import Tally
 from fastew._targets.matching import Placer, Unplaceable
 from fastew._targets.targets import Margins, Targets
@@ -108,34 +107,3 @@ class Calibrate(Step):
         if (at := match([level], list(self.total), "a group")[0]) < 0:
             raise InputError(f"total has no entry for the group {level!r}. Add one.")
         return list(self.total.values())[at]
-
-
-def solved(
-    title: str, problems: Sequence[Calibration], cells: Groups, previous: Stage, **details: Any
-) -> Stage:
-    """The stage that solves each group's problem on its own cells."""
-    whole = len(problems[0].margins[0].cells) == len(cells)
-    members = [slice(None) if whole else problem.margins[0].cells for problem in problems]
-
-    def solve(sums: Floats, factors: Floats) -> tuple[Floats, Backward, Mask]:
-        solutions = [
-            p.solve(sums[0][at], factors[at]) for p, at in zip(problems, members, strict=True)
-        ]
-        result, at_bound = np.zeros(len(factors)), np.zeros(len(factors), bool)
-        for solution, at in zip(solutions, members, strict=True):
-            result[at], at_bound[at] = solution.factors, solution.at_bound
-
-        def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-            factors_bar = np.zeros(len(factors))
-            for solution, at in zip(solutions, members, strict=True):
-                factors_bar[at], size_bar = solution.backward(result_bar[at])
-                sums_bar[0][at] += size_bar
-            return factors_bar
-
-        return result, backward, at_bound
-
-    def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
-        return solve(sums, factors)[:2]
-
-    factors, backward, at_bound = solve(cells.sums, previous.factors)
-    return Stage(title, previous.live, forward, factors, backward, at_bound=at_bound, **details)

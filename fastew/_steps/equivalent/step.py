@@ -1,7 +1,7 @@
 """Equivalent weights: the derivative of a poststratified prediction in each response."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -17,8 +17,8 @@ from fastew._models.model_frame import from_census, from_margins, numbers_from_s
 from fastew._models.regression import Prediction
 from fastew._models.response import Response
 from fastew._models.variance_components import Pooling, estimate_components, given_components
-from fastew._steps import Backward, Stage, Step, require_positive
-from fastew._steps.cell_model import CellModel, separation_warnings
+from fastew._steps.base import Backward, Stage, Step, require_positive
+from fastew._steps.equivalent.model import CellModel, FittedModel, separation_warnings
 from fastew._steps.rescale import rescaled
 from fastew._targets.matching import Placer
 from fastew._targets.population_table import Census
@@ -94,7 +94,9 @@ class Equivalent(Step):
             return weigh(sums, factors, model.predict(sums, factors))
 
         prediction = model.predict(cells.sums, previous.factors)
-        fitted = FittedModel(self, model, prediction, cells, previous.factors)
+        fitted = FittedModel(
+            self.formula, self.population, model, prediction, cells, previous.factors
+        )
         known = self.population.warnings if isinstance(self.population, Margins) else ()
         return Stage(
             f"{'logistic' if self.logistic else 'linear'} equivalent",
@@ -140,31 +142,6 @@ class Equivalent(Step):
             )
             model = replace(model, pooling=found)
         return model, placer
-
-
-@dataclass(frozen=True, eq=False)
-class FittedModel:
-    step: Equivalent
-    model: CellModel
-    prediction: Prediction
-    cells: Groups
-    incoming: Floats
-
-    @property
-    def raw_factors(self) -> Floats:
-        """The factors of the paper's unnormalised weights, n·∂θ/∂y."""
-        scaled = self.model.unit_weights(self.cells.sums, self.incoming)
-        return self.model.rows * scaled * self.prediction.factors[self.model.cell_of]
-
-    @property
-    def dispersion(self) -> float:
-        """1, or the linear family's residual variance."""
-        if self.model.logistic:
-            return 1.0
-        fitted = self.prediction.fitted
-        freedom = self.model.rows - len(fitted.regression.basis)
-        squares = fitted.penalised_squares(self.model.squares(self.cells, self.incoming))
-        return squares / freedom if freedom > 0 else np.nan
 
 
 def _bias(fitted: FittedModel) -> Callable[[Floats], float]:

@@ -9,11 +9,14 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Groups, sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.jit import inner
+from fastew._models.formula import Formula
 from fastew._models.model_frame import Layout
 from fastew._models.regression import Fitted, Prediction, Regression
 from fastew._models.response import CellResponse
 from fastew._models.variance_components import Pooling
 from fastew._steps.rescale import to_total
+from fastew._targets.population_table import Census
+from fastew._targets.targets import Margins
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,32 @@ class CellModel:
             f"effects in {where}, because its predictors are aliased there. Leave out or pool "
             "one of the aliased terms, or merge levels."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    formula: Formula
+    population: Census | Margins
+    model: CellModel
+    prediction: Prediction
+    cells: Groups
+    incoming: Floats
+
+    @property
+    def raw_factors(self) -> Floats:
+        """The factors of the paper's unnormalised weights, n·∂θ/∂y."""
+        scaled = self.model.unit_weights(self.cells.sums, self.incoming)
+        return self.model.rows * scaled * self.prediction.factors[self.model.cell_of]
+
+    @property
+    def dispersion(self) -> float:
+        """1, or the linear family's residual variance."""
+        if self.model.logistic:
+            return 1.0
+        fitted = self.prediction.fitted
+        freedom = self.model.rows - len(fitted.regression.basis)
+        squares = fitted.penalised_squares(self.model.squares(self.cells, self.incoming))
+        return squares / freedom if freedom > 0 else np.nan
 
 
 def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:

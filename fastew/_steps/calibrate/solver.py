@@ -7,18 +7,20 @@ poststratification, calibration and trimming are all cases of this.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, counted
 from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import Groups
 from fastew._columns.categorical import level_of
 from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import inner
 from fastew._kernels.model_matrix import Design
+from fastew._steps.base import Backward, Stage
 from fastew._targets.matching import Margin
 
 _LARGEST_DIRECT = 1_000
@@ -275,3 +277,34 @@ def _conjugate_gradients(
     scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
     solution, _ = cg(gram, right, rtol=1e-11, maxiter=5_000, M=scaling)
     return solution
+
+
+def solved(
+    title: str, problems: Sequence[Calibration], cells: Groups, previous: Stage, **details: Any
+) -> Stage:
+    """The stage that solves each group's problem on its own cells."""
+    whole = len(problems[0].margins[0].cells) == len(cells)
+    members = [slice(None) if whole else problem.margins[0].cells for problem in problems]
+
+    def solve(sums: Floats, factors: Floats) -> tuple[Floats, Backward, Mask]:
+        solutions = [
+            p.solve(sums[0][at], factors[at]) for p, at in zip(problems, members, strict=True)
+        ]
+        result, at_bound = np.zeros(len(factors)), np.zeros(len(factors), bool)
+        for solution, at in zip(solutions, members, strict=True):
+            result[at], at_bound[at] = solution.factors, solution.at_bound
+
+        def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
+            factors_bar = np.zeros(len(factors))
+            for solution, at in zip(solutions, members, strict=True):
+                factors_bar[at], size_bar = solution.backward(result_bar[at])
+                sums_bar[0][at] += size_bar
+            return factors_bar
+
+        return result, backward, at_bound
+
+    def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+        return solve(sums, factors)[:2]
+
+    factors, backward, at_bound = solve(cells.sums, previous.factors)
+    return Stage(title, previous.live, forward, factors, backward, at_bound=at_bound, **details)

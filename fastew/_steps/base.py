@@ -1,0 +1,64 @@
+"""Steps map cell factors to new cell factors, and know their own derivatives.
+
+A record's weight is its base weight times its cell's factor. In names, `_bar` is the derivative
+of the final statistic with respect to that quantity. `sums` holds the cells' base-weighted sums:
+row 0 is D, and the other rows belong to numeric responses.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastew._base.errors import InputError, counted
+from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import Groups, Key
+from fastew._columns.categorical import Variable
+from fastew._targets.matching import Margin
+
+if TYPE_CHECKING:
+    from fastew._steps.equivalent.model import FittedModel
+
+# Takes the bar of the new factors, adds to the bar of the sums, returns that of the old factors.
+Backward = Callable[[Floats, Floats], Floats]
+# Takes the sums and the old factors.
+Forward = Callable[[Floats, Floats], tuple[Floats, Backward]]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A step, applied. Cells that are not `live` have factor 0 from here on."""
+
+    title: str
+    live: Mask
+    forward: Forward  # repeats the step on the sums of a replicate
+    factors: Floats
+    backward: Backward
+    _: KW_ONLY
+    warnings: Sequence[str] = ()
+    matches: Sequence[str] = ()
+    vocabulary: Mapping[str, Variable] = field(default_factory=dict)
+    margins: Sequence[Margin] = ()
+    at_bound: Mask | None = None
+    model: "FittedModel | None" = None
+    bias: Callable[[Floats], float] | None = None  # of a statistic, given the bar of its factors
+
+
+class Step:
+    """What to do. `keys` and `values` say how finely the records must be collapsed for it."""
+
+    keys: Sequence[Key] = ()
+    values: Sequence[str] = ()
+    limits_records = False  # then cells must also tell base weights apart
+
+    def apply(self, cells: Groups, previous: Stage) -> Stage:
+        raise NotImplementedError
+
+
+def require_positive(step: str, cells: Groups, previous: Stage) -> None:
+    if (nonpositive := previous.live & (previous.factors <= 0)).any():
+        raise InputError(
+            f"{step} needs positive weights, but {counted(np.sum(cells.rows[nonpositive]))} have a "
+            "negative or zero one. Call positive() first."
+        )

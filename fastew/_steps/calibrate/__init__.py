@@ -1,0 +1,1 @@
+"""Raking, calibration and poststratification."""
