@@ -7,8 +7,8 @@ import pandas as pd
 
 from fastew._base.arguments import as_names
 from fastew._inference import prediction
-from fastew._inference.estimator import Estimator
 from fastew._steps.equivalent.model import FittedModel
+from fastew._variance.weighted_design import Estimator
 
 
 class Model:

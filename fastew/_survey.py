@@ -11,12 +11,12 @@ import pandas as pd
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Floats
-from fastew._inference import diagnostics, differences, influence, ratios
-from fastew._inference.design import SampleDesign
-from fastew._inference.estimator import Estimator
+from fastew._inference import diagnostics
+from fastew._inference.differences import covariance, differences
 from fastew._inference.glm import glm
+from fastew._inference.influence import influence, plugin_variance
 from fastew._inference.quantiles import quantiles
-from fastew._inference.replication import Replication, Scheme
+from fastew._inference.ratios import of_column, of_columns, of_each, report
 from fastew._model import Model
 from fastew._population import Population, unwrapped
 from fastew._sources.in_memory import in_memory
@@ -30,6 +30,9 @@ from fastew._steps.nonresponse import Nonresponse
 from fastew._steps.positive import Positive
 from fastew._steps.trim import Trim
 from fastew._summary import Summary, summarise
+from fastew._variance.replication import Replication, Scheme
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.weighted_design import Estimator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -370,7 +373,7 @@ class Survey:
            estimate   se
         0     660.7  5.3
         """
-        return ratios.of_each(self._estimator, column, by, True, confidence, interval, deff)
+        return of_each(self._estimator, column, by, True, confidence, interval, deff)
 
     def total(
         self,
@@ -385,7 +388,7 @@ class Survey:
         >>> weighted.total("stype")["estimate"].round().tolist()
         [4421.0, 755.0, 1018.0]
         """
-        return ratios.of_each(self._estimator, column, by, False, confidence, "wald", deff)
+        return of_each(self._estimator, column, by, False, confidence, "wald", deff)
 
     def ratio(
         self,
@@ -401,8 +404,8 @@ class Survey:
         >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
         1.05
         """
-        quotient = ratios.of_columns(self._estimator, numerator, denominator, as_names(by, "by"))
-        return ratios.report(self._estimator, quotient, confidence, deff=deff)
+        quotient = of_columns(self._estimator, numerator, denominator, as_names(by, "by"))
+        return report(self._estimator, quotient, confidence, deff=deff)
 
     def quantile(
         self,
@@ -440,8 +443,8 @@ class Survey:
         >>> gaps[["stype", "reference"]].to_numpy().tolist()
         [['H', 'E'], ['M', 'E']]
         """
-        means = ratios.of_column(self._estimator, column, as_names(by, "by"), mean=True)
-        return differences.differences(self._estimator, means, reference, confidence)
+        means = of_column(self._estimator, column, as_names(by, "by"), mean=True)
+        return differences(self._estimator, means, reference, confidence)
 
     def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
@@ -449,8 +452,8 @@ class Survey:
         >>> weighted.covariance("api00", by="stype").shape
         (3, 3)
         """
-        means = ratios.of_column(self._estimator, column, as_names(by, "by"), mean=True)
-        return differences.covariance(self._estimator, means)
+        means = of_column(self._estimator, column, as_names(by, "by"), mean=True)
+        return covariance(self._estimator, means)
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.
@@ -458,7 +461,7 @@ class Survey:
         >>> weighted.influence("api00").shape
         (200,)
         """
-        return influence.influence(self._estimator, column)
+        return influence(self._estimator, column)
 
     def plugin_variance(self, column: str) -> float:
         """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
@@ -466,7 +469,7 @@ class Survey:
         >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
         5.3
         """
-        return influence.plugin_variance(self._estimator, column)
+        return plugin_variance(self._estimator, column)
 
     def balance(self, targets: Any, *, on: On = None) -> pd.DataFrame:
         """Each level's share `before` and `after` weighting, beside its `target`.

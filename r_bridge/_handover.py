@@ -6,8 +6,8 @@ import pandas as pd
 from fastew import Survey
 from fastew._base.errors import warn
 from fastew._columns.table import Table
-from fastew._inference.replication import Replication
 from fastew._sources.in_memory import in_memory
+from fastew._variance.replication import Replication
 from r_bridge._session import call
 from r_bridge._wrappers import Design
 

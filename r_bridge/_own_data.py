@@ -9,11 +9,11 @@ import pandas as pd
 
 from fastew import InputError, Survey
 from fastew._cli.job import Job
-from fastew._inference.analysis import Analysis
-from fastew._inference.estimator import Estimator
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.matching import Margin
+from fastew._variance.weighted_cells import Analysis
+from fastew._variance.weighted_design import Estimator
 from r_bridge import _cases as cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import Case

@@ -9,10 +9,10 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Key, sum_by
 from fastew._columns.categorical import Variable, combine, joint_name, level_of, stack
 from fastew._columns.labels import is_missing_word, match_levels
-from fastew._inference.analysis import Analysis
 from fastew._steps.chain import Chain
 from fastew._targets.counts import Tally
 from fastew._targets.matching import Margin
+from fastew._variance.weighted_cells import Analysis
 
 
 def step_table(chain: Chain) -> pd.DataFrame:

@@ -9,8 +9,6 @@ from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, InputError, listing, warn
 from fastew._base.typing import Floats
 from fastew._cells.source import Source
-from fastew._inference.analysis import Domains
-from fastew._inference.estimator import Estimator
 from fastew._inference.results import critical_value, result_frame
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import Fit, irls
@@ -18,6 +16,8 @@ from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import Predictors, Terms, require_categorical
 from fastew._models.response import Response
 from fastew._sources.in_memory import in_memory
+from fastew._variance.weighted_cells import Domains
+from fastew._variance.weighted_design import Estimator
 
 
 def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.DataFrame:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._inference import Statistic
-from fastew._inference.estimator import Estimator
 from fastew._inference.ratios import of_column, require_numeric
 from fastew._sources.in_memory import in_memory
+from fastew._variance.statistic import Statistic
+from fastew._variance.weighted_design import Estimator
 
 
 def influence(estimator: Estimator, column: str) -> Floats:

@@ -10,9 +10,6 @@ from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
 from fastew._columns.categorical import Variable, combine, level_of, locate, members_of
 from fastew._columns.labels import in_natural_order, match_levels
-from fastew._inference import Statistic
-from fastew._inference.analysis import Analysis, Domains
-from fastew._inference.estimator import Estimator
 from fastew._inference.results import interval_ends, result_frame
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import inner
@@ -21,6 +18,9 @@ from fastew._models.model_frame import people_of
 from fastew._models.regression import Fitted, Prediction
 from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.population_table import Census
+from fastew._variance.statistic import Statistic
+from fastew._variance.weighted_cells import Analysis, Domains
+from fastew._variance.weighted_design import Estimator
 
 
 def require_response(fitted: FittedModel) -> None:

@@ -14,10 +14,10 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
-from fastew._inference import Statistic
-from fastew._inference.analysis import Analysis, Domains
-from fastew._inference.estimator import Estimator
 from fastew._inference.results import critical_value, interval_ends, result_frame
+from fastew._variance.statistic import Statistic
+from fastew._variance.weighted_cells import Analysis, Domains
+from fastew._variance.weighted_design import Estimator
 
 MOST_ESTIMATES = 100_000
 

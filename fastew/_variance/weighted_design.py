@@ -7,12 +7,12 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._cells.cells import Key
-from fastew._inference import Statistic
-from fastew._inference.analysis import Analysis
-from fastew._inference.design import SampleDesign
-from fastew._inference.linearisation import Linearisation
-from fastew._inference.replication import Replication, Scheme
 from fastew._steps.chain import Chain
+from fastew._variance.linearisation import Linearisation
+from fastew._variance.replication import Replication, Scheme
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.statistic import Statistic
+from fastew._variance.weighted_cells import Analysis
 
 
 @dataclass(frozen=True, eq=False)

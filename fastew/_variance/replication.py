@@ -12,13 +12,13 @@ from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import Groups, sum_by
 from fastew._cells.source import Source
-from fastew._inference import Statistic
-from fastew._inference.design import SampleDesign
 from fastew._kernels import records
 from fastew._kernels.bootstrap import rao_wu
 from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.statistic import Statistic
 
 MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000

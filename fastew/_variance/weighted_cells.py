@@ -12,8 +12,8 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import Groups, Key, sum_by
 from fastew._columns.categorical import Variable, combine
 from fastew._columns.labels import tidy
-from fastew._inference import Statistic
 from fastew._steps.chain import Chain
+from fastew._variance.statistic import Statistic
 
 
 @dataclass(frozen=True, eq=False)

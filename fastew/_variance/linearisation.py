@@ -7,11 +7,11 @@ import numpy as np
 
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Groups, sum_by
-from fastew._inference import Statistic
-from fastew._inference.design import SampleDesign, Strata
 from fastew._kernels import variance
 from fastew._kernels.jit import inner
 from fastew._steps.chain import Chain
+from fastew._variance.sample_design import SampleDesign, Strata
+from fastew._variance.statistic import Statistic
 
 Product = Callable[[int, int], float]  # the covariance of two estimates
 _SLOPES_AT_ONCE = 1 << 23

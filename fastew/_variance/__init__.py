@@ -1,0 +1,1 @@
+"""The chain's derivative, the sample design, and replicates."""
