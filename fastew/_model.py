@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import as_names
-from fastew._inference import prediction
+from fastew._statistics import model_estimates
 from fastew._steps.equivalent.model import FittedModel
 from fastew._variance.weighted_design import Estimator
 
@@ -28,7 +28,7 @@ class Model:
         >>> weighted.model.coef.index[:3].tolist()
         ['Intercept', 'stype[H]', 'stype[M]']
         """
-        return prediction.coefficients(self._fitted)
+        return model_estimates.coefficients(self._fitted)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -37,7 +37,7 @@ class Model:
         >>> weighted.model.cov.shape
         (6, 6)
         """
-        return prediction.coefficient_covariance(self._fitted)
+        return model_estimates.coefficient_covariance(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -68,7 +68,7 @@ class Model:
         >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
         ['stype[E]', 'stype[H]', 'stype[M]']
         """
-        prediction.require_response(self._fitted)
+        model_estimates.require_response(self._fitted)
         terms, fit = self._fitted.model.layout.terms, self._fitted.prediction.fitted.fit
         names = np.array(terms.names)[terms.pooled]
         return pd.Series(fit.coefficients[terms.pooled], names, name="effect")
@@ -98,7 +98,7 @@ class Model:
         2     M     0.478  0.071
         """
         names = as_names(by, "by")
-        return prediction.estimate(
+        return model_estimates.estimate(
             self._estimator, self._position, names, confidence, variance, interval
         )
 

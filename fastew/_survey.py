@@ -12,16 +12,16 @@ from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Floats
 from fastew._inference import diagnostics
-from fastew._inference.differences import covariance, differences
-from fastew._inference.glm import glm
-from fastew._inference.influence import influence, plugin_variance
-from fastew._inference.quantiles import quantiles
-from fastew._inference.ratios import of_column, of_columns, of_each, report
 from fastew._model import Model
 from fastew._population import Population, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import open_source
 from fastew._sources.write_weights import export
+from fastew._statistics.contrasts import covariance, differences
+from fastew._statistics.glm import glm
+from fastew._statistics.influence import influence, plugin_variance
+from fastew._statistics.quantiles import quantiles
+from fastew._statistics.means import of_column, of_columns, of_each, report
 from fastew._steps import planning
 from fastew._steps.base import Step
 from fastew._steps.calibrate.solver import Options

@@ -8,9 +8,9 @@ import pandas as pd
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._inference.ratios import require_numeric
-from fastew._inference.results import critical_value, result_frame
 from fastew._sources.in_memory import in_memory
+from fastew._statistics.means import require_numeric
+from fastew._statistics.results import critical_value, result_frame
 from fastew._steps.base import require_positive
 from fastew._variance.weighted_design import Estimator
 

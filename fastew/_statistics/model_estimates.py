@@ -10,12 +10,12 @@ from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
 from fastew._columns.categorical import Variable, combine, level_of, locate, members_of
 from fastew._columns.labels import in_natural_order, match_levels
-from fastew._inference.results import interval_ends, result_frame
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import inner
 from fastew._kernels.model_matrix import Design
 from fastew._models.model_frame import people_of
 from fastew._models.regression import Fitted, Prediction
+from fastew._statistics.results import interval_ends, result_frame
 from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.population_table import Census
 from fastew._variance.statistic import Statistic

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._inference.ratios import of_column, require_numeric
 from fastew._sources.in_memory import in_memory
+from fastew._statistics.means import of_column, require_numeric
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_design import Estimator
 

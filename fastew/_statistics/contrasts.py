@@ -9,8 +9,8 @@ import pandas as pd
 from fastew._base.errors import InputError, quoted
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
-from fastew._inference.ratios import MOST_ESTIMATES, Ratios, warn_of_bias
-from fastew._inference.results import interval_ends, result_frame
+from fastew._statistics.means import MOST_ESTIMATES, Ratios, warn_of_bias
+from fastew._statistics.results import interval_ends, result_frame
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_design import Estimator
 

@@ -9,13 +9,13 @@ from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, InputError, listing, warn
 from fastew._base.typing import Floats
 from fastew._cells.source import Source
-from fastew._inference.results import critical_value, result_frame
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import Fit, irls
 from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import Predictors, Terms, require_categorical
 from fastew._models.response import Response
 from fastew._sources.in_memory import in_memory
+from fastew._statistics.results import critical_value, result_frame
 from fastew._variance.weighted_cells import Domains
 from fastew._variance.weighted_design import Estimator
 

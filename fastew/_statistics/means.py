@@ -14,7 +14,7 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
-from fastew._inference.results import critical_value, interval_ends, result_frame
+from fastew._statistics.results import critical_value, interval_ends, result_frame
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Analysis, Domains
 from fastew._variance.weighted_design import Estimator
