@@ -2,11 +2,11 @@
 
 from fastew._base.errors import ConvergenceError, FastewError, FastewWarning, InputError
 from fastew._datasets import schools
+from fastew._diagnostics.summary import Summary
 from fastew._files.file import File
 from fastew._kernels.threads import set_threads
 from fastew._model import Model
 from fastew._population import Population
-from fastew._summary import Summary
 from fastew._survey import Survey
 
 __version__ = "0.1.0"

@@ -11,7 +11,8 @@ import pandas as pd
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Floats
-from fastew._inference import diagnostics
+from fastew._diagnostics.summary import Summary, summarise
+from fastew._diagnostics.tables import balance
 from fastew._model import Model
 from fastew._population import Population, unwrapped
 from fastew._sources.in_memory import in_memory
@@ -29,7 +30,6 @@ from fastew._steps.chain import Chain
 from fastew._steps.nonresponse import Nonresponse
 from fastew._steps.positive import Positive
 from fastew._steps.trim import Trim
-from fastew._summary import Summary, summarise
 from fastew._variance.replication import Replication, Scheme
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.weighted_design import Estimator
@@ -482,7 +482,7 @@ class Survey:
         1   Yes  0.824   0.827
         """
         chosen, _ = planning.chosen_targets(self._chain.stages, unwrapped(targets), on)
-        return diagnostics.balance(self._chain, chosen.sets[0].tallies)
+        return balance(self._chain, chosen.sets[0].tallies)
 
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.
@@ -501,7 +501,7 @@ class Survey:
         >>> list(weighted.figures())
         ['margins', 'weights', 'ess', 'estimates']
         """
-        from fastew._report import Report
+        from fastew._diagnostics.report import Report
 
         return Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).figures()
 
@@ -518,7 +518,7 @@ class Survey:
 
         >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
-        from fastew._report import Report
+        from fastew._diagnostics.report import Report
 
         Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).write(Path(path))
 

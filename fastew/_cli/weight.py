@@ -14,9 +14,9 @@ from fastew._base.errors import counted, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._cli.job import Job, option, require, split_on_option
 from fastew._cli.terminal import notice, progress
+from fastew._diagnostics.summary import summarise
 from fastew._files.file import paths_of
 from fastew._files.write import check_writable, output_format
-from fastew._summary import summarise
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
             replicated.write(output.output, name=name, scale=scale, progress=advance)
         notice(f"Wrote {counted(rows)} to {output.output}.")
     if output.report:
-        from fastew._report import Report
+        from fastew._diagnostics.report import Report
 
         with progress("Drawing the report"):
             Report.of(replicated, (), (), answers, warnings).write(output.report)

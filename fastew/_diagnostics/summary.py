@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings
 from fastew._base.formatting import as_text, formatted, printable
-from fastew._inference.diagnostics import step_table
+from fastew._diagnostics.tables import step_table
 
 if TYPE_CHECKING:
     from fastew._survey import Survey

@@ -11,9 +11,9 @@ import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
+from fastew._diagnostics.summary import STEP_COLUMNS, Summary
+from fastew._diagnostics.tables import own_balance, weight_distribution
 from fastew._files.write import replacing
-from fastew._inference import diagnostics
-from fastew._summary import STEP_COLUMNS, Summary
 from fastew._targets.population_table import Census
 
 if TYPE_CHECKING:
@@ -62,22 +62,24 @@ class Report:
                     area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
                     estimates["small_areas"] = ("model estimate", survey.model.estimate(area))
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
-        return cls(survey, summary, diagnostics.own_balance(chain), estimates, noted)
+        return cls(survey, summary, own_balance(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
         import_extra("matplotlib", "report")
-        from fastew._report import plots
+        from fastew._diagnostics import plots
 
         return {
             **({"margins": plots.margins(self.balance)} if len(self.balance) else {}),
-            "weights": plots.weights(*diagnostics.weight_distribution(self.survey._chain)),
+            "weights": plots.weights(*weight_distribution(self.survey._chain)),
             "ess": plots.ess(self.summary.steps),
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
         }
 
     def write(self, path: Path) -> None:
         jinja2 = import_extra("jinja2", "report")
-        environment = jinja2.Environment(loader=jinja2.PackageLoader(__name__), autoescape=True)
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("fastew._diagnostics"), autoescape=True
+        )
         scheme = self.survey._scheme
         page = environment.get_template("report.html").render(
             summary=self.summary,

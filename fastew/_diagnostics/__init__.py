@@ -1,0 +1,1 @@
+"""How the weighting went: balance, the summary and the report."""
