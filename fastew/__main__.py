@@ -2,7 +2,7 @@
 
 import gc
 
-from fastew._cli import app
+from fastew._cli.app import app
 
 
 def main() -> None:

@@ -9,8 +9,8 @@ import typer
 
 from fastew import InputError
 from fastew._base.formatting import as_text, formatted
-from fastew._cli.job import Job, option, with_options
 from fastew._cli.terminal import application, notice, notices, progress
+from fastew._cli.weight_options import Job, option, with_options
 from r_bridge import _own_data, _page, _replay, _table
 from r_bridge._session import require, versions
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError, Survey
-from fastew._cli.job import Job
+from fastew._cli.weight_options import Job
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import FittedModel
 from fastew._targets.matching import Margin

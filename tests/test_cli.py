@@ -14,7 +14,7 @@ from samples import assert_close, cells, chain, margins, population, sample
 from typer.testing import CliRunner
 
 from fastew import Survey
-from fastew._cli import app
+from fastew._cli.app import app
 
 DATA = sample()
 MODEL = "poll.csv --population cells.csv --count n --model y~a+b+c"

@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 import fastew
-from fastew._cli import app
+from fastew._cli.app import app
 from r_bridge import _page
 
 ROOT = Path(__file__).parents[1]

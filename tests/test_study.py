@@ -7,7 +7,7 @@ from samples import assert_close, chain, sample
 from typer.testing import CliRunner
 
 from fastew import study
-from fastew._cli import app
+from fastew._cli.app import app
 from fastew.study import _clusters, _small_areas
 from fastew.study._frequency_source import CountedSource
 

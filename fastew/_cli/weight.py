@@ -12,8 +12,8 @@ import pandas as pd
 from fastew import InputError, Survey, set_threads
 from fastew._base.errors import counted, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
-from fastew._cli.job import Job, option, require, split_on_option
 from fastew._cli.terminal import notice, progress
+from fastew._cli.weight_options import Job, option, require, split_on_option
 from fastew._diagnostics.summary import summarise
 from fastew._files.file import paths_of
 from fastew._files.write import check_writable, output_format
