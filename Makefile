@@ -20,6 +20,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # With these installed, `make test` also runs on Dask and Spark. Spark needs Java.
 engines: $(VENV)/.dask $(VENV)/.spark

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import as_names
 from fastew._statistics import model_estimates
-from fastew._steps.equivalent.model import FittedModel
+from fastew._steps.equivalent.model import AppliedModel
 from fastew._variance.weighted_design import Estimator
 
 
@@ -18,8 +17,8 @@ class Model:
     <fastew.Model: logistic, awards ~ stype + meals>
     """
 
-    def __init__(self, estimator: Estimator, position: int, fitted: FittedModel) -> None:
-        self._estimator, self._position, self._fitted = estimator, position, fitted
+    def __init__(self, estimator: Estimator, applied: AppliedModel) -> None:
+        self._estimator, self._applied, self._fit = estimator, applied, applied.fit
 
     @property
     def coef(self) -> pd.Series:
@@ -28,7 +27,7 @@ class Model:
         >>> weighted.model.coef.index[:3].tolist()
         ['Intercept', 'stype[H]', 'stype[M]']
         """
-        return model_estimates.coefficients(self._fitted)
+        return model_estimates.coefficients(self._fit)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -37,7 +36,7 @@ class Model:
         >>> weighted.model.cov.shape
         (6, 6)
         """
-        return model_estimates.coefficient_covariance(self._fitted)
+        return model_estimates.coefficient_covariance(self._fit)
 
     @property
     def converged(self) -> bool:
@@ -46,7 +45,7 @@ class Model:
         >>> weighted.model.converged
         True
         """
-        return self._fitted.prediction.fitted.fit.converged
+        return self._fit.converged
 
     @property
     def sd(self) -> pd.Series:
@@ -55,11 +54,7 @@ class Model:
         >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
         {'stype': 0.5}
         """
-        pooling, step = self._fitted.model.pooling, self._fitted
-        values = dict(zip((term.name for term in step.formula.pooled), pooling.sd, strict=True))
-        if values and not step.model.logistic:
-            values["residual"] = pooling.residual
-        return pd.Series(values, dtype=float, name="sd")
+        return pd.Series(self._fit.sd, dtype=float, name="sd")
 
     @property
     def effects(self) -> pd.Series:
@@ -68,10 +63,7 @@ class Model:
         >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
         ['stype[E]', 'stype[H]', 'stype[M]']
         """
-        model_estimates.require_response(self._fitted)
-        terms, fit = self._fitted.model.layout.terms, self._fitted.prediction.fitted.fit
-        names = np.array(terms.names)[terms.pooled]
-        return pd.Series(fit.coefficients[terms.pooled], names, name="effect")
+        return model_estimates.effects(self._fit)
 
     def estimate(
         self,
@@ -99,11 +91,9 @@ class Model:
         """
         names = as_names(by, "by")
         return model_estimates.estimate(
-            self._estimator, self._position, names, confidence, variance, interval
+            self._estimator, self._applied, names, confidence, variance, interval
         )
 
     def __repr__(self) -> str:
-        step = self._fitted
         pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self.sd.items())
-        family = "logistic" if step.model.logistic else "linear"
-        return f"<fastew.Model: {family}, {step.formula.text}{pooled}>"
+        return f"<fastew.Model: {self._fit.family}, {self._fit.formula.text}{pooled}>"

@@ -11,6 +11,7 @@ import pandas as pd
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Floats
+from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._diagnostics.tables import balance
 from fastew._model import Model
@@ -21,12 +22,13 @@ from fastew._sources.write_weights import export
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.quantiles import quantiles
 from fastew._statistics.means import of_column, of_columns, of_each, report
+from fastew._statistics.quantiles import quantiles
 from fastew._steps import planning
 from fastew._steps.base import Step
 from fastew._steps.calibrate.solver import Options
 from fastew._steps.chain import Chain
+from fastew._steps.equivalent.model import AppliedModel, latest_model
 from fastew._steps.nonresponse import Nonresponse
 from fastew._steps.positive import Positive
 from fastew._steps.trim import Trim
@@ -252,9 +254,9 @@ class Survey:
             return chain.last.factors * (
                 1 if scale == "population" else chain.weighted_rows / chain.total
             )
-        if chain.last.model is None:
+        if not isinstance(chain.last, AppliedModel):
             raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
-        return chain.last.model.raw_factors
+        return chain.last.fit.raw_factors
 
     def weights(self, scale: str = "population") -> Floats:
         """One weight for each input row, in input order.
@@ -345,9 +347,8 @@ class Survey:
         >>> weighted.model.converged
         True
         """
-        for position, stage in reversed(list(enumerate(self._chain.stages))):
-            if stage.model:
-                return Model(self._estimator, position, stage.model)
+        if applied := latest_model(self._chain.stages):
+            return Model(self._estimator, applied)
         raise InputError("This survey has no model. Call equivalent() first.")
 
     def mean(
@@ -491,7 +492,7 @@ class Survey:
         200 of 200 rows have a weight, and the weights sum to 6,194.
         ...
         """
-        return summarise(self)
+        return summarise(self._estimator)
 
     def figures(
         self, *, estimate: Columns | None = None, by: Columns | None = None
@@ -501,9 +502,9 @@ class Survey:
         >>> list(weighted.figures())
         ['margins', 'weights', 'ess', 'estimates']
         """
-        from fastew._diagnostics.report import Report
-
-        return Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).figures()
+        return Report.of(
+            self._estimator, as_names(estimate, "estimate"), as_names(by, "by")
+        ).figures()
 
     def report(
         self,
@@ -518,9 +519,9 @@ class Survey:
 
         >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
-        from fastew._diagnostics.report import Report
-
-        Report.of(self, as_names(estimate, "estimate"), as_names(by, "by")).write(Path(path))
+        Report.of(self._estimator, as_names(estimate, "estimate"), as_names(by, "by")).write(
+            Path(path)
+        )
 
     def __repr__(self) -> str:
         steps = " → ".join(stage.title for stage in self._chain.stages)

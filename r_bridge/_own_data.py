@@ -105,10 +105,10 @@ def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparis
         case = Case("your data", records.frame, pd.DataFrame(), records.design)
         found = list(cases.raking(case, targets, None)) if targets else []
     else:
-        fitted = survey.model._fitted
+        fitted = survey.model._fit
         formula, cells = _model_columns(fitted, records)
         case = Case("your data", records.frame, cells, records.design)
-        separated = bool(fitted.prediction.fitted.fit.separated.any())
+        separated = bool(fitted.regression.fit.separated.any())
         found = list(
             cases.model(case, formula, job.family or "logistic", "y", targets, separated=separated)
         )

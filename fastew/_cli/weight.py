@@ -14,6 +14,7 @@ from fastew._base.errors import counted, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._cli.terminal import notice, progress
 from fastew._cli.weight_options import Job, option, require, split_on_option
+from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import summarise
 from fastew._files.file import paths_of
 from fastew._files.write import check_writable, output_format
@@ -162,13 +163,11 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
             replicated.write(output.output, name=name, scale=scale, progress=advance)
         notice(f"Wrote {counted(rows)} to {output.output}.")
     if output.report:
-        from fastew._diagnostics.report import Report
-
         with progress("Drawing the report"):
-            Report.of(replicated, (), (), answers, warnings).write(output.report)
+            Report.of(replicated._estimator, (), (), answers, warnings).write(output.report)
         notice(f"Wrote the report to {output.report}.")
 
-    summary = summarise(survey, with_warnings=False)
+    summary = summarise(survey._estimator, with_warnings=False)
     warnings += [warning for warning in summary.warnings if warning not in warnings]
     if output.as_json:
         document = {

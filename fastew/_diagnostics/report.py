@@ -11,22 +11,25 @@ import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
-from fastew._diagnostics.summary import STEP_COLUMNS, Summary
+from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.tables import own_balance, weight_distribution
 from fastew._files.write import replacing
+from fastew._statistics import model_estimates
+from fastew._statistics.means import of_each
+from fastew._steps.equivalent.model import latest_model
 from fastew._targets.population_table import Census
+from fastew._variance.weighted_design import Estimator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fastew._survey import Survey
 
 Answer = tuple[str, pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    survey: "Survey"
+    estimator: Estimator
     summary: Summary
     balance: pd.DataFrame
     estimates: dict[str, Answer]  # by the name of their figure
@@ -35,34 +38,38 @@ class Report:
     @classmethod
     def of(
         cls,
-        survey: "Survey",
+        estimator: Estimator,
         columns: Sequence[str],
         by: Sequence[str],
         answers: Sequence[Answer] = (),
         warned: Sequence[str] = (),
     ) -> "Report":
         """`answers` and `warned` are those that the caller already has."""
-        chain, summary = survey._chain, survey.summary()
-        fitted = survey.model._fitted if any(stage.model for stage in chain.stages) else None
-        response = fitted.formula.response if fitted else None
+        chain, summary = estimator.chain, summarise(estimator)
+        applied = latest_model(chain.stages)
+        response = applied.fit.formula.response if applied else None
         if response is not None and not columns and not answers:
             columns = [response]
         if by and not columns:
             raise InputError("by needs something to estimate. Name a column with estimate=.")
         with collected_warnings() as raised:
-            found = [("mean", survey.mean(column, by=by)) for column in columns] + list(answers)
+            found = [("mean", of_each(estimator, column, by)) for column in columns] + list(answers)
             estimates = {
-                f"estimates{f'_{at}' * (at > 1)}": each for at, each in enumerate(found, 1)
+                f"estimates_{at}" if at > 1 else "estimates": each
+                for at, each in enumerate(found, 1)
             }
-            if fitted and response and isinstance(fitted.population, Census):
+            if applied and response and isinstance(applied.fit.population, Census):
                 areas = [
-                    term.factors[0] for term in fitted.formula.pooled if len(term.factors) == 1
+                    term.factors[0] for term in applied.fit.formula.pooled if len(term.factors) == 1
                 ]
                 if areas and all(kind != "model estimate" for kind, _ in found):
                     area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
-                    estimates["small_areas"] = ("model estimate", survey.model.estimate(area))
+                    estimates["small_areas"] = (
+                        "model estimate",
+                        model_estimates.estimate(estimator, applied, [area]),
+                    )
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
-        return cls(survey, summary, own_balance(chain), estimates, noted)
+        return cls(estimator, summary, own_balance(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
         import_extra("matplotlib", "report")
@@ -70,7 +77,7 @@ class Report:
 
         return {
             **({"margins": plots.margins(self.balance)} if len(self.balance) else {}),
-            "weights": plots.weights(*weight_distribution(self.survey._chain)),
+            "weights": plots.weights(*weight_distribution(self.estimator.chain)),
             "ess": plots.ess(self.summary.steps),
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
         }
@@ -80,13 +87,13 @@ class Report:
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("fastew._diagnostics"), autoescape=True
         )
-        scheme = self.survey._scheme
+        scheme, applied = self.estimator.scheme, latest_model(self.estimator.chain.stages)
         page = environment.get_template("report.html").render(
             summary=self.summary,
             facts=self.summary._facts,
             last=self.summary.steps.iloc[-1],
             warnings=self.warnings,
-            pooled=any(s.model and s.model.formula.pooled for s in self.survey._chain.stages),
+            pooled=applied and applied.fit.formula.pooled,
             variance=f"{scheme.method} replicates" if scheme else "linearisation",
             steps=formatted(self.summary.steps, STEP_COLUMNS),
             balance=formatted(self.balance, BALANCE_COLUMNS),

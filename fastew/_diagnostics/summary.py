@@ -3,16 +3,16 @@
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings
 from fastew._base.formatting import as_text, formatted, printable
 from fastew._diagnostics.tables import step_table
-
-if TYPE_CHECKING:
-    from fastew._survey import Survey
+from fastew._statistics import model_estimates
+from fastew._statistics.means import of_each
+from fastew._steps.equivalent.model import AppliedModel, latest_model
+from fastew._variance.weighted_design import Estimator
 
 STEP_COLUMNS = {
     "step": ("step", "{}"),
@@ -53,26 +53,28 @@ class Summary(str):
         return table + "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
 
-def summarise(survey: "Survey", *, with_warnings: bool = True) -> Summary:
-    chain = survey._chain
+def summarise(estimator: Estimator, *, with_warnings: bool = True) -> Summary:
+    """The summary. Without `with_warnings` its text leaves them to be shown some other way."""
+    chain = estimator.chain
     steps = step_table(chain)
     matches = list(dict.fromkeys(match for stage in chain.stages for match in stage.matches))
     facts = [
         f"{chain.weighted_rows:,} of {chain.cells.rows.sum():,} rows have a weight, and the "
         f"weights sum to {chain.total:,.10g}."
     ]
-    design = survey._estimator.design
+    design = estimator.design
     parts = {"base weights": chain.source.weights, "strata": design.strata}
     parts |= {"clusters": design.cluster, "fpc": design.fpc}
     if named := [f"{part} {column!r}" for part, column in parts.items() if column is not None]:
         facts.append(f"Design: {', '.join(named)}.")
     with collected_warnings() as raised:
-        facts += _model_facts(survey) if any(stage.model for stage in chain.stages) else []
+        if applied := latest_model(chain.stages):
+            facts += _model_facts(estimator, applied)
     found = list(dict.fromkeys([*chain.warnings, *raised]))
     prose = [textwrap.fill(line, 100, subsequent_indent="  ") for line in facts]
     notices = [
         textwrap.fill(x, 100, subsequent_indent="  ")
-        for x in _notices(matches, found * with_warnings)
+        for x in _notices(matches, found if with_warnings else [])
     ]
     legend = "min and max are multiples of the mean weight; margin error is relative to the target."
     table = as_text(formatted(steps, STEP_COLUMNS))
@@ -83,25 +85,27 @@ def summarise(survey: "Survey", *, with_warnings: bool = True) -> Summary:
     return summary
 
 
-def _model_facts(survey: "Survey") -> list[str]:
-    model = survey.model
-    step = model._fitted
-    facts = [f"Model: {step.formula.text} ({'logistic' if step.model.logistic else 'linear'})."]
-    if len(model.sd):
-        sizes = ", ".join(f"{name} {sd:.4g}" for name, sd in model.sd.items())
+def _model_facts(estimator: Estimator, applied: AppliedModel) -> list[str]:
+    fit = applied.fit
+    facts = [f"Model: {fit.formula.text} ({fit.family})."]
+    if fit.sd:
+        sizes = ", ".join(f"{name} {sd:.4g}" for name, sd in fit.sd.items())
         facts.append(f"Standard deviations of the pooled terms: {sizes}.")
-    response = model._fitted.model.response
-    if response is None or step.formula.response is None:
+    response = fit.model.response
+    if response is None or fit.formula.response is None:
         return facts
     try:
-        predicted, means = model.estimate(), survey.mean(step.formula.response)
+        predicted, means = (
+            model_estimates.estimate(estimator, applied),
+            of_each(estimator, fit.formula.response),
+        )
     except InputError as error:  # a lonely PSU need not hide the rest
         return [*facts, f"No estimates: {error}"]
     if response.label is not None:
         means = means[
             [str(level).casefold() == str(response.label).casefold() for level in means["level"]]
         ]
-    name = step.formula.response + ("" if response.label is None else f" = {response.label}")
+    name = fit.formula.response + ("" if response.label is None else f" = {response.label}")
     for what, frame in (("Weighted mean", means), ("Model estimate", predicted)):
         facts += [
             f"{what} of {name}: {r.estimate:.6g} (se {r.se:.3g})." for r in frame.itertuples()

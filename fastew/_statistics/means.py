@@ -14,6 +14,7 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import Variable
+from fastew._kernels.jit import inner
 from fastew._statistics.results import critical_value, interval_ends, result_frame
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Analysis, Domains
@@ -146,11 +147,11 @@ def require_numeric(source: Source, column: str, what: str) -> None:
 def of_each(
     estimator: Estimator,
     columns: Any,
-    by: Any,
-    mean: bool,
-    confidence: float,
-    interval: str,
-    deff: bool | str,
+    by: Any = None,
+    mean: bool = True,
+    confidence: float = 0.95,
+    interval: str = "wald",
+    deff: bool | str = False,
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
     frames = [
@@ -207,19 +208,22 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
         warn(
             f"A domain's weights sum below 0, so its {ratios.name!r} means nothing. Add positive()."
         )
-    if (bias_of := analysis.chain.last.bias) is None:
+    if (bias := analysis.chain.last.bias) is None:
         return
     known = np.flatnonzero(se > 0)
     rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
     biases = np.array(
-        [bias_of(analysis.factors_bar(ratios.gradient(which))) for which in known.tolist()]
+        [
+            inner(analysis.factors_bar(ratios.gradient(which)), bias.excess())
+            for which in known.tolist()
+        ]
     )
     if known.size and (excess := np.abs(biases) / (se + rounding)[known]).max() > 1:
         worst = excess.argmax()
         warn(
-            f"Raw logistic weights do not balance the predictors, which shifts the estimate of "
+            f"{bias.cause}, which shifts the estimate of "
             f"{ratios.name!r} by about {biases[worst]:+.2g}, more than its standard error of "
-            f"{se[known[worst]]:.2g}. Add positive() and rake(), or use model.estimate()."
+            f"{se[known[worst]]:.2g}. {bias.remedy}"
         )
 
 

@@ -16,7 +16,7 @@ from fastew._kernels.model_matrix import Design
 from fastew._models.model_frame import people_of
 from fastew._models.regression import Fitted, Prediction
 from fastew._statistics.results import interval_ends, result_frame
-from fastew._steps.equivalent.model import FittedModel
+from fastew._steps.equivalent.model import AppliedModel, FittedModel
 from fastew._targets.population_table import Census
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Analysis, Domains
@@ -37,7 +37,7 @@ def treatment_coding(fitted: FittedModel) -> tuple[list[str], Floats]:
     gram = coding.design(layout.sample).beside(layout.design).gram(np.ones(layout.sample.length))
     solver = Cholesky(gram[:width, :width], np.arange(width))
     matrix = np.zeros((width, layout.terms.width))
-    for column in fitted.prediction.fitted.regression.basis:
+    for column in fitted.regression.regression.basis:
         matrix[:, column] = solver.solve(gram[:width, width + column])
     # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
     whole = np.abs(matrix - matrix.round()) < (1e-9 if layout.design.values is None else 0)
@@ -48,29 +48,36 @@ def treatment_coding(fitted: FittedModel) -> tuple[list[str], Floats]:
 
 def coefficients(fitted: FittedModel) -> pd.Series:
     names, matrix = treatment_coding(fitted)
-    values = matrix @ fitted.prediction.fitted.fit.coefficients
+    values = matrix @ fitted.coefficients
     values[0] += fitted.model.response.centre if fitted.model.response else 0.0
     return pd.Series(values, names, name="coef")
 
 
 def coefficient_covariance(fitted: FittedModel) -> pd.DataFrame:
     names, matrix = treatment_coding(fitted)
-    solved = np.array([fitted.prediction.fitted.fit.information.solve(row) for row in matrix])
+    solved = np.array([fitted.regression.fit.information.solve(row) for row in matrix])
     return pd.DataFrame(fitted.dispersion * matrix @ solved.T, names, names)
+
+
+def effects(fitted: FittedModel) -> pd.Series:
+    """The coefficients of the pooled levels."""
+    require_response(fitted)
+    terms = fitted.model.layout.terms
+    names = np.array(terms.names)[terms.pooled]
+    return pd.Series(fitted.coefficients[terms.pooled], names, name="effect")
 
 
 def estimate(
     estimator: Estimator,
-    position: int,
-    by: Sequence[str],
-    confidence: float,
-    variance: str | None,
-    interval: str | None,
+    applied: AppliedModel,
+    by: Sequence[str] = (),
+    confidence: float = 0.95,
+    variance: str | None = None,
+    interval: str | None = None,
 ) -> pd.DataFrame:
-    """The estimate of the model at `position` in the chain."""
+    """The prediction of one of the chain's models, averaged over each domain of the population."""
     chain = estimator.chain
-    fitted = chain.stages[position].model
-    assert fitted is not None
+    fitted, position = applied.fit, chain.stages.index(applied)
     require_response(fitted)
     model, formula = fitted.model, fitted.formula
     assert model.response is not None
@@ -90,7 +97,7 @@ def estimate(
             )
         return found
 
-    found = predictions(fitted.prediction.fitted)
+    found = predictions(fitted.regression)
     centre = model.response.centre
     values = centre + np.array([area.estimate for area in found])
     observed = [name for name in by if chain.source.has(name)]

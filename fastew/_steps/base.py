@@ -7,7 +7,7 @@ row 0 is D, and the other rows belong to numeric responses.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,18 @@ from fastew._cells.cells import Groups, Key
 from fastew._columns.categorical import Variable
 from fastew._targets.matching import Margin
 
-if TYPE_CHECKING:
-    from fastew._steps.equivalent.model import FittedModel
-
 # Takes the bar of the new factors, adds to the bar of the sums, returns that of the old factors.
 Backward = Callable[[Floats, Floats], Floats]
 # Takes the sums and the old factors.
 Forward = Callable[[Floats, Floats], tuple[Floats, Backward]]
+
+
+class Bias(NamedTuple):
+    """A known flaw in a step's weights, for statistics to warn of when it matters."""
+
+    excess: Callable[[], Floats]  # by how much each cell's factor is too large
+    cause: str
+    remedy: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +46,7 @@ class Stage:
     vocabulary: Mapping[str, Variable] = field(default_factory=dict)
     margins: Sequence[Margin] = ()
     at_bound: Mask | None = None
-    model: "FittedModel | None" = None
-    bias: Callable[[Floats], float] | None = None  # of a statistic, given the bar of its factors
+    bias: Bias | None = None
 
 
 class Step:

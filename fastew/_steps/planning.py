@@ -12,6 +12,7 @@ from fastew._models.response import Response
 from fastew._steps.base import Stage
 from fastew._steps.calibrate.solver import Options
 from fastew._steps.calibrate.step import Calibrate
+from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import Equivalent
 from fastew._targets.population_table import Census
 from fastew._targets.targets import Targets, resolve
@@ -44,10 +45,10 @@ def chosen_targets(
 ) -> tuple[Targets, list[str]]:
     """With a population, `on` defaults to the variables of the latest model."""
     margins, warnings = parse_on(on), []
-    stage = next((stage for stage in reversed(stages) if stage.model), None)
-    if margins is None and isinstance(targets, Census) and stage and stage.model:
+    stage = latest_model(stages)
+    if margins is None and isinstance(targets, Census) and stage:
         margins = []
-        for name in stage.model.formula.factors:
+        for name in stage.fit.formula.factors:
             margin = next(m for m in stage.margins if name in m.tally.names)
             # Only a pooled variable can have got this far with an empty level.
             if skip_empty and margin.empty.size:

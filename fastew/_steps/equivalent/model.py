@@ -1,5 +1,6 @@
 """The weighting model as a function of the cell sums and the incoming factors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastew._models.model_frame import Layout
 from fastew._models.regression import Fitted, Prediction, Regression
 from fastew._models.response import CellResponse
 from fastew._models.variance_components import Pooling
+from fastew._steps.base import Stage
 from fastew._steps.rescale import to_total
 from fastew._targets.population_table import Census
 from fastew._targets.targets import Margins
@@ -101,6 +103,31 @@ class FittedModel:
     incoming: Floats
 
     @property
+    def family(self) -> str:
+        return "logistic" if self.model.logistic else "linear"
+
+    @property
+    def regression(self) -> Fitted:
+        return self.prediction.fitted
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.regression.fit.coefficients
+
+    @property
+    def converged(self) -> bool:
+        return self.regression.fit.converged
+
+    @property
+    def sd(self) -> dict[str, float]:
+        """The standard deviation of each pooled term, and the linear family's `residual` one."""
+        pooling = self.model.pooling
+        found = dict(zip((term.name for term in self.formula.pooled), pooling.sd, strict=True))
+        if found and not self.model.logistic:
+            found["residual"] = pooling.residual
+        return found
+
+    @property
     def raw_factors(self) -> Floats:
         """The factors of the paper's unnormalised weights, n·∂θ/∂y."""
         scaled = self.model.unit_weights(self.cells.sums, self.incoming)
@@ -111,10 +138,21 @@ class FittedModel:
         """1, or the linear family's residual variance."""
         if self.model.logistic:
             return 1.0
-        fitted = self.prediction.fitted
+        fitted = self.regression
         freedom = self.model.rows - len(fitted.regression.basis)
         squares = fitted.penalised_squares(self.model.squares(self.cells, self.incoming))
         return squares / freedom if freedom > 0 else np.nan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AppliedModel(Stage):
+    """The `equivalent` step applied, with the fit behind it."""
+
+    fit: FittedModel
+
+
+def latest_model(stages: Sequence[Stage]) -> AppliedModel | None:
+    return next((each for each in reversed(stages) if isinstance(each, AppliedModel)), None)
 
 
 def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:

@@ -1,6 +1,5 @@
 """Equivalent weights: the derivative of a poststratified prediction in each response."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -17,8 +16,8 @@ from fastew._models.model_frame import from_census, from_margins, numbers_from_s
 from fastew._models.regression import Prediction
 from fastew._models.response import Response
 from fastew._models.variance_components import Pooling, estimate_components, given_components
-from fastew._steps.base import Backward, Stage, Step, require_positive
-from fastew._steps.equivalent.model import CellModel, FittedModel, separation_warnings
+from fastew._steps.base import Backward, Bias, Stage, Step, require_positive
+from fastew._steps.equivalent.model import AppliedModel, CellModel, FittedModel, separation_warnings
 from fastew._steps.rescale import rescaled
 from fastew._targets.matching import Placer
 from fastew._targets.population_table import Census
@@ -98,7 +97,7 @@ class Equivalent(Step):
             self.formula, self.population, model, prediction, cells, previous.factors
         )
         known = self.population.warnings if isinstance(self.population, Margins) else ()
-        return Stage(
+        return AppliedModel(
             f"{'logistic' if self.logistic else 'linear'} equivalent",
             previous.live,
             forward,
@@ -107,7 +106,7 @@ class Equivalent(Step):
             matches=placer.matches,
             vocabulary=placer.vocabulary,
             margins=layout.margins,
-            model=fitted,
+            fit=fitted,
             bias=_bias(fitted) if self.logistic else None,
         )
 
@@ -144,7 +143,7 @@ class Equivalent(Step):
         return model, placer
 
 
-def _bias(fitted: FittedModel) -> Callable[[Floats], float]:
+def _bias(fitted: FittedModel) -> Bias:
     """Logistic weights balance v·x and not x. This is the part of the gap that x explains."""
     model = fitted.model
 
@@ -165,4 +164,8 @@ def _bias(fitted: FittedModel) -> Callable[[Floats], float]:
         )
         return own - other
 
-    return lambda factors_bar: inner(factors_bar, imbalance())
+    return Bias(
+        imbalance,
+        "Raw logistic weights do not balance the predictors",
+        "Add positive() and rake(), or use model.estimate().",
+    )
