@@ -75,7 +75,9 @@ class _Records:
         return name
 
     def add_levels(self, name: str, codes: np.ndarray, analysis: Analysis | None = None) -> str:
-        by_record = self.source.spread_out(analysis.groups if analysis else self.chain.cells, codes)
+        by_record = self.source.spread_out(
+            analysis.fine_cells if analysis else self.chain.cells, codes
+        )
         levels = pd.Categorical.from_codes(by_record, range(by_record.max() + 1))
         self.frame[name] = levels[self.rows].remove_unused_categories()
         return name

@@ -170,7 +170,7 @@ def test_bounded_steps(step):
 
     survey = run(data)
     chain = survey._chain
-    cell = chain.source.group_of_records(chain.cells)
+    cell = chain.source.cell_of_records(chain.cells)
     assert any(stage.at_bound is not None and stage.at_bound.any() for stage in chain.stages[4:])
 
     def with_copies(row, change):

@@ -216,7 +216,7 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monk
     ):
         with pytest.raises(InputError, match=r"needs the records in memory.*(Use|Take)"):
             needs_records()
-    monkeypatch.setattr(engine_module, "MOST_GROUPS", 100)
+    monkeypatch.setattr(engine_module, "MOST_CELLS", 100)
     with pytest.raises(InputError, match="would bring the records to the driver"):
         Survey(frame, weights="z").trim(upper=2)
 

@@ -8,10 +8,10 @@ import pytest
 from samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
-from fastew._columns.encoding import Coded, encode, from_arrow
+from fastew._columns.encoding import RecordCodes, encode, from_arrow
 from fastew._columns.row_index import index_rows
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.raking import rake
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
@@ -85,7 +85,7 @@ def test_numbers_of_every_range_are_labels(values):
 def test_rows_share_a_slot_exactly_when_they_share_their_codes(columns, levels, rows):
     codes = RNG(1).integers(-1, levels, (columns, rows))
     codes = np.hstack([codes, codes[:, ::3]])
-    index = index_rows([Coded(column, np.arange(levels)) for column in codes], codes.shape[1])
+    index = index_rows([RecordCodes(column, np.arange(levels)) for column in codes], codes.shape[1])
     assert len(np.unique(index.slots)) == np.unique(codes, axis=1).shape[1]
     occupied, rank = np.unique(index.slots.astype(np.intp), return_inverse=True)
     assert (np.array(index.positions(occupied))[:, rank] == codes).all()
@@ -105,7 +105,7 @@ def test_design_products(numeric, in_order):
     dense = np.zeros((50, 10))
     dense[np.arange(50), columns] = 1 if values is None else values
     design, dense, weights, beta = (
-        Design(columns, 9, values),
+        ModelMatrix(columns, 9, values),
         dense[:, :9],
         rng.random(50),
         rng.random(9),

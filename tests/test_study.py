@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from fastew import study
 from fastew._cli.app import app
 from fastew.study import _clusters, _small_areas
-from fastew.study._frequency_source import CountedSource
+from fastew.study._frequency_source import FrequencySource
 
 
 def test_the_generator_is_seeded_and_follows_the_published_design():
@@ -32,7 +32,7 @@ def test_the_generator_is_seeded_and_follows_the_published_design():
 @pytest.mark.parametrize("base", [None, "d"])
 def test_counts_give_the_results_of_their_records(base):
     data = sample(3000).assign(d=lambda t: t["d"].round(-1) + 5)[["a", "b", "c", "y", "d"]]
-    counted = CountedSource(data.value_counts().reset_index(), "count")
+    counted = FrequencySource(data.value_counts().reset_index(), "count")
     found, expected = (chain(each, weights=base).mean("y").iloc[0, 2:] for each in (counted, data))
     np.testing.assert_allclose(found.astype(float), expected.astype(float), rtol=1e-10)
 

@@ -63,7 +63,7 @@ def quoted(items: Iterable[object], most: int = 8) -> str:
     return listing(map(repr, items), most)
 
 
-def counted(count: float, noun: str = "row") -> str:
+def pluralise(count: float, noun: str = "row") -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 

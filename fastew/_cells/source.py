@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted, listing, quoted
+from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups, Key
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
 
@@ -87,26 +87,28 @@ class Source(ABC):
             missing = "" if allow_missing else "missing or "
             raise InputError(
                 f"Column {column!r} of the {self.role} is {missing}out of range in "
-                f"{counted(count)}{where}: {rule}. Correct or remove those rows."
+                f"{pluralise(count)}{where}: {rule}. Correct or remove those rows."
             )
 
     def require_finite(self, column: str) -> None:
         self.require_range(column, -LARGEST, LARGEST, "it is infinite", allow_missing=True)
 
     def collapse(
-        self, keys: Iterable[Key], values: Iterable[str] = (), *, reuse: Groups | None = None
-    ) -> Groups:
+        self, keys: Iterable[GroupingKey], values: Iterable[str] = (), *, reuse: Cells | None = None
+    ) -> Cells:
         """Group the records, and sum their values with the base weights.
 
-        With `reuse`, the groups also keep its keys and values, and its work is not done again.
+        With `reuse`, the cells also keep its keys and values, and its work is not done again.
         """
         keys = [*(reuse.variables if reuse else ()), *keys]
         values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
         for value in values:
             self.require_finite(value)
-        keys += [Key(value, "missing") for value in values if self.extent(value).has_missing]
+        keys += [
+            GroupingKey(value, "missing") for value in values if self.extent(value).has_missing
+        ]
         if self.weights is not None and self.extent(self.weights).low == 0:
-            keys.append(Key(self.weights, "zero"))
+            keys.append(GroupingKey(self.weights, "zero"))
         keys = self._distinct(keys)
         if reuse and keys != list(reuse.variables):
             reuse = None
@@ -115,11 +117,11 @@ class Source(ABC):
         centres = tuple(self.extent(value).centre for value in values)
         return self._collapse(keys, values, centres, self.weights, reuse)
 
-    def count(self, keys: Sequence[Key]) -> Groups:
+    def count(self, keys: Sequence[GroupingKey]) -> Cells:
         """Group the records, leaving the base weights aside."""
         return self._collapse(self._distinct(keys), (), (), None, None)
 
-    def _distinct(self, keys: Sequence[Key]) -> list[Key]:
+    def _distinct(self, keys: Sequence[GroupingKey]) -> list[GroupingKey]:
         for key in keys:
             self.find(key.column)
         return list(dict.fromkeys(keys))
@@ -141,12 +143,12 @@ class Source(ABC):
         """The text columns that have one of these lower-case labels."""
 
     @abstractmethod
-    def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
-        """Σ d (slopes of the record's group) · v over each unit, one row a set of slopes."""
+    def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
+        """Σ d (slopes of the record's cell) · v over each unit, one row a set of slopes."""
 
     @abstractmethod
-    def attach(self, groups: Groups, factors: Floats, name: str) -> Any:
-        """The table in its own kind of frame, plus base weight × the factor of each row's group."""
+    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
+        """The table in its own kind of frame, plus base weight × the factor of each row's cell."""
 
     @abstractmethod
     def _extent(self, column: str) -> Extent: ...
@@ -160,9 +162,9 @@ class Source(ABC):
     @abstractmethod
     def _collapse(
         self,
-        keys: list[Key],
+        keys: list[GroupingKey],
         values: tuple[str, ...],
         centres: tuple[float, ...],
         weights: str | None,
-        same_keys: Groups | None,
-    ) -> Groups: ...
+        same_keys: Cells | None,
+    ) -> Cells: ...

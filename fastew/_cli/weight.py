@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError, Survey, set_threads
-from fastew._base.errors import counted, import_extra
+from fastew._base.errors import import_extra, pluralise
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._cli.terminal import notice, progress
 from fastew._cli.weight_options import Job, option, require, split_on_option
@@ -161,7 +161,7 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
         with progress("Writing", rows) as advance:
             name, scale = output.name or "weight", output.scale or "population"
             replicated.write(output.output, name=name, scale=scale, progress=advance)
-        notice(f"Wrote {counted(rows)} to {output.output}.")
+        notice(f"Wrote {pluralise(rows)} to {output.output}.")
     if output.report:
         with progress("Drawing the report"):
             Report.of(replicated._estimator, (), (), answers, warnings).write(output.report)
@@ -191,10 +191,10 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
         print(f"\nBalance\n{as_text(formatted(balance, BALANCE_COLUMNS))}")
 
 
-def _split(flag: str, text: str, mark: str, example: str) -> tuple[str, str]:
+def _split(flag: str, text: str, mark: str, representative: str) -> tuple[str, str]:
     before, _, after = text.rpartition(mark)
     if not before or not after:
-        raise InputError(f"{flag} is written like {example}, not {text!r}.")
+        raise InputError(f"{flag} is written like {representative}, not {text!r}.")
     return before, after
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._columns.categorical import Variable
+from fastew._columns.categorical import CellVariable
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Codebook:
         labels = self.value_labels.get(column.name)
         return bool(labels) and bool(column.dropna().isin(list(labels or ())).all())
 
-    def relabel(self, variable: Variable, column: str) -> Variable:
+    def relabel(self, variable: CellVariable, column: str) -> CellVariable:
         """The variable with value labels, keeping the stored values as a second way to match."""
         if not (labels := self.value_labels.get(column)):
             return variable
@@ -46,4 +46,4 @@ class Codebook:
             else labels.get(value, value)
             for value in plain
         ]  # fmt: skip
-        return Variable(variable.name, variable.codes, np.array(shown, object), variable.labels)
+        return CellVariable(variable.name, variable.codes, np.array(shown, object), variable.labels)

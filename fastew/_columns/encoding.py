@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
-from fastew._kernels.jit import frozen
+from fastew._kernels.jit import readonly
 from fastew._kernels.keys import narrow, recode
 from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
 from fastew._kernels.threads import in_parallel, parts
@@ -18,7 +18,7 @@ _SMALLEST_CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Coded:
+class RecordCodes:
     """`labels[codes - lowest]` is the column, and position -1 is a missing value.
 
     Some labels may not occur. Unless `ordered`, their order is an accident of the data.
@@ -45,8 +45,8 @@ class Coded:
         return (codes.astype(np.int64) - self.lowest if self.lowest else codes).astype(np.int32)
 
 
-def flags(mask: Array) -> Coded:
-    return Coded(mask.view(np.int8), np.array([False, True]), complete=True)
+def flags(mask: Array) -> RecordCodes:
+    return RecordCodes(mask.view(np.int8), np.array([False, True]), complete=True)
 
 
 def from_arrow(column: pa.ChunkedArray) -> pd.Series:
@@ -65,10 +65,10 @@ def from_arrow(column: pa.ChunkedArray) -> pd.Series:
     return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
 
 
-def encode(column: pd.Series) -> Coded:
+def encode(column: pd.Series) -> RecordCodes:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Coded(column.array.codes, _as_labels(dtype.categories))
+        return RecordCodes(column.array.codes, _as_labels(dtype.categories))
     if isinstance(column.array, pd.arrays.ArrowExtensionArray):
         arrow = column.array.__arrow_array__()
         if pa.types.is_dictionary(arrow.type) or pa.types.is_string_view(arrow.type):
@@ -89,7 +89,7 @@ def _as_labels(index: pd.Index) -> Array:
     return index.to_numpy() if index.dtype.kind in "biuf" else index.to_numpy(object)
 
 
-def _factorize(column: pd.Series) -> Coded:
+def _factorize(column: pd.Series) -> RecordCodes:
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, pa.ArrowNotImplementedError) as error:
@@ -100,11 +100,11 @@ def _factorize(column: pd.Series) -> Coded:
     labels = _as_labels(distinct)
     if labels.dtype.kind == "f" and (nan := np.isnan(labels)).any():  # Arrow keeps NaN from null
         codes[nan[codes]] = -1
-    return Coded(codes, labels, ordered=False)
+    return RecordCodes(codes, labels, ordered=False)
 
 
-def _encode_integers(values: Array) -> Coded:
-    values = frozen(values)
+def _encode_integers(values: Array) -> RecordCodes:
+    values = readonly(values)
     small = np.empty(len(values) * (values.itemsize > 1), np.int8)
 
     def ends(part: slice) -> tuple[int, int]:
@@ -117,10 +117,10 @@ def _encode_integers(values: Array) -> Coded:
         values = small
     if high - low > _WIDEST_RANGE or max(high, -low) >= 1 << 62:
         return _factorize(pd.Series(values, copy=False))
-    return Coded(values, np.arange(low, high + 1), lowest=low, complete=True)
+    return RecordCodes(values, np.arange(low, high + 1), lowest=low, complete=True)
 
 
-def _encode_strings(column: pa.ChunkedArray) -> Coded | None:
+def _encode_strings(column: pa.ChunkedArray) -> RecordCodes | None:
     """Returns None where there are too many labels for the kernel's table."""
     if column.num_chunks * _SMALLEST_CHUNK > len(column) + _SMALLEST_CHUNK:
         column = pa.chunked_array([column.cast(pa.large_string()).combine_chunks()])
@@ -146,7 +146,7 @@ def _encode_strings(column: pa.ChunkedArray) -> Coded | None:
     in_parallel(renumber, range(len(pieces)))
     # The bytes under a null need not be text; such a label is never used.
     labels = np.array([label.decode(errors="replace") for label in distinct], object)
-    return Coded(codes, labels, ordered=False, complete=not column.null_count)
+    return RecordCodes(codes, labels, ordered=False, complete=not column.null_count)
 
 
 def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
@@ -155,7 +155,7 @@ def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
     offsets = np.frombuffer(offset_buffer, width, len(piece) + 1, piece.offset * width.itemsize)
     data = np.frombuffer(data_buffer or b"", np.uint8)
     first_rows = np.empty(MOST_LABELS, np.int64)
-    count = number_strings(frozen(offsets), as_words(data), out, first_rows)
+    count = number_strings(readonly(offsets), as_words(data), out, first_rows)
     if count < 0:
         return None
     return [data[offsets[row] : offsets[row + 1]].tobytes() for row in first_rows[:count]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array
-from fastew._columns.categorical import Variable
+from fastew._columns.categorical import CellVariable
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
 TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}
@@ -19,19 +19,19 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d+,(\d{1,2}|\d{4,}))(e[+-]\d{1,2})
 _TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"", "\u200b\ufeff")
 
 
-def trimmed(label: object) -> str:
+def normalise_text(label: object) -> str:
     """The label as text, with accents composed and spaces made regular."""
     return " ".join(unicodedata.normalize("NFC", str(label)).translate(_TYPOGRAPHY).split())
 
 
-def loose(label: object) -> Hashable:
+def fuzzy_key(label: object) -> Hashable:
     """What remains when case and the spelling of numbers are also set aside."""
-    text = trimmed(label).casefold()
+    text = normalise_text(label).casefold()
     return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
 
 
 def _truth(label: object) -> Hashable:
-    key = loose(label)
+    key = fuzzy_key(label)
     return TRUTH.get(key, key) if isinstance(key, str) else key
 
 
@@ -43,7 +43,7 @@ def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
     """The position in `known` of each label, or -1. The strictest reading that fits wins."""
     exact = {label: at for at, label in enumerate(known)}
     found = np.array([exact.get(label, -1) for label in labels], np.intp)
-    readings: list[Callable[[Any], Hashable]] = [trimmed, loose, _truth]
+    readings: list[Callable[[Any], Hashable]] = [normalise_text, fuzzy_key, _truth]
     for reading in readings:
         if (found >= 0).all():
             break
@@ -62,15 +62,15 @@ def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
     return found
 
 
-def match_levels(variable: Variable, target: Variable) -> Array:
+def match_levels(variable: CellVariable, target: CellVariable) -> Array:
     """Match by value labels or by the codes behind them, whichever places more levels."""
     if variable.labels.tolist() == target.labels.tolist():
         return np.arange(len(variable.labels))
     what = f"a level of {variable.name!r}"
     attempts = [
         match(own.tolist(), theirs.tolist(), what)
-        for own in (variable.labels, variable.stored)
-        for theirs in (target.labels, target.stored)
+        for own in (variable.labels, variable.value_codes)
+        for theirs in (target.labels, target.value_codes)
         if own is not None and theirs is not None
     ]
     return max(attempts, key=lambda found: int((found >= 0).sum()))
@@ -83,16 +83,16 @@ def nearest(label: object, known: Iterable[object]) -> str:
     return f"; nearest: {spellings[close[0]]!r}" if close else ""
 
 
-def tidy(
-    variable: Variable, target: Variable | None, *, written: bool
-) -> tuple[Variable, list[str]]:
+def merge_spellings(
+    variable: CellVariable, target: CellVariable | None, *, from_text: bool
+) -> tuple[CellVariable, list[str]]:
     """Merge the spellings of one level, for reporting by it. Also returns what it changed.
 
     Levels of the `target` decide which spellings belong together. Without one, only labels
-    `written` in a text file are merged, or read as missing.
+    `from_text` in a text file are merged, or read as missing.
     """
     labels = variable.labels.tolist()
-    if variable.labels.dtype != object or (target is None and not written):
+    if variable.labels.dtype != object or (target is None and not from_text):
         return variable, []
     found = np.full(len(labels), -1) if target is None else match_levels(variable, target)
     levels: dict[Hashable, list[int]] = {}
@@ -101,7 +101,7 @@ def tidy(
         if found[at] >= 0:
             levels.setdefault(("target", found[at]), []).append(at)
         elif not is_missing_word(label):
-            levels.setdefault(loose(label) if written else label, []).append(at)
+            levels.setdefault(fuzzy_key(label) if from_text else label, []).append(at)
         elif label.strip().casefold() in ("none", "null"):
             changes.append(f"{label!r} as missing")
 
@@ -112,31 +112,31 @@ def tidy(
         name = labels[commonest]
         if target is not None and found[commonest] >= 0:
             official = target.labels.item(found[commonest])
-            same = isinstance(official, str) and loose(official) == loose(name)
-            same = same and (written or len(members) > 1)
+            same = isinstance(official, str) and fuzzy_key(official) == fuzzy_key(name)
+            same = same and (from_text or len(members) > 1)
             names.append(official if same and isinstance(name, str) else name)
         else:
-            names.append(name.strip() if written else name)
+            names.append(name.strip() if from_text else name)
             changes += [f"{labels[at]!r} as {names[-1]!r}" for at in members if at != commonest]
 
     new_codes = np.full(len(labels), -1, np.int32)
     for code, members in enumerate(levels.values()):
         new_codes[members] = code
-    stored = variable.stored
+    stored = variable.value_codes
     if stored is not None:
         stored = stored[[members[0] for members in levels.values()]]
     spelled = np.fromiter(names, object, len(names))
-    merged = Variable(variable.name, variable.translate(new_codes), spelled, stored)
-    return (in_natural_order(merged) if written else merged), changes
+    merged = CellVariable(variable.name, variable.map_levels(new_codes), spelled, stored)
+    return (in_natural_order(merged) if from_text else merged), changes
 
 
-def in_natural_order(variable: Variable) -> Variable:
+def in_natural_order(variable: CellVariable) -> CellVariable:
     """Sort written labels, numbers by value, and make whole-number codes integers."""
-    keys: list[Any] = [loose(label) for label in variable.labels]
+    keys: list[Any] = [fuzzy_key(label) for label in variable.labels]
     order = sorted(range(len(keys)), key=lambda at: (isinstance(keys[at], str), keys[at]))
-    variable = variable.keeping(np.array(order, np.intp))
+    variable = variable.select_levels(np.array(order, np.intp))
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.0+)?", label) for label in variable.labels):
         whole = np.array([int(Decimal(label)) for label in variable.labels], np.int64)
         if len(set(whole)) == len(whole):
-            return Variable(variable.name, variable.codes, whole)
+            return CellVariable(variable.name, variable.codes, whole)
     return variable

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._columns.categorical import Variable
+from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import MISSING_WORDS
 
 _SPACES = " '’\u00a0\u202f"
@@ -42,7 +42,7 @@ class Notation:
 POINT, COMMA = Notation("."), Notation(",")
 
 
-class Written:
+class NumberParser:
     """Distinct texts, and what they would mean as numbers."""
 
     def __init__(self, texts: Iterable[object]) -> None:
@@ -111,7 +111,7 @@ def _mask(flags: pa.Array) -> Mask:
 
 def typed(labels: Array, usual: Notation | None) -> Array | None:
     """Written labels as numbers, if that loses nothing: no leading zero and no 16th digit."""
-    written = Written(labels)
+    written = NumberParser(labels)
     notation = written.evidence() or usual or POINT
     plain = rf"^(|NA|-?(0|[1-9]\d{{0,14}})([{notation.decimal}]\d+)?([eE][+-]?\d{{1,2}})?)$"
     if not _mask(pc.match_substring_regex(pa.array(labels, pa.string()), plain)).all():
@@ -120,10 +120,10 @@ def typed(labels: Array, usual: Notation | None) -> Array | None:
     return None if np.isnan(values).all() else values
 
 
-def numbers_of(variable: Variable, usual: Notation | None = POINT) -> Floats:
+def numbers_of(variable: CellVariable, usual: Notation | None = POINT) -> Floats:
     """Each cell's label as a number, or NaN."""
-    labels = variable.labels if variable.stored is None else variable.stored
+    labels = variable.labels if variable.value_codes is None else variable.value_codes
     if labels.dtype == object:
-        written = Written(labels)
+        written = NumberParser(labels)
         labels = written.values(written.notation(variable.name, usual))
-    return variable.translate(labels.astype(float), np.nan)
+    return variable.map_levels(labels.astype(float), np.nan)

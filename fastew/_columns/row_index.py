@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastew._base.typing import Array
-from fastew._columns.encoding import Coded
-from fastew._kernels.jit import frozen
+from fastew._columns.encoding import RecordCodes
+from fastew._kernels.jit import readonly
 from fastew._kernels.keys import append_digit, number_keys, split_digits
 from fastew._kernels.threads import blocks, in_parallel, parts
 
@@ -18,7 +18,7 @@ _LARGEST_KEY = 1 << 63
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    columns: Sequence[Coded]
+    columns: Sequence[RecordCodes]
     slots: Array  # one a row
     size: int
     first_rows: Array | None  # of each slot, when hashed; a grid position spells out its codes
@@ -36,7 +36,7 @@ class RowIndex:
         return list(split_digits(slots, radices, shifts))
 
 
-def index_rows(columns: Sequence[Coded], length: int) -> RowIndex:
+def index_rows(columns: Sequence[RecordCodes], length: int) -> RowIndex:
     grid = math.prod(column.radix for column in columns)
     if (
         grid > _SMALL_GRID and length
@@ -47,28 +47,28 @@ def index_rows(columns: Sequence[Coded], length: int) -> RowIndex:
         grid = math.prod(column.radix for column in columns)
     if grid <= max(_SMALL_GRID, min(2 * length, 1 << 31)):
         dtype = np.uint16 if grid <= _SMALL_GRID else np.uint32
-        return RowIndex(columns, frozen(_keys(columns, length, dtype)), grid, None)
+        return RowIndex(columns, readonly(_keys(columns, length, dtype)), grid, None)
 
     # When one 64-bit key cannot hold another digit, the occupied combinations so far become one.
-    digits: list[Coded] = []
+    digits: list[RecordCodes] = []
     for column in columns:
         if math.prod(digit.radix for digit in digits) * column.radix >= _LARGEST_KEY:
             numbers, first_rows = _hashed(digits, length)
-            digits = [Coded(numbers, first_rows, complete=True)]
+            digits = [RecordCodes(numbers, first_rows, complete=True)]
         digits.append(column)
     numbers, first_rows = _hashed(digits, length)
-    return RowIndex(columns, frozen(numbers), len(first_rows), first_rows)
+    return RowIndex(columns, readonly(numbers), len(first_rows), first_rows)
 
 
-def _hashed(columns: Sequence[Coded], length: int) -> tuple[Array, Array]:
+def _hashed(columns: Sequence[RecordCodes], length: int) -> tuple[Array, Array]:
     numbers = np.empty(length, np.uint32)
     return numbers, number_keys(_keys(columns, length, np.int64), numbers).copy()
 
 
-def _keys(columns: Sequence[Coded], length: int, dtype: type) -> Array:
+def _keys(columns: Sequence[RecordCodes], length: int, dtype: type) -> Array:
     keys: Array = np.empty(length, dtype) if columns else np.zeros(length, dtype)
     digits = [
-        (frozen(column.codes), *np.array([column.radix * (at > 0), column.shift]).astype(dtype))
+        (readonly(column.codes), *np.array([column.radix * (at > 0), column.shift]).astype(dtype))
         for at, column in enumerate(columns)
     ]
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 from fastew._base.typing import Array
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
-from fastew._columns.encoding import Coded, encode, from_arrow
-from fastew._columns.number_parsing import POINT, Written, typed
-from fastew._kernels.jit import frozen
+from fastew._columns.encoding import RecordCodes, encode, from_arrow
+from fastew._columns.number_parsing import POINT, NumberParser, typed
+from fastew._kernels.jit import readonly
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Table:
     dialect: Dialect | None = None  # set when every column is text as it was written
     codebook: Codebook | None = None
     _series: dict[Any, pd.Series] = field(default_factory=dict, init=False, repr=False)
-    _coded: dict[Any, Coded] = field(default_factory=dict, init=False, repr=False)
+    _coded: dict[Any, RecordCodes] = field(default_factory=dict, init=False, repr=False)
     _numbers: dict[Any, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -51,7 +51,7 @@ class Table:
         series.name = name  # rename() would build a second series
         return series
 
-    def coded(self, name: Any) -> Coded:
+    def coded(self, name: Any) -> RecordCodes:
         if name not in self._coded:
             self._coded[name] = encode(self.series(name))
         return self._coded[name]
@@ -62,7 +62,7 @@ class Table:
     def is_numeric(self, name: Any) -> bool:
         column = self.series(name)
         if self.dialect:
-            return Written(self.coded(name).labels).are_numbers(name)
+            return NumberParser(self.coded(name).labels).are_numbers(name)
         if self.codebook and self.codebook.is_labelled(column):
             return False
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
@@ -72,7 +72,7 @@ class Table:
     def numbers(self, name: Any) -> Array:
         """The column in any numeric dtype, with NaN for missing values."""
         if name not in self._numbers:
-            self._numbers[name] = frozen(self._read_numbers(name))
+            self._numbers[name] = readonly(self._read_numbers(name))
         return self._numbers[name]
 
     def _read_numbers(self, name: Any) -> Array:
@@ -81,7 +81,7 @@ class Table:
             values = column.to_numpy() if isinstance(column.dtype, np.dtype) else None
             return column.to_numpy(float, na_value=np.nan) if values is None else values
         coded = self.coded(name)
-        written = Written(coded.labels)
+        written = NumberParser(coded.labels)
         notation = written.notation(name, self.dialect.notation if self.dialect else POINT)
         return np.append(written.values(notation), np.nan)[coded.codes]
 

@@ -6,8 +6,14 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Key, sum_by
-from fastew._columns.categorical import Variable, combine, joint_name, level_of, stack
+from fastew._cells.cells import GroupingKey, sum_by
+from fastew._columns.categorical import (
+    CellVariable,
+    joint_name,
+    level_of,
+    number_combinations,
+    stack,
+)
 from fastew._columns.labels import is_missing_word, match_levels
 from fastew._steps.chain import Chain
 from fastew._targets.counts import Tally
@@ -24,7 +30,9 @@ def step_table(chain: Chain) -> pd.DataFrame:
         live, factors = stage.live, stage.factors
         margins = stage.margins or margins
         weights, count = factors * cells.sums[0], cells.rows[live].sum()
-        ends = np.concatenate([(factors * cells.lightest)[live], (factors * cells.heaviest)[live]])
+        ends = np.concatenate(
+            [(factors * cells.min_base_weight)[live], (factors * cells.max_base_weight)[live]]
+        )
         ends /= weights.sum() / count
         at_bound = live & (False if stage.at_bound is None else stage.at_bound)
         rows.append(
@@ -62,29 +70,29 @@ def balance(chain: Chain, tallies: Sequence[Tally]) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
     frames = []
     for tally in tallies:
-        analysis = Analysis(chain, map(Key, tally.names))
-        groups = analysis.groups
-        own = [_on_target_labels(groups[target.name], target) for target in tally.variables]
-        before = chain.stages[0].factors[analysis.cell] * groups.sums[0]
+        analysis = Analysis(chain, map(GroupingKey, tally.names))
+        fine_cells = analysis.fine_cells
+        own = [_on_target_labels(fine_cells[target.name], target) for target in tally.variables]
+        before = chain.stages[0].factors[analysis.cell] * fine_cells.sums[0]
         known = (before > 0) & np.all([variable.codes >= 0 for variable in own], axis=0)
-        both = [stack(v.at(known), t) for v, t in zip(own, tally.variables, strict=True)]
-        numbers, examples = combine(both, len(both[0].codes))
+        both = [stack(v.take(known), t) for v, t in zip(own, tally.variables, strict=True)]
+        numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])
-        levels = [level_of(both, example) for example in examples]
+        levels = [level_of(both, representative) for representative in representatives]
         target = sum_by(listed, tally.sizes, len(levels))
-        amounts = (groups.rows * analysis.live, before, analysis.totals[0])
+        amounts = (fine_cells.rows * analysis.live, before, analysis.totals[0])
         sums = (sum_by(entries, amount[known], len(levels)) for amount in amounts)
         frames.append(_frame(joint_name(tally.variables), levels, target, *sums))
     return pd.concat(frames, ignore_index=True)
 
 
-def _on_target_labels(own: Variable, target: Variable) -> Variable:
+def _on_target_labels(own: CellVariable, target: CellVariable) -> CellVariable:
     """The target's labels, followed by those that only the sample has."""
     found = match_levels(own, target)
     extra = [at for at in np.flatnonzero(found < 0) if not is_missing_word(own.labels[at])]
     found[extra] = len(target.labels) + np.arange(len(extra))
     labels = np.concatenate([target.labels.astype(object), own.labels[extra].astype(object)])
-    return Variable(own.name, own.translate(found), labels)
+    return CellVariable(own.name, own.map_levels(found), labels)
 
 
 def _frame(
@@ -107,6 +115,6 @@ def _frame(
 def weight_distribution(chain: Chain) -> tuple[Floats, Array]:
     """Weights in multiples of their mean, to within 2%, and how many rows have each."""
     base = chain.source.weights
-    analysis = Analysis(chain, [] if base is None else [Key(base, "size")])
-    rows = analysis.groups.rows[analysis.live]
+    analysis = Analysis(chain, [] if base is None else [GroupingKey(base, "size")])
+    rows = analysis.fine_cells.rows[analysis.live]
     return analysis.totals[0][analysis.live] / rows * rows.sum() / chain.total, rows

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from fastew._base.errors import InputError
 from fastew._columns.dialect import Dialect, filled, header_position, usual_width
-from fastew._columns.number_parsing import POINT, Notation, Written
+from fastew._columns.number_parsing import POINT, Notation, NumberParser
 from fastew._columns.table import Table
 from fastew._files.file import File, open_bytes
 
@@ -80,7 +80,7 @@ def usual_notation(rows: Sequence[Sequence[str]], decimal: str | None) -> Notati
     """The notation asked for, or the one that the columns of numbers agree on."""
     if decimal:
         return Notation(decimal)
-    shown = {Written(set(column)).evidence() for column in zip_longest(*rows, fillvalue="")}
+    shown = {NumberParser(set(column)).evidence() for column in zip_longest(*rows, fillvalue="")}
     shown.discard(None)
     return shown.pop() if len(shown) == 1 else None
 

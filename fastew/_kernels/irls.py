@@ -7,8 +7,8 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import inner, kernel
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.jit import kernel, stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.threads import in_parallel
 
 # Past this |η| the weights of a separated cell are within about 1e-8 of their limit.
@@ -19,7 +19,7 @@ _SINGULAR = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class IrlsResult:
     coefficients: Floats
     mean: Floats  # p, by cell
     variance: Floats  # v = p(1 - p), or 1 for the linear family
@@ -47,7 +47,7 @@ def _logistic(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats,
 
 
 def _linear(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats, Floats, float]:
-    return eta, np.ones(len(eta)), total - size * eta, inner(eta, size * eta - 2 * total)
+    return eta, np.ones(len(eta)), total - size * eta, stable_dot(eta, size * eta - 2 * total)
 
 
 class _Point(NamedTuple):
@@ -60,7 +60,7 @@ class _Point(NamedTuple):
     deviance: float
 
 
-def predict(design: Design, coefficients: Floats, logistic: bool) -> tuple[Floats, Floats]:
+def predict(design: ModelMatrix, coefficients: Floats, logistic: bool) -> tuple[Floats, Floats]:
     """The mean p and variance function v of each row."""
     eta = design.times(coefficients)
     nothing = np.zeros(len(eta))
@@ -78,7 +78,7 @@ def _largest_move(old: Floats, new: Floats, size: Floats) -> float:
 
 
 def irls(
-    design: Design,
+    design: ModelMatrix,
     size: Floats,
     total: Floats,
     *,
@@ -86,19 +86,19 @@ def irls(
     order: Array,
     penalty: Floats,
     start: Floats | None = None,
-) -> Fit:
+) -> IrlsResult:
     """Fit the columns in `order` to cells of weight `size` whose responses sum to `total`."""
     family = _logistic if logistic else _linear
 
     def evaluate(beta: Floats) -> tuple[list[_Point], float]:
-        def of_piece(piece: tuple[slice, Design]) -> _Point:
+        def of_piece(piece: tuple[slice, ModelMatrix]) -> _Point:
             cells, own = piece
             eta = own.times(beta)
             mean, variance, residual, deviance = family(eta, size[cells], total[cells])
             return _Point(eta, mean, variance, own.totals(residual), deviance)
 
         points = in_parallel(of_piece, design.pieces)
-        return points, sum(point.deviance for point in points) + inner(penalty, beta * beta)
+        return points, sum(point.deviance for point in points) + stable_dot(penalty, beta * beta)
 
     beta = np.zeros(design.width)
     if start is not None:
@@ -131,4 +131,4 @@ def irls(
     if separated.any():
         moved = eta - np.concatenate([point.eta for point in previous])
         separated &= (np.abs(moved) > 0.01) & (size != 0)
-    return Fit(beta, mean, variance, information, objective, separated, converged)
+    return IrlsResult(beta, mean, variance, information, objective, separated, converged)

@@ -23,13 +23,13 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**options)(function))
 
 
-def frozen(array: Array) -> Array:
+def readonly(array: Array) -> Array:
     """A contiguous read-only view, since Numba compiles anew for each layout and flag."""
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view
 
 
-def inner(left: Array, right: Array) -> float:
+def stable_dot(left: Array, right: Array) -> float:
     """A dot product that avoids BLAS, whose rounding depends on its own thread count."""
     return float(np.einsum("i,i", left, right))

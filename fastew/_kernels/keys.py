@@ -74,15 +74,15 @@ def rank_slots(slots: Array, size: int) -> tuple[Array, Array]:
     table = np.full(size, -1, np.int64)
     for row in range(len(slots)):
         table[slots[row]] = row
-    examples, found = np.empty(min(size, len(slots)), np.int64), 0
+    representatives, found = np.empty(min(size, len(slots)), np.int64), 0
     for slot in range(size):
         if table[slot] >= 0:
-            examples[found], table[slot] = table[slot], found
+            representatives[found], table[slot] = table[slot], found
             found += 1
     numbers = np.empty(len(slots), np.int64)
     for row in range(len(slots)):
         numbers[row] = table[slots[row]]
-    return numbers, examples[:found]
+    return numbers, representatives[:found]
 
 
 @kernel

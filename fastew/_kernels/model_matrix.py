@@ -16,7 +16,7 @@ _SMALLEST_PIECE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ModelMatrix:
     """`columns[t, s]` is the column of cell s in term t, or `width` where it has none.
 
     `values` holds the nonzeros, or is None when all are 1. Terms own disjoint columns.
@@ -31,10 +31,10 @@ class Design:
         """Runs of cells for threads to work on, each with its own design."""
         split = parts(self.columns.shape[1], self.width**2 // 16, _SMALLEST_PIECE)
         if len(split) == 1:
-            return [(split[0], Design(self.columns, self.width, self.values))]
+            return [(split[0], ModelMatrix(self.columns, self.width, self.values))]
         values = [None if self.values is None else self.values[:, at].copy() for at in split]
         return [
-            (at, Design(self.columns[:, at].copy(), self.width, own))
+            (at, ModelMatrix(self.columns[:, at].copy(), self.width, own))
             for at, own in zip(split, values, strict=True)
         ]
 
@@ -65,7 +65,7 @@ class Design:
 
     def pattern(self) -> "Design":
         """The same design with 1 for every nonzero."""
-        return self if self.values is None else Design(self.columns, self.width)
+        return self if self.values is None else ModelMatrix(self.columns, self.width)
 
     def beside(self, other: "Design") -> "Design":
         """The columns of both designs, these first."""
@@ -73,7 +73,7 @@ class Design:
         own = np.where(self.columns == self.width, width, self.columns)
         columns = np.vstack([own, other.columns + self.width]).astype(np.uint32)
         values = [np.ones(d.columns.shape) if d.values is None else d.values for d in (self, other)]
-        return Design(columns, width, np.vstack(values))
+        return ModelMatrix(columns, width, np.vstack(values))
 
 
 @kernel

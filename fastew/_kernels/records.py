@@ -43,13 +43,13 @@ def collapse(
 
 
 @kernel
-def by_group(table: Floats, occupied: Array) -> Floats:
+def by_cell(table: Floats, occupied: Array) -> Floats:
     """The occupied slots' rows of a collapsed table, turned into columns."""
     out = np.empty((table.shape[1], len(occupied)))
-    for group, slot in enumerate(occupied):
+    for cell, slot in enumerate(occupied):
         for at in range(len(out)):
             total = table[slot, at]
-            out[at, group] = total if total == total else 0.0  # a missing value sums to NaN
+            out[at, cell] = total if total == total else 0.0  # a missing value sums to NaN
     return out
 
 
@@ -86,12 +86,12 @@ def add_contributions(
 
 @kernel
 def resampled_sums(
-    groups: Array, units: Array, multipliers: Floats, amounts: Floats, sums: Floats
+    cells: Array, units: Array, multipliers: Floats, amounts: Floats, sums: Floats
 ) -> None:
     """Group sums in one replicate, where each record counts `multipliers[its unit]` times."""
     for a in range(len(amounts)):
-        for i in range(len(groups)):
-            sums[a, groups[i]] += multipliers[units[i]] * amounts[a, i]
+        for i in range(len(cells)):
+            sums[a, cells[i]] += multipliers[units[i]] * amounts[a, i]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Sums of influence contributions u = d (slopes of the record's group) · v, from group sums."""
+"""Sums of influence contributions u = d (slopes of the record's cell) · v, from cell sums."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def centred_products(
 ) -> float:
     """Σ multiplier (u − centre)(u′ − centre′) over the records, for two sets of slopes.
 
-    `common_weight` is the base weight of a group in which all are equal, else 0. There the centre
+    `common_weight` is the base weight of a cell in which all are equal, else 0. There the centre
     joins the first slope before anything is squared, which keeps the digits of a shifted total.
     """
     result = 0.0

@@ -8,8 +8,14 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
-from fastew._columns.categorical import Variable, combine, locate, not_categorical, stack
-from fastew._kernels.model_matrix import Design
+from fastew._columns.categorical import (
+    CellVariable,
+    find_cells,
+    not_categorical,
+    number_combinations,
+    stack,
+)
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Term
 
 MOST_COEFFICIENTS = 5_000
@@ -20,12 +26,12 @@ _MANY_LEVELS = 50
 class Predictors:
     """The values of a model's variables in some cells."""
 
-    factors: Mapping[str, Variable]
+    factors: Mapping[str, CellVariable]
     numbers: Mapping[str, Floats]
     length: int
 
-    def at(self, cells: Array) -> "Predictors":
-        factors = {name: variable.at(cells) for name, variable in self.factors.items()}
+    def take(self, cells: Array) -> "Predictors":
+        factors = {name: variable.take(cells) for name, variable in self.factors.items()}
         return Predictors(factors, {n: x[cells] for n, x in self.numbers.items()}, len(cells))
 
 
@@ -34,7 +40,7 @@ class Block:
     """The columns of one term: one for each entry of `levels`."""
 
     term: Term
-    levels: Sequence[Variable]
+    levels: Sequence[CellVariable]
 
     @property
     def width(self) -> int:
@@ -72,8 +78,8 @@ class Terms:
             if len(levels) == 1:
                 levels = [replace(levels[0], codes=levels[0].used().astype(np.int32))]
             elif levels:  # as in R, the first variable changes fastest
-                examples = combine(levels[::-1], len(levels[0].codes))[1]
-                levels = [variable.at(examples) for variable in levels]
+                representatives = number_combinations(levels[::-1], len(levels[0].codes))[1]
+                levels = [variable.take(representatives) for variable in levels]
             blocks.append(Block(term, levels))
         return cls(blocks)
 
@@ -81,20 +87,20 @@ class Terms:
     def names(self) -> list[str]:
         return [block.name(column) for block in self.blocks for column in range(block.width)]
 
-    def design(self, cells: Predictors) -> Design:
+    def design(self, cells: Predictors) -> ModelMatrix:
         columns = np.empty((len(self.blocks), cells.length), np.uint32)
         values = np.ones(columns.shape) if cells.numbers else None
         for at, block in enumerate(self.blocks):
             start = int(self.starts[at])
             if block.levels:
-                found = locate([cells.factors[v.name] for v in block.levels], block.levels)
+                found = find_cells([cells.factors[v.name] for v in block.levels], block.levels)
                 columns[at] = found + start
                 columns[at, found < 0] = self.width
             else:
                 columns[at] = start
             for name in block.term.numbers if values is not None else ():
                 values[at] *= cells.numbers[name]  # type: ignore[index]
-        return Design(columns, self.width, values)
+        return ModelMatrix(columns, self.width, values)
 
     def with_reference_levels(self) -> "Terms":
         """The unpooled terms in R's treatment coding, which spans the same space."""
@@ -109,11 +115,11 @@ class Terms:
                 earlier = (b.term for b in blocks if set(b.term.numbers) == set(block.term.numbers))
                 if any(rest <= set(term.factors) for term in earlier):
                     kept &= variable.codes != variable.codes.min()
-            blocks.append(Block(block.term, [variable.at(kept) for variable in block.levels]))
+            blocks.append(Block(block.term, [variable.take(kept) for variable in block.levels]))
         return Terms(blocks)
 
 
-def require_categorical(variable: Variable, rows: int, *, pooled: bool = False) -> None:
+def require_categorical(variable: CellVariable, rows: int, *, pooled: bool = False) -> None:
     """Refuse a predictor that looks like an id or a measurement."""
     count = len(variable.labels)
     if count <= _MANY_LEVELS:

@@ -8,11 +8,11 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Groups
-from fastew._columns.categorical import Variable, combine, level_of, locate
+from fastew._cells.cells import Cells
+from fastew._columns.categorical import CellVariable, find_cells, level_of, number_combinations
 from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
 from fastew._models.model_columns import Predictors, Terms
 from fastew._targets.counts import Tally
@@ -30,8 +30,8 @@ class Layout:
     terms: Terms
     cell_of: Array
     sample: Predictors
-    design: Design
-    population: Design
+    design: ModelMatrix
+    population: ModelMatrix
     shares: Floats
     size: float | None  # None where the margins are shares
     margins: Sequence[Margin]
@@ -55,7 +55,7 @@ def _determining(tally: Tally, factors: Sequence[str], number: str) -> tuple[str
     return None
 
 
-def from_census(formula: Formula, cells: Groups, placer: Placer, census: Census) -> Layout:
+def from_census(formula: Formula, cells: Cells, placer: Placer, census: Census) -> Layout:
     tally = census.tally([*formula.factors, *formula.numbers])
     size = float(tally.sizes.sum())
     aligned = {name: placer.align(cells[name], tally[name]) for name in formula.factors}
@@ -72,7 +72,7 @@ def from_census(formula: Formula, cells: Groups, placer: Placer, census: Census)
     placer.raise_faults()
 
     orders = {name: _sample_order(cells, tally[name]) for name in aligned}
-    factors = {name: variable.keeping(orders[name]) for name, variable in aligned.items()}
+    factors = {name: variable.select_levels(orders[name]) for name, variable in aligned.items()}
     cell_of, sample = _model_cells(Predictors(factors, numbers, len(placer.cells)))
     people, sizes = people_of(tally, formula, factors)
     terms = Terms.of(formula.terms, sample, people)
@@ -89,30 +89,30 @@ def from_census(formula: Formula, cells: Groups, placer: Placer, census: Census)
 
 
 def people_of(
-    tally: Tally, formula: Formula, factors: Mapping[str, Variable]
+    tally: Tally, formula: Formula, factors: Mapping[str, CellVariable]
 ) -> tuple[Predictors, Floats]:
     """The tally's inhabited cells, coded as the sample's `factors` are, and their sizes."""
     recoded = {
-        name: Variable(name, tally[name].recoded(match_levels(tally[name], own)), own.labels)
+        name: CellVariable(name, tally[name].recoded(match_levels(tally[name], own)), own.labels)
         for name, own in factors.items()
     }
     numbers = {name: _population_number(tally[name]) for name in formula.numbers}
     people, inhabited = Predictors(recoded, numbers, len(tally.sizes)), tally.sizes.nonzero()[0]
     if len(inhabited) == people.length:
         return people, tally.sizes
-    return people.at(inhabited), tally.sizes[inhabited]
+    return people.take(inhabited), tally.sizes[inhabited]
 
 
-def from_margins(formula: Formula, cells: Groups, placer: Placer, known: Margins) -> Layout:
+def from_margins(formula: Formula, cells: Cells, placer: Placer, known: Margins) -> Layout:
     """A linear prediction needs only the population's share of each column."""
     tallies = [covering(known.tallies, term.factors) for term in formula.terms[1:]]
     margins = [placer.place([cells[name] for name in tally.names], tally) for tally in tallies]
     placer.raise_faults()
-    factors: dict[str, Variable] = {}
+    factors: dict[str, CellVariable] = {}
     for margin in margins:
         placer.require_respondents(margin)
         for variable in margin.tally.variables:
-            own = variable.at(margin.entries).keeping(_sample_order(cells, variable))
+            own = variable.take(margin.entries).select_levels(_sample_order(cells, variable))
             factors.setdefault(variable.name, own)
     cell_of, sample = _model_cells(Predictors(factors, {}, len(placer.cells)))
     terms = Terms.of(formula.terms, sample)
@@ -120,24 +120,26 @@ def from_margins(formula: Formula, cells: Groups, placer: Placer, known: Margins
     shares = np.ones(terms.width)
     for columns, margin in zip(design.columns[1:], margins, strict=True):
         shares[columns[cell_of]] = margin.tally.sizes[margin.entries]
-    one_each = Design(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
+    one_each = ModelMatrix(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
     return Layout(terms, cell_of, sample, design, one_each, shares, known.total, margins, None)
 
 
-def _sample_order(cells: Groups, target: Variable) -> Array:
+def _sample_order(cells: Cells, target: CellVariable) -> Array:
     """The target's levels in the sample's order, so that the reference level is R's."""
-    found = [] if cells.written else match_levels(cells[target.name], target).tolist()
+    found = [] if cells.from_text else match_levels(cells[target.name], target).tolist()
     return np.array([at for at in dict.fromkeys([*found, *range(len(target.labels))]) if at >= 0])
 
 
 def _model_cells(cells: Predictors) -> tuple[Array, Predictors]:
     distinct = (np.unique(values, return_inverse=True) for values in cells.numbers.values())
-    numbers = [Variable("", codes, labels) for labels, codes in distinct]
-    cell_of, examples = combine([*cells.factors.values(), *numbers], cells.length)
-    return cell_of, cells.at(examples)
+    numbers = [CellVariable("", codes, labels) for labels, codes in distinct]
+    cell_of, representatives = number_combinations(
+        [*cells.factors.values(), *numbers], cells.length
+    )
+    return cell_of, cells.take(representatives)
 
 
-def _population_number(variable: Variable) -> Floats:
+def _population_number(variable: CellVariable) -> Floats:
     values = numbers_of(variable)
     if not np.isfinite(values).all():
         raise InputError(
@@ -150,10 +152,10 @@ def _population_number(variable: Variable) -> Floats:
 def _number(
     name: str,
     formula: Formula,
-    cells: Groups,
+    cells: Cells,
     placer: Placer,
     tally: Tally,
-    aligned: Mapping[str, Variable],
+    aligned: Mapping[str, CellVariable],
 ) -> Floats:
     names = _determining(tally, formula.factors, name)
     if names is None:
@@ -161,7 +163,7 @@ def _number(
         placer.require_present(name, ~np.isfinite(values))
         return values
     lookup, own = tally.over([*names, name]), [aligned[factor] for factor in names]
-    found = locate(own, lookup.variables[:-1])
+    found = find_cells(own, lookup.variables[:-1])
     if (unknown := found < 0).any():
         levels = dict.fromkeys(level_of(own, cell) for cell in np.flatnonzero(unknown))
         problem = f"The population gives no {name!r} for {quoted(levels)} of {quoted(names)}."

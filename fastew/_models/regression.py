@@ -7,9 +7,9 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import Fit, irls, predict
-from fastew._kernels.jit import inner
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.irls import IrlsResult, irls, predict
+from fastew._kernels.jit import stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 
 _BALANCED = 1e-6
 
@@ -18,7 +18,7 @@ _BALANCED = 1e-6
 class Regression:
     """`size` is D and `total` is Y for each cell of `design`, with weights that average 1."""
 
-    design: Design
+    design: ModelMatrix
     size: Floats
     total: Floats
     logistic: bool
@@ -61,13 +61,13 @@ class Regression:
 class Fitted:
     regression: Regression
     penalty: Floats
-    fit: Fit
+    fit: IrlsResult
 
     def penalised_squares(self, squares: float) -> float:
         """The linear family's residual sum of squares plus its penalty, given Σ d y²."""
         return max(squares + self.fit.objective, 0.0)
 
-    def poststratify(self, population: Design, shares: Floats) -> "Prediction":
+    def poststratify(self, population: ModelMatrix, shares: Floats) -> "Prediction":
         mean, variance = predict(population, self.fit.coefficients, self.regression.logistic)
         gradient = population.totals(shares * variance)
         solved = self.fit.information.solve(gradient)
@@ -80,7 +80,7 @@ class Prediction:
     """θ = Σ q p over population cells, with g = x H⁻¹ c for each sample cell, c = Σ q v x."""
 
     fitted: Fitted
-    population: Design
+    population: ModelMatrix
     shares: Floats  # q
     mean: Floats  # p
     variance: Floats  # v
@@ -90,7 +90,7 @@ class Prediction:
 
     @property
     def estimate(self) -> float:
-        return inner(self.shares, self.mean)
+        return stable_dot(self.shares, self.mean)
 
     @property
     def is_estimable(self) -> bool:

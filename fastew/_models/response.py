@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted, quoted
+from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Groups, Key
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
-from fastew._columns.categorical import Variable
-from fastew._columns.labels import TRUTH, is_missing_word, loose, tidy
+from fastew._columns.categorical import CellVariable
+from fastew._columns.labels import TRUTH, fuzzy_key, is_missing_word, merge_spellings
 
 _RULE = "a logistic response must be between 0 and 1, so recode it to 0/1 or to two labels"
 
@@ -31,22 +31,22 @@ class Response:
         return cls(name, True, source.extent(name).low == source.extent(name).high)
 
     @property
-    def keys(self) -> tuple[Key, ...]:
-        return () if self.numeric else (Key(self.name),)
+    def keys(self) -> tuple[GroupingKey, ...]:
+        return () if self.numeric else (GroupingKey(self.name),)
 
     @property
     def values(self) -> tuple[str, ...]:
         return (self.name,) if self.numeric else ()
 
-    def read(self, cells: Groups, live: Mask) -> "CellResponse":
+    def read(self, cells: Cells, live: Mask) -> "CellResponse":
         if self.numeric:
             row, centre = cells.row_of(self.name), cells.centre_of(self.name)
             return CellResponse(row, np.ones(len(cells)), centre, cells.lacks(self.name), None)
-        variable = tidy(cells[self.name], None, written=cells.written)[0]
+        variable = merge_spellings(cells[self.name], None, from_text=cells.from_text)[0]
         used = variable.used(live)
         if len(used) > 2:
             used = used[[not is_missing_word(label) for label in variable.labels[used]]]
-        variable = variable.keeping(used)
+        variable = variable.select_levels(used)
         labels = variable.labels.tolist()
         if len(labels) > 2:
             raise InputError(
@@ -56,8 +56,8 @@ class Response:
         if len(labels) == 1:
             raise self.constant_error(cells.rows[live & (variable.codes >= 0)].sum(), labels[0])
         # Codes or capitals may put Yes first, but nobody means to model No unless they say so.
-        by_accident = variable.stored is not None or labels == sorted(labels, key=str)
-        yes_first = by_accident and labels and TRUTH.get(str(loose(labels[0])))
+        by_accident = variable.value_codes is not None or labels == sorted(labels, key=str)
+        yes_first = by_accident and labels and TRUTH.get(str(fuzzy_key(labels[0])))
         one = 0 if yes_first else 1
         label = labels[one] if labels else None
         return CellResponse(
@@ -66,7 +66,7 @@ class Response:
 
     def constant_error(self, rows: int, value: object) -> InputError:
         return InputError(
-            f"The response {self.name!r} is constant: it is {value!r} in all {counted(rows)}. "
+            f"The response {self.name!r} is constant: it is {value!r} in all {pluralise(rows)}. "
             "Choose a response that varies, or use family='linear' with none, as in '~ a + b'."
         )
 
@@ -84,17 +84,19 @@ class CellResponse:
     def totals(self, sums: Floats) -> Floats:
         return self.scale * sums[self.row]
 
-    def squares(self, cells: Groups) -> Floats:
-        return self.scale * cells.first[self.row, self.row]
+    def squares(self, cells: Cells) -> Floats:
+        return self.scale * cells.weighted_moments[self.row, self.row]
 
 
-def as_boolean(variable: Variable) -> Floats:
+def as_boolean(variable: CellVariable) -> Floats:
     """1, 0 or NaN for each cell of a yes-or-no column."""
     meanings: dict[object, int] = {0: 0, 1: 1}
     meanings.update(TRUTH.items())
     labels = variable.labels.tolist()
-    stored = labels if variable.stored is None else variable.stored.tolist()
-    found = [meanings.get(loose(a), meanings.get(b)) for a, b in zip(labels, stored, strict=True)]
+    stored = labels if variable.value_codes is None else variable.value_codes.tolist()
+    found = [
+        meanings.get(fuzzy_key(a), meanings.get(b)) for a, b in zip(labels, stored, strict=True)
+    ]
     if other := [
         a for a, b in zip(labels, found, strict=True) if b is None and not is_missing_word(a)
     ]:
@@ -102,4 +104,4 @@ def as_boolean(variable: Variable) -> Floats:
             f"Column {variable.name!r} must be 1/0, true/false or yes/no, but it has "
             f"{quoted(other)}. Recode it."
         )
-    return variable.translate(np.array(found, float), np.nan)
+    return variable.map_levels(np.array(found, float), np.nan)

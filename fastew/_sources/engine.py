@@ -16,21 +16,21 @@ from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
 from fastew._cells.cells import (
     SIZE_CLASSES,
-    Groups,
-    Key,
+    Cells,
+    GroupingKey,
     data_changed,
     moment_pairs,
     unpack_sums,
 )
 from fastew._cells.source import Extent, Source
-from fastew._columns.categorical import Variable, combine
+from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.dialect import Dialect
 from fastew._columns.encoding import encode, from_arrow
 from fastew._columns.labels import MISSING_WORDS
-from fastew._columns.number_parsing import POINT, Written
+from fastew._columns.number_parsing import POINT, NumberParser
 from fastew._sources.engine_adapters import Engine
 
-MOST_GROUPS = 5_000_000
+MOST_CELLS = 5_000_000
 _PREVIEW = 20_000
 _LABELS = (nw.String, nw.Categorical, nw.Enum)
 _FLOATS = (nw.Float32, nw.Float64)
@@ -52,7 +52,7 @@ class LazySource(Source):
         self._aliases = {name: f"c{at}" for at, name in enumerate(self.names)}
         self._frame = nw.from_native(engine.renamed(native, list(self._aliases.values())))
         self._schema = self._frame.collect_schema()
-        self._previews: dict[str, Written] = {}
+        self._previews: dict[str, NumberParser] = {}
 
     def is_numeric(self, column: str) -> bool:
         if self.dialect:
@@ -68,17 +68,17 @@ class LazySource(Source):
         (found,) = self._collect(flags.select(nw.all().max())).to_pylist()
         return [name for name in names if found[self._aliases[name]]]
 
-    def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
+    def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         lookup = {f"s{p}_{a}": row for p, rows in enumerate(slopes) for a, row in enumerate(rows)}
         base = self._base(self.weights)
-        vector = self._vector(groups.values, groups.centres)
+        vector = self._vector(cells.values, cells.centres)
         totals = {
             f"u{p}": base * reduce(add, (nw.col(f"s{p}_{a}") * v for a, v in enumerate(vector)))
             for p in range(len(slopes))
         }
         unknown = _as_flag(nw.col("s0_0").is_null())
         keys = list(units.variables)
-        frame = self._joined(self._frame, groups, lookup)
+        frame = self._joined(self._frame, cells, lookup)
         table, variables = self._grouped(frame, keys, {"rows": None, "unknown": unknown, **totals})
         sums = _as_matrix(table, ["rows", "unknown", *totals])
         if sums[1].any() or not np.array_equal(sums[0], units.rows):
@@ -89,10 +89,10 @@ class LazySource(Source):
             raise data_changed()
         return sums[2:]
 
-    def attach(self, groups: Groups, factors: Floats, name: str) -> Any:
+    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
         numbered = self._engine.numbered(self._frame.to_native(), "position")
         frame = self._frame if numbered is None else nw.from_native(numbered)
-        frame = self._joined(frame, groups, {"factor": factors})
+        frame = self._joined(frame, cells, {"factor": factors})
         frame = frame.with_columns(weight=nw.col("factor") * self._base(self.weights))
         frame = nw.from_native(self._engine.failing_on_null(frame.to_native(), "weight"))
         if numbered is not None:
@@ -115,13 +115,13 @@ class LazySource(Source):
     def _text(self, column: str) -> nw.Expr:
         return self._column(column).str.strip_chars().str.to_lowercase()
 
-    def _preview(self, column: str) -> Written:
+    def _preview(self, column: str) -> NumberParser:
         """The first values of a text column, which decide how the rest are read."""
         if column not in self._previews:
             texts = self._frame.select(text=self._column(column).cast(nw.String))
             filled = texts.filter(~nw.col("text").str.to_lowercase().is_in(sorted(MISSING_WORDS)))
             first = self._collect(filled.head(_PREVIEW))["text"]
-            self._previews[column] = Written(first.unique().drop_null().to_pylist())
+            self._previews[column] = NumberParser(first.unique().drop_null().to_pylist())
         return self._previews[column]
 
     def _number(self, column: str) -> nw.Expr:
@@ -146,7 +146,7 @@ class LazySource(Source):
         centred = [self._number(value) - c for value, c in zip(values, centres, strict=True)]
         return [1.0, *(value.fill_null(0.0) for value in centred)]
 
-    def _key(self, key: Key) -> nw.Expr:
+    def _key(self, key: GroupingKey) -> nw.Expr:
         if key.kind == "label":
             return self._column(key.column)
         number = self._number(key.column)
@@ -171,18 +171,18 @@ class LazySource(Source):
         number = self._number(column)
         outside = (number < low) | (number > high)
         rows = self._frame.filter(outside | number.is_null() if missing else outside)
-        examples = self._collect(rows.select(value=self._column(column)).head(5))["value"]
+        representatives = self._collect(rows.select(value=self._column(column)).head(5))["value"]
         count = self._collect(rows.select(nw.len()))[0][0].as_py()
-        return count, [f"a row has {value!r}" for value in examples.to_pylist()]
+        return count, [f"a row has {value!r}" for value in representatives.to_pylist()]
 
     def _grouped(
         self,
         frame: Any,
-        keys: Sequence[Key],
+        keys: Sequence[GroupingKey],
         sums: dict[str, nw.Expr | None],
         ranged: nw.Expr | None = None,
-    ) -> tuple[pa.Table, dict[Key, Variable]]:
-        """The groups in label order, with `sums` (None counts rows) and the ends of `ranged`."""
+    ) -> tuple[pa.Table, dict[GroupingKey, CellVariable]]:
+        """The cells in label order, with `sums` (None counts rows) and the ends of `ranged`."""
         by = {f"k{at}": self._key(key) for at, key in enumerate(keys)} or {"all": nw.lit(1)}
         inputs = {f"{name}_": amount for name, amount in sums.items() if amount is not None}
         totals = {
@@ -192,34 +192,34 @@ class LazySource(Source):
             inputs["ranged"] = ranged
             totals |= {"lightest": nw.col("ranged").min(), "heaviest": nw.col("ranged").max()}
         grouped = frame.with_columns(**by, **inputs).group_by(*by).agg(**totals)
-        table = self._collect(grouped.head(MOST_GROUPS + 1))
+        table = self._collect(grouped.head(MOST_CELLS + 1))
         if not len(table):
             raise InputError(f"The {self.role} is empty: it has no rows.")
-        if len(table) > MOST_GROUPS:
+        if len(table) > MOST_CELLS:
             raise InputError(
                 f"Grouping by {quoted(key.column for key in keys)} gives more than "
-                f"{MOST_GROUPS:,} cells, which would bring the records to the driver. Bin or round "
+                f"{MOST_CELLS:,} cells, which would bring the records to the driver. Bin or round "
                 "the column that has many values, or collect the data into a data frame."
             )
         variables = [self._variable(key, table[f"k{at}"]) for at, key in enumerate(keys)]
-        order = combine(variables, len(table))[1]
-        return table.take(order), {k: v.at(order) for k, v in zip(keys, variables, strict=True)}
+        order = number_combinations(variables, len(table))[1]
+        return table.take(order), {k: v.take(order) for k, v in zip(keys, variables, strict=True)}
 
-    def _variable(self, key: Key, column: pa.ChunkedArray) -> Variable:
+    def _variable(self, key: GroupingKey, column: pa.ChunkedArray) -> CellVariable:
         series, dtype = from_arrow(column), self._dtype(key.column)
         if key.kind == "label" and dtype == nw.Enum:
             series = pd.Series(pd.Categorical(series.astype("str"), list(dtype.categories)))
         coded = encode(series)
-        return Variable.of(key.column, coded, coded.positions())
+        return CellVariable.of(key.column, coded, coded.positions())
 
     def _collapse(
         self,
-        keys: list[Key],
+        keys: list[GroupingKey],
         values: tuple[str, ...],
         centres: tuple[float, ...],
         weights: str | None,
-        same_keys: Groups | None,
-    ) -> Groups:
+        same_keys: Cells | None,
+    ) -> Cells:
         base, vector = self._base(weights), self._vector(values, centres)
         scales = [base] if weights is None else [base, base * base]
         products = [s * vector[a] * vector[b] for s in scales for a, b in moment_pairs(values)]
@@ -228,21 +228,21 @@ class LazySource(Source):
             sums["rows"] = None
         table, variables = self._grouped(self._frame, keys, sums, None if weights is None else base)
         names = [*sums] if weights is None else [*sums, "lightest", "heaviest"]
-        return Groups(
+        return Cells(
             variables,
             values,
             centres,
-            written=self.dialect is not None,
-            origin=table.drop_columns(names),
+            from_text=self.dialect is not None,
+            record_index=table.drop_columns(names),
             **unpack_sums(_as_matrix(table, names), values, weights is not None),
         )
 
-    def _joined(self, frame: Any, groups: Groups, lookup: dict[str, Floats]) -> Any:
-        """The records with their group's entries of `lookup`, which are null for an unknown one."""
-        left: dict[str, nw.Expr] = {"all": nw.lit(1, nw.Int64)} if not groups.variables else {}
+    def _joined(self, frame: Any, cells: Cells, lookup: dict[str, Floats]) -> Any:
+        """The records with their cell's entries of `lookup`, which are null for an unknown one."""
+        left: dict[str, nw.Expr] = {"all": nw.lit(1, nw.Int64)} if not cells.variables else {}
         right = {"all": pa.array([1])} if left else {}
-        for at, key in enumerate(groups.variables):
-            own, known = self._key(key), groups.origin[f"k{at}"]
+        for at, key in enumerate(cells.variables):
+            own, known = self._key(key), cells.record_index[f"k{at}"]
             if known.null_count:  # null never equals null in a join, so it becomes a flag
                 left[f"n{at}"], right[f"n{at}"] = own.is_null(), known.is_null()
                 if known.null_count == len(known):

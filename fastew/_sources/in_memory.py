@@ -10,27 +10,27 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import SIZE_CLASSES, Groups, Key, moment_pairs, unpack_sums
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, moment_pairs, unpack_sums
 from fastew._cells.source import Extent, Source
-from fastew._columns.categorical import Variable
-from fastew._columns.encoding import Coded, flags
+from fastew._columns.categorical import CellVariable
+from fastew._columns.encoding import RecordCodes, flags
 from fastew._columns.row_index import RowIndex, index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
-from fastew._kernels.jit import frozen
+from fastew._kernels.jit import readonly
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Origin:
+class CellSlots:
     index: RowIndex
-    occupied: Array  # the slot of each group
+    occupied: Array  # the slot of each cell
 
-    def by_slot(self, by_group: Array) -> Array:
-        table = np.zeros((*by_group.shape[:-1], self.index.size), by_group.dtype)
-        table[..., self.occupied] = by_group
+    def by_slot(self, by_cell: Array) -> Array:
+        table = np.zeros((*by_cell.shape[:-1], self.index.size), by_cell.dtype)
+        table[..., self.occupied] = by_cell
         return table
 
 
@@ -58,32 +58,32 @@ class MemorySource(Source):
             and any(str(label).strip().lower() in words for label in labels)
         ]
 
-    def group_of_records(self, groups: Groups) -> Array:
-        return self.spread_out(groups, np.arange(len(groups), dtype=np.uint32))
+    def cell_of_records(self, cells: Cells) -> Array:
+        return self.spread_out(cells, np.arange(len(cells), dtype=np.uint32))
 
-    def spread_out(self, groups: Groups, by_group: Array) -> Array:
-        """Each record's entry of `by_group`."""
-        return groups.origin.by_slot(by_group)[groups.origin.index.slots]
+    def spread_out(self, cells: Cells, by_cell: Array) -> Array:
+        """Each record's entry of `by_cell`."""
+        return cells.record_index.by_slot(by_cell)[cells.record_index.index.slots]
 
-    def weighted_values(self, groups: Groups) -> Floats:
+    def weighted_values(self, cells: Cells) -> Floats:
         """d v for each record, with 0 for a missing value."""
         everything = slice(0, len(self))
         values = np.nan_to_num(
-            self._values(groups.values, everything) - np.array(groups.centres)[:, np.newaxis]
+            self._values(cells.values, everything) - np.array(cells.centres)[:, np.newaxis]
         )
         base = self._base(self.weights, everything)
         return np.vstack([np.ones(len(self)), values]) * (1.0 if base is None else base)
 
-    def number_of_groups(self, groups: Groups, column: str) -> Floats:
-        """The value of a numeric column that is one of the groups' keys."""
+    def number_of_cells(self, cells: Cells, column: str) -> Floats:
+        """The value of a numeric column that is one of the cells' keys."""
         self.require_finite(column)
-        numbers = np.empty(len(groups))
-        numbers[self.group_of_records(groups)] = self._numbers(column)
+        numbers = np.empty(len(cells))
+        numbers[self.cell_of_records(cells)] = self._numbers(column)
         return numbers
 
-    def weigh(self, groups: Groups, factors: Floats) -> Floats:
-        """Base weight × the factor of each record's group."""
-        slots, by_slot = groups.origin.index.slots, groups.origin.by_slot(factors)
+    def weigh(self, cells: Cells, factors: Floats) -> Floats:
+        """Base weight × the factor of each record's cell."""
+        slots, by_slot = cells.record_index.index.slots, cells.record_index.by_slot(factors)
         out = np.empty(len(self))
 
         def fill(part: slice) -> None:
@@ -93,24 +93,24 @@ class MemorySource(Source):
         in_parallel(fill, parts(len(self)))
         return out
 
-    def contributions(self, groups: Groups, slopes: Floats) -> Floats:
-        """d (slopes of the record's group) · v, for each record."""
-        out, by_slot = np.zeros(len(self)), groups.origin.by_slot(slopes)
+    def contributions(self, cells: Cells, slopes: Floats) -> Floats:
+        """d (slopes of the record's cell) · v, for each record."""
+        out, by_slot = np.zeros(len(self)), cells.record_index.by_slot(slopes)
 
         def fill(part: slice) -> None:
-            for block, arguments in self._blocks(groups, part):
+            for block, arguments in self._blocks(cells, part):
                 records.add_contributions(*arguments, by_slot, None, out[block])
 
         in_parallel(fill, parts(len(self)))
         return out
 
-    def unit_totals(self, groups: Groups, slopes: Sequence[Floats], units: Groups) -> Floats:
-        index, occupied = units.origin.index, units.origin.occupied
-        by_slot = [groups.origin.by_slot(each) for each in slopes]
+    def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
+        index, occupied = units.record_index.index, units.record_index.occupied
+        by_slot = [cells.record_index.by_slot(each) for each in slopes]
 
         def add_up(part: slice) -> Floats:
             totals = np.zeros((len(slopes), index.size))
-            for block, arguments in self._blocks(groups, part):
+            for block, arguments in self._blocks(cells, part):
                 for own, row in zip(by_slot, totals, strict=True):
                     records.add_contributions(*arguments, own, index.slots[block], row)
             return totals
@@ -118,8 +118,8 @@ class MemorySource(Source):
         split = parts(len(self), len(slopes) * index.size)
         return reduce(np.add, in_parallel(add_up, split))[:, occupied]
 
-    def attach(self, groups: Groups, factors: Floats, name: str) -> Any:
-        table = self.table.plus({name: self.weigh(groups, factors)})
+    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
+        table = self.table.plus({name: self.weigh(cells, factors)})
         return table.to_pandas() if table.from_file else table.native
 
     def _labels(self, name: Any) -> Array:
@@ -134,20 +134,20 @@ class MemorySource(Source):
     def _base(self, weights: str | None, block: slice) -> Floats | None:
         if weights is None:
             return None
-        return frozen(self._numbers(weights)[block].astype(float, copy=False))
+        return readonly(self._numbers(weights)[block].astype(float, copy=False))
 
     def _values(self, values: Sequence[str], block: slice) -> Array:
         """A lone column of bytes or doubles is read in place. Others are copied as doubles."""
         columns = [self._numbers(value)[block] for value in values]
         if len(columns) == 1 and columns[0].dtype in (np.bool_, np.int8, np.float64):
             return columns[0].view(float if columns[0].itemsize > 1 else np.int8)[np.newaxis]
-        return frozen(np.array(columns, float).reshape(len(columns), block.stop - block.start))
+        return readonly(np.array(columns, float).reshape(len(columns), block.stop - block.start))
 
-    def _blocks(self, groups: Groups, part: slice) -> Iterator[tuple[slice, _Arguments]]:
+    def _blocks(self, cells: Cells, part: slice) -> Iterator[tuple[slice, _Arguments]]:
         """The first arguments of the record kernels, block by block."""
-        slots, centres = groups.origin.index.slots, (0.0, *groups.centres)
+        slots, centres = cells.record_index.index.slots, (0.0, *cells.centres)
         for block in blocks(part):
-            base, values = self._base(self.weights, block), self._values(groups.values, block)
+            base, values = self._base(self.weights, block), self._values(cells.values, block)
             yield block, (slots[block], base, values, centres)
 
     def _extent(self, column: str) -> Extent:
@@ -172,31 +172,31 @@ class MemorySource(Source):
         rows = np.flatnonzero((numbers < low) | (numbers > high) | (np.isnan(numbers) & missing))
         return len(rows), [f"row {row + 1} has {numbers[row]:g}" for row in rows[:5]]
 
-    def _key(self, key: Key) -> Coded:
+    def _key(self, key: GroupingKey) -> RecordCodes:
         if key.kind == "label":
             return self.table.coded(self.find(key.column))
         numbers = self._numbers(key.column)
         if key.kind == "size":
             sizes = np.floor(np.log(np.where(numbers > 0, numbers, 1.0)) * SIZE_CLASSES).astype(int)
-            return Coded(sizes, np.arange(sizes.min(), sizes.max() + 1), int(sizes.min()))
+            return RecordCodes(sizes, np.arange(sizes.min(), sizes.max() + 1), int(sizes.min()))
         return flags(np.isnan(numbers) if key.kind == "missing" else numbers == 0)
 
-    def _variable(self, key: Key, column: Coded, positions: Array) -> Variable:
-        variable = Variable.of(key.column, column, positions)
+    def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
+        variable = CellVariable.of(key.column, column, positions)
         if self.table.codebook and key.kind == "label":
             return self.table.codebook.relabel(variable, self.find(key.column))
         return variable
 
     def _collapse(
         self,
-        keys: list[Key],
+        keys: list[GroupingKey],
         values: tuple[str, ...],
         centres: tuple[float, ...],
         weights: str | None,
-        same_keys: Groups | None,
-    ) -> Groups:
+        same_keys: Cells | None,
+    ) -> Cells:
         if same_keys:
-            index = same_keys.origin.index
+            index = same_keys.record_index.index
         else:
             index = index_rows([self._key(key) for key in keys], len(self))
         weighted = weights is not None
@@ -224,13 +224,13 @@ class MemorySource(Source):
         else:
             found = zip(keys, index.columns, index.positions(occupied), strict=True)
             variables = {key: self._variable(key, column, at) for key, column, at in found}
-        return Groups(
+        return Cells(
             variables,
             values,
             centres,
-            written=self.dialect is not None,
-            origin=_Origin(index, occupied),
-            **unpack_sums(records.by_group(table, occupied), values, weighted),
+            from_text=self.dialect is not None,
+            record_index=CellSlots(index, occupied),
+            **unpack_sums(records.by_cell(table, occupied), values, weighted),
         )
 
 

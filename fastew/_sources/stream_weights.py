@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups, data_changed
-from fastew._columns.categorical import Variable, locate
+from fastew._cells.cells import Cells, data_changed
+from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.table import Table
 from fastew._files.write import output_format, replacing, write_text
 from fastew._sources.in_memory import MemorySource
@@ -20,7 +20,7 @@ from fastew._sources.scanned_file import FileSource
 
 def stream_weighted(
     source: FileSource,
-    cells: Groups,
+    cells: Cells,
     factors: Floats,
     name: str,
     path: Path,
@@ -66,19 +66,19 @@ def _write_parquet(tables: Iterator[Table], source: FileSource, path: Path) -> N
         raise OSError(str(error)) from error
 
 
-def _weigh(table: Table, source: FileSource, cells: Groups, factors: Floats) -> Floats:
+def _weigh(table: Table, source: FileSource, cells: Cells, factors: Floats) -> Floats:
     batch = MemorySource(table, source.role)
-    groups = batch.count(list(cells.variables))
+    fine_cells = batch.count(list(cells.variables))
     batch.weights = source.weights
     known = list(cells.variables.values())
     wanted = []
-    for own, theirs in zip(groups.variables.values(), known, strict=True):
+    for own, theirs in zip(fine_cells.variables.values(), known, strict=True):
         position = {label: at for at, label in enumerate(theirs.labels.tolist())}
         found = np.array([position.get(label, -1) for label in own.labels.tolist()], np.intp)
         if (found < 0).any():
             raise data_changed()
-        wanted.append(Variable(own.name, own.translate(found), theirs.labels))
-    cell = locate(wanted, known) if known else np.zeros(1, np.intp)
+        wanted.append(CellVariable(own.name, own.map_levels(found), theirs.labels))
+    cell = find_cells(wanted, known) if known else np.zeros(1, np.intp)
     if cell.min() < 0:
         raise data_changed()
-    return batch.weigh(groups, factors[cell])
+    return batch.weigh(fine_cells, factors[cell])

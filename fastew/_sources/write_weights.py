@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups
+from fastew._cells.cells import Cells
 from fastew._cells.source import Source
 from fastew._files.write import write_table
 from fastew._sources.in_memory import MemorySource
@@ -13,7 +13,7 @@ from fastew._sources.in_memory import MemorySource
 
 def export(
     source: Source,
-    cells: Groups,
+    cells: Cells,
     factors: Floats,
     name: str,
     path: Path,

@@ -46,7 +46,7 @@ def differences(
 
     estimate = own.estimates[plus] - own.estimates[minus]
     contrast = Statistic(
-        own.groups, estimate, lambda p: own.slopes(plus[p]) - own.slopes(minus[p]), redo
+        own.fine_cells, estimate, lambda p: own.slopes(plus[p]) - own.slopes(minus[p]), redo
     )
     se = estimator.standard_errors(contrast)
     if estimator.chain.last.bias:

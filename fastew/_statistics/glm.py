@@ -10,7 +10,7 @@ from fastew._base.errors import ConvergenceError, InputError, listing, warn
 from fastew._base.typing import Floats
 from fastew._cells.source import Source
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import Fit, irls
+from fastew._kernels.irls import IrlsResult, irls
 from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import Predictors, Terms, require_categorical
 from fastew._models.response import Response
@@ -32,18 +32,18 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
     outcome = Response.of(source, formula.response, logistic=logistic)
     labels = [*formula.factors, *formula.numbers, *(key.column for key in outcome.keys)]
     analysis = estimator.analyse(labels, outcome.values)
-    groups = analysis.groups
-    response = outcome.read(groups, analysis.live)
+    fine_cells = analysis.fine_cells
+    response = outcome.read(fine_cells, analysis.live)
     factors = {name: analysis.variable(name) for name in formula.factors}
-    numbers = {name: source.number_of_groups(groups, name) for name in formula.numbers}
+    numbers = {name: source.number_of_cells(fine_cells, name) for name in formula.numbers}
     gaps = [*(v.codes < 0 for v in factors.values()), *map(np.isnan, numbers.values())]
     complete = analysis.live & ~np.any([response.missing, *gaps], axis=0)
     used = np.flatnonzero(complete)
     if not used.size:
         raise InputError(f"No weighted row has all the columns of {text!r}. Leave some out.")
     for variable in factors.values():
-        require_categorical(variable, int(groups.rows.sum()))
-    predictors = Predictors(factors, numbers, len(groups)).at(used)
+        require_categorical(variable, int(fine_cells.rows.sum()))
+    predictors = Predictors(factors, numbers, len(fine_cells)).take(used)
     terms = Terms.of(formula.terms, predictors).with_reference_levels()
     design = terms.design(predictors)
     order = Cholesky(design.gram(np.ones(len(used))), np.arange(terms.width)).kept
@@ -55,7 +55,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         )
     scale = 1 / analysis.totals[0][used].mean()
 
-    def fit_to(totals: Floats) -> Fit:
+    def fit_to(totals: Floats) -> IrlsResult:
         size, total = scale * totals[0][used], scale * response.totals(totals)[used]
         penalty = np.zeros(terms.width)
         fit = irls(design, size, total, logistic=logistic, order=order, penalty=penalty)
@@ -66,7 +66,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
             )
         return fit
 
-    def coefficients(fit: Fit) -> Floats:
+    def coefficients(fit: IrlsResult) -> Floats:
         values = fit.coefficients.copy()
         values[0] += response.centre
         values[aliased] = np.nan
@@ -80,7 +80,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         leverage = scale * design.times(
             fit.information.solve(1.0 * (np.arange(terms.width) == which))
         )
-        result = np.zeros(groups.sums.shape)
+        result = np.zeros(fine_cells.sums.shape)
         result[0, used] = -leverage * fit.mean
         result[response.row, used] += leverage * response.scale[used]
         return result
@@ -90,7 +90,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         analysis.statistic(lambda totals: coefficients(fit_to(totals)), gradient, estimate)
     )
     domain = Domains(np.where(complete, 0, 1), 1, ())
-    freedom = estimator.design.freedom(source, groups, domain.of, 1) + 1 - len(order)
+    freedom = estimator.design.freedom(source, fine_cells, domain.of, 1) + 1 - len(order)
     t = critical_value(confidence, freedom)
     (rows,), (ess,) = analysis.sizes(domain)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -12,12 +12,12 @@ from fastew._variance.weighted_design import Estimator
 def influence(estimator: Estimator, column: str) -> Floats:
     source = in_memory(estimator.chain.source, "influence()", "Use plugin_variance() or mean()")
     statistic, slopes = _scaled_slopes(estimator, column)
-    return source.contributions(statistic.groups, slopes)
+    return source.contributions(statistic.fine_cells, slopes)
 
 
 def plugin_variance(estimator: Estimator, column: str) -> float:
     statistic, slopes = _scaled_slopes(estimator, column)
-    squares = np.einsum("ag,abg,bg", slopes, statistic.groups.second, slopes)
+    squares = np.einsum("ag,abg,bg", slopes, statistic.fine_cells.squared_weight_moments, slopes)
     return max(float(squares), 0.0) / estimator.chain.sampled_rows
 
 

@@ -13,8 +13,8 @@ from fastew._base.errors import InputError, warn
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
-from fastew._columns.categorical import Variable
-from fastew._kernels.jit import inner
+from fastew._columns.categorical import CellVariable
+from fastew._kernels.jit import stable_dot
 from fastew._statistics.results import critical_value, interval_ends, result_frame
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Analysis, Domains
@@ -33,7 +33,7 @@ class Ratios:
     top: Floats
     bottom: Floats | None
     offset: float = 0.0
-    levels: Variable | None = None
+    levels: CellVariable | None = None
 
     @property
     def width(self) -> int:
@@ -67,7 +67,7 @@ class Ratios:
 
     def gradient(self, which: int) -> Floats:
         (centred, denominators), domain = self._point, self.domain[which]
-        # A group is outside the domain, inside it, or inside it and at the estimate's level.
+        # A cell is outside the domain, inside it, or inside it and at the estimate's level.
         inside = 0 * self.top if self.bottom is None else -centred[which] * self.bottom
         by_kind = np.hstack([0 * self.top, inside, inside + self.top]) / denominators[domain]
         return by_kind.take(
@@ -96,11 +96,11 @@ class Ratios:
 
 def _unit(analysis: Analysis, value: str | None, *, centred: bool = False) -> Floats:
     """The vector whose product with v is the value, or 1."""
-    groups = analysis.groups
-    vector = np.zeros((len(groups.sums), 1))
-    vector[0] = 1.0 if value is None else 0.0 if centred else groups.centre_of(value)
+    fine_cells = analysis.fine_cells
+    vector = np.zeros((len(fine_cells.sums), 1))
+    vector[0] = 1.0 if value is None else 0.0 if centred else fine_cells.centre_of(value)
     if value is not None:
-        vector[groups.row_of(value)] = 1.0
+        vector[fine_cells.row_of(value)] = 1.0
     return vector
 
 
@@ -114,10 +114,10 @@ def _observed(analysis: Analysis, by: Sequence[str], name: str, missing: Array) 
 def of_column(estimator: Estimator, column: str, by: Sequence[str], *, mean: bool) -> Ratios:
     if estimator.chain.source.is_numeric(column):
         analysis = estimator.analyse(by, [column])
-        domains = _observed(analysis, by, column, analysis.groups.lacks(column))
+        domains = _observed(analysis, by, column, analysis.fine_cells.lacks(column))
         top, offset = (
             _unit(analysis, column, centred=mean),
-            mean * analysis.groups.centre_of(column),
+            mean * analysis.fine_cells.centre_of(column),
         )
         return Ratios(
             column, analysis, domains, top, _unit(analysis, None) if mean else None, offset
@@ -132,8 +132,8 @@ def of_columns(estimator: Estimator, top: str, bottom: str, by: Sequence[str]) -
     for column in (top, bottom):
         require_numeric(estimator.chain.source, column, "A ratio")
     analysis = estimator.analyse(by, [top, bottom])
-    name, groups = f"{top}/{bottom}", analysis.groups
-    domains = _observed(analysis, by, name, groups.lacks(top) | groups.lacks(bottom))
+    name, fine_cells = f"{top}/{bottom}", analysis.fine_cells
+    domains = _observed(analysis, by, name, fine_cells.lacks(top) | fine_cells.lacks(bottom))
     return Ratios(name, analysis, domains, _unit(analysis, top), _unit(analysis, bottom))
 
 
@@ -214,7 +214,7 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
     rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
     biases = np.array(
         [
-            inner(analysis.factors_bar(ratios.gradient(which)), bias.excess())
+            stable_dot(analysis.factors_bar(ratios.gradient(which)), bias.excess())
             for which in known.tolist()
         ]
     )
@@ -230,7 +230,7 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
 def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
     """The variances under simple random sampling of as many rows from each domain."""
     analysis, domains = ratios.analysis, ratios.domains
-    rows, size = domains.sums(analysis.groups.rows), domains.sums(analysis.totals[0])
+    rows, size = domains.sums(analysis.fine_cells.rows), domains.sums(analysis.totals[0])
     correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
     if (correction <= 1e-9).any():
         warn("Weights that sum to no more than the sample size need deff='replace'.")
@@ -240,7 +240,11 @@ def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
             inside, gradient = domains.of == domain, ratios.gradient(which)
             gradient[0] -= inside * (gradient * analysis.totals).sum() / size[domain]
             squares = np.einsum(
-                "ag,abg,bg,g", gradient, analysis.groups.first, gradient, analysis.factors
+                "ag,abg,bg,g",
+                gradient,
+                analysis.fine_cells.weighted_moments,
+                gradient,
+                analysis.factors,
             )
             if squares > 0:
                 variances[which] = size[domain] * squares / (rows[domain] - 1) * correction[domain]

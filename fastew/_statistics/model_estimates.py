@@ -8,11 +8,17 @@ import pandas as pd
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._columns.categorical import Variable, combine, level_of, locate, members_of
+from fastew._columns.categorical import (
+    CellVariable,
+    find_cells,
+    level_of,
+    members_of,
+    number_combinations,
+)
 from fastew._columns.labels import in_natural_order, match_levels
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import inner
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.jit import stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.model_frame import people_of
 from fastew._models.regression import Fitted, Prediction
 from fastew._statistics.results import interval_ends, result_frame
@@ -116,9 +122,9 @@ def estimate(
         return centre + np.array([area.estimate for area in predictions(refit)])
 
     if model_based:
-        se = np.sqrt([fitted.dispersion * inner(area.gradient, area.solved) for area in found])
+        se = np.sqrt([fitted.dispersion * stable_dot(area.gradient, area.solved) for area in found])
     else:
-        se = estimator.standard_errors(Statistic(analysis.groups, values, slopes, redo))
+        se = estimator.standard_errors(Statistic(analysis.fine_cells, values, slopes, redo))
     rows = ess = np.full(len(areas), np.nan)
     if len(observed) == len(by):
         rows, ess = _sample_sizes(analysis, position, labels, len(areas))
@@ -139,7 +145,7 @@ def estimate(
 
 def _areas(
     fitted: FittedModel, by: Sequence[str]
-) -> tuple[list[tuple[Design, Floats]], list[Variable]]:
+) -> tuple[list[tuple[ModelMatrix, Floats]], list[CellVariable]]:
     """Each domain's population cells and their shares, and the domains' labels."""
     layout, formula, census = fitted.model.layout, fitted.formula, fitted.population
     if not by:
@@ -150,26 +156,28 @@ def _areas(
         )
     tally = census.tally(list(dict.fromkeys([*formula.factors, *formula.numbers, *by])))
     people, sizes = people_of(tally, formula, layout.sample.factors)
-    variables = [tally[name].at(tally.sizes > 0) for name in by]
+    variables = [tally[name].take(tally.sizes > 0) for name in by]
     if census.source.dialect:
         variables = [in_natural_order(variable) for variable in variables]
-    area_of, examples = combine(variables, len(sizes))
+    area_of, representatives = number_combinations(variables, len(sizes))
     areas = [
-        (layout.terms.design(people.at(own)), sizes[own] / sizes[own].sum())
+        (layout.terms.design(people.take(own)), sizes[own] / sizes[own].sum())
         for own in members_of(area_of)
     ]
-    return areas, [variable.at(examples) for variable in variables]
+    return areas, [variable.take(representatives) for variable in variables]
 
 
 def _sample_sizes(
-    analysis: Analysis, position: int, labels: Sequence[Variable], count: int
+    analysis: Analysis, position: int, labels: Sequence[CellVariable], count: int
 ) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
-    groups, stage = analysis.groups, analysis.chain.stages[position]
+    fine_cells, stage = analysis.fine_cells, analysis.chain.stages[position]
     own = [
-        Variable(v.name, groups[v.name].translate(match_levels(groups[v.name], v)), v.labels)
+        CellVariable(
+            v.name, fine_cells[v.name].map_levels(match_levels(fine_cells[v.name], v)), v.labels
+        )
         for v in labels
     ]
-    area = locate(own, labels) if labels else np.zeros(len(groups), np.intp)
+    area = find_cells(own, labels) if labels else np.zeros(len(fine_cells), np.intp)
     area = np.where(stage.live[analysis.cell] & (area >= 0), area, count)
     return analysis.sizes(Domains(area, count, labels), stage.factors[analysis.cell])

@@ -24,7 +24,7 @@ def quantiles(
     require_numeric(source, column, "A quantile")
     require_positive("quantile", chain.cells, chain.last)
     analysis = estimator.analyse([*by, column])
-    values = source.number_of_groups(analysis.groups, column)
+    values = source.number_of_cells(analysis.fine_cells, column)
     domains = analysis.domains(by).within(~np.isnan(values))
     order = np.lexsort([values, domains.of])
     members = np.split(order, np.bincount(domains.of, minlength=domains.count).cumsum())
@@ -59,7 +59,7 @@ def quantiles(
         result[0, own] = residual / cumulative[domain[which]][-1]
         return result
 
-    freedom = estimator.design.freedom(source, analysis.groups, domains.of, domains.count)
+    freedom = estimator.design.freedom(source, analysis.fine_cells, domains.of, domains.count)
     t = critical_value(confidence, freedom[domain])
     reach = t * estimator.standard_errors(analysis.statistic(shares_below, gradient, reached))
     low, high = inverse(reached - reach), inverse(reached + reach)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted
+from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Groups, Key
-from fastew._columns.categorical import Variable
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._columns.categorical import CellVariable
 from fastew._targets.matching import Margin
 
 # Takes the bar of the new factors, adds to the bar of the sums, returns that of the old factors.
@@ -43,7 +43,7 @@ class Stage:
     _: KW_ONLY
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()
-    vocabulary: Mapping[str, Variable] = field(default_factory=dict)
+    vocabulary: Mapping[str, CellVariable] = field(default_factory=dict)
     margins: Sequence[Margin] = ()
     at_bound: Mask | None = None
     bias: Bias | None = None
@@ -52,17 +52,17 @@ class Stage:
 class Step:
     """What to do. `keys` and `values` say how finely the records must be collapsed for it."""
 
-    keys: Sequence[Key] = ()
+    keys: Sequence[GroupingKey] = ()
     values: Sequence[str] = ()
     limits_records = False  # then cells must also tell base weights apart
 
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         raise NotImplementedError
 
 
-def require_positive(step: str, cells: Groups, previous: Stage) -> None:
+def require_positive(step: str, cells: Cells, previous: Stage) -> None:
     if (nonpositive := previous.live & (previous.factors <= 0)).any():
         raise InputError(
-            f"{step} needs positive weights, but {counted(np.sum(cells.rows[nonpositive]))} have a "
+            f"{step} needs positive weights, but {pluralise(np.sum(cells.rows[nonpositive]))} have a "
             "negative or zero one. Call positive() first."
         )

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted
+from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Groups, Key
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
-from fastew._columns.categorical import Variable
-from fastew._kernels.jit import inner
+from fastew._columns.categorical import CellVariable
+from fastew._kernels.jit import stable_dot
 from fastew._steps.base import Backward, Stage, Step
 from fastew._targets.matching import Unplaceable
 
@@ -21,7 +21,7 @@ class Chain:
     """`stages[0]` is the base weights. Dropped cells are treated as never sampled."""
 
     source: Source
-    cells: Groups
+    cells: Cells
     steps: Sequence[Step]
     stages: Sequence[Stage]
     dropped: Mask
@@ -34,7 +34,7 @@ class Chain:
         """Run the steps, building on `known` if that ran the first of them on the same cells."""
         keys = [key for step in steps for key in step.keys]
         if source.weights is not None and any(step.limits_records for step in steps):
-            keys.append(Key(source.weights))
+            keys.append(GroupingKey(source.weights))
         values = [value for step in steps for value in step.values]
         cells = source.collapse(keys, values, reuse=known.cells if known else None)
         if known and cells is known.cells:
@@ -68,7 +68,7 @@ class Chain:
 
     @property
     def total(self) -> float:
-        return inner(self.last.factors, self.cells.sums[0])
+        return stable_dot(self.last.factors, self.cells.sums[0])
 
     @property
     def weighted_rows(self) -> int:
@@ -82,27 +82,29 @@ class Chain:
     def warnings(self) -> list[str]:
         found = [warning for stage in self.stages for warning in stage.warnings]
         if self.reasons:
-            rows = counted(self.cells.rows[self.dropped].sum())
+            rows = pluralise(self.cells.rows[self.dropped].sum())
             found.insert(
                 0, f"Weight 0 was given to {rows}. {' '.join(dict.fromkeys(self.reasons))}"
             )
         return list(dict.fromkeys(found))
 
     @cached_property
-    def vocabulary(self) -> dict[str, Variable]:
+    def vocabulary(self) -> dict[str, CellVariable]:
         """The targets' levels, for each variable that a step has matched."""
         return {name: v for stage in self.stages for name, v in stage.vocabulary.items()}
 
-    def sampled(self, groups: Groups) -> Mask:
-        """Which of some finer groups were not dropped."""
+    def sampled(self, fine_cells: Cells) -> Mask:
+        """Which of some finer cells were not dropped."""
         return (
-            ~self.dropped[groups.within(self.cells)] if self.reasons else np.ones(len(groups), bool)
+            ~self.dropped[fine_cells.within(self.cells)]
+            if self.reasons
+            else np.ones(len(fine_cells), bool)
         )
 
     def ess(self, stage: Stage) -> float:
         cells = self.cells
-        return inner(stage.factors, cells.sums[0]) ** 2 / inner(
-            stage.factors**2, cells.second[0, 0]
+        return stable_dot(stage.factors, cells.sums[0]) ** 2 / stable_dot(
+            stage.factors**2, cells.squared_weight_moments[0, 0]
         )
 
     def backward(self, factors_bar: Floats, sums_bar: Floats, stages: int | None = None) -> None:
@@ -118,7 +120,7 @@ class Chain:
         return factors
 
 
-def _start(cells: Groups, dropped: Mask) -> Stage:
+def _start(cells: Cells, dropped: Mask) -> Stage:
     def unchanged(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
         return factors, lambda factors_bar, sums_bar: factors_bar
 

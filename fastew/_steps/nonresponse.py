@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted, quoted
+from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups, Key, sum_by
-from fastew._columns.categorical import combine, joint_name, level_of
-from fastew._columns.labels import tidy
+from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._columns.categorical import joint_name, level_of, number_combinations
+from fastew._columns.labels import merge_spellings
 from fastew._models.response import as_boolean
 from fastew._steps.base import Backward, Stage, Step, require_positive
 from fastew._steps.rescale import keeping_totals
@@ -16,33 +16,35 @@ from fastew._targets.matching import Placer
 class Nonresponse(Step):
     def __init__(self, responded: str, by: tuple[str, ...]) -> None:
         self.responded, self.by = responded, by
-        self.keys = [Key(name) for name in (responded, *by)]
+        self.keys = [GroupingKey(name) for name in (responded, *by)]
 
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         require_positive("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
-        tidied = [tidy(cells[name], None, written=cells.written) for name in self.by]
+        tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
         variables = [variable for variable, _ in tidied]
         placer = Placer(cells.rows, np.flatnonzero(previous.live))
         placer.require_present(self.responded, placer.own(np.isnan(responded)))
         for variable in variables:
             placer.require_present(variable.name, placer.own(variable.codes < 0))
         placer.raise_faults()
-        classes, examples = combine(variables, len(cells))
+        classes, representatives = number_combinations(variables, len(cells))
         live = previous.live & (responded == 1)
 
         def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
             sampled = sums[0] * factors > 0
-            silent = sum_by(classes, sampled & live, len(examples))[classes] == 0
+            silent = sum_by(classes, sampled & live, len(representatives))[classes] == 0
             if (silent := silent & sampled).any():
-                empty = [level_of(variables, examples[at]) for at in np.unique(classes[silent])]
+                empty = [
+                    level_of(variables, representatives[at]) for at in np.unique(classes[silent])
+                ]
                 where = f" in {quoted(empty)} of {joint_name(variables)!r}" if variables else ""
                 raise InputError(
-                    f"Nobody responded{where} ({counted(cells.rows[silent].sum())}). "
+                    f"Nobody responded{where} ({pluralise(cells.rows[silent].sum())}). "
                     "Merge such a class with another, or use fewer variables in by."
                 )
             result, unscale = keeping_totals(
-                sums[0], factors, factors * live, classes, len(examples)
+                sums[0], factors, factors * live, classes, len(representatives)
             )
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:

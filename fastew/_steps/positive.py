@@ -3,13 +3,13 @@
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups
+from fastew._cells.cells import Cells
 from fastew._steps.base import Backward, Stage, Step
 from fastew._steps.rescale import rescaled
 
 
 class Positive(Step):
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         live = previous.live
 
         def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:

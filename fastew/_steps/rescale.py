@@ -6,18 +6,18 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
-from fastew._kernels.jit import inner
+from fastew._kernels.jit import stable_dot
 
 
 def to_total(
     size: Floats, factors: Floats, total: float
 ) -> tuple[Floats, Callable[[Floats, Floats], Floats]]:
     """Scale factors so that the weights have a fixed total."""
-    ratio = total / inner(size, factors)
+    ratio = total / stable_dot(size, factors)
     scaled = factors * ratio
 
     def backward(scaled_bar: Floats, size_bar: Floats) -> Floats:
-        level = inner(scaled_bar, scaled) / total
+        level = stable_dot(scaled_bar, scaled) / total
         size_bar -= level * scaled
         return ratio * (scaled_bar - level * size)
 
@@ -45,14 +45,14 @@ def rescaled(
     size: Floats, old: Floats, new: Floats, total: float | None = None
 ) -> tuple[Floats, Callable[[Floats, Floats], tuple[Floats | float, Floats]]]:
     """Scale the `new` factors to a total, or by default to the one that the `old` had."""
-    kept = inner(size, old) if total is None else total
+    kept = stable_dot(size, old) if total is None else total
     scaled, unscale = to_total(size, new, kept)
 
     def backward(scaled_bar: Floats, size_bar: Floats) -> tuple[Floats | float, Floats]:
         """Returns the bars of the old and the new factors."""
         if total is not None:
             return 0.0, unscale(scaled_bar, size_bar)
-        total_bar = inner(scaled_bar, scaled) / kept
+        total_bar = stable_dot(scaled_bar, scaled) / kept
         size_bar += total_bar * old
         return total_bar * size, unscale(scaled_bar, size_bar)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
-from fastew._cells.cells import Groups
+from fastew._cells.cells import Cells
 from fastew._steps.base import Stage, Step
 from fastew._steps.calibrate.solver import Calibration, Options, solved
 from fastew._targets.counts import Tally
@@ -19,10 +19,12 @@ class Trim(Step):
             raise InputError("trim needs lower, upper or both, as multiples of the mean weight.")
         self.options = Options(bounds=as_limits("lower and upper", (lower, upper)))
 
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         live = np.flatnonzero(previous.live)
         rows = cells.rows[live]
         everyone = Margin(Tally([], np.ones(1)), live, np.zeros(len(live), np.intp), rows)
-        problem = Calibration([everyone], None, self.options, int(rows.sum()), cells.heaviest[live])
+        problem = Calibration(
+            [everyone], None, self.options, int(rows.sum()), cells.max_base_weight[live]
+        )
         limits = [f"{limit:g}" for limit in self.options.bounds if np.isfinite(limit)]
         return solved(f"trim at {' and '.join(limits)}", [problem], cells, previous)

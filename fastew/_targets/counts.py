@@ -9,8 +9,8 @@ import numpy as np
 from fastew._base.errors import warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import Variable, combine
-from fastew._columns.labels import trimmed
+from fastew._columns.categorical import CellVariable, number_combinations
+from fastew._columns.labels import normalise_text
 
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})
@@ -25,49 +25,54 @@ _REPEATS = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 1), (3, 1), (4, 1)]
 class Tally:
     """Distinct combinations of levels, and the size of each."""
 
-    variables: Sequence[Variable]
+    variables: Sequence[CellVariable]
     sizes: Floats
     _margins: dict[tuple[str, ...], "Tally"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, variables: Sequence[Variable], sizes: Floats) -> "Tally":
+    def of(cls, variables: Sequence[CellVariable], sizes: Floats) -> "Tally":
         """Repeated combinations add up."""
         if len(variables) == 1:
-            only = variables[0].keeping(variables[0].used())
+            only = variables[0].select_levels(variables[0].used())
             codes = np.arange(len(only.labels), dtype=np.int32)
             return cls(
-                [Variable(only.name, codes, only.labels, only.stored)],
+                [CellVariable(only.name, codes, only.labels, only.value_codes)],
                 sum_by(only.codes, sizes, len(codes)),
             )
-        numbers, examples = combine(variables, len(sizes))
-        distinct = [variable.at(examples) for variable in variables]
-        return cls([v.keeping(v.used()) for v in distinct], sum_by(numbers, sizes, len(examples)))
+        numbers, representatives = number_combinations(variables, len(sizes))
+        distinct = [variable.take(representatives) for variable in variables]
+        return cls(
+            [v.select_levels(v.used()) for v in distinct],
+            sum_by(numbers, sizes, len(representatives)),
+        )
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
 
-    def __getitem__(self, name: str) -> Variable:
+    def __getitem__(self, name: str) -> CellVariable:
         return self.variables[self.names.index(name)]
 
     def over(self, names: Sequence[str], where: Array | None = None) -> "Tally":
         """The margin of these variables, in all or some of the combinations."""
         if where is not None:
-            return Tally.of([self[name].at(where) for name in names], self.sizes[where])
+            return Tally.of([self[name].take(where) for name in names], self.sizes[where])
         if tuple(names) not in self._margins:
             self._margins[tuple(names)] = Tally.of([self[name] for name in names], self.sizes)
         return self._margins[tuple(names)]
 
 
-def total_rows(variable: Variable, sizes: Floats, where: str) -> Mask:
+def total_rows(variable: CellVariable, sizes: Floats, where: str) -> Mask:
     """The rows whose label says that they add up the others."""
-    words = [trimmed(label).lower() if isinstance(label, str) else "" for label in variable.labels]
+    words = [
+        normalise_text(label).lower() if isinstance(label, str) else "" for label in variable.labels
+    ]
     totals = np.array([word in _TOTALS for word in words], bool)
     others = len(words) - totals.sum()
     for at, word in enumerate(words):
         if word in _TOTALS or word in _PERHAPS_TOTALS:
             stated = sizes[variable.codes == at].sum()
-            rest = sizes[(variable.codes != at) & ~variable.translate(totals, False)].sum()
+            rest = sizes[(variable.codes != at) & ~variable.map_levels(totals, False)].sum()
             if word in _PERHAPS_TOTALS:
                 totals[at] = others > 2 and _adds_up(stated, rest)
             elif others and not any(_adds_up(stated * a, rest * b) for a, b in _REPEATS):
@@ -76,7 +81,7 @@ def total_rows(variable: Variable, sizes: Floats, where: str) -> Mask:
                     f"{stated:,.6g} but the other rows add up to {rest:,.6g}. It was left out as a "
                     "total; check that no row is missing."
                 )
-    return variable.translate(totals & bool(others), False)
+    return variable.map_levels(totals & bool(others), False)
 
 
 def _adds_up(stated: float, rest: float) -> bool:

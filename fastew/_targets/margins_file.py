@@ -6,7 +6,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._cells.source import LARGEST
-from fastew._columns.labels import trimmed
+from fastew._columns.labels import normalise_text
 from fastew._sources.in_memory import MemorySource
 from fastew._sources.opening import open_table
 
@@ -30,7 +30,9 @@ def read_margins(data: Any, by: tuple[str, ...]) -> dict[Any, Any]:
     def labels(column: str) -> list[Any]:
         coded = table.coded(source.find(column))
         found = np.array([*coded.labels.tolist(), None], object)[coded.positions()].tolist()
-        return [trimmed(label) or None if isinstance(label, str) else label for label in found]
+        return [
+            normalise_text(label) or None if isinstance(label, str) else label for label in found
+        ]
 
     columns = map(labels, ("variable", "level", *group_columns))
     sizes = table.numbers(source.find("target")).tolist()

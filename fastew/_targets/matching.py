@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted, listing, quoted
+from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
-    Variable,
-    combine,
+    CellVariable,
+    find_cells,
     joint_name,
     level_of,
-    locate,
     not_categorical,
+    number_combinations,
 )
 from fastew._columns.labels import is_missing_word, match_levels, nearest
 from fastew._kernels.keys import occurring
@@ -80,7 +80,7 @@ class Placer:
         self.where = where
         self.faults: list[Fault] = []
         self.matches: list[str] = []
-        self.vocabulary: dict[str, Variable] = {}
+        self.vocabulary: dict[str, CellVariable] = {}
         self._strays: dict[str, list[object]] = {}
 
     def own(self, by_cell: Array) -> Array:
@@ -92,14 +92,14 @@ class Placer:
     def require_present(self, name: str, missing: Mask) -> None:
         """`missing` covers the chosen cells."""
         if missing.any():
-            problem = f"Column {name!r} is missing in {counted(self.rows[missing].sum())}."
+            problem = f"Column {name!r} is missing in {pluralise(self.rows[missing].sum())}."
             self.flag(missing, problem, "Fill in or impute the values.")
 
     def raise_faults(self) -> None:
         if self.faults:
             raise Unplaceable(self.faults)
 
-    def align(self, variable: Variable, target: Variable) -> Variable:
+    def align(self, variable: CellVariable, target: CellVariable) -> CellVariable:
         """The chosen cells' variable in the target's labels, with -1 where it has none."""
         name, labels = variable.name, variable.labels
         if len(labels) > max(100, 10 * len(target.labels)) and not self.where:
@@ -110,24 +110,24 @@ class Placer:
             labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
         )
         self.matches += [f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)]
-        own = Variable(name, self.own(variable.codes), labels)
-        aligned = Variable(name, own.recoded(found), target.labels)
+        own = CellVariable(name, self.own(variable.codes), labels)
+        aligned = CellVariable(name, own.recoded(found), target.labels)
         self._strays[name] = [x for x in labels[found < 0].tolist() if not is_missing_word(x)]
         if aligned.codes.min() < 0:
             blank = np.array([is_missing_word(label) for label in labels], bool)
-            missing = (aligned.codes < 0) & own.translate(blank, True)
+            missing = (aligned.codes < 0) & own.map_levels(blank, True)
             self.require_present(name, missing)
             if (stray := (aligned.codes < 0) & ~missing).any():
                 unused = np.delete(target.labels, aligned.used()).tolist()
                 self._flag_levels([own], stray, "levels that the targets lack", unused, target)
         return aligned
 
-    def place(self, variables: Sequence[Variable], tally: Tally) -> Margin:
+    def place(self, variables: Sequence[CellVariable], tally: Tally) -> Margin:
         aligned = [self.align(*pair) for pair in zip(variables, tally.variables, strict=True)]
         return self.place_aligned(aligned, tally)
 
-    def place_aligned(self, aligned: Sequence[Variable], tally: Tally) -> Margin:
-        entries = locate(aligned, tally.variables)
+    def place_aligned(self, aligned: Sequence[CellVariable], tally: Tally) -> Margin:
+        entries = find_cells(aligned, tally.variables)
         if entries.min() < 0:
             known = np.all([variable.codes >= 0 for variable in aligned], axis=0)
             self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")
@@ -143,7 +143,7 @@ class Placer:
             )
 
     def no_respondents(
-        self, variables: Sequence[Variable], empty: Array, share: float, advice: str = ""
+        self, variables: Sequence[CellVariable], empty: Array, share: float, advice: str = ""
     ) -> InputError:
         strays = [label for v in variables for label in self._strays.get(v.name, [])]
         return InputError(
@@ -157,26 +157,26 @@ class Placer:
 
     def _flag_levels(
         self,
-        variables: Sequence[Variable],
+        variables: Sequence[CellVariable],
         where: Mask,
         what: str,
         unused: Sequence[object] = (),
-        target: Variable | None = None,
+        target: CellVariable | None = None,
     ) -> None:
         if not where.any():
             return
-        chosen = [variable.at(where) for variable in variables]
-        numbers, examples = combine(chosen, int(where.sum()))
-        rows = sum_by(numbers, self.rows[where], len(examples))
+        chosen = [variable.take(where) for variable in variables]
+        numbers, representatives = number_combinations(chosen, int(where.sum()))
+        rows = sum_by(numbers, self.rows[where], len(representatives))
         spellings = unused or (target.labels.tolist() if target else [])
         described = [
-            f"{level!r} ({counted(count)}{nearest(level, spellings) if at < 8 else ''})"
-            for at, (example, count) in enumerate(zip(examples, rows, strict=True))
-            for level in [level_of(chosen, example)]
+            f"{level!r} ({pluralise(count)}{nearest(level, spellings) if at < 8 else ''})"
+            for at, (representative, count) in enumerate(zip(representatives, rows, strict=True))
+            for level in [level_of(chosen, representative)]
         ]
         problem = (
             f"Column {joint_name(variables)!r} has {what}{self.where}, in "
-            f"{counted(rows.sum())}: {listing(described)}."
+            f"{pluralise(rows.sum())}: {listing(described)}."
         )
         others = f"The targets' levels with no respondents are {quoted(unused)}. " if unused else ""
         self.flag(where, problem, f"{others}Recode these levels, or give them a target.")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import InputError, counted
+from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Mask
-from fastew._cells.cells import Groups, Key
-from fastew._columns.categorical import Variable
-from fastew._columns.labels import trimmed
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._columns.categorical import CellVariable
+from fastew._columns.labels import normalise_text
 from fastew._sources.opening import open_source
 from fastew._targets.counts import TOTAL_WORDS, Tally, total_rows
 
@@ -29,12 +29,12 @@ class Census:
     def tally(self, names: Sequence[str]) -> Tally:
         names = tuple(names)
         if names not in self._tallies:
-            groups = self.source.collapse(map(Key, [*names, *self._totals]))
-            people = ~self._is_total(groups)
-            tally = Tally([self._levels(groups, name, people) for name in names], groups.sums[0])
-            # Otherwise the groups are already the distinct combinations of the levels.
+            cells = self.source.collapse(map(GroupingKey, [*names, *self._totals]))
+            people = ~self._is_total(cells)
+            tally = Tally([self._levels(cells, name, people) for name in names], cells.sums[0])
+            # Otherwise the cells are already the distinct combinations of the levels.
             self._tallies[names] = (
-                tally.over(names, people) if self._totals or groups.written else tally
+                tally.over(names, people) if self._totals or cells.from_text else tally
             )
         return self._tallies[names]
 
@@ -47,34 +47,34 @@ class Census:
 
     def _find_totals(self, columns: list[str]) -> None:
         if columns:
-            groups = self.source.collapse(map(Key, columns))
+            cells = self.source.collapse(map(GroupingKey, columns))
             for column in columns:
-                rest = ~self._is_total(groups)
+                rest = ~self._is_total(cells)
                 # One "Total" row may be so labelled in every column: it is checked once.
-                variable = groups[column].at(rest)
-                variable = variable.keeping(variable.used())
-                found = total_rows(variable, groups.sums[0][rest], "the population")
+                variable = cells[column].take(rest)
+                variable = variable.select_levels(variable.used())
+                found = total_rows(variable, cells.sums[0][rest], "the population")
                 self._totals[column] = variable.labels[variable.used(found)].tolist()
 
-    def _is_total(self, groups: Groups) -> Mask:
-        found = np.zeros(len(groups), bool)
+    def _is_total(self, cells: Cells) -> Mask:
+        found = np.zeros(len(cells), bool)
         for column, labels in self._totals.items():
-            named = np.array([label in labels for label in groups[column].labels.tolist()], bool)
-            found |= groups[column].translate(named, False)
+            named = np.array([label in labels for label in cells[column].labels.tolist()], bool)
+            found |= cells[column].map_levels(named, False)
         return found
 
-    def _levels(self, groups: Groups, name: str, people: Mask) -> Variable:
-        variable = groups[name]
-        if groups.written:
-            spellings = np.array([trimmed(label) for label in variable.labels], object)
+    def _levels(self, cells: Cells, name: str, people: Mask) -> CellVariable:
+        variable = cells[name]
+        if cells.from_text:
+            spellings = np.array([normalise_text(label) for label in variable.labels], object)
             labels, new_codes = np.unique(spellings, return_inverse=True)
-            variable = Variable(name, variable.translate(new_codes), labels)
+            variable = CellVariable(name, variable.map_levels(new_codes), labels)
         blank = np.array([label == "" for label in variable.labels.tolist()], bool)
         suspect = blank.any() or variable.codes.min() < 0
-        if suspect and (unlabelled := variable.translate(blank, True) & people).any():
+        if suspect and (unlabelled := variable.map_levels(blank, True) & people).any():
             raise InputError(
                 f"Column {name!r} of the population is missing in "
-                f"{counted(groups.rows[unlabelled].sum())}. Label or remove them. If the label is "
+                f"{pluralise(cells.rows[unlabelled].sum())}. Label or remove them. If the label is "
                 "NA or None, pass the file's path, or keep_default_na=False to pandas.read_csv."
             )
         return variable

@@ -9,9 +9,9 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._columns.categorical import Variable, level_of
+from fastew._columns.categorical import CellVariable, level_of
 from fastew._columns.labels import match, nearest
-from fastew._columns.number_parsing import POINT, Written
+from fastew._columns.number_parsing import POINT, NumberParser
 from fastew._targets.counts import Tally, total_rows
 from fastew._targets.margins_file import read_margins
 from fastew._targets.population_table import Census
@@ -34,7 +34,7 @@ class Targets:
     """One set of margins, or one for each of the `groups`."""
 
     sets: Sequence[Margins]
-    groups: Sequence[Variable] = ()
+    groups: Sequence[CellVariable] = ()
 
     @property
     def names(self) -> Names:
@@ -80,7 +80,7 @@ def _from_census(census: Census, on: list[Names] | None, by: Names) -> Targets:
         for group, tallies in zip(filled, sets, strict=True):
             inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
             tallies.append(joint.over(names, inside))
-    return Targets(_normalised(sets, census.is_counted), [v.at(filled) for v in groups.variables])
+    return Targets(_normalised(sets, census.is_counted), [v.take(filled) for v in groups.variables])
 
 
 def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[Tally]:
@@ -103,7 +103,7 @@ def covering(tallies: Sequence[Tally], names: Names) -> Tally:
     )
 
 
-def _variables(names: Names, keys: Sequence[Any]) -> list[Variable]:
+def _variables(names: Names, keys: Sequence[Any]) -> list[CellVariable]:
     rows = [key if isinstance(key, tuple) else (key,) for key in keys]
     if wrong := [key for key, row in zip(keys, rows, strict=True) if len(row) != len(names)]:
         raise InputError(f"Each level of {names} needs {len(names)} labels, unlike {wrong[0]!r}.")
@@ -114,7 +114,7 @@ def _variables(names: Names, keys: Sequence[Any]) -> list[Variable]:
             raise InputError(f"A level of {name!r} in the targets is missing. Give it a label.")
         position = {label: code for code, label in enumerate(dict.fromkeys(labels))}
         codes = np.array([position[label] for label in labels], np.int32)
-        variables.append(Variable(name, codes, np.fromiter(position, object, len(position))))
+        variables.append(CellVariable(name, codes, np.fromiter(position, object, len(position))))
     return variables
 
 
@@ -127,7 +127,7 @@ def _tally(names: Names, levels: Any) -> Tally:
     if all(isinstance(size, Real) for size in given):
         sizes = np.array(given, float)
     else:
-        written = Written(given)
+        written = NumberParser(given)
         sizes = written.values(written.notation(margin, POINT))
     if (bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))).size or not sizes.any():
         raise InputError(

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Groups, sum_by
+from fastew._cells.cells import Cells, sum_by
 from fastew._kernels import variance
-from fastew._kernels.jit import inner
+from fastew._kernels.jit import stable_dot
 from fastew._steps.chain import Chain
 from fastew._variance.sample_design import SampleDesign, Strata
 from fastew._variance.statistic import Statistic
@@ -25,20 +25,20 @@ class Linearisation:
 
     def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
         """The variances of the estimates, or their whole covariance matrix."""
-        groups, count = statistic.groups, len(statistic.estimates)
-        sampled = self.chain.sampled(groups)
-        strata = self.design.strata_for(groups, sampled)
+        fine_cells, count = statistic.fine_cells, len(statistic.estimates)
+        sampled = self.chain.sampled(fine_cells)
+        strata = self.design.strata_for(fine_cells, sampled)
         known = np.flatnonzero(np.isfinite(statistic.estimates))
-        at_once = min(max(_SLOPES_AT_ONCE // groups.sums.size, 1), _ESTIMATES_AT_ONCE)
+        at_once = min(max(_SLOPES_AT_ONCE // fine_cells.sums.size, 1), _ESTIMATES_AT_ONCE)
         result = np.full((count, count) if full else count, np.nan)
         for batch in [known] if full else np.split(known, range(at_once, len(known), at_once)):
             if not batch.size:
                 continue
             slopes = [statistic.slopes(which) for which in batch]
             if self.design.cluster is None:
-                product = self._records(groups, slopes, strata, sampled)
+                product = self._records(fine_cells, slopes, strata, sampled)
             else:
-                product = self._clusters(groups, slopes, strata)
+                product = self._clusters(fine_cells, slopes, strata)
             for p, which in enumerate(batch):
                 if full:
                     result[which, batch[: p + 1]] = [product(p, q) for q in range(p + 1)]
@@ -48,19 +48,21 @@ class Linearisation:
         return result
 
     def _records(
-        self, groups: Groups, slopes: Sequence[Floats], strata: Strata, sampled: Mask
+        self, fine_cells: Cells, slopes: Sequence[Floats], strata: Strata, sampled: Mask
     ) -> Product:
-        """For independent records, the groups' sums are all that it takes."""
-        stratum = self.design.stratum_of(groups)
+        """For independent records, the cells' sums are all that it takes."""
+        stratum = self.design.stratum_of(fine_cells)
         centres = [
-            strata.centres(variance.stratum_totals(s, groups.sums, stratum, len(strata.psus)))
+            strata.centres(variance.stratum_totals(s, fine_cells.sums, stratum, len(strata.psus)))
             for s in slopes
         ]
-        equal = groups.lightest * (groups.lightest == groups.heaviest)
+        equal = fine_cells.min_base_weight * (
+            fine_cells.min_base_weight == fine_cells.max_base_weight
+        )
         known = (
-            groups.sums,
-            groups.second,
-            groups.rows * sampled,
+            fine_cells.sums,
+            fine_cells.squared_weight_moments,
+            fine_cells.rows * sampled,
             equal,
             stratum,
             strata.multiplier,
@@ -69,12 +71,12 @@ class Linearisation:
             slopes[p], centres[p], slopes[q], centres[q], *known
         )
 
-    def _clusters(self, groups: Groups, slopes: Sequence[Floats], strata: Strata) -> Product:
+    def _clusters(self, fine_cells: Cells, slopes: Sequence[Floats], strata: Strata) -> Product:
         design, stratum = self.design, self.design.stratum_of_psu
         centred, multiplier = [], strata.multiplier[stratum]
-        for by_unit in self.chain.source.unit_totals(groups, slopes, design.units):
+        for by_unit in self.chain.source.unit_totals(fine_cells, slopes, design.units):
             totals = sum_by(design.psu_of_unit, by_unit, len(stratum))
             centred.append(
                 totals - strata.centres(sum_by(stratum, totals, len(strata.psus)))[stratum]
             )
-        return lambda p, q: inner(multiplier * centred[p], centred[q])
+        return lambda p, q: stable_dot(multiplier * centred[p], centred[q])

@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import Groups, sum_by
+from fastew._cells.cells import Cells, sum_by
 from fastew._cells.source import Source
 from fastew._kernels import records
 from fastew._kernels.bootstrap import rao_wu
@@ -54,8 +54,8 @@ class Replication:
     def __init__(self, chain: Chain, design: SampleDesign, scheme: Scheme) -> None:
         self.chain, self.scheme = chain, scheme
         self.source = _records(chain.source)
-        groups = self.source.collapse(design.keys, reuse=chain.cells)
-        self.strata = design.strata_for(groups, chain.sampled(groups))
+        fine_cells = self.source.collapse(design.keys, reuse=chain.cells)
+        self.strata = design.strata_for(fine_cells, chain.sampled(fine_cells))
         if self.strata.borrows_centre.any():
             raise InputError(
                 "Replicates have no lonely_psu='adjust'. Use 'average', or merge strata."
@@ -84,7 +84,7 @@ class Replication:
 
     def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
-        results = self._each(statistic.groups, lambda _, sums, __: statistic.redo(sums))
+        results = self._each(statistic.fine_cells, lambda _, sums, __: statistic.redo(sums))
         nothing = np.full(len(statistic.estimates), np.nan)
         deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
         deviations = deviations.reshape(self.count, len(nothing))
@@ -146,15 +146,18 @@ class Replication:
         return usable * (self.strata.correction * (self.strata.psus - 1) / counts)[stratum]
 
     def _each(
-        self, groups: Groups, work: Callable[[int, Floats, Floats], _Result]
+        self, fine_cells: Cells, work: Callable[[int, Floats, Floats], _Result]
     ) -> list[_Result | None]:
         """The work on each replicate's sums and multipliers, or None where it failed."""
-        group, amounts = self.source.group_of_records(groups), self.source.weighted_values(groups)
+        fine_cell, amounts = (
+            self.source.cell_of_records(fine_cells),
+            self.source.weighted_values(fine_cells),
+        )
         failures: dict[int, FastewError] = {}
 
         def attempt(replicate: int) -> _Result | None:
-            multipliers, sums = self._multipliers(replicate), np.zeros(groups.sums.shape)
-            records.resampled_sums(group, self.psu, multipliers, amounts, sums)
+            multipliers, sums = self._multipliers(replicate), np.zeros(fine_cells.sums.shape)
+            records.resampled_sums(fine_cell, self.psu, multipliers, amounts, sums)
             try:
                 return work(replicate, sums, multipliers)
             except FastewError as error:

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.arguments import check_choice
-from fastew._base.errors import InputError, counted, quoted
+from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import Groups, Key, sum_by
+from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._cells.source import LARGEST, Source
-from fastew._columns.categorical import Variable, combine
-from fastew._columns.labels import is_missing_word, loose, trimmed
+from fastew._columns.categorical import CellVariable, number_combinations
+from fastew._columns.labels import fuzzy_key, is_missing_word, normalise_text
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._sources.in_memory import MemorySource
 
@@ -55,9 +55,9 @@ class SampleDesign:
         if self.columns:
             self._read_strata()
         if cluster is not None:
-            nested = [self._stratum_of_unit, self._labelled(cluster, trimmed)]
-            self.psu_of_unit, examples = combine(nested, len(self.units))
-            self.stratum_of_psu = self._stratum_of_unit.codes[examples]
+            nested = [self._stratum_of_unit, self._labelled(cluster, normalise_text)]
+            self.psu_of_unit, representatives = number_combinations(nested, len(self.units))
+            self.stratum_of_psu = self._stratum_of_unit.codes[representatives]
         if fpc is not None:
             self._read_fpc(fpc)
 
@@ -66,22 +66,24 @@ class SampleDesign:
         return [name for name in (self.strata, self.cluster, self.fpc) if name is not None]
 
     @cached_property
-    def units(self) -> Groups:
-        return self.source.count([Key(name) for name in self.columns])
+    def units(self) -> Cells:
+        return self.source.count([GroupingKey(name) for name in self.columns])
 
     @property
-    def keys(self) -> list[Key]:
-        """What a statistic's groups must tell apart. Clusters get a pass of their own."""
-        return [Key(self.strata)] if self.strata is not None and self.cluster is None else []
+    def keys(self) -> list[GroupingKey]:
+        """What a statistic's cells must tell apart. Clusters get a pass of their own."""
+        return (
+            [GroupingKey(self.strata)] if self.strata is not None and self.cluster is None else []
+        )
 
-    def stratum_of(self, groups: Groups) -> Array:
+    def stratum_of(self, cells: Cells) -> Array:
         if self.strata is None:
-            return np.zeros(len(groups), np.intp)
-        return groups[self.strata].translate(self._stratum_of_label)
+            return np.zeros(len(cells), np.intp)
+        return cells[self.strata].map_levels(self._stratum_of_label)
 
-    def strata_for(self, groups: Groups, sampled: Mask) -> Strata:
+    def strata_for(self, cells: Cells, sampled: Mask) -> Strata:
         """Count the PSUs. Dropped rows leave the design, but their clusters stay."""
-        psus = self._psus(groups, groups.rows * sampled)
+        psus = self._psus(cells, cells.rows * sampled)
         fraction = psus / self._fpc if self._fpc.max() > 1 else self._fpc
         correction = 1 - fraction
         lonely = (psus == 1) & (correction > 1e-7)
@@ -111,10 +113,10 @@ class SampleDesign:
         psu[records[order]] = np.arange(len(records))
         return psu, strata[order]
 
-    def freedom(self, source: MemorySource, groups: Groups, domain: Array, count: int) -> Array:
+    def freedom(self, source: MemorySource, cells: Cells, domain: Array, count: int) -> Array:
         """PSUs minus strata, among the records of each domain; `count` marks those in none."""
         psu, stratum = self.psus_of_records(source, np.ones(len(source), bool))
-        domain = source.spread_out(groups, domain).astype(np.int64)
+        domain = source.spread_out(cells, domain).astype(np.int64)
 
         def distinct(units: Array) -> Array:
             pairs = np.unique(units * (count + 1) + domain)
@@ -123,27 +125,27 @@ class SampleDesign:
         psus = distinct(psu) if self.cluster else np.bincount(domain, minlength=count + 1)[:count]
         return psus - distinct(stratum[psu].astype(np.int64))
 
-    def _labelled(self, name: str, reading: Callable[[str], object]) -> Variable:
+    def _labelled(self, name: str, reading: Callable[[str], object]) -> CellVariable:
         variable = self.units[name]
         missing = variable.codes < 0
-        if self.units.written:
+        if self.units.from_text:
             labels = variable.labels.tolist()
             blank = [is_missing_word(label) for label in labels]
-            missing = variable.translate(np.array(blank, bool), True)
+            missing = variable.map_levels(np.array(blank, bool), True)
             first: dict[object, int] = {}
             same = [first.setdefault(reading(label), at) for at, label in enumerate(labels)]
-            variable = Variable(name, variable.translate(np.array(same)), variable.labels)
+            variable = CellVariable(name, variable.map_levels(np.array(same)), variable.labels)
         if missing.any():
             raise InputError(
                 f"The design column {name!r} is missing in "
-                f"{counted(self.units.rows[missing].sum())}. "
+                f"{pluralise(self.units.rows[missing].sum())}. "
                 "Every row needs its place in the design: fill it in, or remove those rows."
             )
-        return variable.keeping(variable.used())
+        return variable.select_levels(variable.used())
 
     def _read_strata(self) -> None:
         units = self.units
-        stratum = Variable("", np.zeros(len(units), np.int32), self.stratum_names)
+        stratum = CellVariable("", np.zeros(len(units), np.int32), self.stratum_names)
         if self.strata is not None:
             stratum = self._labelled(self.strata, _stratum_spelling)
             self._stratum_of_label = np.zeros(len(units[self.strata].labels), np.intp)
@@ -160,10 +162,10 @@ class SampleDesign:
             too_small = self._fpc < self._psus(self.units, self.units.rows)
             self._refuse_fpc(np.flatnonzero(too_small), "is below the number of sampled PSUs")
 
-    def _psus(self, groups: Groups, rows: Array) -> Array:
+    def _psus(self, cells: Cells, rows: Array) -> Array:
         count = len(self.stratum_names)
         if self.cluster is None:
-            return sum_by(self.stratum_of(groups), rows, count).astype(np.int64)
+            return sum_by(self.stratum_of(cells), rows, count).astype(np.int64)
         return np.bincount(self.stratum_of_psu, minlength=count)
 
     def _refuse_fpc(self, strata: Array, fault: str) -> None:
@@ -178,4 +180,4 @@ class SampleDesign:
 
 def _stratum_spelling(label: str) -> object:
     """Case and leading zeros are forgiven in strata, but 1.1 and 1.10 may differ."""
-    return trimmed(label) if re.search(r"[.,]\d*[1-9]", label) else loose(label)
+    return normalise_text(label) if re.search(r"[.,]\d*[1-9]", label) else fuzzy_key(label)

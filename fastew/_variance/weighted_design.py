@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.cells import Key
+from fastew._cells.cells import GroupingKey
 from fastew._steps.chain import Chain
 from fastew._variance.linearisation import Linearisation
 from fastew._variance.replication import Replication, Scheme
@@ -22,7 +22,7 @@ class Estimator:
     scheme: Scheme | None = None
 
     def analyse(self, labels: Iterable[str] = (), values: Iterable[str] = ()) -> Analysis:
-        return Analysis(self.chain, [*map(Key, labels), *self.design.keys], values)
+        return Analysis(self.chain, [*map(GroupingKey, labels), *self.design.keys], values)
 
     def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
         if self.scheme:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastew._cells.cells import Groups
+from fastew._cells.cells import Cells
 from fastew._columns.table import Table
 from fastew._sources.in_memory import MemorySource
 
 
-class CountedSource(MemorySource):
+class FrequencySource(MemorySource):
     """Gives the cell sums of the records themselves, so a simulation need only draw counts.
 
     Only results that come from cell sums are meaningful.
@@ -23,15 +23,20 @@ class CountedSource(MemorySource):
 
     def _collapse(
         self, keys: Any, values: Any, centres: Any, weights: Any, same_keys: Any
-    ) -> Groups:
+    ) -> Cells:
         counts = self._numbers(self._count).astype(float)
-        groups = super()._collapse(keys, values, centres, weights, same_keys)
-        group, amounts = self.group_of_records(groups), self.weighted_values(groups)
+        cells = super()._collapse(keys, values, centres, weights, same_keys)
+        cell, amounts = self.cell_of_records(cells), self.weighted_values(cells)
         base = amounts[0]
         products = amounts[:, np.newaxis] * amounts * counts
 
         def summed(by_row: np.ndarray) -> np.ndarray:
-            return np.apply_along_axis(lambda row: np.bincount(group, row), -1, by_row)
+            return np.apply_along_axis(lambda row: np.bincount(cell, row), -1, by_row)
 
         rows = summed(counts).astype(np.int64)
-        return replace(groups, rows=rows, first=summed(products / base), second=summed(products))
+        return replace(
+            cells,
+            rows=rows,
+            weighted_moments=summed(products / base),
+            squared_weight_moments=summed(products),
+        )

@@ -10,7 +10,7 @@ from fastew._base.errors import collected_warnings
 from fastew._base.typing import Floats
 from fastew.study import _births
 from fastew.study._births import FORMULA, VARIABLES
-from fastew.study._frequency_source import CountedSource
+from fastew.study._frequency_source import FrequencySource
 from fastew.study._scoring import scores
 
 SIZES = (3_000, 100_000, 1_000_000)
@@ -57,9 +57,9 @@ def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.Data
 def _estimates(
     sample: pd.DataFrame, population: Population, fixed: dict[str, Floats]
 ) -> dict[str, pd.DataFrame]:
-    plain = Survey(CountedSource(sample, "records"))
+    plain = Survey(FrequencySource(sample, "records"))
     design, inverse = (
-        Survey(CountedSource(sample.assign(d=d), "records"), weights="d") for d in fixed.values()
+        Survey(FrequencySource(sample.assign(d=d), "records"), weights="d") for d in fixed.values()
     )
     with collected_warnings():
         linear = plain.equivalent(FORMULA, population, family="linear")

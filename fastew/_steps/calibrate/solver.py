@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits
-from fastew._base.errors import ConvergenceError, counted
+from fastew._base.errors import ConvergenceError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Groups
+from fastew._cells.cells import Cells
 from fastew._columns.categorical import level_of
 from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import inner
-from fastew._kernels.model_matrix import Design
+from fastew._kernels.jit import stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.base import Backward, Stage
 from fastew._targets.matching import Margin
 
@@ -74,12 +74,12 @@ class Calibration:
         return np.concatenate([m.tally.sizes[m.tally.sizes > 0] for m in self.margins])
 
     @cached_property
-    def _levels(self) -> Design:
+    def _levels(self) -> ModelMatrix:
         columns = np.empty((len(self.margins), len(self.base_weights)), np.uint32)
         for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
             numbers = margin.entries if wanted.all() else (wanted.cumsum() - 1)[margin.entries]
             np.add(numbers, int(self._starts[at]), out=columns[at], casting="unsafe")
-        return Design(columns, len(self._shares))
+        return ModelMatrix(columns, len(self._shares))
 
     def solve(self, size: Floats, old: Floats) -> Solution:
         levels, options = self._levels, self.options
@@ -112,7 +112,7 @@ class Calibration:
             residual = new_bar - size * explained
             old_bar, size_bar = own_slope * residual, -new * explained
             if self.total is None:  # the targets and the bounds both grow with the total
-                total_bar = inner(new, size * explained + absolute * residual) / total
+                total_bar = stable_dot(new, size * explained + absolute * residual) / total
                 old_bar, size_bar = old_bar + total_bar * size, size_bar + total_bar * old
             return old_bar, size_bar
 
@@ -141,7 +141,7 @@ class Calibration:
         )
         low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
         self._require_room(size, low, high, targets)
-        ratio, start = _distance(options, total / inner(size, old))
+        ratio, start = _distance(options, total / stable_dot(size, old))
 
         def at(eta: Floats) -> tuple[_Point, Floats]:
             with np.errstate(all="ignore"):
@@ -169,7 +169,9 @@ class Calibration:
                 trial, remaining = at(eta + moved)
                 with np.errstate(all="ignore"):
                     closer = np.abs(remaining / targets).max() <= best / 2
-                    if closer or (np.isfinite(remaining).all() and inner(remaining, step) >= 0):
+                    if closer or (
+                        np.isfinite(remaining).all() and stable_dot(remaining, step) >= 0
+                    ):
                         eta, point, shortfall = eta + moved, trial, remaining
                         break
                 moved = moved / 2
@@ -226,7 +228,7 @@ class Calibration:
         elif gaps[worst] < 1e-12:
             cause = f"That is rounding error: use a tol above {options.tol:g}."
         raise ConvergenceError(
-            f"The weights miss their targets after {counted(iterations, 'iteration')}. The worst "
+            f"The weights miss their targets after {pluralise(iterations, 'iteration')}. The worst "
             f"level is {self._name(worst)}, at {totals[worst]:,.6g} against {targets[worst]:,.6g}: "
             f"a gap of {100 * gaps[worst]:.3g}%. {cause}"
         )
@@ -243,7 +245,7 @@ class Calibration:
         if not margin.tally.variables:
             return "the total"
         entry = np.flatnonzero(self._wanted[at])[level - self._starts[at]]
-        rows = counted(margin.rows[margin.entries == entry].sum())
+        rows = pluralise(margin.rows[margin.entries == entry].sum())
         return (
             f"{level_of(margin.tally.variables, entry)!r} of {margin.name!r}{margin.where} ({rows})"
         )
@@ -267,7 +269,7 @@ def _distance(
 
 
 def _conjugate_gradients(
-    levels: Design, weights: Floats, diagonal: Floats, right: Floats
+    levels: ModelMatrix, weights: Floats, diagonal: Floats, right: Floats
 ) -> Floats:
     """Solve without forming the matrix, which for large joint margins could be S × S."""
     from scipy.sparse.linalg import LinearOperator, cg
@@ -280,7 +282,7 @@ def _conjugate_gradients(
 
 
 def solved(
-    title: str, problems: Sequence[Calibration], cells: Groups, previous: Stage, **details: Any
+    title: str, problems: Sequence[Calibration], cells: Cells, previous: Stage, **details: Any
 ) -> Stage:
     """The stage that solves each group's problem on its own cells."""
     whole = len(problems[0].margins[0].cells) == len(cells)

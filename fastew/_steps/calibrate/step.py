@@ -7,9 +7,9 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError
-from fastew._cells.cells import Groups, Key
-from fastew._columns.categorical import combine, joint_name, level_of, members_of
-from fastew._columns.labels import match, tidy
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
+from fastew._columns.labels import match, merge_spellings
 from fastew._steps.base import Stage, Step, require_positive
 from fastew._steps.calibrate.solver import Calibration, Options, solved
 from fastew._targets.counts import Tally
@@ -37,17 +37,17 @@ class Calibrate(Step):
             require_above_zero("total", each)
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
-        self.keys = [Key(name) for name in (*by, *targets.names)]
+        self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
         self.limits_records = options.bounds != NO_LIMITS
 
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
         whole = Placer(cells.rows, np.flatnonzero(previous.live))
         placers, problems = [whole], []
         for placer, margins, total in self._groups(cells, whole):
             placed = [placer.place([cells[n] for n in t.names], t) for t in margins.tallies]
-            base_weights, rows = placer.own(cells.heaviest), int(placer.rows.sum())
+            base_weights, rows = placer.own(cells.max_base_weight), int(placer.rows.sum())
             placers.append(placer)
             problems.append(Calibration(placed, total, self.options, rows, base_weights))
         if faults := [fault for placer in placers[1:] for fault in placer.faults]:
@@ -71,7 +71,7 @@ class Calibrate(Step):
         )
 
     def _groups(
-        self, cells: Groups, whole: Placer
+        self, cells: Cells, whole: Placer
     ) -> Iterator[tuple[Placer, Margins, float | None]]:
         """Each group's cells, margins and total."""
         sets, known = self.targets.sets, self.targets.groups
@@ -86,14 +86,17 @@ class Calibrate(Step):
             whole.require_respondents(placed)
             set_of = placed.entries
         vocabulary = whole.vocabulary
-        own = [tidy(cells[n], vocabulary.get(n), written=cells.written)[0] for n in self.by]
-        own = [variable.at(whole.cells) for variable in own]
+        own = [
+            merge_spellings(cells[n], vocabulary.get(n), from_text=cells.from_text)[0]
+            for n in self.by
+        ]
+        own = [variable.take(whole.cells) for variable in own]
         for variable in own:
             whole.require_present(variable.name, variable.codes < 0)
         whole.raise_faults()
-        group_of, examples = combine(own, len(whole.cells))
-        for example, inside in zip(examples, members_of(group_of), strict=True):
-            level, margins = level_of(own, example), sets[set_of[example]]
+        group_of, representatives = number_combinations(own, len(whole.cells))
+        for representative, inside in zip(representatives, members_of(group_of), strict=True):
+            level, margins = level_of(own, representative), sets[set_of[representative]]
             where = f" where {joint_name(own)} is {level!r}"
             yield (
                 Placer(cells.rows, whole.cells[inside], where),

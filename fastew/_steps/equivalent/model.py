@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastew._base.errors import ConvergenceError, InputError, counted, listing, quoted
+from fastew._base.errors import ConvergenceError, InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Groups, sum_by
+from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import level_of
-from fastew._kernels.jit import inner
+from fastew._kernels.jit import stable_dot
 from fastew._models.formula import Formula
 from fastew._models.model_frame import Layout
 from fastew._models.regression import Fitted, Prediction, Regression
@@ -39,10 +39,10 @@ class CellModel:
         """Factors under which the weights average 1, which is the scale of the penalty."""
         return to_total(sums[0], factors, self.rows)[0]
 
-    def squares(self, cells: Groups, factors: Floats) -> float:
+    def squares(self, cells: Cells, factors: Floats) -> float:
         if self.response is None:
             return 0.0
-        return inner(self.unit_weights(cells.sums, factors), self.response.squares(cells))
+        return stable_dot(self.unit_weights(cells.sums, factors), self.response.squares(cells))
 
     def regression(self, sums: Floats, factors: Floats) -> Regression:
         scaled = self.unit_weights(sums, factors)
@@ -99,7 +99,7 @@ class FittedModel:
     population: Census | Margins
     model: CellModel
     prediction: Prediction
-    cells: Groups
+    cells: Cells
     incoming: Floats
 
     @property
@@ -172,7 +172,7 @@ def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:
     if unexplained.any():
         variables = list(model.layout.sample.factors.values())
         levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
-        names.append(f"{counted(unexplained.sum(), 'cell')} ({levels})")
+        names.append(f"{pluralise(unexplained.sum(), 'cell')} ({levels})")
     return [
         f"Separation: everyone gave the same response in {listing(names, 20)}, so those "
         "coefficients are infinite. The weights are their finite limit, but the standard errors "

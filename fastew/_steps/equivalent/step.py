@@ -8,8 +8,8 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats
-from fastew._cells.cells import Groups, Key
-from fastew._kernels.jit import inner
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._kernels.jit import stable_dot
 from fastew._models.formula import Formula
 from fastew._models.model_columns import require_categorical
 from fastew._models.model_frame import from_census, from_margins, numbers_from_sample
@@ -58,12 +58,12 @@ class Equivalent(Step):
         else:
             own_numbers = []
         self.keys = [
-            *map(Key, [*formula.factors, *own_numbers]),
+            *map(GroupingKey, [*formula.factors, *own_numbers]),
             *(response.keys if response else ()),
         ]
         self.values = response.values if response else ()
 
-    def apply(self, cells: Groups, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: Stage) -> Stage:
         require_positive("equivalent", cells, previous)
         model, placer = self._lay_out(cells, previous)
         layout = model.layout
@@ -74,7 +74,7 @@ class Equivalent(Step):
             own = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
                 model.cell_of
             ]
-            if inner(sums[0], factors * own) <= 0:
+            if stable_dot(sums[0], factors * own) <= 0:
                 raise ConvergenceError(
                     "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
                     "or merge the sparse levels, or use family='linear'."
@@ -110,7 +110,7 @@ class Equivalent(Step):
             bias=_bias(fitted) if self.logistic else None,
         )
 
-    def _lay_out(self, cells: Groups, previous: Stage) -> tuple[CellModel, Placer]:
+    def _lay_out(self, cells: Cells, previous: Stage) -> tuple[CellModel, Placer]:
         formula, placer = self.formula, Placer(cells.rows, np.flatnonzero(previous.live))
         rows = int(placer.rows.sum())
         unpooled = {name for term in formula.terms if not term.pooled for name in term.factors}
