@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastew._targets.population_table import Census
+from fastew._targets.population_table import PopulationTable
 
 
 class Population:
@@ -20,7 +20,7 @@ class Population:
     """
 
     def __init__(self, table: Any, *, count: str | None) -> None:
-        self._census = Census(table, count)
+        self._table = PopulationTable(table, count)
 
     @property
     def size(self) -> float:
@@ -29,12 +29,12 @@ class Population:
         >>> population.size
         6194.0
         """
-        return float(self._census.tally(()).sizes.sum())
+        return float(self._table.counts(()).sizes.sum())
 
     def __repr__(self) -> str:
-        return f"<fastew.Population with columns {self._census.source.names}>"
+        return f"<fastew.Population with columns {self._table.source.names}>"
 
 
 def unwrapped(targets: Any) -> Any:
     """Targets as the lower layers take them."""
-    return targets._census if isinstance(targets, Population) else targets
+    return targets._table if isinstance(targets, Population) else targets

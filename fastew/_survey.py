@@ -483,7 +483,7 @@ class Survey:
         1   Yes  0.824   0.827
         """
         chosen, _ = planning.chosen_targets(self._chain.stages, unwrapped(targets), on)
-        return balance(self._chain, chosen.sets[0].tallies)
+        return balance(self._chain, chosen.sets[0].count_tables)
 
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.

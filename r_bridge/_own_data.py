@@ -10,8 +10,8 @@ import pandas as pd
 from fastew import InputError, Survey
 from fastew._cli.weight_options import Job
 from fastew._sources.in_memory import in_memory
-from fastew._steps.equivalent.model import FittedModel
-from fastew._targets.matching import Margin
+from fastew._steps.equivalent.model import EquivalentFit
+from fastew._targets.matching import MatchedMargin
 from fastew._variance.weighted_cells import Analysis
 from fastew._variance.weighted_design import Estimator
 from r_bridge import _cases as cases
@@ -89,12 +89,12 @@ class _Records:
         analysis = Estimator(self.chain, survey._design).analyse([column])
         return self.add_levels(name, analysis.variable(column).codes, analysis)
 
-    def add_margin(self, name: str, margin: Margin) -> dict[int, float]:
+    def add_margin(self, name: str, margin: MatchedMargin) -> dict[int, float]:
         """Returns its targets. Its labels are positions."""
         codes = np.full(len(self.chain.cells), -1)
         codes[margin.cells] = margin.entries
         self.add_levels(name, codes)
-        return {at: size * self.chain.total for at, size in enumerate(margin.tally.sizes)}
+        return {at: size * self.chain.total for at, size in enumerate(margin.counts.sizes)}
 
 
 def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparison]:
@@ -125,26 +125,34 @@ def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparis
         )
 
 
-def _model_columns(fitted: FittedModel, records: _Records) -> tuple[str, pd.DataFrame]:
+def _model_columns(fitted: EquivalentFit, records: _Records) -> tuple[str, pd.DataFrame]:
     """Adds the model's columns to the records, and returns its formula and population cells."""
-    formula, model, layout = fitted.formula, fitted.model, fitted.model.layout
-    if formula.pooled or formula.numbers or model.response is None or layout.people is None:
+    formula, model, model_frame = fitted.formula, fitted.model, fitted.model.model_frame
+    if (
+        formula.pooled
+        or formula.numbers
+        or model.response is None
+        or model_frame.population_cells is None
+    ):
         raise InputError(
             "check needs a population table, and a model with a response and without pooled or "
             "numeric terms. Simplify the model for the check."
         )
-    names = {name: f"x{at}" for at, name in enumerate(formula.factors)}
+    names = {name: f"x{at}" for at, name in enumerate(formula.categoricals)}
     for name, alias in names.items():
-        records.add_levels(alias, layout.sample.factors[name].codes[model.cell_of])
+        records.add_levels(alias, model_frame.sample.categoricals[name].codes[model.cell_of])
     if model.response.label is None and formula.response:
         records.add("y", records.numbers(formula.response))
     else:
         records.add("y", records.source.spread_out(records.chain.cells, model.response.scale))
     cells = pd.DataFrame(
-        {alias: layout.people.factors[name].codes for name, alias in names.items()}
+        {
+            alias: model_frame.population_cells.categoricals[name].codes
+            for name, alias in names.items()
+        }
     )
-    terms = [":".join(names[name] for name in term.factors) or "1" for term in formula.terms]
-    return f"y ~ {' + '.join(terms)}", cells.assign(n=layout.shares)
+    terms = [":".join(names[name] for name in term.categoricals) or "1" for term in formula.terms]
+    return f"y ~ {' + '.join(terms)}", cells.assign(n=model_frame.shares)
 
 
 def _means(survey: Survey, records: _Records, column: str, by: str | None) -> Iterator[Comparison]:

@@ -217,7 +217,7 @@ class Job:
     def _population(self) -> Population:
         assert self.population
         population = Population(self.file(self.population), count=self.count)
-        source = population._census.source
+        source = population._table.source
         suspects = [source.find(name) for name in _COUNT_NAMES if source.has(name)]
         if suspects and not (self.count or self.units):
             raise InputError(

@@ -17,7 +17,7 @@ from fastew._files.write import replacing
 from fastew._statistics import model_estimates
 from fastew._statistics.means import of_each
 from fastew._steps.equivalent.model import latest_model
-from fastew._targets.population_table import Census
+from fastew._targets.population_table import PopulationTable
 from fastew._variance.weighted_design import Estimator
 
 if TYPE_CHECKING:
@@ -58,9 +58,11 @@ class Report:
                 f"estimates_{at}" if at > 1 else "estimates": each
                 for at, each in enumerate(found, 1)
             }
-            if applied and response and isinstance(applied.fit.population, Census):
+            if applied and response and isinstance(applied.fit.population, PopulationTable):
                 areas = [
-                    term.factors[0] for term in applied.fit.formula.pooled if len(term.factors) == 1
+                    term.categoricals[0]
+                    for term in applied.fit.formula.pooled
+                    if len(term.categoricals) == 1
                 ]
                 if areas and all(kind != "model estimate" for kind, _ in found):
                     area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))

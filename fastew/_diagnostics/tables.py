@@ -16,8 +16,8 @@ from fastew._columns.categorical import (
 )
 from fastew._columns.labels import is_missing_word, match_levels
 from fastew._steps.chain import Chain
-from fastew._targets.counts import Tally
-from fastew._targets.matching import Margin
+from fastew._targets.counts import CountTable
+from fastew._targets.matching import MatchedMargin
 from fastew._variance.weighted_cells import Analysis
 
 
@@ -58,31 +58,31 @@ def own_balance(chain: Chain) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
-def _placed_balance(margin: Margin, before: Floats, after: Floats) -> pd.DataFrame:
-    tally = margin.tally
-    levels = [level_of(tally.variables, entry) for entry in range(len(tally.sizes))]
+def _placed_balance(margin: MatchedMargin, before: Floats, after: Floats) -> pd.DataFrame:
+    counts = margin.counts
+    levels = [level_of(counts.variables, entry) for entry in range(len(counts.sizes))]
     rows = sum_by(margin.entries, margin.rows, len(levels))
     name = margin.name + margin.where
-    return _frame(name, levels, tally.sizes, rows, margin.totals(before), margin.totals(after))
+    return _frame(name, levels, counts.sizes, rows, margin.totals(before), margin.totals(after))
 
 
-def balance(chain: Chain, tallies: Sequence[Tally]) -> pd.DataFrame:
+def balance(chain: Chain, count_tables: Sequence[CountTable]) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
     frames = []
-    for tally in tallies:
-        analysis = Analysis(chain, map(GroupingKey, tally.names))
+    for counts in count_tables:
+        analysis = Analysis(chain, map(GroupingKey, counts.names))
         fine_cells = analysis.fine_cells
-        own = [_on_target_labels(fine_cells[target.name], target) for target in tally.variables]
+        own = [_on_target_labels(fine_cells[target.name], target) for target in counts.variables]
         before = chain.stages[0].factors[analysis.cell] * fine_cells.sums[0]
         known = (before > 0) & np.all([variable.codes >= 0 for variable in own], axis=0)
-        both = [stack(v.take(known), t) for v, t in zip(own, tally.variables, strict=True)]
+        both = [stack(v.take(known), t) for v, t in zip(own, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])
         levels = [level_of(both, representative) for representative in representatives]
-        target = sum_by(listed, tally.sizes, len(levels))
+        target = sum_by(listed, counts.sizes, len(levels))
         amounts = (fine_cells.rows * analysis.live, before, analysis.totals[0])
         sums = (sum_by(entries, amount[known], len(levels)) for amount in amounts)
-        frames.append(_frame(joint_name(tally.variables), levels, target, *sums))
+        frames.append(_frame(joint_name(counts.variables), levels, target, *sums))
     return pd.concat(frames, ignore_index=True)
 
 

@@ -60,9 +60,9 @@ class _Point(NamedTuple):
     deviance: float
 
 
-def predict(design: ModelMatrix, coefficients: Floats, logistic: bool) -> tuple[Floats, Floats]:
+def predict(matrix: ModelMatrix, coefficients: Floats, logistic: bool) -> tuple[Floats, Floats]:
     """The mean p and variance function v of each row."""
-    eta = design.times(coefficients)
+    eta = matrix.times(coefficients)
     nothing = np.zeros(len(eta))
     return (_logistic if logistic else _linear)(eta, nothing, nothing)[:2]
 
@@ -78,7 +78,7 @@ def _largest_move(old: Floats, new: Floats, size: Floats) -> float:
 
 
 def irls(
-    design: ModelMatrix,
+    matrix: ModelMatrix,
     size: Floats,
     total: Floats,
     *,
@@ -97,10 +97,10 @@ def irls(
             mean, variance, residual, deviance = family(eta, size[cells], total[cells])
             return _Point(eta, mean, variance, own.totals(residual), deviance)
 
-        points = in_parallel(of_piece, design.pieces)
+        points = in_parallel(of_piece, matrix.pieces)
         return points, sum(point.deviance for point in points) + stable_dot(penalty, beta * beta)
 
-    beta = np.zeros(design.width)
+    beta = np.zeros(matrix.width)
     if start is not None:
         beta[order] = start[order]
     points, objective = evaluate(beta)
@@ -108,7 +108,7 @@ def irls(
     for iteration in range(_MOST_ITERATIONS + 1):
         if logistic or iteration == 0:
             variance = np.concatenate([point.variance for point in points])
-            hessian = design.gram(size * variance) + np.diag(penalty)
+            hessian = matrix.gram(size * variance) + np.diag(penalty)
             information = Cholesky(hessian, order, _SINGULAR)
         if converged or iteration == _MOST_ITERATIONS:
             break
@@ -121,7 +121,7 @@ def irls(
             step = step / 2
         beta, objective = beta + step, trial
         if logistic:
-            pieces = zip(previous, points, design.pieces, strict=True)
+            pieces = zip(previous, points, matrix.pieces, strict=True)
             moves = (_largest_move(old.eta, new.eta, size[at]) for old, new, (at, _) in pieces)
             converged = not halvings and max(moves) <= _SETTLED
         else:

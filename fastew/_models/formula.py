@@ -34,7 +34,7 @@ class Term:
         return ":".join(predictor.name for predictor in self.predictors)
 
     @property
-    def factors(self) -> tuple[str, ...]:
+    def categoricals(self) -> tuple[str, ...]:
         return tuple(p.name for p in self.predictors if not p.numeric)
 
     @property
@@ -55,8 +55,8 @@ class Formula:
     terms: tuple[Term, ...]
 
     @property
-    def factors(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for term in self.terms for name in term.factors))
+    def categoricals(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.categoricals))
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -157,7 +157,9 @@ class _Parser:
         return [Term((Predictor(name, numeric),))]
 
     def pooling(self, varying: list[Term], groups: list[Term]) -> list[Term]:
-        if varying != [Term(())] or any(g.numbers or g.pooled or not g.factors for g in groups):
+        if varying != [Term(())] or any(
+            g.numbers or g.pooled or not g.categoricals for g in groups
+        ):
             raise InputError(
                 f"Only intercepts can be pooled in {self.text!r}. "
                 "Write (1 | state) or (1 | state:educ)."

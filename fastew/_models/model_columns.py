@@ -23,20 +23,22 @@ _MANY_LEVELS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Predictors:
+class PredictorValues:
     """The values of a model's variables in some cells."""
 
-    factors: Mapping[str, CellVariable]
+    categoricals: Mapping[str, CellVariable]
     numbers: Mapping[str, Floats]
     length: int
 
     def take(self, cells: Array) -> "Predictors":
-        factors = {name: variable.take(cells) for name, variable in self.factors.items()}
-        return Predictors(factors, {n: x[cells] for n, x in self.numbers.items()}, len(cells))
+        categoricals = {name: variable.take(cells) for name, variable in self.categoricals.items()}
+        return PredictorValues(
+            categoricals, {n: x[cells] for n, x in self.numbers.items()}, len(cells)
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class TermColumns:
     """The columns of one term: one for each entry of `levels`."""
 
     term: Term
@@ -51,8 +53,8 @@ class Block:
         return ":".join(levels.get(p.name, p.name) for p in self.term.predictors) or "Intercept"
 
 
-class Terms:
-    def __init__(self, blocks: Sequence[Block]) -> None:
+class ModelColumns:
+    def __init__(self, blocks: Sequence[TermColumns]) -> None:
         self.blocks = blocks
         widths = [block.width for block in blocks]
         self.starts = np.concatenate([[0], np.cumsum(widths)])
@@ -68,32 +70,33 @@ class Terms:
         self.pooled: Mask = np.repeat([block.term.pooled for block in blocks], widths)
 
     @classmethod
-    def of(cls, terms: Sequence[Term], *tables: Predictors) -> "Terms":
+    def of(cls, terms: Sequence[Term], *tables: PredictorValues) -> "Terms":
         """A column for every level that occurs in any of the tables, with no reference level."""
         blocks = []
         for term in terms:
             levels = [
-                reduce(stack, (table.factors[name] for table in tables)) for name in term.factors
+                reduce(stack, (table.categoricals[name] for table in tables))
+                for name in term.categoricals
             ]
             if len(levels) == 1:
                 levels = [replace(levels[0], codes=levels[0].used().astype(np.int32))]
             elif levels:  # as in R, the first variable changes fastest
                 representatives = number_combinations(levels[::-1], len(levels[0].codes))[1]
                 levels = [variable.take(representatives) for variable in levels]
-            blocks.append(Block(term, levels))
+            blocks.append(TermColumns(term, levels))
         return cls(blocks)
 
     @cached_property
     def names(self) -> list[str]:
         return [block.name(column) for block in self.blocks for column in range(block.width)]
 
-    def design(self, cells: Predictors) -> ModelMatrix:
+    def matrix(self, cells: PredictorValues) -> ModelMatrix:
         columns = np.empty((len(self.blocks), cells.length), np.uint32)
         values = np.ones(columns.shape) if cells.numbers else None
         for at, block in enumerate(self.blocks):
             start = int(self.starts[at])
             if block.levels:
-                found = find_cells([cells.factors[v.name] for v in block.levels], block.levels)
+                found = find_cells([cells.categoricals[v.name] for v in block.levels], block.levels)
                 columns[at] = found + start
                 columns[at, found < 0] = self.width
             else:
@@ -104,19 +107,21 @@ class Terms:
 
     def with_reference_levels(self) -> "Terms":
         """The unpooled terms in R's treatment coding, which spans the same space."""
-        blocks: list[Block] = []
+        blocks: list[TermColumns] = []
         for block in self.blocks:
             if block.term.pooled:
                 continue
             kept = np.ones(block.width, bool)
             for variable in block.levels:
                 # A factor loses its first level if the rest of the term is already in the model.
-                rest = set(block.term.factors) - {variable.name}
+                rest = set(block.term.categoricals) - {variable.name}
                 earlier = (b.term for b in blocks if set(b.term.numbers) == set(block.term.numbers))
-                if any(rest <= set(term.factors) for term in earlier):
+                if any(rest <= set(term.categoricals) for term in earlier):
                     kept &= variable.codes != variable.codes.min()
-            blocks.append(Block(block.term, [variable.take(kept) for variable in block.levels]))
-        return Terms(blocks)
+            blocks.append(
+                TermColumns(block.term, [variable.take(kept) for variable in block.levels])
+            )
+        return ModelColumns(blocks)
 
 
 def require_categorical(variable: CellVariable, rows: int, *, pooled: bool = False) -> None:

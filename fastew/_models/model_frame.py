@@ -14,114 +14,133 @@ from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
-from fastew._models.model_columns import Predictors, Terms
-from fastew._targets.counts import Tally
-from fastew._targets.matching import Margin, Placer
-from fastew._targets.population_table import Census
-from fastew._targets.targets import Margins, covering
+from fastew._models.model_columns import ModelColumns, PredictorValues
+from fastew._targets.counts import CountTable
+from fastew._targets.matching import LevelMatcher, MatchedMargin
+from fastew._targets.population_table import PopulationTable
+from fastew._targets.targets import TargetSet, covering
 
 POOLING_ADVICE = " Or pool the term, as in (1 | {}), so that such levels borrow from the rest."
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ModelFrame:
     """Model cells are the distinct rows of the design; `cell_of` maps the placed cells to them."""
 
-    terms: Terms
+    terms: ModelColumns
     cell_of: Array
-    sample: Predictors
-    design: ModelMatrix
+    sample: PredictorValues
+    matrix: ModelMatrix
     population: ModelMatrix
     shares: Floats
     size: float | None  # None where the margins are shares
-    margins: Sequence[Margin]
-    people: Predictors | None  # the population's cells, unless only its margins are known
+    margins: Sequence[MatchedMargin]
+    population_cells: (
+        PredictorValues | None
+    )  # the population's cells, unless only its margins are known
 
 
-def numbers_from_sample(formula: Formula, census: Census) -> list[str]:
+def numbers_from_sample(formula: Formula, population_table: PopulationTable) -> list[str]:
     """The numeric predictors that cannot be looked up in the population by the factors."""
     if not formula.numbers:
         return []
-    tally = census.tally([*formula.factors, *formula.numbers])
-    return [name for name in formula.numbers if _determining(tally, formula.factors, name) is None]
+    counts = population_table.counts([*formula.categoricals, *formula.numbers])
+    return [
+        name for name in formula.numbers if _determining(counts, formula.categoricals, name) is None
+    ]
 
 
-def _determining(tally: Tally, factors: Sequence[str], number: str) -> tuple[str, ...] | None:
+def _determining(
+    counts: CountTable, categoricals: Sequence[str], number: str
+) -> tuple[str, ...] | None:
     """The fewest factors whose levels fix the number."""
-    choices = [*combinations(factors, 1), *combinations(factors, 2), tuple(factors)]
+    choices = [*combinations(categoricals, 1), *combinations(categoricals, 2), tuple(categoricals)]
     for names in filter(None, choices):
-        if len(tally.over([*names, number]).sizes) == len(tally.over(names).sizes):
+        if len(counts.over([*names, number]).sizes) == len(counts.over(names).sizes):
             return names
     return None
 
 
-def from_census(formula: Formula, cells: Cells, placer: Placer, census: Census) -> Layout:
-    tally = census.tally([*formula.factors, *formula.numbers])
-    size = float(tally.sizes.sum())
-    aligned = {name: placer.align(cells[name], tally[name]) for name in formula.factors}
+def from_population(
+    formula: Formula, cells: Cells, matcher: LevelMatcher, population_table: PopulationTable
+) -> ModelFrame:
+    counts = population_table.counts([*formula.categoricals, *formula.numbers])
+    size = float(counts.sizes.sum())
+    aligned = {name: matcher.align(cells[name], counts[name]) for name in formula.categoricals}
     margins = []
     for name, variable in aligned.items():
-        levels = tally.over([name])
+        levels = counts.over([name])
         margins.append(
-            placer.place_aligned([variable], Tally(levels.variables, levels.sizes / size))
+            matcher.place_aligned([variable], CountTable(levels.variables, levels.sizes / size))
         )
-    placer.raise_faults()
+    matcher.raise_mismatches()
     numbers = {
-        name: _number(name, formula, cells, placer, tally, aligned) for name in formula.numbers
+        name: _number(name, formula, cells, matcher, counts, aligned) for name in formula.numbers
     }
-    placer.raise_faults()
+    matcher.raise_mismatches()
 
-    orders = {name: _sample_order(cells, tally[name]) for name in aligned}
-    factors = {name: variable.select_levels(orders[name]) for name, variable in aligned.items()}
-    cell_of, sample = _model_cells(Predictors(factors, numbers, len(placer.cells)))
-    people, sizes = people_of(tally, formula, factors)
-    terms = Terms.of(formula.terms, sample, people)
-    design, population = terms.design(sample), terms.design(people)
+    orders = {name: _sample_order(cells, counts[name]) for name in aligned}
+    categoricals = {
+        name: variable.select_levels(orders[name]) for name, variable in aligned.items()
+    }
+    cell_of, sample = _model_cells(PredictorValues(categoricals, numbers, len(matcher.cells)))
+    population_cells, sizes = population_cells_of(counts, formula, categoricals)
+    terms = ModelColumns.of(formula.terms, sample, population_cells)
+    matrix, population = terms.matrix(sample), terms.matrix(population_cells)
 
-    seen = design.pattern().totals(np.ones(sample.length)) > 0
+    seen = matrix.pattern().totals(np.ones(sample.length)) > 0
     if (empty := np.flatnonzero(~seen & ~terms.pooled)).size:
         at = terms.block_of[empty[0]]
         block, empty = terms.blocks[at], empty[terms.block_of[empty] == at]
         share = population.pattern().totals(sizes / size)[empty].sum()
-        advice = POOLING_ADVICE.format(":".join(block.term.factors))
-        raise placer.no_respondents(block.levels, empty - terms.starts[at], share, advice)
-    return Layout(terms, cell_of, sample, design, population, sizes / size, size, margins, people)
+        advice = POOLING_ADVICE.format(":".join(block.term.categoricals))
+        raise matcher.no_respondents(block.levels, empty - terms.starts[at], share, advice)
+    return ModelFrame(
+        terms, cell_of, sample, matrix, population, sizes / size, size, margins, population_cells
+    )
 
 
-def people_of(
-    tally: Tally, formula: Formula, factors: Mapping[str, CellVariable]
-) -> tuple[Predictors, Floats]:
-    """The tally's inhabited cells, coded as the sample's `factors` are, and their sizes."""
+def population_cells_of(
+    counts: CountTable, formula: Formula, categoricals: Mapping[str, CellVariable]
+) -> tuple[PredictorValues, Floats]:
+    """The tally's inhabited cells, coded as the sample's `categoricals` are, and their sizes."""
     recoded = {
-        name: CellVariable(name, tally[name].recoded(match_levels(tally[name], own)), own.labels)
-        for name, own in factors.items()
+        name: CellVariable(name, counts[name].recoded(match_levels(counts[name], own)), own.labels)
+        for name, own in categoricals.items()
     }
-    numbers = {name: _population_number(tally[name]) for name in formula.numbers}
-    people, inhabited = Predictors(recoded, numbers, len(tally.sizes)), tally.sizes.nonzero()[0]
-    if len(inhabited) == people.length:
-        return people, tally.sizes
-    return people.take(inhabited), tally.sizes[inhabited]
+    numbers = {name: _population_number(counts[name]) for name in formula.numbers}
+    population_cells, inhabited = (
+        PredictorValues(recoded, numbers, len(counts.sizes)),
+        counts.sizes.nonzero()[0],
+    )
+    if len(inhabited) == population_cells.length:
+        return population_cells, counts.sizes
+    return population_cells.take(inhabited), counts.sizes[inhabited]
 
 
-def from_margins(formula: Formula, cells: Cells, placer: Placer, known: Margins) -> Layout:
+def from_margins(
+    formula: Formula, cells: Cells, matcher: LevelMatcher, known: TargetSet
+) -> ModelFrame:
     """A linear prediction needs only the population's share of each column."""
-    tallies = [covering(known.tallies, term.factors) for term in formula.terms[1:]]
-    margins = [placer.place([cells[name] for name in tally.names], tally) for tally in tallies]
-    placer.raise_faults()
-    factors: dict[str, CellVariable] = {}
+    count_tables = [covering(known.count_tables, term.categoricals) for term in formula.terms[1:]]
+    margins = [
+        matcher.place([cells[name] for name in counts.names], counts) for counts in count_tables
+    ]
+    matcher.raise_mismatches()
+    categoricals: dict[str, CellVariable] = {}
     for margin in margins:
-        placer.require_respondents(margin)
-        for variable in margin.tally.variables:
+        matcher.require_respondents(margin)
+        for variable in margin.counts.variables:
             own = variable.take(margin.entries).select_levels(_sample_order(cells, variable))
-            factors.setdefault(variable.name, own)
-    cell_of, sample = _model_cells(Predictors(factors, {}, len(placer.cells)))
-    terms = Terms.of(formula.terms, sample)
-    design = terms.design(sample)
+            categoricals.setdefault(variable.name, own)
+    cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells)))
+    terms = ModelColumns.of(formula.terms, sample)
+    matrix = terms.matrix(sample)
     shares = np.ones(terms.width)
-    for columns, margin in zip(design.columns[1:], margins, strict=True):
-        shares[columns[cell_of]] = margin.tally.sizes[margin.entries]
+    for columns, margin in zip(matrix.columns[1:], margins, strict=True):
+        shares[columns[cell_of]] = margin.counts.sizes[margin.entries]
     one_each = ModelMatrix(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
-    return Layout(terms, cell_of, sample, design, one_each, shares, known.total, margins, None)
+    return ModelFrame(terms, cell_of, sample, matrix, one_each, shares, known.total, margins, None)
 
 
 def _sample_order(cells: Cells, target: CellVariable) -> Array:
@@ -130,11 +149,11 @@ def _sample_order(cells: Cells, target: CellVariable) -> Array:
     return np.array([at for at in dict.fromkeys([*found, *range(len(target.labels))]) if at >= 0])
 
 
-def _model_cells(cells: Predictors) -> tuple[Array, Predictors]:
+def _model_cells(cells: PredictorValues) -> tuple[Array, PredictorValues]:
     distinct = (np.unique(values, return_inverse=True) for values in cells.numbers.values())
     numbers = [CellVariable("", codes, labels) for labels, codes in distinct]
     cell_of, representatives = number_combinations(
-        [*cells.factors.values(), *numbers], cells.length
+        [*cells.categoricals.values(), *numbers], cells.length
     )
     return cell_of, cells.take(representatives)
 
@@ -153,19 +172,19 @@ def _number(
     name: str,
     formula: Formula,
     cells: Cells,
-    placer: Placer,
-    tally: Tally,
+    matcher: LevelMatcher,
+    counts: CountTable,
     aligned: Mapping[str, CellVariable],
 ) -> Floats:
-    names = _determining(tally, formula.factors, name)
+    names = _determining(counts, formula.categoricals, name)
     if names is None:
-        values = placer.own(numbers_of(cells[name]))
-        placer.require_present(name, ~np.isfinite(values))
+        values = matcher.own(numbers_of(cells[name]))
+        matcher.require_present(name, ~np.isfinite(values))
         return values
-    lookup, own = tally.over([*names, name]), [aligned[factor] for factor in names]
+    lookup, own = counts.over([*names, name]), [aligned[factor] for factor in names]
     found = find_cells(own, lookup.variables[:-1])
     if (unknown := found < 0).any():
         levels = dict.fromkeys(level_of(own, cell) for cell in np.flatnonzero(unknown))
         problem = f"The population gives no {name!r} for {quoted(levels)} of {quoted(names)}."
-        placer.flag(unknown, problem, "Add those cells to it.")
+        matcher.flag(unknown, problem, "Add those cells to it.")
     return _population_number(lookup[name])[found]

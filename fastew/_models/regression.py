@@ -16,9 +16,9 @@ _BALANCED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """`size` is D and `total` is Y for each cell of `design`, with weights that average 1."""
+    """`size` is D and `total` is Y for each cell of `matrix`, with weights that average 1."""
 
-    design: ModelMatrix
+    matrix: ModelMatrix
     size: Floats
     total: Floats
     logistic: bool
@@ -31,14 +31,14 @@ class Regression:
         A separated level so keeps a column of its own. As a reference level, its vanishing
         information would be the difference of large sums, and lose all its digits.
         """
-        pattern = self.design.pattern()
+        pattern = self.matrix.pattern()
         information = pattern.totals(self.size)
         if self.logistic:
             ones = pattern.totals(self.total)
             information = ones * (information - ones) / np.maximum(information, 1e-300)
         order = np.argsort(information, kind="stable")
         occupied = (self.size != 0).astype(float)
-        return Cholesky(self.design.gram(occupied), order[~self.pooled[order]]).kept
+        return Cholesky(self.matrix.gram(occupied), order[~self.pooled[order]]).kept
 
     def fit(self, penalty: Floats, start: Floats | None = None) -> "Fitted":
         """An infinite penalty holds its column at 0. Pooled columns come first in the order."""
@@ -46,7 +46,7 @@ class Regression:
         order = np.concatenate([np.flatnonzero(self.pooled & free), self.basis])
         finite = np.where(free, penalty, 0.0)
         fit = irls(
-            self.design,
+            self.matrix,
             self.size,
             self.total,
             logistic=self.logistic,
@@ -54,11 +54,11 @@ class Regression:
             penalty=finite,
             start=start,
         )
-        return Fitted(self, finite, fit)
+        return RegressionFit(self, finite, fit)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class RegressionFit:
     regression: Regression
     penalty: Floats
     fit: IrlsResult
@@ -71,7 +71,7 @@ class Fitted:
         mean, variance = predict(population, self.fit.coefficients, self.regression.logistic)
         gradient = population.totals(shares * variance)
         solved = self.fit.information.solve(gradient)
-        factors = self.regression.design.times(solved)
+        factors = self.regression.matrix.times(solved)
         return Prediction(self, population, shares, mean, variance, gradient, solved, factors)
 
 
@@ -79,7 +79,7 @@ class Fitted:
 class Prediction:
     """θ = Σ q p over population cells, with g = x H⁻¹ c for each sample cell, c = Σ q v x."""
 
-    fitted: Fitted
+    fitted: RegressionFit
     population: ModelMatrix
     shares: Floats  # q
     mean: Floats  # p
@@ -97,15 +97,15 @@ class Prediction:
         """Whether c lies in the row space of the sample: then the aliased equations hold too."""
         regression, fit = self.fitted.regression, self.fitted.fit
         weights = regression.size * fit.variance * self.factors
-        gap = np.abs(regression.design.totals(weights) - self.gradient)
-        design = regression.design
-        largest = 1.0 if design.values is None else np.abs(design.values).max()
+        gap = np.abs(regression.matrix.totals(weights) - self.gradient)
+        matrix = regression.matrix
+        largest = 1.0 if matrix.values is None else np.abs(matrix.values).max()
         return bool((gap[~regression.pooled] <= _BALANCED * largest * np.abs(weights).sum()).all())
 
     def unsupported(self) -> Mask:
         """The population cells whose predictions the sample does not determine."""
         regression = self.fitted.regression
-        gram = regression.design.gram((regression.size != 0).astype(float))
+        gram = regression.matrix.gram((regression.size != 0).astype(float))
         anywhere = np.cos(np.arange(len(gram))) * ~regression.pooled
         unseen = anywhere - Cholesky(gram, regression.basis).solve((gram * anywhere).sum(axis=1))
         return (np.abs(self.population.times(unseen)) > _BALANCED) & (self.shares > 0)
@@ -117,14 +117,14 @@ class Prediction:
     def factors_backward(self, factors_bar: Floats) -> tuple[Floats, Floats]:
         """The bars of D and Y, given that of g."""
         regression, fit = self.fitted.regression, self.fitted.fit
-        design, solve = regression.design, fit.information.solve
-        direction = solve(design.totals(factors_bar))
-        through_information = design.times(direction) * fit.variance * self.factors
+        matrix, solve = regression.matrix, fit.information.solve
+        direction = solve(matrix.totals(factors_bar))
+        through_information = matrix.times(direction) * fit.variance * self.factors
         if not regression.logistic:
             return -through_information, np.zeros(len(factors_bar))
         # β moves v, in both c and H; the slope of v in η is v(1 - 2p).
         slope = self.variance * (1 - 2 * self.mean)
         in_gradient = self.population.totals(self.shares * slope * self.population.times(direction))
-        in_information = design.totals(regression.size * (1 - 2 * fit.mean) * through_information)
-        total_bar = design.times(solve(in_gradient - in_information))
+        in_information = matrix.totals(regression.size * (1 - 2 * fit.mean) * through_information)
+        total_bar = matrix.times(solve(in_gradient - in_information))
         return -through_information - total_bar * fit.mean, total_bar

@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Floats
 from fastew._models.formula import Term
-from fastew._models.model_columns import Terms
+from fastew._models.model_columns import ModelColumns
 from fastew._models.regression import Regression
 
 # The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.
@@ -19,20 +19,20 @@ _LARGEST_SD = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Pooling:
+class VarianceComponents:
     """One standard deviation for each pooled term, and for the linear family the residual one."""
 
     sd: Floats
     residual: float = 1.0
 
-    def penalty(self, terms: Terms) -> Floats:
+    def penalty(self, terms: ModelColumns) -> Floats:
         by_block = np.zeros(len(terms.blocks))
         with np.errstate(divide="ignore", over="ignore"):
             by_block[len(by_block) - len(self.sd) :] = (self.residual / self.sd) ** 2
         return by_block[terms.block_of]
 
 
-def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Pooling:
+def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> VarianceComponents:
     if not pooled:
         raise InputError(
             "sd applies to pooled terms such as (1 | state), and the formula has none."
@@ -43,7 +43,7 @@ def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Pool
     if set(chosen) != set(names):
         raise InputError(f"sd needs a value for each of {quoted(names)}; got {quoted(chosen)}.")
     _require_sizes({**chosen, "residual": residual})
-    return Pooling(np.array([chosen[name] for name in names], float), float(residual))
+    return VarianceComponents(np.array([chosen[name] for name in names], float), float(residual))
 
 
 def _require_sizes(values: Mapping[str, Any]) -> None:
@@ -53,7 +53,9 @@ def _require_sizes(values: Mapping[str, Any]) -> None:
             raise InputError(f"The sd of {name!r} must be a finite number, 0 or more: {value!r}.")
 
 
-def estimate_components(regression: Regression, terms: Terms, squares: float) -> Pooling:
+def estimate_components(
+    regression: Regression, terms: ModelColumns, squares: float
+) -> VarianceComponents:
     """Maximise the Laplace approximation, which for the linear family is REML. Needs Σ d y²."""
     from scipy.optimize import minimize
 
@@ -65,7 +67,7 @@ def estimate_components(regression: Regression, terms: Terms, squares: float) ->
         return np.sqrt(_KNEE * np.expm1(point))
 
     def deviance(point: Floats) -> float:
-        fitted = regression.fit(Pooling(as_sd(point)).penalty(terms), start)
+        fitted = regression.fit(VarianceComponents(as_sd(point)).penalty(terms), start)
         fit = fitted.fit
         if not fit.separated.any():  # a separated fit would start further out each time
             start[:] = fit.coefficients
@@ -87,7 +89,7 @@ def estimate_components(regression: Regression, terms: Terms, squares: float) ->
         )
     sd = as_sd(best.x)
     if regression.logistic:
-        return Pooling(sd)
-    fitted = regression.fit(Pooling(sd).penalty(terms))
+        return VarianceComponents(sd)
+    fitted = regression.fit(VarianceComponents(sd).penalty(terms))
     residual = float(np.sqrt(fitted.penalised_squares(squares) / freedom))
-    return Pooling(sd * residual, residual)
+    return VarianceComponents(sd * residual, residual)

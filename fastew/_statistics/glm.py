@@ -12,7 +12,7 @@ from fastew._cells.source import Source
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import IrlsResult, irls
 from fastew._models.formula import Formula, Predictor, Term, parse
-from fastew._models.model_columns import Predictors, Terms, require_categorical
+from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
 from fastew._models.response import Response
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.results import critical_value, result_frame
@@ -30,23 +30,23 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
     if formula.response is None or formula.pooled:
         raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
     outcome = Response.of(source, formula.response, logistic=logistic)
-    labels = [*formula.factors, *formula.numbers, *(key.column for key in outcome.keys)]
+    labels = [*formula.categoricals, *formula.numbers, *(key.column for key in outcome.keys)]
     analysis = estimator.analyse(labels, outcome.values)
     fine_cells = analysis.fine_cells
     response = outcome.read(fine_cells, analysis.live)
-    factors = {name: analysis.variable(name) for name in formula.factors}
+    categoricals = {name: analysis.variable(name) for name in formula.categoricals}
     numbers = {name: source.number_of_cells(fine_cells, name) for name in formula.numbers}
-    gaps = [*(v.codes < 0 for v in factors.values()), *map(np.isnan, numbers.values())]
+    gaps = [*(v.codes < 0 for v in categoricals.values()), *map(np.isnan, numbers.values())]
     complete = analysis.live & ~np.any([response.missing, *gaps], axis=0)
     used = np.flatnonzero(complete)
     if not used.size:
         raise InputError(f"No weighted row has all the columns of {text!r}. Leave some out.")
-    for variable in factors.values():
+    for variable in categoricals.values():
         require_categorical(variable, int(fine_cells.rows.sum()))
-    predictors = Predictors(factors, numbers, len(fine_cells)).take(used)
-    terms = Terms.of(formula.terms, predictors).with_reference_levels()
-    design = terms.design(predictors)
-    order = Cholesky(design.gram(np.ones(len(used))), np.arange(terms.width)).kept
+    predictors = PredictorValues(categoricals, numbers, len(fine_cells)).take(used)
+    terms = ModelColumns.of(formula.terms, predictors).with_reference_levels()
+    matrix = terms.matrix(predictors)
+    order = Cholesky(matrix.gram(np.ones(len(used))), np.arange(terms.width)).kept
     aliased = np.setdiff1d(np.arange(terms.width), order)
     if aliased.size:
         warn(
@@ -58,7 +58,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
     def fit_to(totals: Floats) -> IrlsResult:
         size, total = scale * totals[0][used], scale * response.totals(totals)[used]
         penalty = np.zeros(terms.width)
-        fit = irls(design, size, total, logistic=logistic, order=order, penalty=penalty)
+        fit = irls(matrix, size, total, logistic=logistic, order=order, penalty=penalty)
         if not fit.converged or len(fit.information.kept) < len(order):
             raise ConvergenceError(
                 f"{text!r} has no stable fit under these weights. Merge sparse levels, and call "
@@ -77,7 +77,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         warn(f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels.")
 
     def gradient(which: int) -> Floats:
-        leverage = scale * design.times(
+        leverage = scale * matrix.times(
             fit.information.solve(1.0 * (np.arange(terms.width) == which))
         )
         result = np.zeros(fine_cells.sums.shape)

@@ -19,56 +19,60 @@ from fastew._columns.labels import in_natural_order, match_levels
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._models.model_frame import people_of
-from fastew._models.regression import Fitted, Prediction
+from fastew._models.model_frame import population_cells_of
+from fastew._models.regression import Prediction, RegressionFit
 from fastew._statistics.results import interval_ends, result_frame
-from fastew._steps.equivalent.model import AppliedModel, FittedModel
-from fastew._targets.population_table import Census
+from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
+from fastew._targets.population_table import PopulationTable
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Analysis, Domains
 from fastew._variance.weighted_design import Estimator
 
 
-def require_response(fitted: FittedModel) -> None:
+def require_response(fitted: EquivalentFit) -> None:
     if fitted.model.response is None:
         raise InputError("This model has no response. Put one in the formula, as in 'y ~ a + b'.")
 
 
-def treatment_coding(fitted: FittedModel) -> tuple[list[str], Floats]:
+def treatment_coding(fitted: EquivalentFit) -> tuple[list[str], Floats]:
     """The names of R's coefficients, and the matrix that maps the fit's columns to them."""
     require_response(fitted)
-    layout = fitted.model.layout
-    coding = layout.terms.with_reference_levels()
+    model_frame = fitted.model.model_frame
+    coding = model_frame.terms.with_reference_levels()
     width = coding.width
-    gram = coding.design(layout.sample).beside(layout.design).gram(np.ones(layout.sample.length))
+    gram = (
+        coding.matrix(model_frame.sample)
+        .beside(model_frame.matrix)
+        .gram(np.ones(model_frame.sample.length))
+    )
     solver = Cholesky(gram[:width, :width], np.arange(width))
-    matrix = np.zeros((width, layout.terms.width))
+    matrix = np.zeros((width, model_frame.terms.width))
     for column in fitted.regression.regression.basis:
         matrix[:, column] = solver.solve(gram[:width, width + column])
     # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
-    whole = np.abs(matrix - matrix.round()) < (1e-9 if layout.design.values is None else 0)
+    whole = np.abs(matrix - matrix.round()) < (1e-9 if model_frame.matrix.values is None else 0)
     matrix[whole] = matrix.round()[whole]
     matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan
     return coding.names, matrix
 
 
-def coefficients(fitted: FittedModel) -> pd.Series:
+def coefficients(fitted: EquivalentFit) -> pd.Series:
     names, matrix = treatment_coding(fitted)
     values = matrix @ fitted.coefficients
     values[0] += fitted.model.response.centre if fitted.model.response else 0.0
     return pd.Series(values, names, name="coef")
 
 
-def coefficient_covariance(fitted: FittedModel) -> pd.DataFrame:
+def coefficient_covariance(fitted: EquivalentFit) -> pd.DataFrame:
     names, matrix = treatment_coding(fitted)
     solved = np.array([fitted.regression.fit.information.solve(row) for row in matrix])
     return pd.DataFrame(fitted.dispersion * matrix @ solved.T, names, names)
 
 
-def effects(fitted: FittedModel) -> pd.Series:
+def effects(fitted: EquivalentFit) -> pd.Series:
     """The coefficients of the pooled levels."""
     require_response(fitted)
-    terms = fitted.model.layout.terms
+    terms = fitted.model.model_frame.terms
     names = np.array(terms.names)[terms.pooled]
     return pd.Series(fitted.coefficients[terms.pooled], names, name="effect")
 
@@ -93,7 +97,7 @@ def estimate(
         raise InputError("interval='logit' is for the logistic family. Leave it out.")
     areas, labels = _areas(fitted, by)
 
-    def predictions(fit: Fitted) -> list[Prediction]:
+    def predictions(fit: RegressionFit) -> list[Prediction]:
         found = [fit.poststratify(*area) for area in areas]
         if unknown := [at for at, area in enumerate(found) if not area.is_estimable]:
             raise InputError(
@@ -144,24 +148,30 @@ def estimate(
 
 
 def _areas(
-    fitted: FittedModel, by: Sequence[str]
+    fitted: EquivalentFit, by: Sequence[str]
 ) -> tuple[list[tuple[ModelMatrix, Floats]], list[CellVariable]]:
     """Each domain's population cells and their shares, and the domains' labels."""
-    layout, formula, census = fitted.model.layout, fitted.formula, fitted.population
+    model_frame, formula, population_table = (
+        fitted.model.model_frame,
+        fitted.formula,
+        fitted.population,
+    )
     if not by:
-        return [(layout.population, layout.shares)], []
-    if not isinstance(census, Census):
+        return [(model_frame.population, model_frame.shares)], []
+    if not isinstance(population_table, PopulationTable):
         raise InputError(
             "Estimates by domain need the joint table. Pass a Population, not margins."
         )
-    tally = census.tally(list(dict.fromkeys([*formula.factors, *formula.numbers, *by])))
-    people, sizes = people_of(tally, formula, layout.sample.factors)
-    variables = [tally[name].take(tally.sizes > 0) for name in by]
-    if census.source.dialect:
+    counts = population_table.counts(
+        list(dict.fromkeys([*formula.categoricals, *formula.numbers, *by]))
+    )
+    population_cells, sizes = population_cells_of(counts, formula, model_frame.sample.categoricals)
+    variables = [counts[name].take(counts.sizes > 0) for name in by]
+    if population_table.source.dialect:
         variables = [in_natural_order(variable) for variable in variables]
     area_of, representatives = number_combinations(variables, len(sizes))
     areas = [
-        (layout.terms.design(people.take(own)), sizes[own] / sizes[own].sum())
+        (model_frame.terms.matrix(population_cells.take(own)), sizes[own] / sizes[own].sum())
         for own in members_of(area_of)
     ]
     return areas, [variable.take(representatives) for variable in variables]

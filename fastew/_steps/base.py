@@ -15,7 +15,7 @@ from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
-from fastew._targets.matching import Margin
+from fastew._targets.matching import MatchedMargin
 
 # Takes the bar of the new factors, adds to the bar of the sums, returns that of the old factors.
 Backward = Callable[[Floats, Floats], Floats]
@@ -44,7 +44,7 @@ class Stage:
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()
     vocabulary: Mapping[str, CellVariable] = field(default_factory=dict)
-    margins: Sequence[Margin] = ()
+    margins: Sequence[MatchedMargin] = ()
     at_bound: Mask | None = None
     bias: Bias | None = None
 

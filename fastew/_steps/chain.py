@@ -13,7 +13,7 @@ from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.jit import stable_dot
 from fastew._steps.base import Backward, Stage, Step
-from fastew._targets.matching import Unplaceable
+from fastew._targets.matching import UnmatchedRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +45,16 @@ class Chain:
         while len(stages) <= len(steps):
             try:
                 stages.append(steps[len(stages) - 1].apply(cells, stages[-1]))
-            except Unplaceable as error:
+            except UnmatchedRows as error:
                 if not drop:
                     raise InputError(str(error)) from None
                 dropped = dropped.copy()
-                for fault in error.faults:
-                    dropped[fault.cells] = True
-                    reasons.append(fault.problem)
+                for mismatch in error.mismatches:
+                    dropped[mismatch.cells] = True
+                    reasons.append(mismatch.problem)
                 stages = [_start(cells, dropped)]
                 if not stages[0].live.any():
-                    problems = " ".join(f"{f.problem} {f.remedy}" for f in error.faults)
+                    problems = " ".join(f"{f.problem} {f.remedy}" for f in error.mismatches)
                     raise InputError(f"No row is left to weight. {problems}") from None
         return cls(source, cells, steps, stages, dropped, reasons)
 

@@ -10,7 +10,7 @@ from fastew._columns.labels import merge_spellings
 from fastew._models.response import as_boolean
 from fastew._steps.base import Backward, Stage, Step, require_positive
 from fastew._steps.rescale import keeping_totals
-from fastew._targets.matching import Placer
+from fastew._targets.matching import LevelMatcher
 
 
 class Nonresponse(Step):
@@ -23,11 +23,11 @@ class Nonresponse(Step):
         responded = as_boolean(cells[self.responded])
         tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
         variables = [variable for variable, _ in tidied]
-        placer = Placer(cells.rows, np.flatnonzero(previous.live))
-        placer.require_present(self.responded, placer.own(np.isnan(responded)))
+        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+        matcher.require_present(self.responded, matcher.own(np.isnan(responded)))
         for variable in variables:
-            placer.require_present(variable.name, placer.own(variable.codes < 0))
-        placer.raise_faults()
+            matcher.require_present(variable.name, matcher.own(variable.codes < 0))
+        matcher.raise_mismatches()
         classes, representatives = number_combinations(variables, len(cells))
         live = previous.live & (responded == 1)
 

@@ -14,14 +14,14 @@ from fastew._steps.calibrate.solver import Options
 from fastew._steps.calibrate.step import Calibrate
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import Equivalent
-from fastew._targets.population_table import Census
-from fastew._targets.targets import Targets, resolve
+from fastew._targets.population_table import PopulationTable
+from fastew._targets.targets import TargetsByGroup, resolve
 
 
 def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> Equivalent:
     check_choice("family", family, ("logistic", "linear"))
     formula, logistic = parse(text), family == "logistic"
-    if not isinstance(population, Census):
+    if not isinstance(population, PopulationTable):
         population = resolve(population, None).sets[0]
     response = None
     if formula.response is not None:
@@ -42,14 +42,14 @@ def calibration(
 
 def chosen_targets(
     stages: Sequence[Stage], targets: Any, on: Any, by: Names = (), *, skip_empty: bool = False
-) -> tuple[Targets, list[str]]:
+) -> tuple[TargetsByGroup, list[str]]:
     """With a population, `on` defaults to the variables of the latest model."""
     margins, warnings = parse_on(on), []
     stage = latest_model(stages)
-    if margins is None and isinstance(targets, Census) and stage:
+    if margins is None and isinstance(targets, PopulationTable) and stage:
         margins = []
-        for name in stage.fit.formula.factors:
-            margin = next(m for m in stage.margins if name in m.tally.names)
+        for name in stage.fit.formula.categoricals:
+            margin = next(m for m in stage.margins if name in m.counts.names)
             # Only a pooled variable can have got this far with an empty level.
             if skip_empty and margin.empty.size:
                 warnings.append(

@@ -7,8 +7,8 @@ from fastew._base.errors import InputError
 from fastew._cells.cells import Cells
 from fastew._steps.base import Stage, Step
 from fastew._steps.calibrate.solver import Calibration, Options, solved
-from fastew._targets.counts import Tally
-from fastew._targets.matching import Margin
+from fastew._targets.counts import CountTable
+from fastew._targets.matching import MatchedMargin
 
 
 class Trim(Step):
@@ -22,7 +22,9 @@ class Trim(Step):
     def apply(self, cells: Cells, previous: Stage) -> Stage:
         live = np.flatnonzero(previous.live)
         rows = cells.rows[live]
-        everyone = Margin(Tally([], np.ones(1)), live, np.zeros(len(live), np.intp), rows)
+        everyone = MatchedMargin(
+            CountTable([], np.ones(1)), live, np.zeros(len(live), np.intp), rows
+        )
         problem = Calibration(
             [everyone], None, self.options, int(rows.sum()), cells.max_base_weight[live]
         )

@@ -22,7 +22,7 @@ _REPEATS = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 1), (3, 1), (4, 1)]
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class CountTable:
     """Distinct combinations of levels, and the size of each."""
 
     variables: Sequence[CellVariable]
@@ -56,9 +56,9 @@ class Tally:
     def over(self, names: Sequence[str], where: Array | None = None) -> "Tally":
         """The margin of these variables, in all or some of the combinations."""
         if where is not None:
-            return Tally.of([self[name].take(where) for name in names], self.sizes[where])
+            return CountTable.of([self[name].take(where) for name in names], self.sizes[where])
         if tuple(names) not in self._margins:
-            self._margins[tuple(names)] = Tally.of([self[name] for name in names], self.sizes)
+            self._margins[tuple(names)] = CountTable.of([self[name] for name in names], self.sizes)
         return self._margins[tuple(names)]
 
 

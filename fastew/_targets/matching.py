@@ -19,10 +19,10 @@ from fastew._columns.categorical import (
 )
 from fastew._columns.labels import is_missing_word, match_levels, nearest
 from fastew._kernels.keys import occurring
-from fastew._targets.counts import Tally
+from fastew._targets.counts import CountTable
 
 
-class Fault(NamedTuple):
+class Mismatch(NamedTuple):
     """Rows that cannot be weighted: which cells, what is wrong, and how to mend it."""
 
     cells: Array
@@ -30,21 +30,23 @@ class Fault(NamedTuple):
     remedy: str
 
 
-class Unplaceable(InputError):
+class UnmatchedRows(InputError):
     """Raised by a step. Under `missing="drop"` the chain leaves the rows out and starts again."""
 
-    def __init__(self, faults: Sequence[Fault]) -> None:
-        lines = list(dict.fromkeys(f"{fault.problem} {fault.remedy}" for fault in faults))
+    def __init__(self, mismatches: Sequence[Mismatch]) -> None:
+        lines = list(
+            dict.fromkeys(f"{mismatch.problem} {mismatch.remedy}" for mismatch in mismatches)
+        )
         advice = 'Or give these rows weight 0, with missing="drop" (--missing drop).'
         super().__init__("\n".join([*lines, advice]))
-        self.faults = faults
+        self.mismatches = mismatches
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
+class MatchedMargin:
     """A tally of shares, and the entry of it that each of some sample cells belongs to."""
 
-    tally: Tally
+    counts: CountTable
     cells: Array
     entries: Array
     rows: Array
@@ -52,24 +54,24 @@ class Margin:
 
     @property
     def name(self) -> str:
-        return joint_name(self.tally.variables)
+        return joint_name(self.counts.variables)
 
     @property
     def empty(self) -> Array:
         """The entries that have a target and no respondents."""
-        sizes = self.tally.sizes
+        sizes = self.counts.sizes
         return (~occurring(self.entries, len(sizes)) & (sizes > 0)).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
-        return sum_by(self.entries, weights[self.cells], len(self.tally.sizes))
+        return sum_by(self.entries, weights[self.cells], len(self.counts.sizes))
 
     def error(self, weights: Floats) -> float:
         """The largest relative gap between a weighted share and its target."""
-        totals, wanted = self.totals(weights), self.tally.sizes > 0
-        return float(np.abs(totals[wanted] / totals.sum() / self.tally.sizes[wanted] - 1).max())
+        totals, wanted = self.totals(weights), self.counts.sizes > 0
+        return float(np.abs(totals[wanted] / totals.sum() / self.counts.sizes[wanted] - 1).max())
 
 
-class Placer:
+class LevelMatcher:
     """Places the chosen `cells`, and gathers every fault so that all are reported at once."""
 
     def __init__(self, rows: Array, cells: Array, where: str = "") -> None:
@@ -78,7 +80,7 @@ class Placer:
         self.all_rows = rows
         self.rows = self.own(rows)
         self.where = where
-        self.faults: list[Fault] = []
+        self.mismatches: list[Mismatch] = []
         self.matches: list[str] = []
         self.vocabulary: dict[str, CellVariable] = {}
         self._strays: dict[str, list[object]] = {}
@@ -87,7 +89,7 @@ class Placer:
         return by_cell if self.everything else by_cell[self.cells]
 
     def flag(self, where: Mask, problem: str, remedy: str) -> None:
-        self.faults.append(Fault(self.cells[where], problem, remedy))
+        self.mismatches.append(Mismatch(self.cells[where], problem, remedy))
 
     def require_present(self, name: str, missing: Mask) -> None:
         """`missing` covers the chosen cells."""
@@ -95,9 +97,9 @@ class Placer:
             problem = f"Column {name!r} is missing in {pluralise(self.rows[missing].sum())}."
             self.flag(missing, problem, "Fill in or impute the values.")
 
-    def raise_faults(self) -> None:
-        if self.faults:
-            raise Unplaceable(self.faults)
+    def raise_mismatches(self) -> None:
+        if self.mismatches:
+            raise UnmatchedRows(self.mismatches)
 
     def align(self, variable: CellVariable, target: CellVariable) -> CellVariable:
         """The chosen cells' variable in the target's labels, with -1 where it has none."""
@@ -122,24 +124,24 @@ class Placer:
                 self._flag_levels([own], stray, "levels that the targets lack", unused, target)
         return aligned
 
-    def place(self, variables: Sequence[CellVariable], tally: Tally) -> Margin:
-        aligned = [self.align(*pair) for pair in zip(variables, tally.variables, strict=True)]
-        return self.place_aligned(aligned, tally)
+    def place(self, variables: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
+        aligned = [self.align(*pair) for pair in zip(variables, counts.variables, strict=True)]
+        return self.place_aligned(aligned, counts)
 
-    def place_aligned(self, aligned: Sequence[CellVariable], tally: Tally) -> Margin:
-        entries = find_cells(aligned, tally.variables)
+    def place_aligned(self, aligned: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
+        entries = find_cells(aligned, counts.variables)
         if entries.min() < 0:
             known = np.all([variable.codes >= 0 for variable in aligned], axis=0)
             self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")
-        if not tally.sizes.all():
-            zero = np.append(tally.sizes == 0, False)[entries]
+        if not counts.sizes.all():
+            zero = np.append(counts.sizes == 0, False)[entries]
             self._flag_levels(aligned, zero, "levels whose target is zero")
-        return Margin(tally, self.cells, entries, self.rows, self.where)
+        return MatchedMargin(counts, self.cells, entries, self.rows, self.where)
 
-    def require_respondents(self, margin: Margin) -> None:
+    def require_respondents(self, margin: MatchedMargin) -> None:
         if (empty := margin.empty).size:
             raise self.no_respondents(
-                margin.tally.variables, empty, margin.tally.sizes[empty].sum()
+                margin.counts.variables, empty, margin.counts.sizes[empty].sum()
             )
 
     def no_respondents(

@@ -11,38 +11,40 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
 from fastew._sources.opening import open_source
-from fastew._targets.counts import TOTAL_WORDS, Tally, total_rows
+from fastew._targets.counts import TOTAL_WORDS, CountTable, total_rows
 
 
-class Census:
+class PopulationTable:
     """A population table, collapsed to whichever variables are asked for."""
 
     def __init__(self, table: Any, count: str | None) -> None:
         self.source = open_source(table, "population")
-        self.is_counted = count is None  # so its size is never a percentage
-        self._tallies: dict[tuple[str, ...], Tally] = {}
+        self.is_unit_level = count is None  # so its size is never a percentage
+        self._count_tables: dict[tuple[str, ...], CountTable] = {}
         self._totals: dict[str, list[Any]] = {}
         if count is not None:
             self.source.weight_by(count, "population counts")
             self._find_totals(self.source.columns_holding(TOTAL_WORDS))
 
-    def tally(self, names: Sequence[str]) -> Tally:
+    def counts(self, names: Sequence[str]) -> CountTable:
         names = tuple(names)
-        if names not in self._tallies:
+        if names not in self._count_tables:
             cells = self.source.collapse(map(GroupingKey, [*names, *self._totals]))
-            people = ~self._is_total(cells)
-            tally = Tally([self._levels(cells, name, people) for name in names], cells.sums[0])
-            # Otherwise the cells are already the distinct combinations of the levels.
-            self._tallies[names] = (
-                tally.over(names, people) if self._totals or cells.from_text else tally
+            not_total = ~self._is_total(cells)
+            counts = CountTable(
+                [self._levels(cells, name, not_total) for name in names], cells.sums[0]
             )
-        return self._tallies[names]
+            # Otherwise the cells are already the distinct combinations of the levels.
+            self._count_tables[names] = (
+                counts.over(names, not_total) if self._totals or cells.from_text else counts
+            )
+        return self._count_tables[names]
 
-    def margins(self, margins: Sequence[Sequence[str]]) -> list[Tally]:
+    def margins(self, margins: Sequence[Sequence[str]]) -> list[CountTable]:
         """A table of cells is collapsed once for them all. Units might all differ, so are not."""
-        if self.is_counted:
-            return [self.tally(names) for names in margins]
-        joint = self.tally(list(dict.fromkeys(name for names in margins for name in names)))
+        if self.is_unit_level:
+            return [self.counts(names) for names in margins]
+        joint = self.counts(list(dict.fromkeys(name for names in margins for name in names)))
         return [joint.over(names) for names in margins]
 
     def _find_totals(self, columns: list[str]) -> None:
@@ -63,7 +65,7 @@ class Census:
             found |= cells[column].map_levels(named, False)
         return found
 
-    def _levels(self, cells: Cells, name: str, people: Mask) -> CellVariable:
+    def _levels(self, cells: Cells, name: str, not_total: Mask) -> CellVariable:
         variable = cells[name]
         if cells.from_text:
             spellings = np.array([normalise_text(label) for label in variable.labels], object)
@@ -71,7 +73,7 @@ class Census:
             variable = CellVariable(name, variable.map_levels(new_codes), labels)
         blank = np.array([label == "" for label in variable.labels.tolist()], bool)
         suspect = blank.any() or variable.codes.min() < 0
-        if suspect and (unlabelled := variable.map_levels(blank, True) & people).any():
+        if suspect and (unlabelled := variable.map_levels(blank, True) & not_total).any():
             raise InputError(
                 f"Column {name!r} of the population is missing in "
                 f"{pluralise(cells.rows[unlabelled].sum())}. Label or remove them. If the label is "

@@ -12,39 +12,39 @@ from fastew._base.errors import InputError, quoted
 from fastew._columns.categorical import CellVariable, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import POINT, NumberParser
-from fastew._targets.counts import Tally, total_rows
+from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
-from fastew._targets.population_table import Census
+from fastew._targets.population_table import PopulationTable
 
 _ROUNDED_SHARES = 0.02
 _ROUNDED_COUNTS = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Margins:
+class TargetSet:
     """Margins that each sum to 1, and the total that they stated unless they were shares."""
 
-    tallies: Sequence[Tally]
+    count_tables: Sequence[CountTable]
     total: float | None
     warnings: Sequence[str]
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
+class TargetsByGroup:
     """One set of margins, or one for each of the `groups`."""
 
-    sets: Sequence[Margins]
+    sets: Sequence[TargetSet]
     groups: Sequence[CellVariable] = ()
 
     @property
     def names(self) -> Names:
-        tallies = (tally for margins in self.sets for tally in margins.tallies)
-        return tuple(dict.fromkeys(name for tally in tallies for name in tally.names))
+        count_tables = (counts for margins in self.sets for counts in margins.count_tables)
+        return tuple(dict.fromkeys(name for counts in count_tables for name in counts.names))
 
 
-def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> Targets:
-    if isinstance(targets, Census):
-        return _from_census(targets, on, by)
+def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
+    if isinstance(targets, PopulationTable):
+        return _from_population(targets, on, by)
     if not isinstance(targets, Mapping):
         targets = read_margins(targets, by)
     if not targets or not all(_is_mapping(levels) for levels in targets.values()):
@@ -53,49 +53,60 @@ def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> Targets:
         )
     nested = any(_is_mapping(size) for levels in targets.values() for _, size in levels.items())
     if not nested:
-        return Targets(_normalised([_from_mapping(targets, on)]))
+        return TargetsByGroup(_normalised([_from_mapping(targets, on)]))
     if not by:
         raise InputError("These targets differ by group. Name the groups' column with by=.")
     sets = _normalised([_from_mapping(margins, on) for margins in targets.values()])
-    return Targets(sets, _variables(by, list(targets)))
+    return TargetsByGroup(sets, _variables(by, list(targets)))
 
 
 def _is_mapping(value: object) -> bool:
     return hasattr(value, "items")  # a pandas Series will do
 
 
-def _from_census(census: Census, on: list[Names] | None, by: Names) -> Targets:
+def _from_population(
+    population_table: PopulationTable, on: list[Names] | None, by: Names
+) -> TargetsByGroup:
     if on is None:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
-    present = [name for name in by if census.source.has(name)]
+    present = [name for name in by if population_table.source.has(name)]
     if not present:
-        return Targets(_normalised([census.margins(on)], census.is_counted))
+        return TargetsByGroup(
+            _normalised([population_table.margins(on)], population_table.is_unit_level)
+        )
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
-    groups = census.tally(present)
+    groups = population_table.counts(present)
     filled = np.flatnonzero(groups.sizes > 0)
-    sets: list[list[Tally]] = [[] for _ in filled]
+    sets: list[list[CountTable]] = [[] for _ in filled]
     for names in on:
-        joint = census.tally([*present, *names])
-        for group, tallies in zip(filled, sets, strict=True):
+        joint = population_table.counts([*present, *names])
+        for group, count_tables in zip(filled, sets, strict=True):
             inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
-            tallies.append(joint.over(names, inside))
-    return Targets(_normalised(sets, census.is_counted), [v.take(filled) for v in groups.variables])
+            count_tables.append(joint.over(names, inside))
+    return TargetsByGroup(
+        _normalised(sets, population_table.is_unit_level),
+        [v.take(filled) for v in groups.variables],
+    )
 
 
-def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[Tally]:
-    tallies = [_tally(as_names(key, "A margin"), levels) for key, levels in targets.items()]
-    return tallies if on is None else [covering(tallies, names) for names in on]
+def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[CountTable]:
+    count_tables = [
+        _count_table(as_names(key, "A margin"), levels) for key, levels in targets.items()
+    ]
+    return count_tables if on is None else [covering(count_tables, names) for names in on]
 
 
-def covering(tallies: Sequence[Tally], names: Names) -> Tally:
+def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:
     """The margin of `names`, from the smallest tally that has them all."""
-    for tally in sorted(tallies, key=lambda tally: len(tally.names)):
-        found = match(names, tally.names, "a variable of the targets")
+    for counts in sorted(count_tables, key=lambda counts: len(counts.names)):
+        found = match(names, counts.names, "a variable of the targets")
         if (found >= 0).all():
-            own = [replace(tally.variables[at], name=n) for at, n in zip(found, names, strict=True)]
-            return Tally.of(own, tally.sizes)
-    known = [":".join(tally.names) for tally in tallies]
+            own = [
+                replace(counts.variables[at], name=n) for at, n in zip(found, names, strict=True)
+            ]
+            return CountTable.of(own, counts.sizes)
+    known = [":".join(counts.names) for counts in count_tables]
     wanted = ":".join(names)
     raise InputError(
         f"The targets have no margin for {wanted!r}{nearest(wanted, known)}. "
@@ -118,7 +129,7 @@ def _variables(names: Names, keys: Sequence[Any]) -> list[CellVariable]:
     return variables
 
 
-def _tally(names: Names, levels: Any) -> Tally:
+def _count_table(names: Names, levels: Any) -> CountTable:
     margin = ":".join(names)
     if not _is_mapping(levels) or not len(levels):
         raise InputError(f"The targets of {margin!r} must map its levels to their sizes.")
@@ -134,26 +145,28 @@ def _tally(names: Names, levels: Any) -> Tally:
             f"The targets of {margin!r} must be finite numbers, 0 or more and not all 0. "
             f"Correct those of {quoted(level_of(variables, at) for at in bad) or 'its levels'}."
         )
-    tally = Tally.of(variables, sizes)
+    counts = CountTable.of(variables, sizes)
     for name in names:
-        tally = tally.over(names, ~total_rows(tally[name], tally.sizes, "the targets"))
-    return tally
+        counts = counts.over(names, ~total_rows(counts[name], counts.sizes, "the targets"))
+    return counts
 
 
-def _normalised(sets: Sequence[Sequence[Tally]], counted: bool = False) -> list[Margins]:
-    shares = not counted and all(_whole(tally) for tallies in sets for tally in tallies)
-    return [_margins(tallies, shares) for tallies in sets]
+def _normalised(sets: Sequence[Sequence[CountTable]], are_counts: bool = False) -> list[TargetSet]:
+    shares = not are_counts and all(
+        _whole(counts) for count_tables in sets for counts in count_tables
+    )
+    return [_margins(count_tables, shares) for count_tables in sets]
 
 
-def _whole(tally: Tally) -> float | None:
+def _whole(counts: CountTable) -> float | None:
     """1 or 100, if the sizes are shares of that."""
-    total = tally.sizes.sum()
+    total = counts.sizes.sum()
     return next((w for w in (1.0, 100.0) if abs(total / w - 1) <= _ROUNDED_SHARES + 1e-9), None)
 
 
-def _margins(tallies: Sequence[Tally], shares: bool) -> Margins:
-    names = [":".join(tally.names) for tally in tallies]
-    totals = np.array([tally.sizes.sum() for tally in tallies])
+def _margins(count_tables: Sequence[CountTable], shares: bool) -> TargetSet:
+    names = [":".join(counts.names) for counts in count_tables]
+    totals = np.array([counts.sizes.sum() for counts in count_tables])
     low, high = totals.argmin(), totals.argmax()
     if not shares and totals[high] > totals[low] * (1 + _ROUNDED_COUNTS + 1e-9):
         raise InputError(
@@ -161,11 +174,13 @@ def _margins(tallies: Sequence[Tally], shares: bool) -> Margins:
             f"{names[low]!r} to {totals[low]:,.10g}. Give all as counts of one population, or all "
             "as shares."
         )
-    wholes = [(_whole(tally) or 1.0) if shares else totals[0] for tally in tallies]
+    wholes = [(_whole(counts) or 1.0) if shares else totals[0] for counts in count_tables]
     warnings = [
         f"The targets of {name!r} sum to {total:,.10g}, and were rescaled to {whole:,.10g}."
         for name, total, whole in zip(names, totals, wholes, strict=True)
         if abs(total / whole - 1) > 1e-7
     ]
-    scaled = [replace(t, sizes=t.sizes / total) for t, total in zip(tallies, totals, strict=True)]
-    return Margins(scaled, None if shares else float(totals[0]), warnings)
+    scaled = [
+        replace(t, sizes=t.sizes / total) for t, total in zip(count_tables, totals, strict=True)
+    ]
+    return TargetSet(scaled, None if shares else float(totals[0]), warnings)

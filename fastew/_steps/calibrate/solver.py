@@ -21,7 +21,7 @@ from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.base import Backward, Stage
-from fastew._targets.matching import Margin
+from fastew._targets.matching import MatchedMargin
 
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25
@@ -55,7 +55,7 @@ class Solution(NamedTuple):
 class Calibration:
     """The problem for one group of cells. A `total` of None keeps the incoming total."""
 
-    margins: Sequence[Margin]
+    margins: Sequence[MatchedMargin]
     total: float | None
     options: Options
     rows: int
@@ -63,7 +63,7 @@ class Calibration:
 
     @cached_property
     def _wanted(self) -> list[Mask]:
-        return [margin.tally.sizes > 0 for margin in self.margins]
+        return [margin.counts.sizes > 0 for margin in self.margins]
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class Calibration:
 
     @cached_property
     def _shares(self) -> Floats:
-        return np.concatenate([m.tally.sizes[m.tally.sizes > 0] for m in self.margins])
+        return np.concatenate([m.counts.sizes[m.counts.sizes > 0] for m in self.margins])
 
     @cached_property
     def _levels(self) -> ModelMatrix:
@@ -242,13 +242,11 @@ class Calibration:
     def _name(self, level: int) -> str:
         at = int(np.searchsorted(self._starts, level, side="right")) - 1
         margin = self.margins[at]
-        if not margin.tally.variables:
+        if not margin.counts.variables:
             return "the total"
         entry = np.flatnonzero(self._wanted[at])[level - self._starts[at]]
         rows = pluralise(margin.rows[margin.entries == entry].sum())
-        return (
-            f"{level_of(margin.tally.variables, entry)!r} of {margin.name!r}{margin.where} ({rows})"
-        )
+        return f"{level_of(margin.counts.variables, entry)!r} of {margin.name!r}{margin.where} ({rows})"
 
 
 def _distance(

@@ -12,16 +12,16 @@ from fastew._columns.categorical import joint_name, level_of, members_of, number
 from fastew._columns.labels import match, merge_spellings
 from fastew._steps.base import Stage, Step, require_positive
 from fastew._steps.calibrate.solver import Calibration, Options, solved
-from fastew._targets.counts import Tally
-from fastew._targets.matching import Placer, Unplaceable
-from fastew._targets.targets import Margins, Targets
+from fastew._targets.counts import CountTable
+from fastew._targets.matching import LevelMatcher, UnmatchedRows
+from fastew._targets.targets import TargetsByGroup, TargetSet
 
 
 class Calibrate(Step):
     def __init__(
         self,
         name: str,
-        targets: Targets,
+        targets: TargetsByGroup,
         options: Options,
         *,
         total: Any = None,
@@ -43,18 +43,18 @@ class Calibrate(Step):
     def apply(self, cells: Cells, previous: Stage) -> Stage:
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
-        whole = Placer(cells.rows, np.flatnonzero(previous.live))
-        placers, problems = [whole], []
-        for placer, margins, total in self._groups(cells, whole):
-            placed = [placer.place([cells[n] for n in t.names], t) for t in margins.tallies]
-            base_weights, rows = placer.own(cells.max_base_weight), int(placer.rows.sum())
-            placers.append(placer)
+        whole = LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+        matchers, problems = [whole], []
+        for matcher, margins, total in self._groups(cells, whole):
+            placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
+            base_weights, rows = matcher.own(cells.max_base_weight), int(matcher.rows.sum())
+            matchers.append(matcher)
             problems.append(Calibration(placed, total, self.options, rows, base_weights))
-        if faults := [fault for placer in placers[1:] for fault in placer.faults]:
-            raise Unplaceable(faults)
-        for placer, problem in zip(placers[1:], problems, strict=True):
+        if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
+            raise UnmatchedRows(mismatches)
+        for matcher, problem in zip(matchers[1:], problems, strict=True):
             for margin in problem.margins:
-                placer.require_respondents(margin)
+                matcher.require_respondents(margin)
         names = dict.fromkeys(margin.name for problem in problems for margin in problem.margins)
         title = f"{self.name} on {', '.join(names)}" + (
             f" by {', '.join(self.by)}" if self.by else ""
@@ -65,14 +65,14 @@ class Calibrate(Step):
             cells,
             previous,
             warnings=[*self.warnings, *(w for each in self.targets.sets for w in each.warnings)],
-            matches=[match for placer in placers for match in placer.matches],
-            vocabulary={name: v for placer in placers for name, v in placer.vocabulary.items()},
+            matches=[match for matcher in matchers for match in matcher.matches],
+            vocabulary={name: v for matcher in matchers for name, v in matcher.vocabulary.items()},
             margins=[margin for problem in problems for margin in problem.margins],
         )
 
     def _groups(
-        self, cells: Cells, whole: Placer
-    ) -> Iterator[tuple[Placer, Margins, float | None]]:
+        self, cells: Cells, whole: LevelMatcher
+    ) -> Iterator[tuple[LevelMatcher, TargetSet, float | None]]:
         """Each group's cells, margins and total."""
         sets, known = self.targets.sets, self.targets.groups
         if not self.by:
@@ -80,9 +80,9 @@ class Calibrate(Step):
             return
         set_of = np.zeros(len(whole.cells), np.intp)
         if known:
-            shares = Tally(known, np.full(len(sets), 1 / len(sets)))
+            shares = CountTable(known, np.full(len(sets), 1 / len(sets)))
             placed = whole.place([cells[variable.name] for variable in known], shares)
-            whole.raise_faults()
+            whole.raise_mismatches()
             whole.require_respondents(placed)
             set_of = placed.entries
         vocabulary = whole.vocabulary
@@ -93,13 +93,13 @@ class Calibrate(Step):
         own = [variable.take(whole.cells) for variable in own]
         for variable in own:
             whole.require_present(variable.name, variable.codes < 0)
-        whole.raise_faults()
+        whole.raise_mismatches()
         group_of, representatives = number_combinations(own, len(whole.cells))
         for representative, inside in zip(representatives, members_of(group_of), strict=True):
             level, margins = level_of(own, representative), sets[set_of[representative]]
             where = f" where {joint_name(own)} is {level!r}"
             yield (
-                Placer(cells.rows, whole.cells[inside], where),
+                LevelMatcher(cells.rows, whole.cells[inside], where),
                 margins,
                 self._total(level) or margins.total,
             )

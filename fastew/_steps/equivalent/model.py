@@ -11,29 +11,29 @@ from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.jit import stable_dot
 from fastew._models.formula import Formula
-from fastew._models.model_frame import Layout
-from fastew._models.regression import Fitted, Prediction, Regression
+from fastew._models.model_frame import ModelFrame
+from fastew._models.regression import Prediction, Regression, RegressionFit
 from fastew._models.response import CellResponse
-from fastew._models.variance_components import Pooling
+from fastew._models.variance_components import VarianceComponents
 from fastew._steps.base import Stage
 from fastew._steps.rescale import to_total
-from fastew._targets.population_table import Census
-from fastew._targets.targets import Margins
+from fastew._targets.population_table import PopulationTable
+from fastew._targets.targets import TargetSet
 
 
 @dataclass(frozen=True, eq=False)
-class CellModel:
+class EquivalentModel:
     """Incoming weights act as the model's base weights."""
 
-    layout: Layout
+    model_frame: ModelFrame
     cell_of: Array
     response: CellResponse | None
     rows: int
     logistic: bool
-    pooling: Pooling
+    components: VarianceComponents
 
     def gather(self, by_cell: Floats) -> Floats:
-        return sum_by(self.cell_of, by_cell, self.layout.sample.length)
+        return sum_by(self.cell_of, by_cell, self.model_frame.sample.length)
 
     def unit_weights(self, sums: Floats, factors: Floats) -> Floats:
         """Factors under which the weights average 1, which is the scale of the penalty."""
@@ -48,7 +48,9 @@ class CellModel:
         scaled = self.unit_weights(sums, factors)
         size = self.gather(scaled * sums[0])
         total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
-        return Regression(self.layout.design, size, total, self.logistic, self.layout.terms.pooled)
+        return Regression(
+            self.model_frame.matrix, size, total, self.logistic, self.model_frame.terms.pooled
+        )
 
     def backward(
         self, sums: Floats, factors: Floats, size_bar: Floats, total_bar: Floats, sums_bar: Floats
@@ -64,28 +66,31 @@ class CellModel:
         return unscale(scaled_bar, sums_bar[0])
 
     def predict(self, sums: Floats, factors: Floats) -> Prediction:
-        layout = self.layout
-        fitted = self.regression(sums, factors).fit(self.pooling.penalty(layout.terms))
+        model_frame = self.model_frame
+        fitted = self.regression(sums, factors).fit(self.components.penalty(model_frame.terms))
         if not fitted.fit.converged:
             raise ConvergenceError("The model did not converge. Merge or pool its sparse levels.")
-        prediction = fitted.poststratify(layout.population, layout.shares)
+        prediction = fitted.poststratify(model_frame.population, model_frame.shares)
         if not prediction.is_estimable:
             raise self._not_estimable(prediction)
         return prediction
 
     def _not_estimable(self, prediction: Prediction) -> InputError | ConvergenceError:
-        unsupported, people = np.flatnonzero(prediction.unsupported()), self.layout.people
+        unsupported, population_cells = (
+            np.flatnonzero(prediction.unsupported()),
+            self.model_frame.population_cells,
+        )
         if not unsupported.size:
             return ConvergenceError(
                 "The response is so nearly determined by the predictors that the weights have no "
                 "usable limit. Pool or merge the sparse levels, or use family='linear'."
             )
-        if people is None:
-            where = listing(self.layout.terms.names[column] for column in unsupported)
+        if population_cells is None:
+            where = listing(self.model_frame.terms.names[column] for column in unsupported)
         else:
-            variables = list(people.factors.values())
+            variables = list(population_cells.categoricals.values())
             levels = quoted((level_of(variables, cell) for cell in unsupported), 5)
-            where = f"{levels} of {quoted(people.factors)}"
+            where = f"{levels} of {quoted(population_cells.categoricals)}"
         return InputError(
             f"The population mean is not estimable: the sample has 0 rows that tell apart the "
             f"effects in {where}, because its predictors are aliased there. Leave out or pool "
@@ -94,10 +99,10 @@ class CellModel:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedModel:
+class EquivalentFit:
     formula: Formula
-    population: Census | Margins
-    model: CellModel
+    population: PopulationTable | TargetSet
+    model: EquivalentModel
     prediction: Prediction
     cells: Cells
     incoming: Floats
@@ -107,7 +112,7 @@ class FittedModel:
         return "logistic" if self.model.logistic else "linear"
 
     @property
-    def regression(self) -> Fitted:
+    def regression(self) -> RegressionFit:
         return self.prediction.fitted
 
     @property
@@ -121,10 +126,10 @@ class FittedModel:
     @property
     def sd(self) -> dict[str, float]:
         """The standard deviation of each pooled term, and the linear family's `residual` one."""
-        pooling = self.model.pooling
-        found = dict(zip((term.name for term in self.formula.pooled), pooling.sd, strict=True))
+        components = self.model.components
+        found = dict(zip((term.name for term in self.formula.pooled), components.sd, strict=True))
         if found and not self.model.logistic:
-            found["residual"] = pooling.residual
+            found["residual"] = components.residual
         return found
 
     @property
@@ -148,18 +153,18 @@ class FittedModel:
 class AppliedModel(Stage):
     """The `equivalent` step applied, with the fit behind it."""
 
-    fit: FittedModel
+    fit: EquivalentFit
 
 
 def latest_model(stages: Sequence[Stage]) -> AppliedModel | None:
     return next((each for each in reversed(stages) if isinstance(each, AppliedModel)), None)
 
 
-def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:
+def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
     separated = fitted.fit.separated
     if not separated.any():
         return []
-    terms, pattern = model.layout.terms, model.layout.design.pattern()
+    terms, pattern = model.model_frame.terms, model.model_frame.matrix.pattern()
     inside, outside = (pattern.totals(own.astype(float)) for own in (separated, ~separated))
     ones = pattern.totals((separated & (fitted.fit.mean > 0.5)).astype(float))
     alike = (ones == 0) | (ones == inside)
@@ -170,7 +175,7 @@ def separation_warnings(model: CellModel, fitted: Fitted) -> list[str]:
             names.append(terms.names[column])
             unexplained &= ~own
     if unexplained.any():
-        variables = list(model.layout.sample.factors.values())
+        variables = list(model.model_frame.sample.categoricals.values())
         levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
         names.append(f"{pluralise(unexplained.sum(), 'cell')} ({levels})")
     return [

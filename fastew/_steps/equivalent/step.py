@@ -12,16 +12,25 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._kernels.jit import stable_dot
 from fastew._models.formula import Formula
 from fastew._models.model_columns import require_categorical
-from fastew._models.model_frame import from_census, from_margins, numbers_from_sample
+from fastew._models.model_frame import from_margins, from_population, numbers_from_sample
 from fastew._models.regression import Prediction
 from fastew._models.response import Response
-from fastew._models.variance_components import Pooling, estimate_components, given_components
+from fastew._models.variance_components import (
+    VarianceComponents,
+    estimate_components,
+    given_components,
+)
 from fastew._steps.base import Backward, Bias, Stage, Step, require_positive
-from fastew._steps.equivalent.model import AppliedModel, CellModel, FittedModel, separation_warnings
+from fastew._steps.equivalent.model import (
+    AppliedModel,
+    EquivalentFit,
+    EquivalentModel,
+    separation_warnings,
+)
 from fastew._steps.rescale import rescaled
-from fastew._targets.matching import Placer
-from fastew._targets.population_table import Census
-from fastew._targets.targets import Margins
+from fastew._targets.matching import LevelMatcher
+from fastew._targets.population_table import PopulationTable
+from fastew._targets.targets import TargetSet
 
 _ROUNDING = 1e-12
 
@@ -31,14 +40,14 @@ class Equivalent(Step):
         self,
         formula: Formula,
         response: Response | None,
-        population: Census | Margins,
+        population: PopulationTable | TargetSet,
         *,
         logistic: bool,
         sd: Any,
     ) -> None:
         self.formula, self.response, self.population = formula, response, population
         self.logistic = logistic
-        self.pooling = (
+        self.components = (
             None if sd is None else given_components(sd, formula.pooled, logistic=logistic)
         )
         if response is None and (logistic or (formula.pooled and sd is None)):
@@ -47,7 +56,7 @@ class Equivalent(Step):
             raise InputError(
                 f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
             )
-        if isinstance(population, Census):
+        if isinstance(population, PopulationTable):
             own_numbers = numbers_from_sample(formula, population)
         elif logistic or formula.numbers:
             raise InputError(
@@ -58,15 +67,15 @@ class Equivalent(Step):
         else:
             own_numbers = []
         self.keys = [
-            *map(GroupingKey, [*formula.factors, *own_numbers]),
+            *map(GroupingKey, [*formula.categoricals, *own_numbers]),
             *(response.keys if response else ()),
         ]
         self.values = response.values if response else ()
 
     def apply(self, cells: Cells, previous: Stage) -> Stage:
         require_positive("equivalent", cells, previous)
-        model, placer = self._lay_out(cells, previous)
-        layout = model.layout
+        model, matcher = self._lay_out(cells, previous)
+        model_frame = model.model_frame
 
         def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> tuple[Floats, Backward]:
             # A factor that is 0 but for rounding would otherwise set the floor.
@@ -79,7 +88,7 @@ class Equivalent(Step):
                     "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
                     "or merge the sparse levels, or use family='linear'."
                 )
-            result, unscale = rescaled(sums[0], factors, factors * own, layout.size)
+            result, unscale = rescaled(sums[0], factors, factors * own, model_frame.size)
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
                 factors_bar, product_bar = unscale(result_bar, sums_bar[0])
@@ -93,73 +102,75 @@ class Equivalent(Step):
             return weigh(sums, factors, model.predict(sums, factors))
 
         prediction = model.predict(cells.sums, previous.factors)
-        fitted = FittedModel(
+        fitted = EquivalentFit(
             self.formula, self.population, model, prediction, cells, previous.factors
         )
-        known = self.population.warnings if isinstance(self.population, Margins) else ()
+        known = self.population.warnings if isinstance(self.population, TargetSet) else ()
         return AppliedModel(
             f"{'logistic' if self.logistic else 'linear'} equivalent",
             previous.live,
             forward,
             *weigh(cells.sums, previous.factors, prediction),
             warnings=[*known, *separation_warnings(model, prediction.fitted)],
-            matches=placer.matches,
-            vocabulary=placer.vocabulary,
-            margins=layout.margins,
+            matches=matcher.matches,
+            vocabulary=matcher.vocabulary,
+            margins=model_frame.margins,
             fit=fitted,
             bias=_bias(fitted) if self.logistic else None,
         )
 
-    def _lay_out(self, cells: Cells, previous: Stage) -> tuple[CellModel, Placer]:
-        formula, placer = self.formula, Placer(cells.rows, np.flatnonzero(previous.live))
-        rows = int(placer.rows.sum())
-        unpooled = {name for term in formula.terms if not term.pooled for name in term.factors}
-        for name in formula.factors:
+    def _lay_out(self, cells: Cells, previous: Stage) -> tuple[EquivalentModel, LevelMatcher]:
+        formula, matcher = self.formula, LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+        rows = int(matcher.rows.sum())
+        unpooled = {name for term in formula.terms if not term.pooled for name in term.categoricals}
+        for name in formula.categoricals:
             require_categorical(cells[name], int(cells.rows.sum()), pooled=name not in unpooled)
         response = None
         if self.response:
             response = self.response.read(cells, previous.live)
-            placer.require_present(self.response.name, placer.own(response.missing))
-        if isinstance(self.population, Census):
-            layout = from_census(formula, cells, placer, self.population)
+            matcher.require_present(self.response.name, matcher.own(response.missing))
+        if isinstance(self.population, PopulationTable):
+            model_frame = from_population(formula, cells, matcher, self.population)
         else:
-            layout = from_margins(formula, cells, placer, self.population)
+            model_frame = from_margins(formula, cells, matcher, self.population)
         cell_of = np.zeros(len(cells), np.intp)  # the other cells have factor 0, so any will do
-        cell_of[placer.cells] = layout.cell_of
-        model = CellModel(layout, cell_of, response, rows, self.logistic, Pooling(np.zeros(0)))
+        cell_of[matcher.cells] = model_frame.cell_of
+        model = EquivalentModel(
+            model_frame, cell_of, response, rows, self.logistic, VarianceComponents(np.zeros(0))
+        )
         if self.response and response:
-            size, total = placer.own(cells.sums[0]), placer.own(response.totals(cells.sums))
+            size, total = matcher.own(cells.sums[0]), matcher.own(response.totals(cells.sums))
             if self.response.constant or not total.any() or np.array_equal(size, total):
                 raise self.response.constant_error(
                     rows, float(response.centre + total[0] / size[0])
                 )
         if formula.pooled:
-            found = self.pooling or estimate_components(
+            found = self.components or estimate_components(
                 model.regression(cells.sums, previous.factors),
-                layout.terms,
+                model_frame.terms,
                 model.squares(cells, previous.factors),
             )
-            model = replace(model, pooling=found)
-        return model, placer
+            model = replace(model, components=found)
+        return model, matcher
 
 
-def _bias(fitted: FittedModel) -> Bias:
+def _bias(fitted: EquivalentFit) -> Bias:
     """Logistic weights balance v·x and not x. This is the part of the gap that x explains."""
     model = fitted.model
 
     @cache
     def imbalance() -> Floats:
         sums, incoming = fitted.cells.sums, fitted.incoming
-        prediction, layout = fitted.prediction, model.layout
+        prediction, model_frame = fitted.prediction, model.model_frame
         linear = replace(prediction.fitted.regression, logistic=False)
         # Least squares has about four times the information, so the same shrinkage needs this.
-        balanced = linear.fit(4 * model.pooling.penalty(layout.terms))
+        balanced = linear.fit(4 * model.components.penalty(model_frame.terms))
         factors = [
             prediction.factors,
-            balanced.poststratify(layout.population, layout.shares).factors,
+            balanced.poststratify(model_frame.population, model_frame.shares).factors,
         ]
         own, other = (
-            rescaled(sums[0], incoming, incoming * f[model.cell_of], layout.size)[0]
+            rescaled(sums[0], incoming, incoming * f[model.cell_of], model_frame.size)[0]
             for f in factors
         )
         return own - other
