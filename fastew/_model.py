@@ -7,7 +7,7 @@ import pandas as pd
 from fastew._base.arguments import as_names
 from fastew._statistics import model_estimates
 from fastew._steps.equivalent.model import AppliedModel
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 
 class Model:
@@ -17,8 +17,8 @@ class Model:
     <fastew.Model: logistic, awards ~ stype + meals>
     """
 
-    def __init__(self, estimator: Estimator, applied: AppliedModel) -> None:
-        self._estimator, self._applied, self._fit = estimator, applied, applied.fit
+    def __init__(self, weighted: WeightedDesign, applied: AppliedModel) -> None:
+        self._weighted, self._applied, self._fit = weighted, applied, applied.fit
 
     @property
     def coef(self) -> pd.Series:
@@ -91,7 +91,7 @@ class Model:
         """
         names = as_names(by, "by")
         return model_estimates.estimate(
-            self._estimator, self._applied, names, confidence, variance, interval
+            self._weighted, self._applied, names, confidence, variance, interval
         )
 
     def __repr__(self) -> str:

@@ -22,19 +22,19 @@ from fastew._sources.write_weights import export
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.means import of_column, of_columns, of_each, report
+from fastew._statistics.means import estimate_columns, mean_or_total, ratio, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._steps import planning
 from fastew._steps.base import Step
-from fastew._steps.calibrate.solver import Options
+from fastew._steps.calibrate.solver import CalibrationOptions
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, latest_model
-from fastew._steps.nonresponse import Nonresponse
-from fastew._steps.positive import Positive
-from fastew._steps.trim import Trim
-from fastew._variance.replication import Replication, Scheme
+from fastew._steps.nonresponse import NonresponseStep
+from fastew._steps.positive import PositiveStep
+from fastew._steps.trim import TrimStep
+from fastew._variance.replication import ReplicateScheme, Replication
 from fastew._variance.sample_design import SampleDesign
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ class Survey:
             source.weight_by(weights, "base weights")
         self._design = SampleDesign(source, strata, cluster, fpc, lonely_psu)
         self._drop = missing == "drop"
-        self._scheme: Scheme | None = None
+        self._scheme: ReplicateScheme | None = None
         self._ran: Chain | None = None
 
     @property
@@ -95,8 +95,8 @@ class Survey:
         return self._ran
 
     @property
-    def _estimator(self) -> Estimator:
-        return Estimator(self._chain, self._design, self._scheme)
+    def _weighted(self) -> WeightedDesign:
+        return WeightedDesign(self._chain, self._design, self._scheme)
 
     def _then(self, step: Step) -> "Survey":
         before, after = self._ran, copy.copy(self)
@@ -137,7 +137,7 @@ class Survey:
         >>> bool(linear.positive().weights().min() > 0)
         True
         """
-        return self._then(Positive())
+        return self._then(PositiveStep())
 
     def rake(
         self,
@@ -169,7 +169,7 @@ class Survey:
         >>> raked.weights()[0].round(2)
         np.float64(44.21)
         """
-        options = Options(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
+        options = CalibrationOptions(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
         return self._calibrated("rake", targets, on, options, total, by)
 
     def calibrate(
@@ -196,7 +196,9 @@ class Survey:
         True
         """
         ratio_limits = as_limits("ratio_bounds", ratio_bounds, around_one=False)
-        options = Options(method, as_limits("bounds", bounds), ratio_limits, tol, max_iter)
+        options = CalibrationOptions(
+            method, as_limits("bounds", bounds), ratio_limits, tol, max_iter
+        )
         return self._calibrated("calibrate", targets, on, options, total, by)
 
     def poststratify(self, population: Population, *, on: Columns) -> "Survey":
@@ -205,14 +207,22 @@ class Survey:
         >>> len(set(survey.poststratify(population, on=["stype", "sch.wide"]).weights()))
         6
         """
-        return self._calibrated("poststratify", population, [as_names(on, "on")], Options())
+        return self._calibrated(
+            "poststratify", population, [as_names(on, "on")], CalibrationOptions()
+        )
 
     def _calibrated(
-        self, name: str, targets: Any, on: On, options: Options, total: Total = None, by: Any = None
+        self,
+        name: str,
+        targets: Any,
+        on: On,
+        options: CalibrationOptions,
+        total: Total = None,
+        by: Any = None,
     ) -> "Survey":
-        stages = self._ran.stages if self._ran else ()
+        applied = self._ran.applied if self._ran else ()
         return self._then(
-            planning.calibration(stages, name, unwrapped(targets), on, options, total, by)
+            planning.calibration(applied, name, unwrapped(targets), on, options, total, by)
         )
 
     def nonresponse(self, responded: str, *, by: Columns | None) -> "Survey":
@@ -223,7 +233,7 @@ class Survey:
         >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
         (6194, 50)
         """
-        return self._then(Nonresponse(responded, as_names(by, "by")))
+        return self._then(NonresponseStep(responded, as_names(by, "by")))
 
     def trim(self, *, lower: float | None = None, upper: float | None = None) -> "Survey":
         """Clip the weights to multiples of their mean, and scale the rest to keep the total.
@@ -231,7 +241,7 @@ class Survey:
         >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
         np.float64(1.5)
         """
-        return self._then(Trim(lower, upper))
+        return self._then(TrimStep(lower, upper))
 
     def with_replicates(
         self, method: str, *, count: int | None = None, seed: int | None = None
@@ -244,7 +254,7 @@ class Survey:
         5.5
         """
         replicated = copy.copy(self)
-        replicated._scheme = Scheme.of(method, count, seed, self._design.source)
+        replicated._scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return replicated
 
     def _factors(self, scale: str) -> Floats:
@@ -317,7 +327,7 @@ class Survey:
         >>> weighted.replicates("bootstrap", count=50, seed=1).shape
         (200, 50)
         """
-        scheme = Scheme.of(method, count, seed, self._design.source)
+        scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return Replication(self._chain, self._design, scheme).weights()
 
     def replicate_scales(
@@ -328,7 +338,7 @@ class Survey:
         >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
         array([0.25, 0.25, 0.25, 0.25])
         """
-        scheme = Scheme.of(method, count, seed, self._design.source)
+        scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return Replication(self._chain, self._design, scheme).scales()
 
     @property
@@ -347,8 +357,8 @@ class Survey:
         >>> weighted.model.converged
         True
         """
-        if applied := latest_model(self._chain.stages):
-            return Model(self._estimator, applied)
+        if applied := latest_model(self._chain.applied):
+            return Model(self._weighted, applied)
         raise InputError("This survey has no model. Call equivalent() first.")
 
     def mean(
@@ -374,7 +384,7 @@ class Survey:
            estimate   se
         0     660.7  5.3
         """
-        return of_each(self._estimator, column, by, True, confidence, interval, deff)
+        return estimate_columns(self._weighted, column, by, True, confidence, interval, deff)
 
     def total(
         self,
@@ -389,7 +399,7 @@ class Survey:
         >>> weighted.total("stype")["estimate"].round().tolist()
         [4421.0, 755.0, 1018.0]
         """
-        return of_each(self._estimator, column, by, False, confidence, "wald", deff)
+        return estimate_columns(self._weighted, column, by, False, confidence, "wald", deff)
 
     def ratio(
         self,
@@ -405,8 +415,8 @@ class Survey:
         >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
         1.05
         """
-        quotient = of_columns(self._estimator, numerator, denominator, as_names(by, "by"))
-        return report(self._estimator, quotient, confidence, deff=deff)
+        quotient = ratio(self._weighted, numerator, denominator, as_names(by, "by"))
+        return to_frame(self._weighted, quotient, confidence, deff=deff)
 
     def quantile(
         self,
@@ -423,7 +433,7 @@ class Survey:
         >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
         [559.0, 667.0]
         """
-        return quantiles(self._estimator, column, q, as_names(by, "by"), confidence)
+        return quantiles(self._weighted, column, q, as_names(by, "by"), confidence)
 
     def glm(self, formula: str, *, family: str, confidence: float = 0.95) -> pd.DataFrame:
         """A weighted `"linear"` or `"logistic"` regression, with a row for each `term`.
@@ -433,7 +443,7 @@ class Survey:
         >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
         ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
-        return glm(self._estimator, formula, family, confidence)
+        return glm(self._weighted, formula, family, confidence)
 
     def difference(
         self, column: str, *, by: Columns, reference: Any = None, confidence: float = 0.95
@@ -444,8 +454,8 @@ class Survey:
         >>> gaps[["stype", "reference"]].to_numpy().tolist()
         [['H', 'E'], ['M', 'E']]
         """
-        means = of_column(self._estimator, column, as_names(by, "by"), mean=True)
-        return differences(self._estimator, means, reference, confidence)
+        means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
+        return differences(self._weighted, means, reference, confidence)
 
     def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
@@ -453,8 +463,8 @@ class Survey:
         >>> weighted.covariance("api00", by="stype").shape
         (3, 3)
         """
-        means = of_column(self._estimator, column, as_names(by, "by"), mean=True)
-        return covariance(self._estimator, means)
+        means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
+        return covariance(self._weighted, means)
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.
@@ -462,7 +472,7 @@ class Survey:
         >>> weighted.influence("api00").shape
         (200,)
         """
-        return influence(self._estimator, column)
+        return influence(self._weighted, column)
 
     def plugin_variance(self, column: str) -> float:
         """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
@@ -470,7 +480,7 @@ class Survey:
         >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
         5.3
         """
-        return plugin_variance(self._estimator, column)
+        return plugin_variance(self._weighted, column)
 
     def balance(self, targets: Any, *, on: On = None) -> pd.DataFrame:
         """Each level's share `before` and `after` weighting, beside its `target`.
@@ -482,7 +492,7 @@ class Survey:
         0    No  0.176   0.173
         1   Yes  0.824   0.827
         """
-        chosen, _ = planning.chosen_targets(self._chain.stages, unwrapped(targets), on)
+        chosen, _ = planning.chosen_targets(self._chain.applied, unwrapped(targets), on)
         return balance(self._chain, chosen.sets[0].count_tables)
 
     def summary(self) -> Summary:
@@ -492,7 +502,7 @@ class Survey:
         200 of 200 rows have a weight, and the weights sum to 6,194.
         ...
         """
-        return summarise(self._estimator)
+        return summarise(self._weighted)
 
     def figures(
         self, *, estimate: Columns | None = None, by: Columns | None = None
@@ -503,7 +513,7 @@ class Survey:
         ['margins', 'weights', 'ess', 'estimates']
         """
         return Report.of(
-            self._estimator, as_names(estimate, "estimate"), as_names(by, "by")
+            self._weighted, as_names(estimate, "estimate"), as_names(by, "by")
         ).figures()
 
     def report(
@@ -519,12 +529,12 @@ class Survey:
 
         >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
-        Report.of(self._estimator, as_names(estimate, "estimate"), as_names(by, "by")).write(
+        Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by")).write(
             Path(path)
         )
 
     def __repr__(self) -> str:
-        steps = " → ".join(stage.title for stage in self._chain.stages)
+        steps = " → ".join(step.title for step in self._chain.applied)
         return f"<fastew.Survey of {self._chain.cells.rows.sum():,} rows: {steps}>"
 
     def _repr_html_(self) -> str:

@@ -10,7 +10,7 @@ import typer
 from fastew import InputError
 from fastew._base.formatting import as_text, formatted
 from fastew._cli.terminal import application, notice, notices, progress
-from fastew._cli.weight_options import Job, option, with_options
+from fastew._cli.weight_options import WeightingOptions, option, with_options
 from r_bridge import _own_data, _page, _replay, _table
 from r_bridge._session import require, versions
 
@@ -34,14 +34,14 @@ class Check:
     epilog="\b\nExamples:\n  python -m r_bridge check\n  python -m r_bridge check poll.csv "
     "--population census.csv --count n --model 'y ~ sex + age'"
 )
-@with_options(Job, Check)
-def check(job: Job, options: Check) -> None:
+@with_options(WeightingOptions, Check)
+def check(job: WeightingOptions, options: Check) -> None:
     """Compare fastew with R on the fixtures, or on your own files. Exits 1 on a mismatch.
 
     Of a vector, the entry with the largest gap is shown.
     """
     with notices():
-        own = job != Job() or options.estimate or options.by
+        own = job != WeightingOptions() or options.estimate or options.by
         if own and options.recorded:
             raise InputError("Only the fixtures are recorded. Leave out --recorded.")
         if not options.recorded:

@@ -36,7 +36,7 @@ def to_svydesign(survey: Survey) -> Design:
         columns = replication.weights().ravel(order="F")
         return call("replicate_design", data, survey.weights(), columns, replication.scales())
     if chain.steps:
-        steps = ", ".join(stage.title for stage in chain.stages[1:])
+        steps = ", ".join(step.title for step in chain.applied[1:])
         warn(
             "R's standard errors will include the strata, clusters and fpc, but take the weights "
             f"as fixed, so they will not include: {steps}. To include those, hand over "

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError, Survey
-from fastew._cli.weight_options import Job
+from fastew._cli.weight_options import WeightingOptions
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import EquivalentFit
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.weighted_cells import Analysis
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_cells import WeightedCells
+from fastew._variance.weighted_design import WeightedDesign
 from r_bridge import _cases as cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import Case
@@ -33,7 +33,7 @@ _NOT_COMPARED = [
 ]
 
 
-def comparisons(job: Job, outcomes: Sequence[str], by: str | None) -> list[Comparison]:
+def comparisons(job: WeightingOptions, outcomes: Sequence[str], by: str | None) -> list[Comparison]:
     for option in fields(job):
         if option.name in _NOT_COMPARED and getattr(job, option.name):
             flag = option.name.replace("_", "-")
@@ -56,7 +56,7 @@ class _Records:
     def __init__(self, survey: Survey) -> None:
         self.chain, design = survey._chain, survey._design
         self.source = source = in_memory(self.chain.source, "check", "Check a part of the data")
-        self.rows = source.spread_out(self.chain.cells, self.chain.last.live)
+        self.rows = source.spread_out(self.chain.cells, self.chain.last.has_weight)
         self.frame = pd.DataFrame(index=range(self.rows.sum()))
         self.design: dict[str, Any] = {}
         psu, stratum = design.psus_of_records(source, np.ones(len(source), bool))
@@ -74,9 +74,11 @@ class _Records:
         self.frame[name] = by_record[self.rows]
         return name
 
-    def add_levels(self, name: str, codes: np.ndarray, analysis: Analysis | None = None) -> str:
+    def add_levels(
+        self, name: str, codes: np.ndarray, weighted_cells: WeightedCells | None = None
+    ) -> str:
         by_record = self.source.spread_out(
-            analysis.fine_cells if analysis else self.chain.cells, codes
+            weighted_cells.fine_cells if weighted_cells else self.chain.cells, codes
         )
         levels = pd.Categorical.from_codes(by_record, range(by_record.max() + 1))
         self.frame[name] = levels[self.rows].remove_unused_categories()
@@ -86,8 +88,8 @@ class _Records:
         name = f"column{len(self.frame.columns)}"
         if self.source.is_numeric(column) and not as_labels:
             return self.add(name, self.numbers(column))
-        analysis = Estimator(self.chain, survey._design).analyse([column])
-        return self.add_levels(name, analysis.variable(column).codes, analysis)
+        weighted_cells = WeightedDesign(self.chain, survey._design).cells_by([column])
+        return self.add_levels(name, weighted_cells.variable(column).codes, weighted_cells)
 
     def add_margin(self, name: str, margin: MatchedMargin) -> dict[int, float]:
         """Returns its targets. Its labels are positions."""
@@ -97,7 +99,7 @@ class _Records:
         return {at: size * self.chain.total for at, size in enumerate(margin.counts.sizes)}
 
 
-def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparison]:
+def _weighting(job: WeightingOptions, survey: Survey, records: _Records) -> Iterator[Comparison]:
     chain, targets = records.chain, None
     if job.rakes:
         targets = {
@@ -127,12 +129,12 @@ def _weighting(job: Job, survey: Survey, records: _Records) -> Iterator[Comparis
 
 def _model_columns(fitted: EquivalentFit, records: _Records) -> tuple[str, pd.DataFrame]:
     """Adds the model's columns to the records, and returns its formula and population cells."""
-    formula, model, model_frame = fitted.formula, fitted.model, fitted.model.model_frame
+    formula, model, frame = fitted.formula, fitted.model, fitted.model.frame
     if (
         formula.pooled
         or formula.numbers
         or model.response is None
-        or model_frame.population_cells is None
+        or frame.population_cells is None
     ):
         raise InputError(
             "check needs a population table, and a model with a response and without pooled or "
@@ -140,19 +142,16 @@ def _model_columns(fitted: EquivalentFit, records: _Records) -> tuple[str, pd.Da
         )
     names = {name: f"x{at}" for at, name in enumerate(formula.categoricals)}
     for name, alias in names.items():
-        records.add_levels(alias, model_frame.sample.categoricals[name].codes[model.cell_of])
+        records.add_levels(alias, frame.sample.categoricals[name].codes[model.cell_of])
     if model.response.label is None and formula.response:
         records.add("y", records.numbers(formula.response))
     else:
         records.add("y", records.source.spread_out(records.chain.cells, model.response.scale))
     cells = pd.DataFrame(
-        {
-            alias: model_frame.population_cells.categoricals[name].codes
-            for name, alias in names.items()
-        }
+        {alias: frame.population_cells.categoricals[name].codes for name, alias in names.items()}
     )
     terms = [":".join(names[name] for name in term.categoricals) or "1" for term in formula.terms]
-    return f"y ~ {' + '.join(terms)}", cells.assign(n=model_frame.shares)
+    return f"y ~ {' + '.join(terms)}", cells.assign(n=frame.shares)
 
 
 def _means(survey: Survey, records: _Records, column: str, by: str | None) -> Iterator[Comparison]:

@@ -171,18 +171,18 @@ def test_bounded_steps(step):
     survey = run(data)
     chain = survey._chain
     cell = chain.source.cell_of_records(chain.cells)
-    assert any(stage.at_bound is not None and stage.at_bound.any() for stage in chain.stages[4:])
+    assert any(step.at_bound is not None and step.at_bound.any() for step in chain.applied[4:])
 
     def with_copies(row, change):
         d = data["d"] * (1 + change * (data.index == row))
         sums = np.array([np.bincount(cell, d), np.bincount(cell, d * data["y"])])
-        weights = d * chain.redo(sums)[cell]
+        weights = d * chain.recompute(sums)[cell]
         return np.array([total(weights), total(weights) / weights.sum()])
 
     u = np.array([(with_copies(row, 1e-5) - with_copies(row, -1e-5)) / 2e-5 for row in data.index])
     assert_close(survey.influence("x"), len(data) * u[:, 1], 1e-6)
     assert_close(survey.total("x")["se"] ** 2, naive.design_covariance(u[:, 0]), 1e-6)
-    free = np.flatnonzero(~chain.stages[4].at_bound[cell])[:15]
+    free = np.flatnonzero(~chain.applied[4].at_bound[cell])[:15]
     slopes = nudged(data, lambda d: np.average(d["x"], weights=run(d).weights()), free, 1e-5)
     assert_close(survey.influence("x")[free], len(data) * slopes, 1e-6)
 

@@ -16,7 +16,7 @@ SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
 
 class GroupingKey(NamedTuple):
-    """What to cell by: a column's label, or something about its number."""
+    """What to group by: a column's label, or something about its number."""
 
     column: str
     kind: Literal["label", "missing", "zero", "size"] = "label"
@@ -25,7 +25,8 @@ class GroupingKey(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Cells:
     """With d the base weight and v = (1, the `values` minus their `centres`) of a record,
-    `weighted_moments[:, :, g]` is Σ d v vᵀ over cell g and `squared_weight_moments[:, :, g]` is Σ d² v vᵀ.
+    `weighted_moments[:, :, g]` is Σ d v vᵀ over cell g, and `squared_weight_moments[:, :, g]`
+    is Σ d² v vᵀ.
 
     A value is missing in all records of a cell or in none, and its sums are 0 where it is.
     """
@@ -62,7 +63,7 @@ class Cells:
         flag = self.variables.get(GroupingKey(value, "missing"))
         return np.zeros(len(self), bool) if flag is None else flag.map_levels(flag.labels)
 
-    def within(self, coarser: "Groups") -> Array:
+    def within(self, coarser: "Cells") -> Array:
         """The coarser cell of each of these, which must cover the same records."""
         if self is coarser:
             return np.arange(len(self))

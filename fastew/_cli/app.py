@@ -7,8 +7,8 @@ import typer
 
 import fastew
 from fastew._cli.terminal import application, notices
-from fastew._cli.weight import Output, Questions, run
-from fastew._cli.weight_options import Job, with_options
+from fastew._cli.weight import EstimateOptions, OutputOptions, run
+from fastew._cli.weight_options import WeightingOptions, with_options
 
 app = application("Weight surveys, with standard errors that account for the weighting.")
 
@@ -42,8 +42,8 @@ def _common(
 
 
 @app.command(epilog=_EXAMPLES, no_args_is_help=True)
-@with_options(Job, Questions, Output)
-def weight(job: Job, questions: Questions, output: Output) -> None:
+@with_options(WeightingOptions, EstimateOptions, OutputOptions)
+def weight(job: WeightingOptions, questions: EstimateOptions, output: OutputOptions) -> None:
     """Weight a sample, estimate from it, and write the weights.
 
     With --model, the chain is equivalent, positive, rake. With --margins or --on alone, it rakes.

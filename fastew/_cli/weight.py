@@ -13,7 +13,7 @@ from fastew import InputError, Survey, set_threads
 from fastew._base.errors import import_extra, pluralise
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._cli.terminal import notice, progress
-from fastew._cli.weight_options import Job, option, require, split_on_option
+from fastew._cli.weight_options import WeightingOptions, option, require, split_on_option
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import summarise
 from fastew._files.file import paths_of
@@ -21,7 +21,7 @@ from fastew._files.write import check_writable, output_format
 
 
 @dataclass(frozen=True)
-class Questions:
+class EstimateOptions:
     estimate: Annotated[list[str] | None, option("COLUMN", "A mean to estimate. Repeatable.")] = (
         None
     )
@@ -108,7 +108,7 @@ class Questions:
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputOptions:
     output: Annotated[
         Path | None, option("FILE", "Write the rows and weights.", "--output", "-o")
     ] = None
@@ -118,7 +118,7 @@ class Output:
     as_json: Annotated[bool, option(None, "Print one JSON object.", "--json")] = False
     threads: Annotated[int | None, option("NUMBER", "Limit the threads.")] = None
 
-    def check(self, job: Job) -> None:
+    def check(self, job: WeightingOptions) -> None:
         """Fail before the work, not after it."""
         require(self, dict.fromkeys(("name", "scale"), ("output",)))
         if self.output:
@@ -138,7 +138,9 @@ class Output:
                 taken.append(path.resolve())
 
 
-def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> None:
+def run(
+    job: WeightingOptions, questions: EstimateOptions, output: OutputOptions, warnings: list[str]
+) -> None:
     """`warnings` is where this run's warnings are being collected."""
     questions.check()
     output.check(job)
@@ -164,10 +166,10 @@ def run(job: Job, questions: Questions, output: Output, warnings: list[str]) -> 
         notice(f"Wrote {pluralise(rows)} to {output.output}.")
     if output.report:
         with progress("Drawing the report"):
-            Report.of(replicated._estimator, (), (), answers, warnings).write(output.report)
+            Report.of(replicated._weighted, (), (), answers, warnings).write(output.report)
         notice(f"Wrote the report to {output.report}.")
 
-    summary = summarise(survey._estimator, with_warnings=False)
+    summary = summarise(survey._weighted, with_warnings=False)
     warnings += [warning for warning in summary.warnings if warning not in warnings]
     if output.as_json:
         document = {

@@ -71,7 +71,7 @@ def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
 
 
 @dataclass(frozen=True)
-class Job:
+class WeightingOptions:
     sample: Annotated[
         list[str] | None,
         typer.Argument(metavar="SAMPLE...", help="A file, or the parts of one table."),

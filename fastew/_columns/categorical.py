@@ -24,7 +24,7 @@ class CellVariable:
     value_codes: Array | None = None  # the value behind each label, in an SPSS or Stata file
 
     @classmethod
-    def of(cls, name: str, column: RecordCodes, positions: Array) -> "Variable":
+    def of(cls, name: str, column: RecordCodes, positions: Array) -> "CellVariable":
         """The labels that occur at `positions`, in the column's own order or else sorted."""
         variable = cls(name, positions, column.labels)
         used = variable.used()
@@ -37,7 +37,7 @@ class CellVariable:
         codes = self.codes if where is None else self.codes[where]
         return occurring(codes, len(self.labels)).nonzero()[0]
 
-    def select_levels(self, positions: Array) -> "Variable":
+    def select_levels(self, positions: Array) -> "CellVariable":
         """Only these labels, in this order. Cells with any other become missing."""
         if len(positions) == len(self.labels) and _counts_up(positions):
             return self
@@ -50,7 +50,7 @@ class CellVariable:
         """For each cell, the new code of its label."""
         return self.codes if _counts_up(new_codes) else self.map_levels(new_codes.astype(np.int32))
 
-    def take(self, cells: Array | slice) -> "Variable":
+    def take(self, cells: Array | slice) -> "CellVariable":
         return CellVariable(self.name, self.codes[cells], self.labels, self.value_codes)
 
     def map_levels(self, by_label: Array, missing: Any = -1) -> Array:

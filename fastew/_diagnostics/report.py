@@ -15,10 +15,10 @@ from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.tables import own_balance, weight_distribution
 from fastew._files.write import replacing
 from fastew._statistics import model_estimates
-from fastew._statistics.means import of_each
+from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
 from fastew._targets.population_table import PopulationTable
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ Answer = tuple[str, pd.DataFrame]
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    estimator: Estimator
+    weighted: WeightedDesign
     summary: Summary
     balance: pd.DataFrame
     estimates: dict[str, Answer]  # by the name of their figure
@@ -38,22 +38,24 @@ class Report:
     @classmethod
     def of(
         cls,
-        estimator: Estimator,
+        weighted: WeightedDesign,
         columns: Sequence[str],
         by: Sequence[str],
         answers: Sequence[Answer] = (),
         warned: Sequence[str] = (),
     ) -> "Report":
         """`answers` and `warned` are those that the caller already has."""
-        chain, summary = estimator.chain, summarise(estimator)
-        applied = latest_model(chain.stages)
+        chain, summary = weighted.chain, summarise(weighted)
+        applied = latest_model(chain.applied)
         response = applied.fit.formula.response if applied else None
         if response is not None and not columns and not answers:
             columns = [response]
         if by and not columns:
             raise InputError("by needs something to estimate. Name a column with estimate=.")
         with collected_warnings() as raised:
-            found = [("mean", of_each(estimator, column, by)) for column in columns] + list(answers)
+            found = [("mean", estimate_columns(weighted, column, by)) for column in columns] + list(
+                answers
+            )
             estimates = {
                 f"estimates_{at}" if at > 1 else "estimates": each
                 for at, each in enumerate(found, 1)
@@ -65,13 +67,13 @@ class Report:
                     if len(term.categoricals) == 1
                 ]
                 if areas and all(kind != "model estimate" for kind, _ in found):
-                    area = max(areas, key=lambda name: len(chain.vocabulary[name].labels))
+                    area = max(areas, key=lambda name: len(chain.target_levels[name].labels))
                     estimates["small_areas"] = (
                         "model estimate",
-                        model_estimates.estimate(estimator, applied, [area]),
+                        model_estimates.estimate(weighted, applied, [area]),
                     )
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
-        return cls(estimator, summary, own_balance(chain), estimates, noted)
+        return cls(weighted, summary, own_balance(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
         import_extra("matplotlib", "report")
@@ -79,7 +81,7 @@ class Report:
 
         return {
             **({"margins": plots.margins(self.balance)} if len(self.balance) else {}),
-            "weights": plots.weights(*weight_distribution(self.estimator.chain)),
+            "weights": plots.weights(*weight_distribution(self.weighted.chain)),
             "ess": plots.ess(self.summary.steps),
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
         }
@@ -89,7 +91,10 @@ class Report:
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("fastew._diagnostics"), autoescape=True
         )
-        scheme, applied = self.estimator.scheme, latest_model(self.estimator.chain.stages)
+        scheme, applied = (
+            self.weighted.scheme,
+            latest_model(self.weighted.chain.applied),
+        )
         page = environment.get_template("report.html").render(
             summary=self.summary,
             facts=self.summary._facts,

@@ -10,9 +10,9 @@ from fastew._base.errors import InputError, collected_warnings
 from fastew._base.formatting import as_text, formatted, printable
 from fastew._diagnostics.tables import step_table
 from fastew._statistics import model_estimates
-from fastew._statistics.means import of_each
+from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import AppliedModel, latest_model
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 STEP_COLUMNS = {
     "step": ("step", "{}"),
@@ -53,23 +53,23 @@ class Summary(str):
         return table + "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
 
-def summarise(estimator: Estimator, *, with_warnings: bool = True) -> Summary:
+def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summary:
     """The summary. Without `with_warnings` its text leaves them to be shown some other way."""
-    chain = estimator.chain
+    chain = weighted.chain
     steps = step_table(chain)
-    matches = list(dict.fromkeys(match for stage in chain.stages for match in stage.matches))
+    matches = list(dict.fromkeys(match for step in chain.applied for match in step.matches))
     facts = [
         f"{chain.weighted_rows:,} of {chain.cells.rows.sum():,} rows have a weight, and the "
         f"weights sum to {chain.total:,.10g}."
     ]
-    design = estimator.design
+    design = weighted.design
     parts = {"base weights": chain.source.weights, "strata": design.strata}
     parts |= {"clusters": design.cluster, "fpc": design.fpc}
     if named := [f"{part} {column!r}" for part, column in parts.items() if column is not None]:
         facts.append(f"Design: {', '.join(named)}.")
     with collected_warnings() as raised:
-        if applied := latest_model(chain.stages):
-            facts += _model_facts(estimator, applied)
+        if applied := latest_model(chain.applied):
+            facts += _model_facts(weighted, applied)
     found = list(dict.fromkeys([*chain.warnings, *raised]))
     prose = [textwrap.fill(line, 100, subsequent_indent="  ") for line in facts]
     notices = [
@@ -85,7 +85,7 @@ def summarise(estimator: Estimator, *, with_warnings: bool = True) -> Summary:
     return summary
 
 
-def _model_facts(estimator: Estimator, applied: AppliedModel) -> list[str]:
+def _model_facts(weighted: WeightedDesign, applied: AppliedModel) -> list[str]:
     fit = applied.fit
     facts = [f"Model: {fit.formula.text} ({fit.family})."]
     if fit.sd:
@@ -96,8 +96,8 @@ def _model_facts(estimator: Estimator, applied: AppliedModel) -> list[str]:
         return facts
     try:
         predicted, means = (
-            model_estimates.estimate(estimator, applied),
-            of_each(estimator, fit.formula.response),
+            model_estimates.estimate(weighted, applied),
+            estimate_columns(weighted, fit.formula.response),
         )
     except InputError as error:  # a lonely PSU need not hide the rest
         return [*facts, f"No estimates: {error}"]

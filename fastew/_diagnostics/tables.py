@@ -18,31 +18,34 @@ from fastew._columns.labels import is_missing_word, match_levels
 from fastew._steps.chain import Chain
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.weighted_cells import Analysis
+from fastew._variance.weighted_cells import WeightedCells
 
 
 def step_table(chain: Chain) -> pd.DataFrame:
-    """One row a stage. Margin errors are against the latest targets, or the first to come."""
+    """One row a step. Margin errors are against the latest targets, or the first to come."""
     cells = chain.cells
-    margins = next((stage.margins for stage in chain.stages if stage.margins), ())
+    margins = next((step.margins for step in chain.applied if step.margins), ())
     rows = []
-    for stage in chain.stages:
-        live, factors = stage.live, stage.factors
-        margins = stage.margins or margins
-        weights, count = factors * cells.sums[0], cells.rows[live].sum()
+    for step in chain.applied:
+        has_weight, factors = step.has_weight, step.factors
+        margins = step.margins or margins
+        weights, count = factors * cells.sums[0], cells.rows[has_weight].sum()
         ends = np.concatenate(
-            [(factors * cells.min_base_weight)[live], (factors * cells.max_base_weight)[live]]
+            [
+                (factors * cells.min_base_weight)[has_weight],
+                (factors * cells.max_base_weight)[has_weight],
+            ]
         )
         ends /= weights.sum() / count
-        at_bound = live & (False if stage.at_bound is None else stage.at_bound)
+        at_bound = has_weight & (False if step.at_bound is None else step.at_bound)
         rows.append(
             {
-                "step": stage.title,
+                "step": step.title,
                 "n": int(count),
-                "ess": chain.ess(stage),
+                "ess": chain.ess(step),
                 "min_weight": ends.min(),
                 "max_weight": ends.max(),
-                "nonpositive": cells.rows[live & (factors <= 0)].sum() / count,
+                "nonpositive": cells.rows[has_weight & (factors <= 0)].sum() / count,
                 "at_bound": cells.rows[at_bound].sum() / count,
                 "margin_error": max((margin.error(weights) for margin in margins), default=np.nan),
             }
@@ -52,8 +55,8 @@ def step_table(chain: Chain) -> pd.DataFrame:
 
 def own_balance(chain: Chain) -> pd.DataFrame:
     """The balance on the margins that the chain's steps used, each as it was used last."""
-    margins = {(m.name, m.where): m for stage in chain.stages for m in stage.margins}
-    before, after = (chain.stages[at].factors * chain.cells.sums[0] for at in (0, -1))
+    margins = {(m.name, m.where): m for step in chain.applied for m in step.margins}
+    before, after = (chain.applied[at].factors * chain.cells.sums[0] for at in (0, -1))
     frames = [_placed_balance(margin, before, after) for margin in margins.values()]
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
@@ -70,17 +73,17 @@ def balance(chain: Chain, count_tables: Sequence[CountTable]) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
     frames = []
     for counts in count_tables:
-        analysis = Analysis(chain, map(GroupingKey, counts.names))
-        fine_cells = analysis.fine_cells
+        weighted_cells = WeightedCells(chain, map(GroupingKey, counts.names))
+        fine_cells = weighted_cells.fine_cells
         own = [_on_target_labels(fine_cells[target.name], target) for target in counts.variables]
-        before = chain.stages[0].factors[analysis.cell] * fine_cells.sums[0]
+        before = chain.applied[0].factors[weighted_cells.cell] * fine_cells.sums[0]
         known = (before > 0) & np.all([variable.codes >= 0 for variable in own], axis=0)
         both = [stack(v.take(known), t) for v, t in zip(own, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])
         levels = [level_of(both, representative) for representative in representatives]
         target = sum_by(listed, counts.sizes, len(levels))
-        amounts = (fine_cells.rows * analysis.live, before, analysis.totals[0])
+        amounts = (fine_cells.rows * weighted_cells.has_weight, before, weighted_cells.totals[0])
         sums = (sum_by(entries, amount[known], len(levels)) for amount in amounts)
         frames.append(_frame(joint_name(counts.variables), levels, target, *sums))
     return pd.concat(frames, ignore_index=True)
@@ -115,6 +118,8 @@ def _frame(
 def weight_distribution(chain: Chain) -> tuple[Floats, Array]:
     """Weights in multiples of their mean, to within 2%, and how many rows have each."""
     base = chain.source.weights
-    analysis = Analysis(chain, [] if base is None else [GroupingKey(base, "size")])
-    rows = analysis.fine_cells.rows[analysis.live]
-    return analysis.totals[0][analysis.live] / rows * rows.sum() / chain.total, rows
+    weighted_cells = WeightedCells(chain, [] if base is None else [GroupingKey(base, "size")])
+    rows = weighted_cells.fine_cells.rows[weighted_cells.has_weight]
+    return weighted_cells.totals[0][
+        weighted_cells.has_weight
+    ] / rows * rows.sum() / chain.total, rows

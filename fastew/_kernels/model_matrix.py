@@ -27,7 +27,7 @@ class ModelMatrix:
     values: Floats | None = None
 
     @cached_property
-    def pieces(self) -> list[tuple[slice, "Design"]]:
+    def pieces(self) -> list[tuple[slice, "ModelMatrix"]]:
         """Runs of cells for threads to work on, each with its own design."""
         split = parts(self.columns.shape[1], self.width**2 // 16, _SMALLEST_PIECE)
         if len(split) == 1:
@@ -58,16 +58,16 @@ class ModelMatrix:
         )
         return _mirrored(reduce(iadd, found))[:-1, :-1]
 
-    def _each(self, work: Callable[[slice, "Design"], Any]) -> list[Any]:
+    def _each(self, work: Callable[[slice, "ModelMatrix"], Any]) -> list[Any]:
         if len(self.pieces) == 1:
             return [work(slice(None), self)]
         return in_parallel(lambda piece: work(*piece), self.pieces)
 
-    def pattern(self) -> "Design":
+    def pattern(self) -> "ModelMatrix":
         """The same design with 1 for every nonzero."""
         return self if self.values is None else ModelMatrix(self.columns, self.width)
 
-    def beside(self, other: "Design") -> "Design":
+    def beside(self, other: "ModelMatrix") -> "ModelMatrix":
         """The columns of both designs, these first."""
         width = self.width + other.width
         own = np.where(self.columns == self.width, width, self.columns)

@@ -30,7 +30,7 @@ class PredictorValues:
     numbers: Mapping[str, Floats]
     length: int
 
-    def take(self, cells: Array) -> "Predictors":
+    def take(self, cells: Array) -> "PredictorValues":
         categoricals = {name: variable.take(cells) for name, variable in self.categoricals.items()}
         return PredictorValues(
             categoricals, {n: x[cells] for n, x in self.numbers.items()}, len(cells)
@@ -70,7 +70,7 @@ class ModelColumns:
         self.pooled: Mask = np.repeat([block.term.pooled for block in blocks], widths)
 
     @classmethod
-    def of(cls, terms: Sequence[Term], *tables: PredictorValues) -> "Terms":
+    def of(cls, terms: Sequence[Term], *tables: PredictorValues) -> "ModelColumns":
         """A column for every level that occurs in any of the tables, with no reference level."""
         blocks = []
         for term in terms:
@@ -105,7 +105,7 @@ class ModelColumns:
                 values[at] *= cells.numbers[name]  # type: ignore[index]
         return ModelMatrix(columns, self.width, values)
 
-    def with_reference_levels(self) -> "Terms":
+    def with_reference_levels(self) -> "ModelColumns":
         """The unpooled terms in R's treatment coding, which spans the same space."""
         blocks: list[TermColumns] = []
         for block in self.blocks:

@@ -40,11 +40,11 @@ class ModelFrame:
     )  # the population's cells, unless only its margins are known
 
 
-def numbers_from_sample(formula: Formula, population_table: PopulationTable) -> list[str]:
+def numbers_from_sample(formula: Formula, population: PopulationTable) -> list[str]:
     """The numeric predictors that cannot be looked up in the population by the factors."""
     if not formula.numbers:
         return []
-    counts = population_table.counts([*formula.categoricals, *formula.numbers])
+    counts = population.counts([*formula.categoricals, *formula.numbers])
     return [
         name for name in formula.numbers if _determining(counts, formula.categoricals, name) is None
     ]
@@ -62,9 +62,9 @@ def _determining(
 
 
 def from_population(
-    formula: Formula, cells: Cells, matcher: LevelMatcher, population_table: PopulationTable
+    formula: Formula, cells: Cells, matcher: LevelMatcher, population: PopulationTable
 ) -> ModelFrame:
-    counts = population_table.counts([*formula.categoricals, *formula.numbers])
+    counts = population.counts([*formula.categoricals, *formula.numbers])
     size = float(counts.sizes.sum())
     aligned = {name: matcher.align(cells[name], counts[name]) for name in formula.categoricals}
     margins = []

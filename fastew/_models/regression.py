@@ -40,7 +40,7 @@ class Regression:
         occupied = (self.size != 0).astype(float)
         return Cholesky(self.matrix.gram(occupied), order[~self.pooled[order]]).kept
 
-    def fit(self, penalty: Floats, start: Floats | None = None) -> "Fitted":
+    def fit(self, penalty: Floats, start: Floats | None = None) -> "RegressionFit":
         """An infinite penalty holds its column at 0. Pooled columns come first in the order."""
         free = np.isfinite(penalty)
         order = np.concatenate([np.flatnonzero(self.pooled & free), self.basis])

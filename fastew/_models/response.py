@@ -38,12 +38,12 @@ class Response:
     def values(self) -> tuple[str, ...]:
         return (self.name,) if self.numeric else ()
 
-    def read(self, cells: Cells, live: Mask) -> "CellResponse":
+    def read(self, cells: Cells, has_weight: Mask) -> "CellResponse":
         if self.numeric:
             row, centre = cells.row_of(self.name), cells.centre_of(self.name)
             return CellResponse(row, np.ones(len(cells)), centre, cells.lacks(self.name), None)
         variable = merge_spellings(cells[self.name], None, from_text=cells.from_text)[0]
-        used = variable.used(live)
+        used = variable.used(has_weight)
         if len(used) > 2:
             used = used[[not is_missing_word(label) for label in variable.labels[used]]]
         variable = variable.select_levels(used)
@@ -54,7 +54,9 @@ class Response:
                 "Recode it to two, or to 0/1."
             )
         if len(labels) == 1:
-            raise self.constant_error(cells.rows[live & (variable.codes >= 0)].sum(), labels[0])
+            raise self.constant_error(
+                cells.rows[has_weight & (variable.codes >= 0)].sum(), labels[0]
+            )
         # Codes or capitals may put Yes first, but nobody means to model No unless they say so.
         by_accident = variable.value_codes is not None or labels == sorted(labels, key=str)
         yes_first = by_accident and labels and TRUTH.get(str(fuzzy_key(labels[0])))

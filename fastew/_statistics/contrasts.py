@@ -12,13 +12,13 @@ from fastew._columns.labels import match, nearest
 from fastew._statistics.means import MOST_ESTIMATES, Ratios, warn_of_bias
 from fastew._statistics.results import interval_ends, result_frame
 from fastew._variance.statistic import Statistic
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_MATRIX = 2_000
 
 
 def differences(
-    estimator: Estimator, means: Ratios, reference: Any, confidence: float
+    weighted: WeightedDesign, means: Ratios, reference: Any, confidence: float
 ) -> pd.DataFrame:
     domains, own = means.domains, means.statistic
     if domains.count < 2:
@@ -40,20 +40,23 @@ def differences(
         for side in np.array(pairs).T
     )
 
-    def redo(sums: np.ndarray) -> np.ndarray:
-        estimates = own.redo(sums)
+    def recompute(sums: np.ndarray) -> np.ndarray:
+        estimates = own.recompute(sums)
         return estimates[plus] - estimates[minus]
 
     estimate = own.estimates[plus] - own.estimates[minus]
     contrast = Statistic(
-        own.fine_cells, estimate, lambda p: own.slopes(plus[p]) - own.slopes(minus[p]), redo
+        own.fine_cells,
+        estimate,
+        lambda p: own.influence_coefficients(plus[p]) - own.influence_coefficients(minus[p]),
+        recompute,
     )
-    se = estimator.standard_errors(contrast)
-    if estimator.chain.last.bias:
-        warn_of_bias(means, estimator.standard_errors(own))
+    se = weighted.standard_errors(contrast)
+    if weighted.chain.last.bias:
+        warn_of_bias(means, weighted.standard_errors(own))
     rows, ess = (
         sizes[means.domain[plus]] + sizes[means.domain[minus]]
-        for sizes in means.analysis.sizes(domains)
+        for sizes in means.weighted_cells.sizes(domains)
     )
     low, high = interval_ends(estimate, se, ess, confidence, "wald")
     columns, what = means.labels(plus)
@@ -70,7 +73,7 @@ def differences(
     )
 
 
-def covariance(estimator: Estimator, means: Ratios) -> pd.DataFrame:
+def covariance(weighted: WeightedDesign, means: Ratios) -> pd.DataFrame:
     count = len(means.domain)
     if count > _LARGEST_MATRIX:
         raise InputError(
@@ -80,4 +83,4 @@ def covariance(estimator: Estimator, means: Ratios) -> pd.DataFrame:
     if means.levels or not columns:
         columns[means.name] = what["level" if means.levels else "variable"]
     index = pd.DataFrame(columns).set_index(list(columns)).index
-    return pd.DataFrame(estimator.covariance(means.statistic, full=True), index, index)
+    return pd.DataFrame(weighted.covariance(means.statistic, full=True), index, index)

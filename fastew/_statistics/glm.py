@@ -17,27 +17,27 @@ from fastew._models.response import Response
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.results import critical_value, result_frame
 from fastew._variance.weighted_cells import Domains
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 
-def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.DataFrame:
+def glm(weighted: WeightedDesign, text: str, family: str, confidence: float) -> pd.DataFrame:
     from scipy.special import stdtr
 
     check_choice("family", family, ("linear", "logistic"))
     logistic = family == "logistic"
-    source = in_memory(estimator.chain.source, "glm()", "Use attach() and the engine's regression")
+    source = in_memory(weighted.chain.source, "glm()", "Use attach() and the engine's regression")
     formula = _with_types(parse(text), source)
     if formula.response is None or formula.pooled:
         raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
     outcome = Response.of(source, formula.response, logistic=logistic)
     labels = [*formula.categoricals, *formula.numbers, *(key.column for key in outcome.keys)]
-    analysis = estimator.analyse(labels, outcome.values)
-    fine_cells = analysis.fine_cells
-    response = outcome.read(fine_cells, analysis.live)
-    categoricals = {name: analysis.variable(name) for name in formula.categoricals}
+    weighted_cells = weighted.cells_by(labels, outcome.values)
+    fine_cells = weighted_cells.fine_cells
+    response = outcome.read(fine_cells, weighted_cells.has_weight)
+    categoricals = {name: weighted_cells.variable(name) for name in formula.categoricals}
     numbers = {name: source.number_of_cells(fine_cells, name) for name in formula.numbers}
     gaps = [*(v.codes < 0 for v in categoricals.values()), *map(np.isnan, numbers.values())]
-    complete = analysis.live & ~np.any([response.missing, *gaps], axis=0)
+    complete = weighted_cells.has_weight & ~np.any([response.missing, *gaps], axis=0)
     used = np.flatnonzero(complete)
     if not used.size:
         raise InputError(f"No weighted row has all the columns of {text!r}. Leave some out.")
@@ -53,7 +53,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
             f"{listing(terms.names[at] for at in aliased)} is aliased with earlier terms, so it "
             "has no estimate."
         )
-    scale = 1 / analysis.totals[0][used].mean()
+    scale = 1 / weighted_cells.totals[0][used].mean()
 
     def fit_to(totals: Floats) -> IrlsResult:
         size, total = scale * totals[0][used], scale * response.totals(totals)[used]
@@ -72,7 +72,7 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         values[aliased] = np.nan
         return values
 
-    fit = fit_to(analysis.totals)
+    fit = fit_to(weighted_cells.totals)
     if fit.separated.any():
         warn(f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels.")
 
@@ -86,13 +86,13 @@ def glm(estimator: Estimator, text: str, family: str, confidence: float) -> pd.D
         return result
 
     estimate = coefficients(fit)
-    se = estimator.standard_errors(
-        analysis.statistic(lambda totals: coefficients(fit_to(totals)), gradient, estimate)
+    se = weighted.standard_errors(
+        weighted_cells.statistic(lambda totals: coefficients(fit_to(totals)), gradient, estimate)
     )
     domain = Domains(np.where(complete, 0, 1), 1, ())
-    freedom = estimator.design.freedom(source, fine_cells, domain.of, 1) + 1 - len(order)
+    freedom = weighted.design.degrees_of_freedom(source, fine_cells, domain.of, 1) + 1 - len(order)
     t = critical_value(confidence, freedom)
-    (rows,), (ess,) = analysis.sizes(domain)
+    (rows,), (ess,) = weighted_cells.sizes(domain)
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * stdtr(np.where(freedom > 0, freedom, np.nan), -np.abs(estimate / se))
     return result_frame(

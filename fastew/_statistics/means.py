@@ -17,8 +17,8 @@ from fastew._columns.categorical import CellVariable
 from fastew._kernels.jit import stable_dot
 from fastew._statistics.results import critical_value, interval_ends, result_frame
 from fastew._variance.statistic import Statistic
-from fastew._variance.weighted_cells import Analysis, Domains
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_cells import Domains, WeightedCells
+from fastew._variance.weighted_design import WeightedDesign
 
 MOST_ESTIMATES = 100_000
 
@@ -28,7 +28,7 @@ class Ratios:
     """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`."""
 
     name: str
-    analysis: Analysis
+    weighted_cells: WeightedCells
     domains: Domains
     top: Floats
     bottom: Floats | None
@@ -63,7 +63,9 @@ class Ratios:
 
     @cached_property
     def _point(self) -> tuple[Floats, Floats]:
-        return self._centred(self.analysis.totals), self._denominators(self.analysis.totals)
+        return self._centred(self.weighted_cells.totals), self._denominators(
+            self.weighted_cells.totals
+        )
 
     def gradient(self, which: int) -> Floats:
         (centred, denominators), domain = self._point, self.domain[which]
@@ -81,7 +83,7 @@ class Ratios:
                 f"{self.name!r} would have {len(self.domain):,} estimates, over the limit of "
                 f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
             )
-        return self.analysis.statistic(
+        return self.weighted_cells.statistic(
             lambda totals: self._centred(totals) + self.offset,
             self.gradient,
             self._point[0] + self.offset,
@@ -94,9 +96,9 @@ class Ratios:
         return self.domains.columns(self.domain[rows]), what
 
 
-def _unit(analysis: Analysis, value: str | None, *, centred: bool = False) -> Floats:
+def _unit(weighted_cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:
     """The vector whose product with v is the value, or 1."""
-    fine_cells = analysis.fine_cells
+    fine_cells = weighted_cells.fine_cells
     vector = np.zeros((len(fine_cells.sums), 1))
     vector[0] = 1.0 if value is None else 0.0 if centred else fine_cells.centre_of(value)
     if value is not None:
@@ -104,37 +106,48 @@ def _unit(analysis: Analysis, value: str | None, *, centred: bool = False) -> Fl
     return vector
 
 
-def _observed(analysis: Analysis, by: Sequence[str], name: str, missing: Array) -> Domains:
-    domains = analysis.domains(by).within(~missing)
+def _observed(
+    weighted_cells: WeightedCells, by: Sequence[str], name: str, missing: Array
+) -> Domains:
+    domains = weighted_cells.domains(by).within(~missing)
     if not (domains.of < domains.count).any():
         raise InputError(f"Column {name!r} is missing in every weighted row. Choose another.")
     return domains
 
 
-def of_column(estimator: Estimator, column: str, by: Sequence[str], *, mean: bool) -> Ratios:
-    if estimator.chain.source.is_numeric(column):
-        analysis = estimator.analyse(by, [column])
-        domains = _observed(analysis, by, column, analysis.fine_cells.lacks(column))
+def mean_or_total(
+    weighted: WeightedDesign, column: str, by: Sequence[str], *, mean: bool
+) -> Ratios:
+    if weighted.chain.source.is_numeric(column):
+        weighted_cells = weighted.cells_by(by, [column])
+        domains = _observed(weighted_cells, by, column, weighted_cells.fine_cells.lacks(column))
         top, offset = (
-            _unit(analysis, column, centred=mean),
-            mean * analysis.fine_cells.centre_of(column),
+            _unit(weighted_cells, column, centred=mean),
+            mean * weighted_cells.fine_cells.centre_of(column),
         )
         return Ratios(
-            column, analysis, domains, top, _unit(analysis, None) if mean else None, offset
+            column,
+            weighted_cells,
+            domains,
+            top,
+            _unit(weighted_cells, None) if mean else None,
+            offset,
         )
-    analysis = estimator.analyse([*by, column])
-    levels, one = analysis.variable(column), _unit(analysis, None)
-    domains = _observed(analysis, by, column, levels.codes < 0)
-    return Ratios(column, analysis, domains, one, one if mean else None, levels=levels)
+    weighted_cells = weighted.cells_by([*by, column])
+    levels, one = weighted_cells.variable(column), _unit(weighted_cells, None)
+    domains = _observed(weighted_cells, by, column, levels.codes < 0)
+    return Ratios(column, weighted_cells, domains, one, one if mean else None, levels=levels)
 
 
-def of_columns(estimator: Estimator, top: str, bottom: str, by: Sequence[str]) -> Ratios:
+def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:
     for column in (top, bottom):
-        require_numeric(estimator.chain.source, column, "A ratio")
-    analysis = estimator.analyse(by, [top, bottom])
-    name, fine_cells = f"{top}/{bottom}", analysis.fine_cells
-    domains = _observed(analysis, by, name, fine_cells.lacks(top) | fine_cells.lacks(bottom))
-    return Ratios(name, analysis, domains, _unit(analysis, top), _unit(analysis, bottom))
+        require_numeric(weighted.chain.source, column, "A ratio")
+    weighted_cells = weighted.cells_by(by, [top, bottom])
+    name, fine_cells = f"{top}/{bottom}", weighted_cells.fine_cells
+    domains = _observed(weighted_cells, by, name, fine_cells.lacks(top) | fine_cells.lacks(bottom))
+    return Ratios(
+        name, weighted_cells, domains, _unit(weighted_cells, top), _unit(weighted_cells, bottom)
+    )
 
 
 def require_numeric(source: Source, column: str, what: str) -> None:
@@ -144,8 +157,8 @@ def require_numeric(source: Source, column: str, what: str) -> None:
         )
 
 
-def of_each(
-    estimator: Estimator,
+def estimate_columns(
+    weighted: WeightedDesign,
     columns: Any,
     by: Any = None,
     mean: bool = True,
@@ -155,9 +168,9 @@ def of_each(
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
     frames = [
-        report(
-            estimator,
-            of_column(estimator, name, as_names(by, "by"), mean=mean),
+        to_frame(
+            weighted,
+            mean_or_total(weighted, name, as_names(by, "by"), mean=mean),
             confidence,
             interval,
             deff,
@@ -169,8 +182,8 @@ def of_each(
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
-def report(
-    estimator: Estimator,
+def to_frame(
+    weighted: WeightedDesign,
     ratios: Ratios,
     confidence: float,
     interval: str = "wald",
@@ -180,10 +193,10 @@ def report(
     critical_value(confidence)
     if interval == "logit" and not ratios.levels:
         rule = "interval='logit' is for proportions, which lie between 0 and 1"
-        estimator.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
+        weighted.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
     estimate = ratios.statistic.estimates
-    se = estimator.standard_errors(ratios.statistic)
-    rows, ess = (sizes[ratios.domain] for sizes in ratios.analysis.sizes(ratios.domains))
+    se = weighted.standard_errors(ratios.statistic)
+    rows, ess = (sizes[ratios.domain] for sizes in ratios.weighted_cells.sizes(ratios.domains))
     warn_of_bias(ratios, se)
     low, high = interval_ends(estimate, se, ess, confidence, interval)
     domains, what = ratios.labels(np.arange(len(estimate)))
@@ -202,19 +215,19 @@ def report(
 
 
 def warn_of_bias(ratios: Ratios, se: Floats) -> None:
-    analysis = ratios.analysis
-    weights = ratios.domains.sums(analysis.totals[0])
+    weighted_cells = ratios.weighted_cells
+    weights = ratios.domains.sums(weighted_cells.totals[0])
     if ratios.bottom is not None and (weights < 0).any():
         warn(
             f"A domain's weights sum below 0, so its {ratios.name!r} means nothing. Add positive()."
         )
-    if (bias := analysis.chain.last.bias) is None:
+    if (bias := weighted_cells.chain.last.bias) is None:
         return
     known = np.flatnonzero(se > 0)
     rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
     biases = np.array(
         [
-            stable_dot(analysis.factors_bar(ratios.gradient(which)), bias.excess())
+            stable_dot(weighted_cells.factors_bar(ratios.gradient(which)), bias.excess())
             for which in known.tolist()
         ]
     )
@@ -229,8 +242,11 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
 
 def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
     """The variances under simple random sampling of as many rows from each domain."""
-    analysis, domains = ratios.analysis, ratios.domains
-    rows, size = domains.sums(analysis.fine_cells.rows), domains.sums(analysis.totals[0])
+    weighted_cells, domains = ratios.weighted_cells, ratios.domains
+    rows, size = (
+        domains.sums(weighted_cells.fine_cells.rows),
+        domains.sums(weighted_cells.totals[0]),
+    )
     correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
     if (correction <= 1e-9).any():
         warn("Weights that sum to no more than the sample size need deff='replace'.")
@@ -238,13 +254,13 @@ def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
     for which, domain in enumerate(ratios.domain):
         if rows[domain] > 1 and correction[domain] > 1e-9:
             inside, gradient = domains.of == domain, ratios.gradient(which)
-            gradient[0] -= inside * (gradient * analysis.totals).sum() / size[domain]
+            gradient[0] -= inside * (gradient * weighted_cells.totals).sum() / size[domain]
             squares = np.einsum(
                 "ag,abg,bg,g",
                 gradient,
-                analysis.fine_cells.weighted_moments,
+                weighted_cells.fine_cells.weighted_moments,
                 gradient,
-                analysis.factors,
+                weighted_cells.factors,
             )
             if squares > 0:
                 variances[which] = size[domain] * squares / (rows[domain] - 1) * correction[domain]

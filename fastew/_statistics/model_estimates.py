@@ -25,8 +25,8 @@ from fastew._statistics.results import interval_ends, result_frame
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.statistic import Statistic
-from fastew._variance.weighted_cells import Analysis, Domains
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_cells import Domains, WeightedCells
+from fastew._variance.weighted_design import WeightedDesign
 
 
 def require_response(fitted: EquivalentFit) -> None:
@@ -37,20 +37,16 @@ def require_response(fitted: EquivalentFit) -> None:
 def treatment_coding(fitted: EquivalentFit) -> tuple[list[str], Floats]:
     """The names of R's coefficients, and the matrix that maps the fit's columns to them."""
     require_response(fitted)
-    model_frame = fitted.model.model_frame
-    coding = model_frame.terms.with_reference_levels()
+    frame = fitted.model.frame
+    coding = frame.terms.with_reference_levels()
     width = coding.width
-    gram = (
-        coding.matrix(model_frame.sample)
-        .beside(model_frame.matrix)
-        .gram(np.ones(model_frame.sample.length))
-    )
+    gram = coding.matrix(frame.sample).beside(frame.matrix).gram(np.ones(frame.sample.length))
     solver = Cholesky(gram[:width, :width], np.arange(width))
-    matrix = np.zeros((width, model_frame.terms.width))
+    matrix = np.zeros((width, frame.terms.width))
     for column in fitted.regression.regression.basis:
         matrix[:, column] = solver.solve(gram[:width, width + column])
     # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
-    whole = np.abs(matrix - matrix.round()) < (1e-9 if model_frame.matrix.values is None else 0)
+    whole = np.abs(matrix - matrix.round()) < (1e-9 if frame.matrix.values is None else 0)
     matrix[whole] = matrix.round()[whole]
     matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan
     return coding.names, matrix
@@ -72,13 +68,13 @@ def coefficient_covariance(fitted: EquivalentFit) -> pd.DataFrame:
 def effects(fitted: EquivalentFit) -> pd.Series:
     """The coefficients of the pooled levels."""
     require_response(fitted)
-    terms = fitted.model.model_frame.terms
+    terms = fitted.model.frame.terms
     names = np.array(terms.names)[terms.pooled]
     return pd.Series(fitted.coefficients[terms.pooled], names, name="effect")
 
 
 def estimate(
-    estimator: Estimator,
+    weighted: WeightedDesign,
     applied: AppliedModel,
     by: Sequence[str] = (),
     confidence: float = 0.95,
@@ -86,8 +82,8 @@ def estimate(
     interval: str | None = None,
 ) -> pd.DataFrame:
     """The prediction of one of the chain's models, averaged over each domain of the population."""
-    chain = estimator.chain
-    fitted, position = applied.fit, chain.stages.index(applied)
+    chain = weighted.chain
+    fitted, position = applied.fit, chain.applied.index(applied)
     require_response(fitted)
     model, formula = fitted.model, fitted.formula
     assert model.response is not None
@@ -111,27 +107,29 @@ def estimate(
     centre = model.response.centre
     values = centre + np.array([area.estimate for area in found])
     observed = [name for name in by if chain.source.has(name)]
-    analysis = estimator.analyse(observed)
+    weighted_cells = weighted.cells_by(observed)
 
     def slopes(which: int) -> Floats:
         sums_bar = np.zeros(chain.cells.sums.shape)
         bars = found[which].estimate_backward()
         incoming_bar = model.backward(chain.cells.sums, fitted.incoming, *bars, sums_bar)
         chain.backward(incoming_bar, sums_bar, position)
-        return analysis.slopes(sums_bar)
+        return weighted_cells.influence_coefficients(sums_bar)
 
-    def redo(sums: Floats) -> Floats:
-        sums = analysis.cell_sums(sums)
-        refit = model.predict(sums, chain.redo(sums, position)).fitted
+    def recompute(sums: Floats) -> Floats:
+        sums = weighted_cells.cell_sums(sums)
+        refit = model.predict(sums, chain.recompute(sums, position)).fitted
         return centre + np.array([area.estimate for area in predictions(refit)])
 
     if model_based:
         se = np.sqrt([fitted.dispersion * stable_dot(area.gradient, area.solved) for area in found])
     else:
-        se = estimator.standard_errors(Statistic(analysis.fine_cells, values, slopes, redo))
+        se = weighted.standard_errors(
+            Statistic(weighted_cells.fine_cells, values, slopes, recompute)
+        )
     rows = ess = np.full(len(areas), np.nan)
     if len(observed) == len(by):
-        rows, ess = _sample_sizes(analysis, position, labels, len(areas))
+        rows, ess = _sample_sizes(weighted_cells, position, labels, len(areas))
     interval = interval or ("logit" if model_based and model.logistic else "wald")
     low, high = interval_ends(values, se, ess, confidence, interval)
     return result_frame(
@@ -151,37 +149,35 @@ def _areas(
     fitted: EquivalentFit, by: Sequence[str]
 ) -> tuple[list[tuple[ModelMatrix, Floats]], list[CellVariable]]:
     """Each domain's population cells and their shares, and the domains' labels."""
-    model_frame, formula, population_table = (
-        fitted.model.model_frame,
+    frame, formula, population = (
+        fitted.model.frame,
         fitted.formula,
         fitted.population,
     )
     if not by:
-        return [(model_frame.population, model_frame.shares)], []
-    if not isinstance(population_table, PopulationTable):
+        return [(frame.population, frame.shares)], []
+    if not isinstance(population, PopulationTable):
         raise InputError(
             "Estimates by domain need the joint table. Pass a Population, not margins."
         )
-    counts = population_table.counts(
-        list(dict.fromkeys([*formula.categoricals, *formula.numbers, *by]))
-    )
-    population_cells, sizes = population_cells_of(counts, formula, model_frame.sample.categoricals)
+    counts = population.counts(list(dict.fromkeys([*formula.categoricals, *formula.numbers, *by])))
+    population_cells, sizes = population_cells_of(counts, formula, frame.sample.categoricals)
     variables = [counts[name].take(counts.sizes > 0) for name in by]
-    if population_table.source.dialect:
+    if population.source.dialect:
         variables = [in_natural_order(variable) for variable in variables]
     area_of, representatives = number_combinations(variables, len(sizes))
     areas = [
-        (model_frame.terms.matrix(population_cells.take(own)), sizes[own] / sizes[own].sum())
+        (frame.terms.matrix(population_cells.take(own)), sizes[own] / sizes[own].sum())
         for own in members_of(area_of)
     ]
     return areas, [variable.take(representatives) for variable in variables]
 
 
 def _sample_sizes(
-    analysis: Analysis, position: int, labels: Sequence[CellVariable], count: int
+    weighted_cells: WeightedCells, position: int, labels: Sequence[CellVariable], count: int
 ) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
-    fine_cells, stage = analysis.fine_cells, analysis.chain.stages[position]
+    fine_cells, step = weighted_cells.fine_cells, weighted_cells.chain.applied[position]
     own = [
         CellVariable(
             v.name, fine_cells[v.name].map_levels(match_levels(fine_cells[v.name], v)), v.labels
@@ -189,5 +185,5 @@ def _sample_sizes(
         for v in labels
     ]
     area = find_cells(own, labels) if labels else np.zeros(len(fine_cells), np.intp)
-    area = np.where(stage.live[analysis.cell] & (area >= 0), area, count)
-    return analysis.sizes(Domains(area, count, labels), stage.factors[analysis.cell])
+    area = np.where(step.has_weight[weighted_cells.cell] & (area >= 0), area, count)
+    return weighted_cells.sizes(Domains(area, count, labels), step.factors[weighted_cells.cell])

@@ -12,23 +12,23 @@ from fastew._sources.in_memory import in_memory
 from fastew._statistics.means import require_numeric
 from fastew._statistics.results import critical_value, result_frame
 from fastew._steps.base import require_positive
-from fastew._variance.weighted_design import Estimator
+from fastew._variance.weighted_design import WeightedDesign
 
 
 def quantiles(
-    estimator: Estimator, column: str, q: Any, by: Sequence[str], confidence: float
+    weighted: WeightedDesign, column: str, q: Any, by: Sequence[str], confidence: float
 ) -> pd.DataFrame:
-    chain = estimator.chain
+    chain = weighted.chain
     source = in_memory(chain.source, "quantile()", "Take mean() of an indicator column")
     shares = _as_shares(q)
     require_numeric(source, column, "A quantile")
     require_positive("quantile", chain.cells, chain.last)
-    analysis = estimator.analyse([*by, column])
-    values = source.number_of_cells(analysis.fine_cells, column)
-    domains = analysis.domains(by).within(~np.isnan(values))
+    weighted_cells = weighted.cells_by([*by, column])
+    values = source.number_of_cells(weighted_cells.fine_cells, column)
+    domains = weighted_cells.domains(by).within(~np.isnan(values))
     order = np.lexsort([values, domains.of])
     members = np.split(order, np.bincount(domains.of, minlength=domains.count).cumsum())
-    cumulative = [analysis.totals[0][own].cumsum() for own in members[: domains.count]]
+    cumulative = [weighted_cells.totals[0][own].cumsum() for own in members[: domains.count]]
     domain = np.repeat(np.arange(domains.count), len(shares))
 
     def inverse(wanted: Floats) -> Floats:
@@ -51,19 +51,21 @@ def quantiles(
         ]
         return np.array(below) / np.where(sizes > 0, sizes, np.nan)[domain]
 
-    reached = shares_below(analysis.totals)
+    reached = shares_below(weighted_cells.totals)
 
     def gradient(which: int) -> Floats:
-        own, result = members[domain[which]], np.zeros(analysis.totals.shape)
+        own, result = members[domain[which]], np.zeros(weighted_cells.totals.shape)
         residual = (values[own] <= estimate[which]) - reached[which]
         result[0, own] = residual / cumulative[domain[which]][-1]
         return result
 
-    freedom = estimator.design.freedom(source, analysis.fine_cells, domains.of, domains.count)
+    freedom = weighted.design.degrees_of_freedom(
+        source, weighted_cells.fine_cells, domains.of, domains.count
+    )
     t = critical_value(confidence, freedom[domain])
-    reach = t * estimator.standard_errors(analysis.statistic(shares_below, gradient, reached))
+    reach = t * weighted.standard_errors(weighted_cells.statistic(shares_below, gradient, reached))
     low, high = inverse(reached - reach), inverse(reached + reach)
-    rows, ess = analysis.sizes(domains)
+    rows, ess = weighted_cells.sizes(domains)
     return result_frame(
         domains.columns(domain),
         variable=[column] * len(domain),

@@ -9,8 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
@@ -32,18 +30,18 @@ class Bias(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """A step, applied. Cells that are not `live` have factor 0 from here on."""
+class AppliedStep:
+    """A step, applied. Cells that are not `has_weight` have factor 0 from here on."""
 
     title: str
-    live: Mask
+    has_weight: Mask
     forward: Forward  # repeats the step on the sums of a replicate
     factors: Floats
     backward: Backward
     _: KW_ONLY
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()
-    vocabulary: Mapping[str, CellVariable] = field(default_factory=dict)
+    target_levels: Mapping[str, CellVariable] = field(default_factory=dict)
     margins: Sequence[MatchedMargin] = ()
     at_bound: Mask | None = None
     bias: Bias | None = None
@@ -54,15 +52,15 @@ class Step:
 
     keys: Sequence[GroupingKey] = ()
     values: Sequence[str] = ()
-    limits_records = False  # then cells must also tell base weights apart
+    bounds_each_record = False  # then cells must also tell base weights apart
 
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
         raise NotImplementedError
 
 
-def require_positive(step: str, cells: Cells, previous: Stage) -> None:
-    if (nonpositive := previous.live & (previous.factors <= 0)).any():
+def require_positive(step: str, cells: Cells, previous: AppliedStep) -> None:
+    if (nonpositive := previous.has_weight & (previous.factors <= 0)).any():
         raise InputError(
-            f"{step} needs positive weights, but {pluralise(np.sum(cells.rows[nonpositive]))} have a "
-            "negative or zero one. Call positive() first."
+            f"{step} needs positive weights, but {pluralise(cells.rows[nonpositive].sum())} "
+            "have a negative or zero one. Call positive() first."
         )

@@ -12,18 +12,18 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.jit import stable_dot
-from fastew._steps.base import Backward, Stage, Step
+from fastew._steps.base import AppliedStep, Backward, Step
 from fastew._targets.matching import UnmatchedRows
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """`stages[0]` is the base weights. Dropped cells are treated as never sampled."""
+    """`applied[0]` is the base weights. Dropped cells are treated as never sampled."""
 
     source: Source
     cells: Cells
     steps: Sequence[Step]
-    stages: Sequence[Stage]
+    applied: Sequence[AppliedStep]
     dropped: Mask
     reasons: Sequence[str]
 
@@ -33,18 +33,18 @@ class Chain:
     ) -> "Chain":
         """Run the steps, building on `known` if that ran the first of them on the same cells."""
         keys = [key for step in steps for key in step.keys]
-        if source.weights is not None and any(step.limits_records for step in steps):
+        if source.weights is not None and any(step.bounds_each_record for step in steps):
             keys.append(GroupingKey(source.weights))
         values = [value for step in steps for value in step.values]
         cells = source.collapse(keys, values, reuse=known.cells if known else None)
         if known and cells is known.cells:
-            stages, dropped, reasons = list(known.stages), known.dropped, list(known.reasons)
+            applied, dropped, reasons = list(known.applied), known.dropped, list(known.reasons)
         else:
             dropped, reasons = np.zeros(len(cells), bool), []
-            stages = [_start(cells, dropped)]
-        while len(stages) <= len(steps):
+            applied = [_start(cells, dropped)]
+        while len(applied) <= len(steps):
             try:
-                stages.append(steps[len(stages) - 1].apply(cells, stages[-1]))
+                applied.append(steps[len(applied) - 1].apply(cells, applied[-1]))
             except UnmatchedRows as error:
                 if not drop:
                     raise InputError(str(error)) from None
@@ -52,19 +52,19 @@ class Chain:
                 for mismatch in error.mismatches:
                     dropped[mismatch.cells] = True
                     reasons.append(mismatch.problem)
-                stages = [_start(cells, dropped)]
-                if not stages[0].live.any():
+                applied = [_start(cells, dropped)]
+                if not applied[0].has_weight.any():
                     problems = " ".join(f"{f.problem} {f.remedy}" for f in error.mismatches)
                     raise InputError(f"No row is left to weight. {problems}") from None
-        return cls(source, cells, steps, stages, dropped, reasons)
+        return cls(source, cells, steps, applied, dropped, reasons)
 
     def __reduce__(self) -> tuple[object, ...]:
-        # Stages hold closures, so a copy in another process runs the steps again.
+        # Applied steps hold closures, so a copy in another process runs the steps again.
         return Chain.run, (self.source, self.steps, bool(self.reasons), None)
 
     @property
-    def last(self) -> Stage:
-        return self.stages[-1]
+    def last(self) -> AppliedStep:
+        return self.applied[-1]
 
     @property
     def total(self) -> float:
@@ -72,7 +72,7 @@ class Chain:
 
     @property
     def weighted_rows(self) -> int:
-        return int(self.cells.rows[self.last.live].sum())
+        return int(self.cells.rows[self.last.has_weight].sum())
 
     @property
     def sampled_rows(self) -> int:
@@ -80,7 +80,7 @@ class Chain:
 
     @property
     def warnings(self) -> list[str]:
-        found = [warning for stage in self.stages for warning in stage.warnings]
+        found = [warning for step in self.applied for warning in step.warnings]
         if self.reasons:
             rows = pluralise(self.cells.rows[self.dropped].sum())
             found.insert(
@@ -89,9 +89,9 @@ class Chain:
         return list(dict.fromkeys(found))
 
     @cached_property
-    def vocabulary(self) -> dict[str, CellVariable]:
+    def target_levels(self) -> dict[str, CellVariable]:
         """The targets' levels, for each variable that a step has matched."""
-        return {name: v for stage in self.stages for name, v in stage.vocabulary.items()}
+        return {name: v for step in self.applied for name, v in step.target_levels.items()}
 
     def sampled(self, fine_cells: Cells) -> Mask:
         """Which of some finer cells were not dropped."""
@@ -101,28 +101,30 @@ class Chain:
             else np.ones(len(fine_cells), bool)
         )
 
-    def ess(self, stage: Stage) -> float:
+    def ess(self, step: AppliedStep) -> float:
         cells = self.cells
-        return stable_dot(stage.factors, cells.sums[0]) ** 2 / stable_dot(
-            stage.factors**2, cells.squared_weight_moments[0, 0]
+        return stable_dot(step.factors, cells.sums[0]) ** 2 / stable_dot(
+            step.factors**2, cells.squared_weight_moments[0, 0]
         )
 
-    def backward(self, factors_bar: Floats, sums_bar: Floats, stages: int | None = None) -> None:
-        """Send a derivative back through all the stages, or the first few, into `sums_bar`."""
-        for stage in reversed(self.stages[:stages]):
-            factors_bar = stage.backward(factors_bar, sums_bar)
+    def backward(self, factors_bar: Floats, sums_bar: Floats, count: int | None = None) -> None:
+        """Send a derivative back through all the steps, or the first few, into `sums_bar`."""
+        for step in reversed(self.applied[:count]):
+            factors_bar = step.backward(factors_bar, sums_bar)
 
-    def redo(self, sums: Floats, stages: int | None = None) -> Floats:
-        """The factors that the stages would give on other sums."""
-        factors = self.stages[0].factors
-        for stage in self.stages[:stages]:
-            factors = stage.forward(sums, factors)[0]
+    def recompute(self, sums: Floats, count: int | None = None) -> Floats:
+        """The factors that the steps would give on other sums."""
+        factors = self.applied[0].factors
+        for step in self.applied[:count]:
+            factors = step.forward(sums, factors)[0]
         return factors
 
 
-def _start(cells: Cells, dropped: Mask) -> Stage:
+def _start(cells: Cells, dropped: Mask) -> AppliedStep:
     def unchanged(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
         return factors, lambda factors_bar, sums_bar: factors_bar
 
-    live = ~dropped & (cells.sums[0] > 0)
-    return Stage("base weights", live, unchanged, *unchanged(cells.sums, live.astype(float)))
+    has_weight = ~dropped & (cells.sums[0] > 0)
+    return AppliedStep(
+        "base weights", has_weight, unchanged, *unchanged(cells.sums, has_weight.astype(float))
+    )

@@ -8,32 +8,32 @@ from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.categorical import joint_name, level_of, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._models.response import as_boolean
-from fastew._steps.base import Backward, Stage, Step, require_positive
+from fastew._steps.base import AppliedStep, Backward, Step, require_positive
 from fastew._steps.rescale import keeping_totals
 from fastew._targets.matching import LevelMatcher
 
 
-class Nonresponse(Step):
+class NonresponseStep(Step):
     def __init__(self, responded: str, by: tuple[str, ...]) -> None:
         self.responded, self.by = responded, by
         self.keys = [GroupingKey(name) for name in (responded, *by)]
 
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
         require_positive("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
         tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
         variables = [variable for variable, _ in tidied]
-        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
         matcher.require_present(self.responded, matcher.own(np.isnan(responded)))
         for variable in variables:
             matcher.require_present(variable.name, matcher.own(variable.codes < 0))
         matcher.raise_mismatches()
         classes, representatives = number_combinations(variables, len(cells))
-        live = previous.live & (responded == 1)
+        has_weight = previous.has_weight & (responded == 1)
 
         def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
             sampled = sums[0] * factors > 0
-            silent = sum_by(classes, sampled & live, len(representatives))[classes] == 0
+            silent = sum_by(classes, sampled & has_weight, len(representatives))[classes] == 0
             if (silent := silent & sampled).any():
                 empty = [
                     level_of(variables, representatives[at]) for at in np.unique(classes[silent])
@@ -44,15 +44,17 @@ class Nonresponse(Step):
                     "Merge such a class with another, or use fewer variables in by."
                 )
             result, unscale = keeping_totals(
-                sums[0], factors, factors * live, classes, len(representatives)
+                sums[0], factors, factors * has_weight, classes, len(representatives)
             )
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
                 factors_bar, respondents_bar = unscale(result_bar, sums_bar[0])
-                return factors_bar + respondents_bar * live
+                return factors_bar + respondents_bar * has_weight
 
             return result, backward
 
         title = f"nonresponse by {', '.join(self.by)}" if self.by else "nonresponse"
         matches = [f"{v.name}: {change}" for v, changes in tidied for change in changes]
-        return Stage(title, live, forward, *forward(cells.sums, previous.factors), matches=matches)
+        return AppliedStep(
+            title, has_weight, forward, *forward(cells.sums, previous.factors), matches=matches
+        )

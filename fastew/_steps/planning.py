@@ -9,16 +9,16 @@ from fastew._base.errors import InputError
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
-from fastew._steps.base import Stage
-from fastew._steps.calibrate.solver import Options
-from fastew._steps.calibrate.step import Calibrate
+from fastew._steps.base import AppliedStep
+from fastew._steps.calibrate.solver import CalibrationOptions
+from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.equivalent.model import latest_model
-from fastew._steps.equivalent.step import Equivalent
+from fastew._steps.equivalent.step import EquivalentStep
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsByGroup, resolve
 
 
-def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> Equivalent:
+def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> EquivalentStep:
     check_choice("family", family, ("logistic", "linear"))
     formula, logistic = parse(text), family == "logistic"
     if not isinstance(population, PopulationTable):
@@ -26,30 +26,41 @@ def equivalent(source: Source, text: str, population: Any, family: str, sd: Any)
     response = None
     if formula.response is not None:
         response = Response.of(source, formula.response, logistic=logistic)
-    return Equivalent(formula, response, population, logistic=logistic, sd=sd)
+    return EquivalentStep(formula, response, population, logistic=logistic, sd=sd)
 
 
 def calibration(
-    stages: Sequence[Stage], name: str, targets: Any, on: Any, options: Options, total: Any, by: Any
-) -> Calibrate:
+    applied: Sequence[AppliedStep],
+    name: str,
+    targets: Any,
+    on: Any,
+    options: CalibrationOptions,
+    total: Any,
+    by: Any,
+) -> CalibrateStep:
     require_above_zero("tol", options.tol)
     if not isinstance(options.max_iter, Integral) or options.max_iter < 1:
         raise InputError(f"max_iter must be a whole number from 1 up, not {options.max_iter!r}.")
     groups = as_names(by, "by")
-    resolved, warnings = chosen_targets(stages, targets, on, groups, skip_empty=True)
-    return Calibrate(name, resolved, options, total=total, by=groups, warnings=warnings)
+    resolved, warnings = chosen_targets(applied, targets, on, groups, skip_empty=True)
+    return CalibrateStep(name, resolved, options, total=total, by=groups, warnings=warnings)
 
 
 def chosen_targets(
-    stages: Sequence[Stage], targets: Any, on: Any, by: Names = (), *, skip_empty: bool = False
+    applied: Sequence[AppliedStep],
+    targets: Any,
+    on: Any,
+    by: Names = (),
+    *,
+    skip_empty: bool = False,
 ) -> tuple[TargetsByGroup, list[str]]:
     """With a population, `on` defaults to the variables of the latest model."""
     margins, warnings = parse_on(on), []
-    stage = latest_model(stages)
-    if margins is None and isinstance(targets, PopulationTable) and stage:
+    step = latest_model(applied)
+    if margins is None and isinstance(targets, PopulationTable) and step:
         margins = []
-        for name in stage.fit.formula.categoricals:
-            margin = next(m for m in stage.margins if name in m.counts.names)
+        for name in step.fit.formula.categoricals:
+            margin = next(m for m in step.margins if name in m.counts.names)
             # Only a pooled variable can have got this far with an empty level.
             if skip_empty and margin.empty.size:
                 warnings.append(

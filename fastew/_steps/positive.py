@@ -4,16 +4,16 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._cells.cells import Cells
-from fastew._steps.base import Backward, Stage, Step
+from fastew._steps.base import AppliedStep, Backward, Step
 from fastew._steps.rescale import rescaled
 
 
-class Positive(Step):
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
-        live = previous.live
+class PositiveStep(Step):
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+        has_weight = previous.has_weight
 
         def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
-            floored = live & (factors <= 0)
+            floored = has_weight & (factors <= 0)
             lowest = np.where((factors > 0) & (sums[0] > 0), factors, np.inf).argmin()
             raised = np.where(floored, factors[lowest], factors)
             result, unscale = rescaled(sums[0], factors, raised)
@@ -25,6 +25,6 @@ class Positive(Step):
 
             return result, backward
 
-        floored = live & (previous.factors <= 0)
+        floored = has_weight & (previous.factors <= 0)
         first = forward(cells.sums, previous.factors)
-        return Stage("positive", live, forward, *first, at_bound=floored)
+        return AppliedStep("positive", has_weight, forward, *first, at_bound=floored)

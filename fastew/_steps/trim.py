@@ -5,28 +5,28 @@ import numpy as np
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
 from fastew._cells.cells import Cells
-from fastew._steps.base import Stage, Step
-from fastew._steps.calibrate.solver import Calibration, Options, solved
+from fastew._steps.base import AppliedStep, Step
+from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem, solved
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
 
 
-class Trim(Step):
-    limits_records = True
+class TrimStep(Step):
+    bounds_each_record = True
 
     def __init__(self, lower: float | None, upper: float | None) -> None:
         if lower is None and upper is None:
             raise InputError("trim needs lower, upper or both, as multiples of the mean weight.")
-        self.options = Options(bounds=as_limits("lower and upper", (lower, upper)))
+        self.options = CalibrationOptions(bounds=as_limits("lower and upper", (lower, upper)))
 
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
-        live = np.flatnonzero(previous.live)
-        rows = cells.rows[live]
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+        has_weight = np.flatnonzero(previous.has_weight)
+        rows = cells.rows[has_weight]
         everyone = MatchedMargin(
-            CountTable([], np.ones(1)), live, np.zeros(len(live), np.intp), rows
+            CountTable([], np.ones(1)), has_weight, np.zeros(len(has_weight), np.intp), rows
         )
-        problem = Calibration(
-            [everyone], None, self.options, int(rows.sum()), cells.max_base_weight[live]
+        problem = CalibrationProblem(
+            [everyone], None, self.options, int(rows.sum()), cells.max_base_weight[has_weight]
         )
         limits = [f"{limit:g}" for limit in self.options.bounds if np.isfinite(limit)]
         return solved(f"trim at {' and '.join(limits)}", [problem], cells, previous)

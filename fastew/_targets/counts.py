@@ -27,10 +27,12 @@ class CountTable:
 
     variables: Sequence[CellVariable]
     sizes: Floats
-    _margins: dict[tuple[str, ...], "Tally"] = field(default_factory=dict, init=False, repr=False)
+    _margins: dict[tuple[str, ...], "CountTable"] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
-    def of(cls, variables: Sequence[CellVariable], sizes: Floats) -> "Tally":
+    def of(cls, variables: Sequence[CellVariable], sizes: Floats) -> "CountTable":
         """Repeated combinations add up."""
         if len(variables) == 1:
             only = variables[0].select_levels(variables[0].used())
@@ -53,7 +55,7 @@ class CountTable:
     def __getitem__(self, name: str) -> CellVariable:
         return self.variables[self.names.index(name)]
 
-    def over(self, names: Sequence[str], where: Array | None = None) -> "Tally":
+    def over(self, names: Sequence[str], where: Array | None = None) -> "CountTable":
         """The margin of these variables, in all or some of the combinations."""
         if where is not None:
             return CountTable.of([self[name].take(where) for name in names], self.sizes[where])

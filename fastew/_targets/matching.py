@@ -82,7 +82,7 @@ class LevelMatcher:
         self.where = where
         self.mismatches: list[Mismatch] = []
         self.matches: list[str] = []
-        self.vocabulary: dict[str, CellVariable] = {}
+        self.target_levels: dict[str, CellVariable] = {}
         self._strays: dict[str, list[object]] = {}
 
     def own(self, by_cell: Array) -> Array:
@@ -107,7 +107,7 @@ class LevelMatcher:
         if len(labels) > max(100, 10 * len(target.labels)) and not self.where:
             raise not_categorical(variable, int(self.all_rows.sum()))
         found = match_levels(variable, target)
-        self.vocabulary[name] = target
+        self.target_levels[name] = target
         pairs = zip(
             labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
         )

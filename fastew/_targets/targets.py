@@ -65,27 +65,25 @@ def _is_mapping(value: object) -> bool:
 
 
 def _from_population(
-    population_table: PopulationTable, on: list[Names] | None, by: Names
+    population: PopulationTable, on: list[Names] | None, by: Names
 ) -> TargetsByGroup:
     if on is None:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
-    present = [name for name in by if population_table.source.has(name)]
+    present = [name for name in by if population.source.has(name)]
     if not present:
-        return TargetsByGroup(
-            _normalised([population_table.margins(on)], population_table.is_unit_level)
-        )
+        return TargetsByGroup(_normalised([population.margins(on)], population.is_unit_level))
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
-    groups = population_table.counts(present)
+    groups = population.counts(present)
     filled = np.flatnonzero(groups.sizes > 0)
     sets: list[list[CountTable]] = [[] for _ in filled]
     for names in on:
-        joint = population_table.counts([*present, *names])
+        joint = population.counts([*present, *names])
         for group, count_tables in zip(filled, sets, strict=True):
             inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
             count_tables.append(joint.over(names, inside))
     return TargetsByGroup(
-        _normalised(sets, population_table.is_unit_level),
+        _normalised(sets, population.is_unit_level),
         [v.take(filled) for v in groups.variables],
     )
 

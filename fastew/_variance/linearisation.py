@@ -34,7 +34,7 @@ class Linearisation:
         for batch in [known] if full else np.split(known, range(at_once, len(known), at_once)):
             if not batch.size:
                 continue
-            slopes = [statistic.slopes(which) for which in batch]
+            slopes = [statistic.influence_coefficients(which) for which in batch]
             if self.design.cluster is None:
                 product = self._records(fine_cells, slopes, strata, sampled)
             else:

@@ -31,13 +31,15 @@ def _records(source: Source) -> MemorySource:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class ReplicateScheme:
     method: str
     count: int | None
     seed: int
 
     @classmethod
-    def of(cls, method: str, count: int | None, seed: int | None, source: Source) -> "Scheme":
+    def of(
+        cls, method: str, count: int | None, seed: int | None, source: Source
+    ) -> "ReplicateScheme":
         _records(source)
         check_choice("method", method, ("bootstrap", "jackknife"))
         for name, value, least in (("count", count, 2), ("seed", seed, 0)):
@@ -51,7 +53,7 @@ class Scheme:
 
 
 class Replication:
-    def __init__(self, chain: Chain, design: SampleDesign, scheme: Scheme) -> None:
+    def __init__(self, chain: Chain, design: SampleDesign, scheme: ReplicateScheme) -> None:
         self.chain, self.scheme = chain, scheme
         self.source = _records(chain.source)
         fine_cells = self.source.collapse(design.keys, reuse=chain.cells)
@@ -84,7 +86,7 @@ class Replication:
 
     def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
-        results = self._each(statistic.fine_cells, lambda _, sums, __: statistic.redo(sums))
+        results = self._each(statistic.fine_cells, lambda _, sums, __: statistic.recompute(sums))
         nothing = np.full(len(statistic.estimates), np.nan)
         deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
         deviations = deviations.reshape(self.count, len(nothing))
@@ -112,7 +114,7 @@ class Replication:
         out = np.empty((self.count, len(source)))
 
         def fill(replicate: int, sums: Floats, multipliers: Floats) -> bool:
-            weights = source.weigh(cells, self.chain.redo(sums))
+            weights = source.weigh(cells, self.chain.recompute(sums))
             np.multiply(weights, multipliers.take(self.psu), out=out[replicate])
             return True
 
@@ -120,7 +122,7 @@ class Replication:
         return (out if worked.all() else out[worked]).T
 
     def scales(self) -> Floats:
-        results = self._each(self.chain.cells, lambda _, sums, __: self.chain.redo(sums).size)
+        results = self._each(self.chain.cells, lambda _, sums, __: self.chain.recompute(sums).size)
         worked = np.array([result is not None for result in results], bool)
         return self._scales(worked)[worked]
 

@@ -113,7 +113,9 @@ class SampleDesign:
         psu[records[order]] = np.arange(len(records))
         return psu, strata[order]
 
-    def freedom(self, source: MemorySource, cells: Cells, domain: Array, count: int) -> Array:
+    def degrees_of_freedom(
+        self, source: MemorySource, cells: Cells, domain: Array, count: int
+    ) -> Array:
         """PSUs minus strata, among the records of each domain; `count` marks those in none."""
         psu, stratum = self.psus_of_records(source, np.ones(len(source), bool))
         domain = source.spread_out(cells, domain).astype(np.int64)

@@ -14,6 +14,6 @@ class Statistic:
     fine_cells: Cells
     estimates: Floats
     # For estimate p, the array by which a record's u = d·∂θ/∂d is d (slopes of its cell) · v.
-    slopes: Callable[[int], Floats]
+    influence_coefficients: Callable[[int], Floats]
     # The estimates again, with the whole chain redone on a replicate's cell sums.
-    redo: Callable[[Floats], Floats]
+    recompute: Callable[[Floats], Floats]

@@ -34,7 +34,7 @@ class Domains:
         return {v.name: v.labels[v.codes[rows]] for v in self.labels}
 
 
-class Analysis:
+class WeightedCells:
     def __init__(
         self, chain: Chain, keys: Iterable[GroupingKey] = (), values: Iterable[str] = ()
     ) -> None:
@@ -43,7 +43,7 @@ class Analysis:
         self.cell = self.fine_cells.within(chain.cells)
         self._spreading = slice(None) if self.fine_cells is chain.cells else self.cell
         self.factors = chain.last.factors[self._spreading]
-        self.live = chain.last.live[self._spreading]
+        self.has_weight = chain.last.has_weight[self._spreading]
 
     @cached_property
     def totals(self) -> Floats:
@@ -52,21 +52,21 @@ class Analysis:
 
     def variable(self, name: str) -> CellVariable:
         """A column's levels among the weighted rows."""
-        known = self.chain.vocabulary.get(name)
+        known = self.chain.target_levels.get(name)
         variable, changes = merge_spellings(
             self.fine_cells[name], known, from_text=self.fine_cells.from_text
         )
         if changes:
             warn(f"In column {name!r}, fastew read {listing(changes)}.")
-        return variable.select_levels(variable.used(self.live))
+        return variable.select_levels(variable.used(self.has_weight))
 
     def domains(self, by: Sequence[str]) -> Domains:
         if not by:
-            return Domains((~self.live).astype(np.intp), 1, ())
+            return Domains((~self.has_weight).astype(np.intp), 1, ())
         variables = [self.variable(name) for name in by]
-        inside = self.live.copy()
+        inside = self.has_weight.copy()
         for variable in variables:
-            if rows := self.fine_cells.rows[self.live & (variable.codes < 0)].sum():
+            if rows := self.fine_cells.rows[self.has_weight & (variable.codes < 0)].sum():
                 warn(f"{variable.name!r} is missing in {pluralise(rows)}, which are in no domain.")
             inside &= variable.codes >= 0
         if not inside.any():
@@ -80,7 +80,7 @@ class Analysis:
         )
 
     def sizes(self, domains: Domains, factors: Floats | None = None) -> tuple[Array, Floats]:
-        """Each domain's rows and effective sample size, by default under the last stage."""
+        """Each domain's rows and effective sample size, by default under the last step."""
         factors = self.factors if factors is None else factors
         squares = domains.sums(factors**2 * self.fine_cells.squared_weight_moments[0, 0])
         ess = domains.sums(factors * self.fine_cells.sums[0]) ** 2 / np.where(
@@ -99,7 +99,7 @@ class Analysis:
         """The chain's own sums, from sums over these cells."""
         return np.array([self.by_chain_cell(row) for row in sums[: len(self.chain.cells.sums)]])
 
-    def slopes(self, sums_bar: Floats, direct: Floats | None = None) -> Floats:
+    def influence_coefficients(self, sums_bar: Floats, direct: Floats | None = None) -> Floats:
         slopes = np.zeros(self.fine_cells.sums.shape) if direct is None else direct
         slopes[: len(sums_bar)] += sums_bar[:, self._spreading]
         return slopes
@@ -115,9 +115,9 @@ class Analysis:
         def slopes(which: int) -> Floats:
             direct, sums_bar = gradient(which), np.zeros(self.chain.cells.sums.shape)
             self.chain.backward(self.factors_bar(direct), sums_bar)
-            return self.slopes(sums_bar, self.factors * direct)
+            return self.influence_coefficients(sums_bar, self.factors * direct)
 
-        def redo(sums: Floats) -> Floats:
-            return estimate(self.chain.redo(self.cell_sums(sums))[self.cell] * sums)
+        def recompute(sums: Floats) -> Floats:
+            return estimate(self.chain.recompute(self.cell_sums(sums))[self.cell] * sums)
 
-        return Statistic(self.fine_cells, values, slopes, redo)
+        return Statistic(self.fine_cells, values, slopes, recompute)

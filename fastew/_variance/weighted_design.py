@@ -9,20 +9,20 @@ from fastew._base.typing import Floats
 from fastew._cells.cells import GroupingKey
 from fastew._steps.chain import Chain
 from fastew._variance.linearisation import Linearisation
-from fastew._variance.replication import Replication, Scheme
+from fastew._variance.replication import ReplicateScheme, Replication
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.statistic import Statistic
-from fastew._variance.weighted_cells import Analysis
+from fastew._variance.weighted_cells import WeightedCells
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class WeightedDesign:
     chain: Chain
     design: SampleDesign
-    scheme: Scheme | None = None
+    scheme: ReplicateScheme | None = None
 
-    def analyse(self, labels: Iterable[str] = (), values: Iterable[str] = ()) -> Analysis:
-        return Analysis(self.chain, [*map(GroupingKey, labels), *self.design.keys], values)
+    def cells_by(self, labels: Iterable[str] = (), values: Iterable[str] = ()) -> WeightedCells:
+        return WeightedCells(self.chain, [*map(GroupingKey, labels), *self.design.keys], values)
 
     def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
         if self.scheme:

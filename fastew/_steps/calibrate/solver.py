@@ -20,7 +20,7 @@ from fastew._kernels import raking
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.jit import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.base import Backward, Stage
+from fastew._steps.base import AppliedStep, Backward
 from fastew._targets.matching import MatchedMargin
 
 _LARGEST_DIRECT = 1_000
@@ -28,7 +28,7 @@ _PATIENCE = 25
 
 
 @dataclass(frozen=True)
-class Options:
+class CalibrationOptions:
     method: str = "raking"
     bounds: Limits = NO_LIMITS  # on each record's weight, in multiples of the mean weight
     ratio_bounds: Limits = NO_LIMITS
@@ -52,12 +52,12 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class CalibrationProblem:
     """The problem for one group of cells. A `total` of None keeps the incoming total."""
 
     margins: Sequence[MatchedMargin]
     total: float | None
-    options: Options
+    options: CalibrationOptions
     rows: int
     base_weights: Floats  # of each cell's records, where bounds need them
 
@@ -246,11 +246,12 @@ class Calibration:
             return "the total"
         entry = np.flatnonzero(self._wanted[at])[level - self._starts[at]]
         rows = pluralise(margin.rows[margin.entries == entry].sum())
-        return f"{level_of(margin.counts.variables, entry)!r} of {margin.name!r}{margin.where} ({rows})"
+        label = level_of(margin.counts.variables, entry)
+        return f"{label!r} of {margin.name!r}{margin.where} ({rows})"
 
 
 def _distance(
-    options: Options, mean: float
+    options: CalibrationOptions, mean: float
 ) -> tuple[Callable[[Floats], tuple[Floats, Floats]], float]:
     """F with its slope, and the η at which F is about `mean`."""
     if options.method == "linear":
@@ -280,9 +281,13 @@ def _conjugate_gradients(
 
 
 def solved(
-    title: str, problems: Sequence[Calibration], cells: Cells, previous: Stage, **details: Any
-) -> Stage:
-    """The stage that solves each group's problem on its own cells."""
+    title: str,
+    problems: Sequence[CalibrationProblem],
+    cells: Cells,
+    previous: AppliedStep,
+    **details: Any,
+) -> AppliedStep:
+    """The step that solves each group's problem on its own cells."""
     whole = len(problems[0].margins[0].cells) == len(cells)
     members = [slice(None) if whole else problem.margins[0].cells for problem in problems]
 
@@ -307,4 +312,6 @@ def solved(
         return solve(sums, factors)[:2]
 
     factors, backward, at_bound = solve(cells.sums, previous.factors)
-    return Stage(title, previous.live, forward, factors, backward, at_bound=at_bound, **details)
+    return AppliedStep(
+        title, previous.has_weight, forward, factors, backward, at_bound=at_bound, **details
+    )

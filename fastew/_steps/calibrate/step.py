@@ -10,19 +10,19 @@ from fastew._base.errors import InputError
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
-from fastew._steps.base import Stage, Step, require_positive
-from fastew._steps.calibrate.solver import Calibration, Options, solved
+from fastew._steps.base import AppliedStep, Step, require_positive
+from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem, solved
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, UnmatchedRows
 from fastew._targets.targets import TargetsByGroup, TargetSet
 
 
-class Calibrate(Step):
+class CalibrateStep(Step):
     def __init__(
         self,
         name: str,
         targets: TargetsByGroup,
-        options: Options,
+        options: CalibrationOptions,
         *,
         total: Any = None,
         by: tuple[str, ...] = (),
@@ -38,18 +38,18 @@ class Calibrate(Step):
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
-        self.limits_records = options.bounds != NO_LIMITS
+        self.bounds_each_record = options.bounds != NO_LIMITS
 
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
-        whole = LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+        whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
         matchers, problems = [whole], []
         for matcher, margins, total in self._groups(cells, whole):
             placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
             base_weights, rows = matcher.own(cells.max_base_weight), int(matcher.rows.sum())
             matchers.append(matcher)
-            problems.append(Calibration(placed, total, self.options, rows, base_weights))
+            problems.append(CalibrationProblem(placed, total, self.options, rows, base_weights))
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
             raise UnmatchedRows(mismatches)
         for matcher, problem in zip(matchers[1:], problems, strict=True):
@@ -66,7 +66,9 @@ class Calibrate(Step):
             previous,
             warnings=[*self.warnings, *(w for each in self.targets.sets for w in each.warnings)],
             matches=[match for matcher in matchers for match in matcher.matches],
-            vocabulary={name: v for matcher in matchers for name, v in matcher.vocabulary.items()},
+            target_levels={
+                name: v for matcher in matchers for name, v in matcher.target_levels.items()
+            },
             margins=[margin for problem in problems for margin in problem.margins],
         )
 
@@ -85,9 +87,9 @@ class Calibrate(Step):
             whole.raise_mismatches()
             whole.require_respondents(placed)
             set_of = placed.entries
-        vocabulary = whole.vocabulary
+        target_levels = whole.target_levels
         own = [
-            merge_spellings(cells[n], vocabulary.get(n), from_text=cells.from_text)[0]
+            merge_spellings(cells[n], target_levels.get(n), from_text=cells.from_text)[0]
             for n in self.by
         ]
         own = [variable.take(whole.cells) for variable in own]

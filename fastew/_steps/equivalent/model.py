@@ -15,7 +15,7 @@ from fastew._models.model_frame import ModelFrame
 from fastew._models.regression import Prediction, Regression, RegressionFit
 from fastew._models.response import CellResponse
 from fastew._models.variance_components import VarianceComponents
-from fastew._steps.base import Stage
+from fastew._steps.base import AppliedStep
 from fastew._steps.rescale import to_total
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
@@ -25,7 +25,7 @@ from fastew._targets.targets import TargetSet
 class EquivalentModel:
     """Incoming weights act as the model's base weights."""
 
-    model_frame: ModelFrame
+    frame: ModelFrame
     cell_of: Array
     response: CellResponse | None
     rows: int
@@ -33,7 +33,7 @@ class EquivalentModel:
     components: VarianceComponents
 
     def gather(self, by_cell: Floats) -> Floats:
-        return sum_by(self.cell_of, by_cell, self.model_frame.sample.length)
+        return sum_by(self.cell_of, by_cell, self.frame.sample.length)
 
     def unit_weights(self, sums: Floats, factors: Floats) -> Floats:
         """Factors under which the weights average 1, which is the scale of the penalty."""
@@ -48,9 +48,7 @@ class EquivalentModel:
         scaled = self.unit_weights(sums, factors)
         size = self.gather(scaled * sums[0])
         total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
-        return Regression(
-            self.model_frame.matrix, size, total, self.logistic, self.model_frame.terms.pooled
-        )
+        return Regression(self.frame.matrix, size, total, self.logistic, self.frame.terms.pooled)
 
     def backward(
         self, sums: Floats, factors: Floats, size_bar: Floats, total_bar: Floats, sums_bar: Floats
@@ -66,11 +64,11 @@ class EquivalentModel:
         return unscale(scaled_bar, sums_bar[0])
 
     def predict(self, sums: Floats, factors: Floats) -> Prediction:
-        model_frame = self.model_frame
-        fitted = self.regression(sums, factors).fit(self.components.penalty(model_frame.terms))
+        frame = self.frame
+        fitted = self.regression(sums, factors).fit(self.components.penalty(frame.terms))
         if not fitted.fit.converged:
             raise ConvergenceError("The model did not converge. Merge or pool its sparse levels.")
-        prediction = fitted.poststratify(model_frame.population, model_frame.shares)
+        prediction = fitted.poststratify(frame.population, frame.shares)
         if not prediction.is_estimable:
             raise self._not_estimable(prediction)
         return prediction
@@ -78,7 +76,7 @@ class EquivalentModel:
     def _not_estimable(self, prediction: Prediction) -> InputError | ConvergenceError:
         unsupported, population_cells = (
             np.flatnonzero(prediction.unsupported()),
-            self.model_frame.population_cells,
+            self.frame.population_cells,
         )
         if not unsupported.size:
             return ConvergenceError(
@@ -86,7 +84,7 @@ class EquivalentModel:
                 "usable limit. Pool or merge the sparse levels, or use family='linear'."
             )
         if population_cells is None:
-            where = listing(self.model_frame.terms.names[column] for column in unsupported)
+            where = listing(self.frame.terms.names[column] for column in unsupported)
         else:
             variables = list(population_cells.categoricals.values())
             levels = quoted((level_of(variables, cell) for cell in unsupported), 5)
@@ -150,21 +148,21 @@ class EquivalentFit:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AppliedModel(Stage):
+class AppliedModel(AppliedStep):
     """The `equivalent` step applied, with the fit behind it."""
 
     fit: EquivalentFit
 
 
-def latest_model(stages: Sequence[Stage]) -> AppliedModel | None:
-    return next((each for each in reversed(stages) if isinstance(each, AppliedModel)), None)
+def latest_model(applied: Sequence[AppliedStep]) -> AppliedModel | None:
+    return next((each for each in reversed(applied) if isinstance(each, AppliedModel)), None)
 
 
 def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
     separated = fitted.fit.separated
     if not separated.any():
         return []
-    terms, pattern = model.model_frame.terms, model.model_frame.matrix.pattern()
+    terms, pattern = model.frame.terms, model.frame.matrix.pattern()
     inside, outside = (pattern.totals(own.astype(float)) for own in (separated, ~separated))
     ones = pattern.totals((separated & (fitted.fit.mean > 0.5)).astype(float))
     alike = (ones == 0) | (ones == inside)
@@ -175,7 +173,7 @@ def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[s
             names.append(terms.names[column])
             unexplained &= ~own
     if unexplained.any():
-        variables = list(model.model_frame.sample.categoricals.values())
+        variables = list(model.frame.sample.categoricals.values())
         levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
         names.append(f"{pluralise(unexplained.sum(), 'cell')} ({levels})")
     return [

@@ -20,7 +20,7 @@ from fastew._models.variance_components import (
     estimate_components,
     given_components,
 )
-from fastew._steps.base import Backward, Bias, Stage, Step, require_positive
+from fastew._steps.base import AppliedStep, Backward, Bias, Step, require_positive
 from fastew._steps.equivalent.model import (
     AppliedModel,
     EquivalentFit,
@@ -35,7 +35,7 @@ from fastew._targets.targets import TargetSet
 _ROUNDING = 1e-12
 
 
-class Equivalent(Step):
+class EquivalentStep(Step):
     def __init__(
         self,
         formula: Formula,
@@ -72,10 +72,10 @@ class Equivalent(Step):
         ]
         self.values = response.values if response else ()
 
-    def apply(self, cells: Cells, previous: Stage) -> Stage:
+    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
         require_positive("equivalent", cells, previous)
         model, matcher = self._lay_out(cells, previous)
-        model_frame = model.model_frame
+        frame = model.frame
 
         def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> tuple[Floats, Backward]:
             # A factor that is 0 but for rounding would otherwise set the floor.
@@ -88,7 +88,7 @@ class Equivalent(Step):
                     "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
                     "or merge the sparse levels, or use family='linear'."
                 )
-            result, unscale = rescaled(sums[0], factors, factors * own, model_frame.size)
+            result, unscale = rescaled(sums[0], factors, factors * own, frame.size)
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
                 factors_bar, product_bar = unscale(result_bar, sums_bar[0])
@@ -108,35 +108,38 @@ class Equivalent(Step):
         known = self.population.warnings if isinstance(self.population, TargetSet) else ()
         return AppliedModel(
             f"{'logistic' if self.logistic else 'linear'} equivalent",
-            previous.live,
+            previous.has_weight,
             forward,
             *weigh(cells.sums, previous.factors, prediction),
             warnings=[*known, *separation_warnings(model, prediction.fitted)],
             matches=matcher.matches,
-            vocabulary=matcher.vocabulary,
-            margins=model_frame.margins,
+            target_levels=matcher.target_levels,
+            margins=frame.margins,
             fit=fitted,
             bias=_bias(fitted) if self.logistic else None,
         )
 
-    def _lay_out(self, cells: Cells, previous: Stage) -> tuple[EquivalentModel, LevelMatcher]:
-        formula, matcher = self.formula, LevelMatcher(cells.rows, np.flatnonzero(previous.live))
+    def _lay_out(self, cells: Cells, previous: AppliedStep) -> tuple[EquivalentModel, LevelMatcher]:
+        formula, matcher = (
+            self.formula,
+            LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight)),
+        )
         rows = int(matcher.rows.sum())
         unpooled = {name for term in formula.terms if not term.pooled for name in term.categoricals}
         for name in formula.categoricals:
             require_categorical(cells[name], int(cells.rows.sum()), pooled=name not in unpooled)
         response = None
         if self.response:
-            response = self.response.read(cells, previous.live)
+            response = self.response.read(cells, previous.has_weight)
             matcher.require_present(self.response.name, matcher.own(response.missing))
         if isinstance(self.population, PopulationTable):
-            model_frame = from_population(formula, cells, matcher, self.population)
+            frame = from_population(formula, cells, matcher, self.population)
         else:
-            model_frame = from_margins(formula, cells, matcher, self.population)
+            frame = from_margins(formula, cells, matcher, self.population)
         cell_of = np.zeros(len(cells), np.intp)  # the other cells have factor 0, so any will do
-        cell_of[matcher.cells] = model_frame.cell_of
+        cell_of[matcher.cells] = frame.cell_of
         model = EquivalentModel(
-            model_frame, cell_of, response, rows, self.logistic, VarianceComponents(np.zeros(0))
+            frame, cell_of, response, rows, self.logistic, VarianceComponents(np.zeros(0))
         )
         if self.response and response:
             size, total = matcher.own(cells.sums[0]), matcher.own(response.totals(cells.sums))
@@ -147,7 +150,7 @@ class Equivalent(Step):
         if formula.pooled:
             found = self.components or estimate_components(
                 model.regression(cells.sums, previous.factors),
-                model_frame.terms,
+                frame.terms,
                 model.squares(cells, previous.factors),
             )
             model = replace(model, components=found)
@@ -161,17 +164,16 @@ def _bias(fitted: EquivalentFit) -> Bias:
     @cache
     def imbalance() -> Floats:
         sums, incoming = fitted.cells.sums, fitted.incoming
-        prediction, model_frame = fitted.prediction, model.model_frame
+        prediction, frame = fitted.prediction, model.frame
         linear = replace(prediction.fitted.regression, logistic=False)
         # Least squares has about four times the information, so the same shrinkage needs this.
-        balanced = linear.fit(4 * model.components.penalty(model_frame.terms))
+        balanced = linear.fit(4 * model.components.penalty(frame.terms))
         factors = [
             prediction.factors,
-            balanced.poststratify(model_frame.population, model_frame.shares).factors,
+            balanced.poststratify(frame.population, frame.shares).factors,
         ]
         own, other = (
-            rescaled(sums[0], incoming, incoming * f[model.cell_of], model_frame.size)[0]
-            for f in factors
+            rescaled(sums[0], incoming, incoming * f[model.cell_of], frame.size)[0] for f in factors
         )
         return own - other
 
