@@ -41,14 +41,14 @@ def check(job: WeightingOptions, options: Check) -> None:
     Of a vector, the entry with the largest gap is shown.
     """
     with notices():
-        own = job != WeightingOptions() or options.estimate or options.by
-        if own and options.recorded:
+        has_files = job != WeightingOptions() or options.estimate or options.by
+        if has_files and options.recorded:
             raise InputError("Only the fixtures are recorded. Leave out --recorded.")
         if not options.recorded:
             require("survey")
         chosen = (
             _own_data.comparisons(job, options.estimate or (), options.by)
-            if own
+            if has_files
             else _table.comparisons()
         )
         if not chosen:

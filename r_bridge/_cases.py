@@ -100,10 +100,10 @@ def model(
     )
 
     def row(
-        quantity: str, own: Callable[[], Any], theirs: Callable[[], Any], tolerance: float
+        quantity: str, in_fastew: Callable[[], Any], theirs: Callable[[], Any], tolerance: float
     ) -> Comparison:
         return case.compare(
-            f"{family} {quantity}", own, theirs, SEPARATED if separated else tolerance
+            f"{family} {quantity}", in_fastew, theirs, SEPARATED if separated else tolerance
         )
 
     if not separated:  # where some coefficients are infinite
@@ -192,7 +192,7 @@ def calibration(
     targets = case.targets(on)
 
     def rows(method: str, **bounds: Any) -> Iterator[Comparison]:
-        name = f"{'bounded ' * bool(bounds)}{method} calibration"
+        name = f"bounded {method} calibration" if bounds else f"{method} calibration"
         ours = cache(lambda: case.survey.calibrate(targets, method=method, **bounds))
         theirs = cache(lambda: r.calibrate(case.in_r, targets, method=method, **bounds))
         yield case.compare(

@@ -19,12 +19,14 @@ def markdown() -> str:
         "| quantity | fixtures | tolerance | largest difference |",
         "| --- | --- | --- | --- |",
     ]
-    for (quantity, tolerance), own in rows.groupby(
+    for (quantity, tolerance), of_quantity in rows.groupby(
         ["quantity", "tolerance"], sort=False, dropna=False
     ):
         limit = "differs by definition" if pd.isna(tolerance) else f"{tolerance:.0e}"
-        fixtures = ", ".join(own["fixture"])
-        lines.append(f"| {quantity} | {fixtures} | {limit} | {own['difference'].max():.0e} |")
+        fixtures = ", ".join(of_quantity["fixture"])
+        lines.append(
+            f"| {quantity} | {fixtures} | {limit} | {of_quantity['difference'].max():.0e} |"
+        )
     return "\n".join([f"{len(rows)} comparisons, with {recording['versions']}:", "", *lines])
 
 

@@ -78,6 +78,7 @@ def beside_the_paper(study: Study, *, complete: bool) -> pd.DataFrame:
     for table, method, column, printed, expected in FIGURES:
         ours = f"{tables[table].loc[method, column]:.{len(expected.partition('.')[2])}f}"
         verdict = ("ok" if ours == expected else "MISMATCH") if complete else "too few draws"
-        quantity = f"{'ESS / n, ' * (table == 'ess-limit')}{method}: {column}"
+        prefix = "ESS / n, " if table == "ess-limit" else ""
+        quantity = f"{prefix}{method}: {column}"
         rows.append((quantity, ours, printed, expected, verdict))
     return pd.DataFrame(rows, columns=["quantity", "fastew", "paper", "expected", "verdict"])

@@ -43,7 +43,8 @@ def collected_warnings() -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called into fastew."""
     if (found := _collector.get()) is not None:
-        found += [message] * (message not in found)
+        if message not in found:
+            found.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -1,8 +1,8 @@
 """Records collapsed to the distinct combinations of some keys, with their sums."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class GroupingKey(NamedTuple):
 
     column: str
     kind: Literal["label", "missing", "zero", "size"] = "label"
+
+
+class RecordIndex:
+    """What a source needs to find the records of each cell again. Each source has its kind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,7 @@ class Cells:
     min_base_weight: Floats
     max_base_weight: Floats
     from_text: bool  # the labels come from a text file
-    record_index: Any  # what the source needs to find these cells' records again
+    record_index: RecordIndex
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -68,8 +72,8 @@ class Cells:
         if self is coarser:
             return np.arange(len(self))
         theirs = list(coarser.variables.values())
-        own = [self.variables.get(key) for key in coarser.variables]
-        same = [a for a, b in zip(own, theirs, strict=True) if a and _same_labels(a, b)]
+        ours = [self.variables.get(key) for key in coarser.variables]
+        same = [a for a, b in zip(ours, theirs, strict=True) if a and _same_labels(a, b)]
         if len(same) == len(theirs):
             found = find_cells(same, theirs) if theirs else np.zeros(len(self), np.intp)
             if found.min() >= 0 and (sum_by(found, self.rows, len(coarser)) == coarser.rows).all():
@@ -91,34 +95,3 @@ def data_changed() -> InputError:
 def sum_by(index: Array, amounts: Array, length: int) -> Floats:
     """The sum of the amounts with each index in `range(length)`."""
     return records.sum_by(readonly(index), readonly(np.asarray(amounts, float)), length)
-
-
-def moment_pairs(values: Sequence[object]) -> list[tuple[int, int]]:
-    """The lower triangle of v vᵀ, in the order in which sources list its sums."""
-    return [(a, b) for a in range(len(values) + 1) for b in range(a + 1)]
-
-
-def unpack_sums(table: Floats, values: Sequence[object], weighted: bool) -> dict[str, Any]:
-    """The sums of `Cells`, from rows laid out as the collapse kernel's columns are."""
-    pairs = moment_pairs(values)
-    if not np.isfinite(table.sum()):
-        raise InputError("Values or weights are too large to square. Express them in larger units.")
-    position = np.zeros((len(values) + 1,) * 2, np.intp)
-    for at, (a, b) in enumerate(pairs):
-        position[a, b] = position[b, a] = at
-    weighted_moments = table[position]
-    if weighted:
-        squared_weight_moments, (rows, min_base_weight, max_base_weight) = (
-            table[position + len(pairs)],
-            table[-3:],
-        )
-    else:
-        squared_weight_moments, rows = weighted_moments, table[0]
-        min_base_weight = max_base_weight = np.broadcast_to(1.0, rows.shape)
-    return {
-        "rows": rows.astype(np.int64),
-        "weighted_moments": weighted_moments,
-        "squared_weight_moments": squared_weight_moments,
-        "min_base_weight": min_base_weight,
-        "max_base_weight": max_base_weight,
-    }

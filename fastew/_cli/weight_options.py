@@ -204,7 +204,8 @@ class WeightingOptions:
         require(self, needs)
         raking = ("on", "rake_by", "total", "calibrate", "bounds", "tol", "max_iter")
         unused = [name for name in raking if not self.rakes and getattr(self, name) is not None]
-        unused += ["margins"] * bool(self.margins and self.population and not self.rakes)
+        if self.margins and self.population and not self.rakes:
+            unused.append("margins")
         unused += [name for name in ("trim", "poststratify") if self.raw and getattr(self, name)]
         if unused:
             raise InputError(

@@ -105,11 +105,11 @@ def _factorize(column: pd.Series) -> RecordCodes:
 
 def _encode_integers(values: Array) -> RecordCodes:
     values = readonly(values)
-    small = np.empty(len(values) * (values.itemsize > 1), np.int8)
+    small = np.empty(len(values) if values.itemsize > 1 else 0, np.int8)
 
     def ends(part: slice) -> tuple[int, int]:
-        own = values[part]
-        return narrow(own, small[part]) if small.size else (own.min(), own.max())
+        piece = values[part]
+        return narrow(piece, small[part]) if small.size else (piece.min(), piece.max())
 
     lows, highs = zip(*in_parallel(ends, parts(len(values))), strict=True)
     low, high = int(min(lows)), int(max(highs))

@@ -68,10 +68,10 @@ def match_levels(variable: CellVariable, target: CellVariable) -> Array:
         return np.arange(len(variable.labels))
     what = f"a level of {variable.name!r}"
     attempts = [
-        match(own.tolist(), theirs.tolist(), what)
-        for own in (variable.labels, variable.value_codes)
+        match(ours.tolist(), theirs.tolist(), what)
+        for ours in (variable.labels, variable.value_codes)
         for theirs in (target.labels, target.value_codes)
-        if own is not None and theirs is not None
+        if ours is not None and theirs is not None
     ]
     return max(attempts, key=lambda found: int((found >= 0).sum()))
 

@@ -38,9 +38,8 @@ class RowIndex:
 
 def index_rows(columns: Sequence[RecordCodes], length: int) -> RowIndex:
     grid = math.prod(column.radix for column in columns)
-    if (
-        grid > _SMALL_GRID and length
-    ):  # then it pays to find out which columns need no digit for missing
+    if grid > _SMALL_GRID and length:
+        # Now it pays to find out which columns need no digit for a missing value.
         columns = [
             replace(c, complete=c.complete or bool(c.codes.min() >= c.lowest)) for c in columns
         ]
@@ -68,15 +67,15 @@ def _hashed(columns: Sequence[RecordCodes], length: int) -> tuple[Array, Array]:
 def _keys(columns: Sequence[RecordCodes], length: int, dtype: type) -> Array:
     keys: Array = np.empty(length, dtype) if columns else np.zeros(length, dtype)
     digits = [
-        (readonly(column.codes), *np.array([column.radix * (at > 0), column.shift]).astype(dtype))
+        (readonly(column.codes), *np.array([column.radix if at else 0, column.shift]).astype(dtype))
         for at, column in enumerate(columns)
     ]
 
     def fill(part: slice) -> None:
         for block in blocks(part):
-            own = keys[block]
+            block_keys = keys[block]
             for codes, radix, shift in digits:
-                append_digit(own, codes[block], radix, shift)
+                append_digit(block_keys, codes[block], radix, shift)
 
     in_parallel(fill, parts(length))
     return keys

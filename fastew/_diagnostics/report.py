@@ -12,7 +12,7 @@ import pandas as pd
 from fastew._base.errors import InputError, collected_warnings, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
-from fastew._diagnostics.tables import own_balance, weight_distribution
+from fastew._diagnostics.tables import balance_on_used_margins, weight_distribution
 from fastew._files.write import replacing
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
@@ -73,7 +73,7 @@ class Report:
                         model_estimates.estimate(weighted, applied, [area]),
                     )
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
-        return cls(weighted, summary, own_balance(chain), estimates, noted)
+        return cls(weighted, summary, balance_on_used_margins(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
         import_extra("matplotlib", "report")

@@ -53,7 +53,7 @@ def step_table(chain: Chain) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def own_balance(chain: Chain) -> pd.DataFrame:
+def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
     """The balance on the margins that the chain's steps used, each as it was used last."""
     margins = {(m.name, m.where): m for step in chain.applied for m in step.margins}
     before, after = (chain.applied[at].factors * chain.cells.sums[0] for at in (0, -1))
@@ -75,10 +75,12 @@ def balance(chain: Chain, count_tables: Sequence[CountTable]) -> pd.DataFrame:
     for counts in count_tables:
         weighted_cells = WeightedCells(chain, map(GroupingKey, counts.names))
         fine_cells = weighted_cells.fine_cells
-        own = [_on_target_labels(fine_cells[target.name], target) for target in counts.variables]
+        in_sample = [
+            _on_target_labels(fine_cells[target.name], target) for target in counts.variables
+        ]
         before = chain.applied[0].factors[weighted_cells.cell] * fine_cells.sums[0]
-        known = (before > 0) & np.all([variable.codes >= 0 for variable in own], axis=0)
-        both = [stack(v.take(known), t) for v, t in zip(own, counts.variables, strict=True)]
+        known = (before > 0) & np.all([variable.codes >= 0 for variable in in_sample], axis=0)
+        both = [stack(v.take(known), t) for v, t in zip(in_sample, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])
         levels = [level_of(both, representative) for representative in representatives]
@@ -89,13 +91,13 @@ def balance(chain: Chain, count_tables: Sequence[CountTable]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _on_target_labels(own: CellVariable, target: CellVariable) -> CellVariable:
+def _on_target_labels(in_sample: CellVariable, target: CellVariable) -> CellVariable:
     """The target's labels, followed by those that only the sample has."""
-    found = match_levels(own, target)
-    extra = [at for at in np.flatnonzero(found < 0) if not is_missing_word(own.labels[at])]
+    found = match_levels(in_sample, target)
+    extra = [at for at in np.flatnonzero(found < 0) if not is_missing_word(in_sample.labels[at])]
     found[extra] = len(target.labels) + np.arange(len(extra))
-    labels = np.concatenate([target.labels.astype(object), own.labels[extra].astype(object)])
-    return CellVariable(own.name, own.map_levels(found), labels)
+    labels = np.concatenate([target.labels.astype(object), in_sample.labels[extra].astype(object)])
+    return CellVariable(in_sample.name, in_sample.map_levels(found), labels)
 
 
 def _frame(

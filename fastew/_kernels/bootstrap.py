@@ -12,10 +12,10 @@ def rao_wu(sizes: Array, shrinkage: Floats, uniforms: Floats) -> Floats:
     multipliers = np.empty(len(uniforms))
     start = 0
     for h, size in enumerate(sizes):
-        own, draws = multipliers[start : start + size], uniforms[start : start + size]
-        own[:] = 1.0 - shrinkage[h] if size > 1 else 1.0
+        in_stratum, draws = multipliers[start : start + size], uniforms[start : start + size]
+        in_stratum[:] = 1.0 - shrinkage[h] if size > 1 else 1.0
         per_draw = shrinkage[h] * size / max(size - 1, 1)
         for draw in range(size - 1):
-            own[np.uint64(draws[draw] * size)] += per_draw
+            in_stratum[np.uint64(draws[draw] * size)] += per_draw
         start += size
     return multipliers

@@ -92,10 +92,10 @@ def irls(
 
     def evaluate(beta: Floats) -> tuple[list[_Point], float]:
         def of_piece(piece: tuple[slice, ModelMatrix]) -> _Point:
-            cells, own = piece
-            eta = own.times(beta)
+            cells, rows = piece
+            eta = rows.times(beta)
             mean, variance, residual, deviance = family(eta, size[cells], total[cells])
-            return _Point(eta, mean, variance, own.totals(residual), deviance)
+            return _Point(eta, mean, variance, rows.totals(residual), deviance)
 
         points = in_parallel(of_piece, matrix.pieces)
         return points, sum(point.deviance for point in points) + stable_dot(penalty, beta * beta)

@@ -1,4 +1,4 @@
-"""Products with a design matrix X that is stored as one nonzero for each term and cell."""
+"""Products with a model matrix X that is stored as one nonzero for each term and cell."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,33 +28,37 @@ class ModelMatrix:
 
     @cached_property
     def pieces(self) -> list[tuple[slice, "ModelMatrix"]]:
-        """Runs of cells for threads to work on, each with its own design."""
+        """Runs of cells for threads to work on, each with its own matrix."""
         split = parts(self.columns.shape[1], self.width**2 // 16, _SMALLEST_PIECE)
         if len(split) == 1:
             return [(split[0], ModelMatrix(self.columns, self.width, self.values))]
         values = [None if self.values is None else self.values[:, at].copy() for at in split]
         return [
-            (at, ModelMatrix(self.columns[:, at].copy(), self.width, own))
-            for at, own in zip(split, values, strict=True)
+            (at, ModelMatrix(self.columns[:, at].copy(), self.width, piece_values))
+            for at, piece_values in zip(split, values, strict=True)
         ]
 
     def times(self, coefficients: Floats) -> Floats:
         """X β."""
         out = np.empty(self.columns.shape[1])
-        self._each(lambda cells, own: _times(own.columns, own.values, coefficients, out[cells]))
+        self._each(
+            lambda cells, piece: _times(piece.columns, piece.values, coefficients, out[cells])
+        )
         return out
 
     def totals(self, amounts: Floats) -> Floats:
         """Xᵀ a."""
         found = self._each(
-            lambda cells, own: _totals(own.columns, own.values, amounts[cells], own.width)
+            lambda cells, piece: _totals(piece.columns, piece.values, amounts[cells], piece.width)
         )
         return reduce(np.add, found)[:-1]
 
     def gram(self, weights: Floats) -> Floats:
         """Xᵀ diag(w) X, in O(S·T²)."""
         found = self._each(
-            lambda cells, own: _half_gram(own.columns, own.values, weights[cells], own.width)
+            lambda cells, piece: _half_gram(
+                piece.columns, piece.values, weights[cells], piece.width
+            )
         )
         return _mirrored(reduce(iadd, found))[:-1, :-1]
 
@@ -64,14 +68,14 @@ class ModelMatrix:
         return in_parallel(lambda piece: work(*piece), self.pieces)
 
     def pattern(self) -> "ModelMatrix":
-        """The same design with 1 for every nonzero."""
+        """The same matrix with 1 for every nonzero."""
         return self if self.values is None else ModelMatrix(self.columns, self.width)
 
     def beside(self, other: "ModelMatrix") -> "ModelMatrix":
-        """The columns of both designs, these first."""
+        """The columns of both matrices, these first."""
         width = self.width + other.width
-        own = np.where(self.columns == self.width, width, self.columns)
-        columns = np.vstack([own, other.columns + self.width]).astype(np.uint32)
+        left = np.where(self.columns == self.width, width, self.columns)
+        columns = np.vstack([left, other.columns + self.width]).astype(np.uint32)
         values = [np.ones(d.columns.shape) if d.values is None else d.values for d in (self, other)]
         return ModelMatrix(columns, width, np.vstack(values))
 
@@ -99,8 +103,13 @@ def _totals(columns: Array, values: Floats | None, amounts: Floats, width: int) 
 
 @kernel
 def _half_gram(columns: Array, values: Floats | None, weights: Floats, width: int) -> Floats:
-    """Each product on one side of the diagonal or the other."""
-    # Sorted cells share their first terms, whose products are added once for the whole run.
+    """Each product on one side of the diagonal or the other.
+
+    Sorted cells share their first terms, whose products are added once for the whole run. Take
+    cells (a, x), (a, y) and (b, x) with weights 1, 2 and 4. The first shares a with the next, so
+    it adds only x·a and x·x, and leaves its weight waiting. The second adds y·a and y·y with
+    weight 2, and then a·a with weight 2 + 1. The third shares nothing, and adds all three.
+    """
     out, waiting = np.zeros((width + 1, width + 1)), np.zeros(len(columns) + 1)
     for s in range(len(weights)):
         shared = 0

@@ -41,9 +41,9 @@ def _entries(levels: Array, starts: Array, packs: Array) -> Array:
     """Each cell's place in each pack's table, where the last margin changes fastest."""
     entries = np.zeros((len(packs) - 1, levels.shape[1]), np.uint32)
     radices, shifts = np.array([np.diff(starts), -starts[:-1]]).astype(np.uint32)
-    for pack, own in enumerate(entries):
+    for pack, of_pack in enumerate(entries):
         for margin in range(packs[pack], packs[pack + 1]):
-            append_digit(own, levels[margin], radices[margin], shifts[margin])
+            append_digit(of_pack, levels[margin], radices[margin], shifts[margin])
     return entries
 
 

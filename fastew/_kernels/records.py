@@ -16,9 +16,8 @@ def collapse(
 ) -> None:
     """Add each record to its slot's row of `table`.
 
-    The row holds the lower triangle of Σ d v vᵀ. With base weights, that of Σ d² v vᵀ follows,
-    and then the count, the smallest d and the largest. `centres` is as long as v: a tuple's
-    length is a compile-time constant, so the inner loops unroll.
+    `SumLayout` describes the row. `centres` is as long as v: a tuple's length is a compile-time
+    constant, so the inner loops unroll.
     """
     pairs = len(centres) * (len(centres) + 1) // 2
     width = np.uint64(pairs if base is None else 2 * pairs + 3)

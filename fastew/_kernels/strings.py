@@ -47,6 +47,9 @@ def number_strings(offsets: Array, words: Array, codes: Array, first_rows: Array
     """Fill `codes` and each label's first row. Returns the label count, or -1 for too many.
 
     Labels are compared by their length, their first and last 8 bytes, and any bytes between.
+    For "no", "yes", "no", the first two rows miss in the hash table and get the codes 0 and 1.
+    Both are under 8 bytes, so they also enter the table of short labels, in which `_recognise`
+    finds the third row with one comparison. The result is 2, with `first_rows` starting 0, 1.
     """
     lengths, numbers = np.full(_SLOTS, -1, np.int64), np.zeros(_SLOTS, np.int16)
     heads, tails = np.zeros(_SLOTS, np.uint64), np.zeros(_SLOTS, np.uint64)

@@ -46,9 +46,9 @@ def centred_products(
             left_shift, right_shift, m, n = m / common_weight[g], n / common_weight[g], 0.0, 0.0
         total = rows[g] * m * n
         for a in range(len(left)):
-            own = left[a, g] - left_shift * (a == 0)
-            total -= (n * own + m * (right[a, g] - right_shift * (a == 0))) * sums[a, g]
+            left_slope = left[a, g] - left_shift * (a == 0)
+            total -= (n * left_slope + m * (right[a, g] - right_shift * (a == 0))) * sums[a, g]
             for b in range(len(left)):
-                total += own * second[a, b, g] * (right[b, g] - right_shift * (b == 0))
+                total += left_slope * second[a, b, g] * (right[b, g] - right_shift * (b == 0))
         result += multipliers[stratum[g]] * total
     return result

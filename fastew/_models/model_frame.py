@@ -105,8 +105,10 @@ def population_cells_of(
 ) -> tuple[PredictorValues, Floats]:
     """The tally's inhabited cells, coded as the sample's `categoricals` are, and their sizes."""
     recoded = {
-        name: CellVariable(name, counts[name].recoded(match_levels(counts[name], own)), own.labels)
-        for name, own in categoricals.items()
+        name: CellVariable(
+            name, counts[name].recoded(match_levels(counts[name], in_sample)), in_sample.labels
+        )
+        for name, in_sample in categoricals.items()
     }
     numbers = {name: _population_number(counts[name]) for name in formula.numbers}
     population_cells, inhabited = (
@@ -131,8 +133,8 @@ def from_margins(
     for margin in margins:
         matcher.require_respondents(margin)
         for variable in margin.counts.variables:
-            own = variable.take(margin.entries).select_levels(_sample_order(cells, variable))
-            categoricals.setdefault(variable.name, own)
+            by_cell = variable.take(margin.entries).select_levels(_sample_order(cells, variable))
+            categoricals.setdefault(variable.name, by_cell)
     cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells)))
     terms = ModelColumns.of(formula.terms, sample)
     matrix = terms.matrix(sample)
@@ -178,13 +180,13 @@ def _number(
 ) -> Floats:
     names = _determining(counts, formula.categoricals, name)
     if names is None:
-        values = matcher.own(numbers_of(cells[name]))
+        values = matcher.select(numbers_of(cells[name]))
         matcher.require_present(name, ~np.isfinite(values))
         return values
-    lookup, own = counts.over([*names, name]), [aligned[factor] for factor in names]
-    found = find_cells(own, lookup.variables[:-1])
+    lookup, keys = counts.over([*names, name]), [aligned[factor] for factor in names]
+    found = find_cells(keys, lookup.variables[:-1])
     if (unknown := found < 0).any():
-        levels = dict.fromkeys(level_of(own, cell) for cell in np.flatnonzero(unknown))
+        levels = dict.fromkeys(level_of(keys, cell) for cell in np.flatnonzero(unknown))
         problem = f"The population gives no {name!r} for {quoted(levels)} of {quoted(names)}."
         matcher.flag(unknown, problem, "Add those cells to it.")
     return _population_number(lookup[name])[found]

@@ -106,8 +106,10 @@ class Prediction:
         """The population cells whose predictions the sample does not determine."""
         regression = self.fitted.regression
         gram = regression.matrix.gram((regression.size != 0).astype(float))
-        anywhere = np.cos(np.arange(len(gram))) * ~regression.pooled
-        unseen = anywhere - Cholesky(gram, regression.basis).solve((gram * anywhere).sum(axis=1))
+        # The part of a probe that the sample cannot see shows up in every undetermined cell. Any
+        # probe will do whose entries have no whole-number relation that could cancel.
+        probe = np.cos(np.arange(len(gram))) * ~regression.pooled
+        unseen = probe - Cholesky(gram, regression.basis).solve((gram * probe).sum(axis=1))
         return (np.abs(self.population.times(unseen)) > _BALANCED) & (self.shares > 0)
 
     def estimate_backward(self) -> tuple[Floats, Floats]:

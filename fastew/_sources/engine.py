@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 from typing import Any
@@ -14,15 +15,9 @@ import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import (
-    SIZE_CLASSES,
-    Cells,
-    GroupingKey,
-    data_changed,
-    moment_pairs,
-    unpack_sums,
-)
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, data_changed
 from fastew._cells.source import Extent, Source
+from fastew._cells.sum_layout import SumLayout
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.dialect import Dialect
 from fastew._columns.encoding import encode, from_arrow
@@ -34,6 +29,18 @@ MOST_CELLS = 5_000_000
 _PREVIEW = 20_000
 _LABELS = (nw.String, nw.Categorical, nw.Enum)
 _FLOATS = (nw.Float32, nw.Float64)
+
+
+@dataclass(frozen=True, eq=False)
+class CellKeys(RecordIndex):
+    """Each cell's keys as the engine gave them, to join on."""
+
+    table: pa.Table
+
+
+def _keys_of(cells: Cells) -> pa.Table:
+    assert isinstance(cells.record_index, CellKeys)
+    return cells.record_index.table
 
 
 class LazySource(Source):
@@ -221,8 +228,9 @@ class LazySource(Source):
         same_keys: Cells | None,
     ) -> Cells:
         base, vector = self._base(weights), self._vector(values, centres)
+        layout = SumLayout(len(values), weights is not None)
         scales = [base] if weights is None else [base, base * base]
-        products = [s * vector[a] * vector[b] for s in scales for a, b in moment_pairs(values)]
+        products = [s * vector[a] * vector[b] for s in scales for a, b in layout.pairs]
         sums = {f"m{at}": p if isinstance(p, nw.Expr) else None for at, p in enumerate(products)}
         if weights is not None:
             sums["rows"] = None
@@ -233,8 +241,8 @@ class LazySource(Source):
             values,
             centres,
             from_text=self.dialect is not None,
-            record_index=table.drop_columns(names),
-            **unpack_sums(_as_matrix(table, names), values, weights is not None),
+            record_index=CellKeys(table.drop_columns(names)),
+            **layout.unpack(_as_matrix(table, names)),
         )
 
     def _joined(self, frame: Any, cells: Cells, lookup: dict[str, Floats]) -> Any:
@@ -242,14 +250,17 @@ class LazySource(Source):
         left: dict[str, nw.Expr] = {"all": nw.lit(1, nw.Int64)} if not cells.variables else {}
         right = {"all": pa.array([1])} if left else {}
         for at, key in enumerate(cells.variables):
-            own, known = self._key(key), cells.record_index[f"k{at}"]
+            in_records, known = self._key(key), _keys_of(cells)[f"k{at}"]
             if known.null_count:  # null never equals null in a join, so it becomes a flag
-                left[f"n{at}"], right[f"n{at}"] = own.is_null(), known.is_null()
+                left[f"n{at}"], right[f"n{at}"] = in_records.is_null(), known.is_null()
                 if known.null_count == len(known):
                     continue
                 filler = known.drop_null()[0]
-                own, known = own.fill_null(filler.as_py()), pc.fill_null(known, filler)
-            left[f"k{at}"], right[f"k{at}"] = own, known
+                in_records, known = (
+                    in_records.fill_null(filler.as_py()),
+                    pc.fill_null(known, filler),
+                )
+            left[f"k{at}"], right[f"k{at}"] = in_records, known
         small = self._engine.small_table(pa.table({**right, **lookup}), self.native)
         return frame.with_columns(**left).join(nw.from_native(small), on=list(left), how="left")
 

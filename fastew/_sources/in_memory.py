@@ -10,8 +10,9 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, moment_pairs, unpack_sums
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex
 from fastew._cells.source import Extent, Source
+from fastew._cells.sum_layout import SumLayout
 from fastew._columns.categorical import CellVariable
 from fastew._columns.encoding import RecordCodes, flags
 from fastew._columns.row_index import RowIndex, index_rows
@@ -24,7 +25,7 @@ _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
-class CellSlots:
+class CellSlots(RecordIndex):
     index: RowIndex
     occupied: Array  # the slot of each cell
 
@@ -32,6 +33,11 @@ class CellSlots:
         table = np.zeros((*by_cell.shape[:-1], self.index.size), by_cell.dtype)
         table[..., self.occupied] = by_cell
         return table
+
+
+def _slots_of(cells: Cells) -> CellSlots:
+    assert isinstance(cells.record_index, CellSlots)
+    return cells.record_index
 
 
 class MemorySource(Source):
@@ -63,7 +69,7 @@ class MemorySource(Source):
 
     def spread_out(self, cells: Cells, by_cell: Array) -> Array:
         """Each record's entry of `by_cell`."""
-        return cells.record_index.by_slot(by_cell)[cells.record_index.index.slots]
+        return _slots_of(cells).by_slot(by_cell)[_slots_of(cells).index.slots]
 
     def weighted_values(self, cells: Cells) -> Floats:
         """d v for each record, with 0 for a missing value."""
@@ -83,7 +89,7 @@ class MemorySource(Source):
 
     def weigh(self, cells: Cells, factors: Floats) -> Floats:
         """Base weight × the factor of each record's cell."""
-        slots, by_slot = cells.record_index.index.slots, cells.record_index.by_slot(factors)
+        slots, by_slot = _slots_of(cells).index.slots, _slots_of(cells).by_slot(factors)
         out = np.empty(len(self))
 
         def fill(part: slice) -> None:
@@ -95,7 +101,7 @@ class MemorySource(Source):
 
     def contributions(self, cells: Cells, slopes: Floats) -> Floats:
         """d (slopes of the record's cell) · v, for each record."""
-        out, by_slot = np.zeros(len(self)), cells.record_index.by_slot(slopes)
+        out, by_slot = np.zeros(len(self)), _slots_of(cells).by_slot(slopes)
 
         def fill(part: slice) -> None:
             for block, arguments in self._blocks(cells, part):
@@ -105,14 +111,14 @@ class MemorySource(Source):
         return out
 
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
-        index, occupied = units.record_index.index, units.record_index.occupied
-        by_slot = [cells.record_index.by_slot(each) for each in slopes]
+        index, occupied = _slots_of(units).index, _slots_of(units).occupied
+        by_slot = [_slots_of(cells).by_slot(each) for each in slopes]
 
         def add_up(part: slice) -> Floats:
             totals = np.zeros((len(slopes), index.size))
             for block, arguments in self._blocks(cells, part):
-                for own, row in zip(by_slot, totals, strict=True):
-                    records.add_contributions(*arguments, own, index.slots[block], row)
+                for lookup, row in zip(by_slot, totals, strict=True):
+                    records.add_contributions(*arguments, lookup, index.slots[block], row)
             return totals
 
         split = parts(len(self), len(slopes) * index.size)
@@ -145,7 +151,7 @@ class MemorySource(Source):
 
     def _blocks(self, cells: Cells, part: slice) -> Iterator[tuple[slice, _Arguments]]:
         """The first arguments of the record kernels, block by block."""
-        slots, centres = cells.record_index.index.slots, (0.0, *cells.centres)
+        slots, centres = _slots_of(cells).index.slots, (0.0, *cells.centres)
         for block in blocks(part):
             base, values = self._base(self.weights, block), self._values(cells.values, block)
             yield block, (slots[block], base, values, centres)
@@ -196,29 +202,21 @@ class MemorySource(Source):
         same_keys: Cells | None,
     ) -> Cells:
         if same_keys:
-            index = same_keys.record_index.index
+            index = _slots_of(same_keys).index
         else:
             index = index_rows([self._key(key) for key in keys], len(self))
-        weighted = weights is not None
-        width = len(moment_pairs(values)) * (1 + weighted) + 3 * weighted
+        layout = SumLayout(len(values), weights is not None)
 
         def add_up(part: slice) -> Floats:
-            table = np.zeros((index.size, width))
-            if weighted:
-                table[:, -2] = np.inf
+            table = layout.empty(index.size)
             for block in blocks(part):
-                base, own = self._base(weights, block), self._values(values, block)
-                records.collapse(index.slots[block], base, own, (0.0, *centres), table)
+                base, numbers = self._base(weights, block), self._values(values, block)
+                records.collapse(index.slots[block], base, numbers, (0.0, *centres), table)
             return table
 
-        table, *others = in_parallel(add_up, parts(len(self), index.size * width))
-        added = slice(width - 2 * weighted)
-        for other in others:
-            table[:, added] += other[:, added]
-            if weighted:
-                np.minimum(table[:, -2], other[:, -2], out=table[:, -2])
-                np.maximum(table[:, -1], other[:, -1], out=table[:, -1])
-        occupied = (table[:, -3 if weighted else 0] != 0).nonzero()[0]
+        split = parts(len(self), index.size * layout.width)
+        table = reduce(layout.merge, in_parallel(add_up, split))
+        occupied = (table[:, layout.count] != 0).nonzero()[0]
         if same_keys:
             variables = same_keys.variables
         else:
@@ -230,7 +228,7 @@ class MemorySource(Source):
             centres,
             from_text=self.dialect is not None,
             record_index=CellSlots(index, occupied),
-            **unpack_sums(records.by_cell(table, occupied), values, weighted),
+            **layout.unpack(records.by_cell(table, occupied)),
         )
 
 

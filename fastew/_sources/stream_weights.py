@@ -72,12 +72,12 @@ def _weigh(table: Table, source: FileSource, cells: Cells, factors: Floats) -> F
     batch.weights = source.weights
     known = list(cells.variables.values())
     wanted = []
-    for own, theirs in zip(fine_cells.variables.values(), known, strict=True):
+    for in_batch, theirs in zip(fine_cells.variables.values(), known, strict=True):
         position = {label: at for at, label in enumerate(theirs.labels.tolist())}
-        found = np.array([position.get(label, -1) for label in own.labels.tolist()], np.intp)
+        found = np.array([position.get(label, -1) for label in in_batch.labels.tolist()], np.intp)
         if (found < 0).any():
             raise data_changed()
-        wanted.append(CellVariable(own.name, own.map_levels(found), theirs.labels))
+        wanted.append(CellVariable(in_batch.name, in_batch.map_levels(found), theirs.labels))
     cell = find_cells(wanted, known) if known else np.zeros(1, np.intp)
     if cell.min() < 0:
         raise data_changed()

@@ -20,7 +20,7 @@ _LARGEST_MATRIX = 2_000
 def differences(
     weighted: WeightedDesign, means: Ratios, reference: Any, confidence: float
 ) -> pd.DataFrame:
-    domains, own = means.domains, means.statistic
+    domains, by_domain = means.domains, means.statistic
     if domains.count < 2:
         raise InputError("A difference needs two domains or more. Name their column with by=.")
     levels = [level_of(domains.labels, domain) for domain in range(domains.count)]
@@ -41,19 +41,21 @@ def differences(
     )
 
     def recompute(sums: np.ndarray) -> np.ndarray:
-        estimates = own.recompute(sums)
+        estimates = by_domain.recompute(sums)
         return estimates[plus] - estimates[minus]
 
-    estimate = own.estimates[plus] - own.estimates[minus]
+    estimate = by_domain.estimates[plus] - by_domain.estimates[minus]
     contrast = Statistic(
-        own.fine_cells,
+        by_domain.fine_cells,
         estimate,
-        lambda p: own.influence_coefficients(plus[p]) - own.influence_coefficients(minus[p]),
+        lambda p: (
+            by_domain.influence_coefficients(plus[p]) - by_domain.influence_coefficients(minus[p])
+        ),
         recompute,
     )
     se = weighted.standard_errors(contrast)
     if weighted.chain.last.bias:
-        warn_of_bias(means, weighted.standard_errors(own))
+        warn_of_bias(means, weighted.standard_errors(by_domain))
     rows, ess = (
         sizes[means.domain[plus]] + sizes[means.domain[minus]]
         for sizes in means.weighted_cells.sizes(domains)

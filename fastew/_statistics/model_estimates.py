@@ -167,8 +167,8 @@ def _areas(
         variables = [in_natural_order(variable) for variable in variables]
     area_of, representatives = number_combinations(variables, len(sizes))
     areas = [
-        (frame.terms.matrix(population_cells.take(own)), sizes[own] / sizes[own].sum())
-        for own in members_of(area_of)
+        (frame.terms.matrix(population_cells.take(members)), sizes[members] / sizes[members].sum())
+        for members in members_of(area_of)
     ]
     return areas, [variable.take(representatives) for variable in variables]
 
@@ -178,12 +178,12 @@ def _sample_sizes(
 ) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
     fine_cells, step = weighted_cells.fine_cells, weighted_cells.chain.applied[position]
-    own = [
+    in_sample = [
         CellVariable(
             v.name, fine_cells[v.name].map_levels(match_levels(fine_cells[v.name], v)), v.labels
         )
         for v in labels
     ]
-    area = find_cells(own, labels) if labels else np.zeros(len(fine_cells), np.intp)
+    area = find_cells(in_sample, labels) if labels else np.zeros(len(fine_cells), np.intp)
     area = np.where(step.has_weight[weighted_cells.cell] & (area >= 0), area, count)
     return weighted_cells.sizes(Domains(area, count, labels), step.factors[weighted_cells.cell])

@@ -28,7 +28,7 @@ def quantiles(
     domains = weighted_cells.domains(by).within(~np.isnan(values))
     order = np.lexsort([values, domains.of])
     members = np.split(order, np.bincount(domains.of, minlength=domains.count).cumsum())
-    cumulative = [weighted_cells.totals[0][own].cumsum() for own in members[: domains.count]]
+    cumulative = [weighted_cells.totals[0][inside].cumsum() for inside in members[: domains.count]]
     domain = np.repeat(np.arange(domains.count), len(shares))
 
     def inverse(wanted: Floats) -> Floats:
@@ -54,9 +54,9 @@ def quantiles(
     reached = shares_below(weighted_cells.totals)
 
     def gradient(which: int) -> Floats:
-        own, result = members[domain[which]], np.zeros(weighted_cells.totals.shape)
-        residual = (values[own] <= estimate[which]) - reached[which]
-        result[0, own] = residual / cumulative[domain[which]][-1]
+        inside, result = members[domain[which]], np.zeros(weighted_cells.totals.shape)
+        residual = (values[inside] <= estimate[which]) - reached[which]
+        result[0, inside] = residual / cumulative[domain[which]][-1]
         return result
 
     freedom = weighted.design.degrees_of_freedom(

@@ -24,9 +24,9 @@ class NonresponseStep(Step):
         tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
         variables = [variable for variable, _ in tidied]
         matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
-        matcher.require_present(self.responded, matcher.own(np.isnan(responded)))
+        matcher.require_present(self.responded, matcher.select(np.isnan(responded)))
         for variable in variables:
-            matcher.require_present(variable.name, matcher.own(variable.codes < 0))
+            matcher.require_present(variable.name, matcher.select(variable.codes < 0))
         matcher.raise_mismatches()
         classes, representatives = number_combinations(variables, len(cells))
         has_weight = previous.has_weight & (responded == 1)

@@ -78,14 +78,14 @@ class LevelMatcher:
         self.cells = cells
         self.everything = len(cells) == len(rows)
         self.all_rows = rows
-        self.rows = self.own(rows)
+        self.rows = self.select(rows)
         self.where = where
         self.mismatches: list[Mismatch] = []
         self.matches: list[str] = []
         self.target_levels: dict[str, CellVariable] = {}
         self._strays: dict[str, list[object]] = {}
 
-    def own(self, by_cell: Array) -> Array:
+    def select(self, by_cell: Array) -> Array:
         return by_cell if self.everything else by_cell[self.cells]
 
     def flag(self, where: Mask, problem: str, remedy: str) -> None:
@@ -112,16 +112,18 @@ class LevelMatcher:
             labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
         )
         self.matches += [f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)]
-        own = CellVariable(name, self.own(variable.codes), labels)
-        aligned = CellVariable(name, own.recoded(found), target.labels)
+        in_sample = CellVariable(name, self.select(variable.codes), labels)
+        aligned = CellVariable(name, in_sample.recoded(found), target.labels)
         self._strays[name] = [x for x in labels[found < 0].tolist() if not is_missing_word(x)]
         if aligned.codes.min() < 0:
             blank = np.array([is_missing_word(label) for label in labels], bool)
-            missing = (aligned.codes < 0) & own.map_levels(blank, True)
+            missing = (aligned.codes < 0) & in_sample.map_levels(blank, True)
             self.require_present(name, missing)
             if (stray := (aligned.codes < 0) & ~missing).any():
                 unused = np.delete(target.labels, aligned.used()).tolist()
-                self._flag_levels([own], stray, "levels that the targets lack", unused, target)
+                self._flag_levels(
+                    [in_sample], stray, "levels that the targets lack", unused, target
+                )
         return aligned
 
     def place(self, variables: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:

@@ -100,10 +100,10 @@ def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:
     for counts in sorted(count_tables, key=lambda counts: len(counts.names)):
         found = match(names, counts.names, "a variable of the targets")
         if (found >= 0).all():
-            own = [
+            renamed = [
                 replace(counts.variables[at], name=n) for at, n in zip(found, names, strict=True)
             ]
-            return CountTable.of(own, counts.sizes)
+            return CountTable.of(renamed, counts.sizes)
     known = [":".join(counts.names) for counts in count_tables]
     wanted = ":".join(names)
     raise InputError(

@@ -35,8 +35,8 @@ class Strata:
         )
 
     def centres(self, totals: Floats) -> Floats:
-        own = totals / np.maximum(self.psus, 1)
-        return np.where(self.borrows_centre, totals.sum() / self.psus.sum(), own)
+        stratum_means = totals / np.maximum(self.psus, 1)
+        return np.where(self.borrows_centre, totals.sum() / self.psus.sum(), stratum_means)
 
 
 class SampleDesign:

@@ -93,14 +93,14 @@ class CalibrationProblem:
                 "another."
             )
         if options.is_bounded or options.method != "raking":
-            point, own_slope, absolute, clipped = self._newton(size, old, targets, total)
+            point, ratio_to_old, absolute, clipped = self._newton(size, old, targets, total)
         else:
             multipliers, sweeps = raking.rake(
                 levels.columns, self._starts, weights, targets, options.tol, options.max_iter
             )
             with np.errstate(all="ignore"):
-                own_slope = np.exp(levels.times(np.log(multipliers)))
-            new = old * own_slope
+                ratio_to_old = np.exp(levels.times(np.log(multipliers)))
+            new = old * ratio_to_old
             point, absolute = _Point(new, new), np.zeros(len(old), bool)
             clipped = absolute
             self._require_met(levels.totals(size * new), targets, sweeps, "")
@@ -110,7 +110,7 @@ class CalibrationProblem:
         def backward(new_bar: Floats) -> tuple[Floats, Floats]:
             explained = levels.times(system()(levels.totals(point.slope * new_bar)))
             residual = new_bar - size * explained
-            old_bar, size_bar = own_slope * residual, -new * explained
+            old_bar, size_bar = ratio_to_old * residual, -new * explained
             if self.total is None:  # the targets and the bounds both grow with the total
                 total_bar = stable_dot(new, size * explained + absolute * residual) / total
                 old_bar, size_bar = old_bar + total_bar * size, size_bar + total_bar * old
@@ -187,8 +187,8 @@ class CalibrationProblem:
         side = "upper" if capped else "lower"
         self._require_met(targets - shortfall, targets, iteration, side if limited else "")
         absolute = (new <= floor) | (new >= cap)
-        own_slope = np.divide(new, old, out=np.zeros(len(old)), where=~absolute & (old != 0))
-        return point, own_slope, absolute, at_low | at_high
+        ratio_to_old = np.divide(new, old, out=np.zeros(len(old)), where=~absolute & (old != 0))
+        return point, ratio_to_old, absolute, at_low | at_high
 
     def _require_room(self, size: Floats, low: Floats, high: Floats, targets: Floats) -> None:
         if (low > high).any():

@@ -33,8 +33,9 @@ class CalibrateStep(Step):
             raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
         if isinstance(total, Mapping) and not by:
             raise InputError("total can be a mapping only with by. Give one number.")
-        for each in total.values() if isinstance(total, Mapping) else [total] * (total is not None):
-            require_above_zero("total", each)
+        if total is not None:
+            for each in total.values() if isinstance(total, Mapping) else [total]:
+                require_above_zero("total", each)
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
@@ -47,7 +48,7 @@ class CalibrateStep(Step):
         matchers, problems = [whole], []
         for matcher, margins, total in self._groups(cells, whole):
             placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
-            base_weights, rows = matcher.own(cells.max_base_weight), int(matcher.rows.sum())
+            base_weights, rows = matcher.select(cells.max_base_weight), int(matcher.rows.sum())
             matchers.append(matcher)
             problems.append(CalibrationProblem(placed, total, self.options, rows, base_weights))
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
@@ -88,18 +89,18 @@ class CalibrateStep(Step):
             whole.require_respondents(placed)
             set_of = placed.entries
         target_levels = whole.target_levels
-        own = [
+        groups = [
             merge_spellings(cells[n], target_levels.get(n), from_text=cells.from_text)[0]
             for n in self.by
         ]
-        own = [variable.take(whole.cells) for variable in own]
-        for variable in own:
+        groups = [variable.take(whole.cells) for variable in groups]
+        for variable in groups:
             whole.require_present(variable.name, variable.codes < 0)
         whole.raise_mismatches()
-        group_of, representatives = number_combinations(own, len(whole.cells))
+        group_of, representatives = number_combinations(groups, len(whole.cells))
         for representative, inside in zip(representatives, members_of(group_of), strict=True):
-            level, margins = level_of(own, representative), sets[set_of[representative]]
-            where = f" where {joint_name(own)} is {level!r}"
+            level, margins = level_of(groups, representative), sets[set_of[representative]]
+            where = f" where {joint_name(groups)} is {level!r}"
             yield (
                 LevelMatcher(cells.rows, whole.cells[inside], where),
                 margins,

@@ -163,15 +163,15 @@ def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[s
     if not separated.any():
         return []
     terms, pattern = model.frame.terms, model.frame.matrix.pattern()
-    inside, outside = (pattern.totals(own.astype(float)) for own in (separated, ~separated))
+    inside, outside = (pattern.totals(members.astype(float)) for members in (separated, ~separated))
     ones = pattern.totals((separated & (fitted.fit.mean > 0.5)).astype(float))
     alike = (ones == 0) | (ones == inside)
     names, unexplained = [], separated.copy()
     for column in np.flatnonzero((inside > 0) & (outside == 0) & alike & ~terms.pooled):
-        own = pattern.columns[terms.block_of[column]] == column
-        if column and (own & unexplained).any():
+        members = pattern.columns[terms.block_of[column]] == column
+        if column and (members & unexplained).any():
             names.append(terms.names[column])
-            unexplained &= ~own
+            unexplained &= ~members
     if unexplained.any():
         variables = list(model.frame.sample.categoricals.values())
         levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)

@@ -57,7 +57,7 @@ class EquivalentStep(Step):
                 f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
             )
         if isinstance(population, PopulationTable):
-            own_numbers = numbers_from_sample(formula, population)
+            sample_numbers = numbers_from_sample(formula, population)
         elif logistic or formula.numbers:
             raise InputError(
                 f"{'A logistic model' if logistic else 'numeric()'} needs the joint population "
@@ -65,9 +65,9 @@ class EquivalentStep(Step):
                 "do not say. Pass a Population, use family='linear' with categories, or rake."
             )
         else:
-            own_numbers = []
+            sample_numbers = []
         self.keys = [
-            *map(GroupingKey, [*formula.categoricals, *own_numbers]),
+            *map(GroupingKey, [*formula.categoricals, *sample_numbers]),
             *(response.keys if response else ()),
         ]
         self.values = response.values if response else ()
@@ -80,21 +80,21 @@ class EquivalentStep(Step):
         def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> tuple[Floats, Backward]:
             # A factor that is 0 but for rounding would otherwise set the floor.
             noise = _ROUNDING * np.abs(prediction.factors).mean()
-            own = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
+            multipliers = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
                 model.cell_of
             ]
-            if stable_dot(sums[0], factors * own) <= 0:
+            if stable_dot(sums[0], factors * multipliers) <= 0:
                 raise ConvergenceError(
                     "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
                     "or merge the sparse levels, or use family='linear'."
                 )
-            result, unscale = rescaled(sums[0], factors, factors * own, frame.size)
+            result, unscale = rescaled(sums[0], factors, factors * multipliers, frame.size)
 
             def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
                 factors_bar, product_bar = unscale(result_bar, sums_bar[0])
                 bars = prediction.factors_backward(model.gather(product_bar * factors))
                 through_model = model.backward(sums, factors, *bars, sums_bar)
-                return factors_bar + product_bar * own + through_model
+                return factors_bar + product_bar * multipliers + through_model
 
             return result, backward
 
@@ -131,7 +131,7 @@ class EquivalentStep(Step):
         response = None
         if self.response:
             response = self.response.read(cells, previous.has_weight)
-            matcher.require_present(self.response.name, matcher.own(response.missing))
+            matcher.require_present(self.response.name, matcher.select(response.missing))
         if isinstance(self.population, PopulationTable):
             frame = from_population(formula, cells, matcher, self.population)
         else:
@@ -142,7 +142,7 @@ class EquivalentStep(Step):
             frame, cell_of, response, rows, self.logistic, VarianceComponents(np.zeros(0))
         )
         if self.response and response:
-            size, total = matcher.own(cells.sums[0]), matcher.own(response.totals(cells.sums))
+            size, total = matcher.select(cells.sums[0]), matcher.select(response.totals(cells.sums))
             if self.response.constant or not total.any() or np.array_equal(size, total):
                 raise self.response.constant_error(
                     rows, float(response.centre + total[0] / size[0])
@@ -172,10 +172,10 @@ def _bias(fitted: EquivalentFit) -> Bias:
             prediction.factors,
             balanced.poststratify(frame.population, frame.shares).factors,
         ]
-        own, other = (
+        logistic, other = (
             rescaled(sums[0], incoming, incoming * f[model.cell_of], frame.size)[0] for f in factors
         )
-        return own - other
+        return logistic - other
 
     return Bias(
         imbalance,
