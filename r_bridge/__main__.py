@@ -25,6 +25,8 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class Check:
+    """The options that `check` adds to those of the weighting."""
+
     estimate: Annotated[list[str] | None, option("COLUMN", "A mean to compare. Repeatable.")] = None
     by: Annotated[str | None, option("COLUMN", "Domains for the means.")] = None
     recorded: Annotated[bool, option(None, "Use R's recorded results.", "--recorded")] = False

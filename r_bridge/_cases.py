@@ -167,6 +167,7 @@ def total_of(targets: r.Targets) -> float:
 
 
 def raking(case: Case, targets: r.Targets, outcome: str | None) -> Iterator[Comparison]:
+    """The raked weights, and with an `outcome` its mean."""
     ours = cache(lambda: case.survey.rake(targets, total=total_of(targets)))
     theirs = cache(lambda: r.rake(case.in_r, targets))
     yield case.compare(
@@ -189,6 +190,7 @@ def raking(case: Case, targets: r.Targets, outcome: str | None) -> Iterator[Comp
 def calibration(
     case: Case, on: Sequence[str], outcome: str, limits: tuple[float, float]
 ) -> Iterator[Comparison]:
+    """Calibration by each distance, with and without `limits` on the ratios."""
     targets = case.targets(on)
 
     def rows(method: str, **bounds: Any) -> Iterator[Comparison]:
@@ -273,6 +275,8 @@ def statistics(
 
 
 def pooled(case: Case, family: str, response: str) -> Iterator[Comparison]:
+    """A pooled model against mgcv with its sd given, and against lme4 with it estimated."""
+
     def fitted(formula: str, sd: float | None = None) -> Any:
         return case.survey.equivalent(formula, case.population, family=family, sd=sd).model
 

@@ -34,6 +34,7 @@ _NOT_COMPARED = [
 
 
 def comparisons(job: WeightingOptions, outcomes: Sequence[str], by: str | None) -> list[Comparison]:
+    """The comparisons for the weighting that the options describe, and for the means."""
     for option in fields(job):
         if option.name in _NOT_COMPARED and getattr(job, option.name):
             flag = option.name.replace("_", "-")

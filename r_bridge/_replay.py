@@ -58,6 +58,7 @@ FIGURES = [
 
 
 def replay(replications: int, advance: Callable[[int], None]) -> Study:
+    """The study on the first of the published samples."""
     shares = {name: np.array(values) for name, values in _births.SHARES.items()}
     drawn = call("published_population", shares, 1_000_000)
     births = _births.as_frame({name: drawn.pop(name) for name in _births.VARIABLES}).assign(**drawn)

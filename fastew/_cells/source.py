@@ -80,6 +80,7 @@ class Source(ABC):
     def require_range(
         self, column: str, low: float, high: float, rule: str, *, allow_missing: bool = False
     ) -> None:
+        """Refuse a column with a value outside [low, high], giving `rule` as the reason."""
         extent = self.extent(column)
         if extent.low < low or extent.high > high or (extent.has_missing and not allow_missing):
             count, first = self._outside(column, low, high, not allow_missing)

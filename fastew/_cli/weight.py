@@ -22,6 +22,8 @@ from fastew._files.write import check_writable, output_format
 
 @dataclass(frozen=True)
 class EstimateOptions:
+    """The options that say what to estimate."""
+
     estimate: Annotated[list[str] | None, option("COLUMN", "A mean to estimate. Repeatable.")] = (
         None
     )
@@ -109,6 +111,8 @@ class EstimateOptions:
 
 @dataclass(frozen=True)
 class OutputOptions:
+    """The options that say what to write."""
+
     output: Annotated[
         Path | None, option("FILE", "Write the rows and weights.", "--output", "-o")
     ] = None

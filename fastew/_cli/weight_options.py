@@ -72,6 +72,8 @@ def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
 
 @dataclass(frozen=True)
 class WeightingOptions:
+    """The options that say which records to weight, and how."""
+
     sample: Annotated[
         list[str] | None,
         typer.Argument(metavar="SAMPLE...", help="A file, or the parts of one table."),

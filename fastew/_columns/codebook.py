@@ -12,6 +12,8 @@ from fastew._columns.categorical import CellVariable
 
 @dataclass(frozen=True)
 class Codebook:
+    """What a file says about its columns, by column name."""
+
     format: str
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     column_labels: dict[str, str] = field(default_factory=dict)

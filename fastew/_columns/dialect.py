@@ -9,6 +9,8 @@ from fastew._columns.number_parsing import Notation
 
 @dataclass(frozen=True)
 class Dialect:
+    """The delimiter, encoding and number notation of a text table, and its header."""
+
     delimiter: str = ","
     notation: Notation | None = None  # None when the file gives no sign either way
     encoding: str = "utf-8"

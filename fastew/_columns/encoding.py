@@ -66,6 +66,7 @@ def from_arrow(column: pa.ChunkedArray) -> pd.Series:
 
 
 def encode(column: pd.Series) -> RecordCodes:
+    """The column as codes and labels, by the fastest way that its type allows."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return RecordCodes(column.array.codes, _as_labels(dtype.categories))

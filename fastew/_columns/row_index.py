@@ -18,6 +18,8 @@ _LARGEST_KEY = 1 << 63
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
+    """The slot of each row, among `size` slots of which some may be empty."""
+
     columns: Sequence[RecordCodes]
     slots: Array  # one a row
     size: int

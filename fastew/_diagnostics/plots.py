@@ -44,6 +44,7 @@ def margins(balance: pd.DataFrame) -> Figure:
 
 
 def weights(values: Floats, rows: Array) -> Figure:
+    """A histogram of the weights, where `rows` records have each of the `values`."""
     figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
     axes = figure.subplots()
     ends = min(values.min(), 0), max(values.max() * 1.02, 2)

@@ -29,6 +29,8 @@ Answer = tuple[str, pd.DataFrame]
 
 @dataclass(frozen=True, eq=False)
 class Report:
+    """What the report shows, ready to be drawn or written."""
+
     weighted: WeightedDesign
     summary: Summary
     balance: pd.DataFrame

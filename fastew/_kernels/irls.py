@@ -20,6 +20,8 @@ _SINGULAR = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class IrlsResult:
+    """The coefficients, and what the last iteration found at them."""
+
     coefficients: Floats
     mean: Floats  # p, by cell
     variance: Floats  # v = p(1 - p), or 1 for the linear family

@@ -20,12 +20,16 @@ _WRAPPERS = {"numeric": True, "factor": False, "C": False}
 
 
 class Predictor(NamedTuple):
+    """A column named in a formula."""
+
     name: str
     numeric: bool | None = None  # None leaves the choice to the model
 
 
 @dataclass(frozen=True)
 class Term:
+    """A product of predictors. The intercept has none."""
+
     predictors: tuple[Predictor, ...]
     pooled: bool = False
 

@@ -54,6 +54,8 @@ class TermColumns:
 
 
 class ModelColumns:
+    """The columns of a model matrix, term by term."""
+
     def __init__(self, blocks: Sequence[TermColumns]) -> None:
         self.blocks = blocks
         widths = [block.width for block in blocks]
@@ -91,6 +93,7 @@ class ModelColumns:
         return [block.name(column) for block in self.blocks for column in range(block.width)]
 
     def matrix(self, cells: PredictorValues) -> ModelMatrix:
+        """The model matrix of these cells."""
         columns = np.empty((len(self.blocks), cells.length), np.uint32)
         values = np.ones(columns.shape) if cells.numbers else None
         for at, block in enumerate(self.blocks):

@@ -64,6 +64,7 @@ def _determining(
 def from_population(
     formula: Formula, cells: Cells, matcher: LevelMatcher, population: PopulationTable
 ) -> ModelFrame:
+    """The model frame for a joint population table."""
     counts = population.counts([*formula.categoricals, *formula.numbers])
     size = float(counts.sizes.sum())
     aligned = {name: matcher.align(cells[name], counts[name]) for name in formula.categoricals}

@@ -59,6 +59,8 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
+    """A regression, the penalty that it was fitted under, and the result."""
+
     regression: Regression
     penalty: Floats
     fit: IrlsResult

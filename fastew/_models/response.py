@@ -39,6 +39,7 @@ class Response:
         return (self.name,) if self.numeric else ()
 
     def read(self, cells: Cells, has_weight: Mask) -> "CellResponse":
+        """The response in these cells. Only those with a weight decide its two labels."""
         if self.numeric:
             row, centre = cells.row_of(self.name), cells.centre_of(self.name)
             return CellResponse(row, np.ones(len(cells)), centre, cells.lacks(self.name), None)

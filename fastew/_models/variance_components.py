@@ -33,6 +33,7 @@ class VarianceComponents:
 
 
 def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> VarianceComponents:
+    """The standard deviations that the user gave, as one number or by term."""
     if not pooled:
         raise InputError(
             "sd applies to pooled terms such as (1 | state), and the formula has none."

@@ -44,6 +44,8 @@ def _keys_of(cells: Cells) -> pa.Table:
 
 
 class LazySource(Source):
+    """A lazy frame, queried through Narwhals."""
+
     def __init__(
         self,
         native: Any,

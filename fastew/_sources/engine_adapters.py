@@ -31,6 +31,8 @@ class Engine:
 
 
 class DuckDB(Engine):
+    """DuckDB relations."""
+
     def renamed(self, frame: Any, names: Sequence[str]) -> Any:
         from duckdb import SQLExpression
 
@@ -55,6 +57,8 @@ class DuckDB(Engine):
 
 
 class Polars(Engine):
+    """Polars' lazy frames."""
+
     def small_table(self, table: pa.Table, beside: Any) -> Any:
         import polars
 
@@ -71,6 +75,8 @@ class Polars(Engine):
 
 
 class Dask(Engine):
+    """Dask's data frames."""
+
     def renamed(self, frame: Any, names: Sequence[str]) -> Any:
         return frame.rename(columns=dict(zip(frame.columns, names, strict=True)))
 
@@ -86,6 +92,8 @@ class Dask(Engine):
 
 
 class Spark(Engine):
+    """PySpark's data frames."""
+
     def renamed(self, frame: Any, names: Sequence[str]) -> Any:
         return frame.toDF(*names)
 

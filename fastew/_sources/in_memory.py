@@ -26,6 +26,8 @@ _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 
 @dataclass(frozen=True, eq=False)
 class CellSlots(RecordIndex):
+    """Each record's slot, and the slot of each cell."""
+
     index: RowIndex
     occupied: Array  # the slot of each cell
 
@@ -41,6 +43,8 @@ def _slots_of(cells: Cells) -> CellSlots:
 
 
 class MemorySource(Source):
+    """Records that the kernels can read directly."""
+
     def __init__(self, table: Table, role: str) -> None:
         super().__init__(table.names, role, table.dialect)
         if not len(table):

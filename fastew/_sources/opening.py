@@ -15,6 +15,7 @@ from fastew._sources.in_memory import MemorySource
 
 
 def open_source(data: Any, role: str) -> Source:
+    """The records of any kind of table. `role` names it in messages."""
     if isinstance(data, Source):
         return data
     if (table := open_table(data)) is not None:

@@ -26,6 +26,8 @@ _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 4 * 122_880  # whole row groups, as DuckDB
 
 
 class FileSource(LazySource):
+    """Files that DuckDB scans each time that their records are needed."""
+
     def __init__(self, file: File, role: str) -> None:
         self.paths = paths_of(file)
         self._file = file

@@ -20,6 +20,7 @@ _LARGEST_MATRIX = 2_000
 def differences(
     weighted: WeightedDesign, means: Ratios, reference: Any, confidence: float
 ) -> pd.DataFrame:
+    """Each domain's mean minus the reference's, or every pair of domains."""
     domains, by_domain = means.domains, means.statistic
     if domains.count < 2:
         raise InputError("A difference needs two domains or more. Name their column with by=.")
@@ -76,6 +77,7 @@ def differences(
 
 
 def covariance(weighted: WeightedDesign, means: Ratios) -> pd.DataFrame:
+    """The covariance matrix of the means, with their labels."""
     count = len(means.domain)
     if count > _LARGEST_MATRIX:
         raise InputError(

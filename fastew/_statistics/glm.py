@@ -21,6 +21,7 @@ from fastew._variance.weighted_design import WeightedDesign
 
 
 def glm(weighted: WeightedDesign, text: str, family: str, confidence: float) -> pd.DataFrame:
+    """The coefficients of the formula in `text`, with t intervals."""
     from scipy.special import stdtr
 
     check_choice("family", family, ("linear", "logistic"))

@@ -118,6 +118,7 @@ def _observed(
 def mean_or_total(
     weighted: WeightedDesign, column: str, by: Sequence[str], *, mean: bool
 ) -> Ratios:
+    """Of a numeric column, or of each level of a column of labels."""
     if weighted.chain.source.is_numeric(column):
         weighted_cells = weighted.cells_by(by, [column])
         domains = _observed(weighted_cells, by, column, weighted_cells.fine_cells.lacks(column))
@@ -189,6 +190,7 @@ def to_frame(
     interval: str = "wald",
     deff: bool | str = False,
 ) -> pd.DataFrame:
+    """The estimates with their standard errors, intervals and sample sizes."""
     check_choice("deff", deff, (False, True, "replace"))
     critical_value(confidence)
     if interval == "logit" and not ratios.levels:
@@ -215,6 +217,7 @@ def to_frame(
 
 
 def warn_of_bias(ratios: Ratios, se: Floats) -> None:
+    """Warn where the weights shift an estimate by more than its standard error."""
     weighted_cells = ratios.weighted_cells
     weights = ratios.domains.sums(weighted_cells.totals[0])
     if ratios.bottom is not None and (weights < 0).any():

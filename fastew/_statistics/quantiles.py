@@ -18,6 +18,7 @@ from fastew._variance.weighted_design import WeightedDesign
 def quantiles(
     weighted: WeightedDesign, column: str, q: Any, by: Sequence[str], confidence: float
 ) -> pd.DataFrame:
+    """One row for each domain and share in `q`."""
     chain = weighted.chain
     source = in_memory(chain.source, "quantile()", "Take mean() of an indicator column")
     shares = _as_shares(q)

@@ -26,6 +26,7 @@ def critical_value(confidence: float, freedom: Array | None = None) -> Any:
 def interval_ends(
     estimate: Floats, se: Floats, ess: Floats, confidence: float, interval: str
 ) -> tuple[Floats, Floats]:
+    """The lower and upper ends of each confidence interval."""
     check_choice("interval", interval, ("wald", "logit"))
     z = critical_value(confidence)
     if interval == "wald":

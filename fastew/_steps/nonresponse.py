@@ -14,6 +14,8 @@ from fastew._targets.matching import LevelMatcher
 
 
 class NonresponseStep(Step):
+    """Moves the weight of each class's nonrespondents to its respondents."""
+
     def __init__(self, responded: str, by: tuple[str, ...]) -> None:
         self.responded, self.by = responded, by
         self.keys = [GroupingKey(name) for name in (responded, *by)]

@@ -19,6 +19,7 @@ from fastew._targets.targets import TargetsByGroup, resolve
 
 
 def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> EquivalentStep:
+    """The step for a formula and a population, or margins."""
     check_choice("family", family, ("logistic", "linear"))
     formula, logistic = parse(text), family == "logistic"
     if not isinstance(population, PopulationTable):
@@ -38,6 +39,7 @@ def calibration(
     total: Any,
     by: Any,
 ) -> CalibrateStep:
+    """The step that rakes, calibrates or poststratifies, as `name` says."""
     require_above_zero("tol", options.tol)
     if not isinstance(options.max_iter, Integral) or options.max_iter < 1:
         raise InputError(f"max_iter must be a whole number from 1 up, not {options.max_iter!r}.")

@@ -9,6 +9,8 @@ from fastew._steps.rescale import rescaled
 
 
 class PositiveStep(Step):
+    """Raises nonpositive factors to the floor, and keeps the total."""
+
     def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
         has_weight = previous.has_weight
 

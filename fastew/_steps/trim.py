@@ -12,6 +12,8 @@ from fastew._targets.matching import MatchedMargin
 
 
 class TrimStep(Step):
+    """A bounded calibration whose only margin is the total."""
+
     bounds_each_record = True
 
     def __init__(self, lower: float | None, upper: float | None) -> None:

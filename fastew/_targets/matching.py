@@ -131,6 +131,7 @@ class LevelMatcher:
         return self.place_aligned(aligned, counts)
 
     def place_aligned(self, aligned: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
+        """Find each cell's entry of `counts`, given variables that `align` has relabelled."""
         entries = find_cells(aligned, counts.variables)
         if entries.min() < 0:
             known = np.all([variable.codes >= 0 for variable in aligned], axis=0)

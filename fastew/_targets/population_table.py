@@ -27,6 +27,7 @@ class PopulationTable:
             self._find_totals(self.source.columns_holding(TOTAL_WORDS))
 
     def counts(self, names: Sequence[str]) -> CountTable:
+        """The sizes of the combinations of these variables, without rows of totals."""
         names = tuple(names)
         if names not in self._count_tables:
             cells = self.source.collapse(map(GroupingKey, [*names, *self._totals]))

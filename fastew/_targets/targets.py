@@ -43,6 +43,7 @@ class TargetsByGroup:
 
 
 def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
+    """Any form of targets as margins of shares: those in `on`, for each group of `by`."""
     if isinstance(targets, PopulationTable):
         return _from_population(targets, on, by)
     if not isinstance(targets, Mapping):

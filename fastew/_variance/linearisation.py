@@ -20,6 +20,8 @@ _ESTIMATES_AT_ONCE = 64
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
+    """Variances from the derivative of the chain."""
+
     chain: Chain
     design: SampleDesign
 

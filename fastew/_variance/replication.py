@@ -32,6 +32,8 @@ def _records(source: Source) -> MemorySource:
 
 @dataclass(frozen=True)
 class ReplicateScheme:
+    """Which replicates to draw."""
+
     method: str
     count: int | None
     seed: int
@@ -53,6 +55,8 @@ class ReplicateScheme:
 
 
 class Replication:
+    """The replicates of one chain under one design."""
+
     def __init__(self, chain: Chain, design: SampleDesign, scheme: ReplicateScheme) -> None:
         self.chain, self.scheme = chain, scheme
         self.source = _records(chain.source)

@@ -40,6 +40,8 @@ class Strata:
 
 
 class SampleDesign:
+    """The strata, clusters and fpc of a source, checked when it is built."""
+
     def __init__(
         self, source: Source, strata: str | None, cluster: str | None, fpc: str | None, lonely: str
     ) -> None:

@@ -35,6 +35,8 @@ class Domains:
 
 
 class WeightedCells:
+    """The chain's cells, split by a statistic's columns, with their final factors."""
+
     def __init__(
         self, chain: Chain, keys: Iterable[GroupingKey] = (), values: Iterable[str] = ()
     ) -> None:

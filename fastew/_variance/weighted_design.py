@@ -17,6 +17,8 @@ from fastew._variance.weighted_cells import WeightedCells
 
 @dataclass(frozen=True, eq=False)
 class WeightedDesign:
+    """A chain and a sample design. With a `scheme`, variances come from replicates."""
+
     chain: Chain
     design: SampleDesign
     scheme: ReplicateScheme | None = None

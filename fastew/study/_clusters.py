@@ -13,6 +13,7 @@ STRATA, CLUSTERS, PEOPLE, SAMPLED = 30, 200, 25, 4
 
 
 def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.DataFrame:
+    """The scores of the chain's standard error, beside two that take the weights as fixed."""
     rng = np.random.default_rng(seed)
     people, sizes = _people(rng)
     cells = people.groupby(["age", "educ", "sex"]).size().rename("n").reset_index()

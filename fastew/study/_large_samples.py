@@ -28,6 +28,7 @@ def outcome_models(cells: pd.DataFrame) -> dict[str, Floats]:
 
 
 def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.DataFrame:
+    """The scores of each method, by outcome model and sample size."""
     cells, rng = _births.population_cells(), np.random.default_rng(seed)
     population = Population(cells, count="n")
     selection = _births.product_of(_births.SELECTION, cells)

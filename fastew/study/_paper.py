@@ -17,6 +17,8 @@ _COEFFICIENTS = np.array(
 
 
 class Study:
+    """Gathers the results of every method over the samples of one population."""
+
     def __init__(self, births: pd.DataFrame) -> None:
         by_cell = births.groupby(VARIABLES, observed=True)["probability"]
         self.cells = by_cell.agg(n="size", probability="mean").reset_index()
@@ -45,6 +47,7 @@ class Study:
         return pd.concat(self._cities, ignore_index=True)
 
     def add(self, sample: pd.DataFrame) -> None:
+        """Weight one more sample by every method."""
         respondents = sample[sample["responded"]]
         x = _dummies(respondents, ["x1", "x2", *_births.EFFECTS])
         with collected_warnings():  # the bias and the separation that they report are the subject

@@ -16,6 +16,7 @@ Perturbed = dict[str, Floats]
 def perturb(
     respondents: pd.DataFrame, population: Population, advance: Callable[[int], None]
 ) -> Perturbed:
+    """Refit with each response of 1 set to 0 in turn, and sum up how the weights moved."""
     y = respondents["y"].to_numpy()
 
     def weights(responses: np.ndarray) -> Floats:

@@ -13,6 +13,7 @@ AREAS, RESPONDENTS, AREA_SD = 50, 1_500, 0.4
 
 
 def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.DataFrame:
+    """The scores of each method, over all areas and samples."""
     rng = np.random.default_rng(seed)
     cells = pd.MultiIndex.from_product(
         [range(AREAS), range(4), range(3)], names=["area", "age", "educ"]

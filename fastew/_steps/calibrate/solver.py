@@ -29,6 +29,8 @@ _PATIENCE = 25
 
 @dataclass(frozen=True)
 class CalibrationOptions:
+    """The distance, the bounds, and when to stop."""
+
     method: str = "raking"
     bounds: Limits = NO_LIMITS  # on each record's weight, in multiples of the mean weight
     ratio_bounds: Limits = NO_LIMITS
@@ -41,11 +43,15 @@ class CalibrationOptions:
 
 
 class _Point(NamedTuple):
+    """The new factors at one value of the multipliers."""
+
     factors: Floats
     slope: Floats  # of the new factor in η
 
 
 class Solution(NamedTuple):
+    """The new factors of one group, and their derivative."""
+
     factors: Floats
     at_bound: Mask
     backward: Callable[[Floats], tuple[Floats, Floats]]  # to the bars of the old factors and D

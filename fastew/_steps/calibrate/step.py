@@ -18,6 +18,8 @@ from fastew._targets.targets import TargetsByGroup, TargetSet
 
 
 class CalibrateStep(Step):
+    """Matches the cells to the targets, and solves one problem for each group."""
+
     def __init__(
         self,
         name: str,

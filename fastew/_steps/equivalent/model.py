@@ -64,6 +64,7 @@ class EquivalentModel:
         return unscale(scaled_bar, sums_bar[0])
 
     def predict(self, sums: Floats, factors: Floats) -> Prediction:
+        """Fit the model to these sums, and poststratify it."""
         frame = self.frame
         fitted = self.regression(sums, factors).fit(self.components.penalty(frame.terms))
         if not fitted.fit.converged:
@@ -98,6 +99,8 @@ class EquivalentModel:
 
 @dataclass(frozen=True, eq=False)
 class EquivalentFit:
+    """The weighting model as fitted to the full sample, under the `incoming` factors."""
+
     formula: Formula
     population: PopulationTable | TargetSet
     model: EquivalentModel
@@ -159,6 +162,7 @@ def latest_model(applied: Sequence[AppliedStep]) -> AppliedModel | None:
 
 
 def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
+    """Name the levels, or else the cells, in which everyone answered alike."""
     separated = fitted.fit.separated
     if not separated.any():
         return []

@@ -36,6 +36,8 @@ _ROUNDING = 1e-12
 
 
 class EquivalentStep(Step):
+    """Multiplies the incoming factors by a model's equivalent ones."""
+
     def __init__(
         self,
         formula: Formula,
