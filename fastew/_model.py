@@ -1,10 +1,9 @@
 """The fit behind `Survey.equivalent`."""
 
-from collections.abc import Sequence
-
 import pandas as pd
 
 from fastew._base.arguments import as_names
+from fastew._base.typing import Columns, Interval, VarianceKind
 from fastew._statistics import model_estimates
 from fastew._steps.equivalent.model import AppliedModel
 from fastew._variance.weighted_design import WeightedDesign
@@ -67,11 +66,11 @@ class Model:
 
     def estimate(
         self,
-        by: str | Sequence[str] | None = None,
+        by: Columns | None = None,
         *,
         confidence: float = 0.95,
-        variance: str | None = None,
-        interval: str | None = None,
+        variance: VarianceKind | None = None,
+        interval: Interval | None = None,
     ) -> pd.DataFrame:
         """The model's prediction, averaged over the population or over each of its domains.
 

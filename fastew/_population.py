@@ -1,8 +1,11 @@
 """The population that a survey is weighted to."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from fastew._sources.opening import TableLike
 from fastew._targets.population_table import PopulationTable
+from fastew._targets.targets import TargetsInput
 
 
 class Population:
@@ -19,7 +22,7 @@ class Population:
     1000.0
     """
 
-    def __init__(self, table: Any, *, count: str | None) -> None:
+    def __init__(self, table: TableLike, *, count: str | None) -> None:
         self._table = PopulationTable(table, count)
 
     @property
@@ -35,6 +38,9 @@ class Population:
         return f"<fastew.Population with columns {self._table.source.names}>"
 
 
-def unwrapped(targets: Any) -> Any:
+TargetsLike = Population | Mapping[Any, Mapping[Any, Any]] | TableLike
+
+
+def unwrapped(targets: TargetsLike) -> TargetsInput:
     """Targets as the lower layers take them."""
     return targets._table if isinstance(targets, Population) else targets

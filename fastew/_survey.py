@@ -1,23 +1,39 @@
 """The survey: its records, its design, and the steps that weight it."""
 
 import copy
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, warn
-from fastew._base.typing import Floats
+from fastew._base.typing import (
+    Bounds,
+    Columns,
+    Deff,
+    Distance,
+    Family,
+    FilePath,
+    Floats,
+    Interval,
+    Label,
+    LonelyPsu,
+    Missing,
+    On,
+    Resampling,
+    Scale,
+    StandardDeviations,
+    Total,
+)
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._diagnostics.tables import balance
 from fastew._model import Model
-from fastew._population import Population, unwrapped
+from fastew._population import Population, TargetsLike, unwrapped
 from fastew._sources.in_memory import in_memory
-from fastew._sources.opening import open_source
+from fastew._sources.opening import TableLike, open_source
 from fastew._sources.write_weights import export
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
@@ -38,11 +54,6 @@ from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Columns = str | Sequence[str]
-On = str | Sequence[str | Sequence[str]] | None
-Bounds = tuple[float | None, float | None] | None
-Total = float | Mapping[Any, float] | None
 
 
 class Survey:
@@ -70,16 +81,16 @@ class Survey:
 
     def __init__(
         self,
-        data: Any,
+        data: TableLike,
         *,
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
         fpc: str | None = None,
-        missing: str = "error",
-        lonely_psu: str = "fail",
+        missing: Missing = "error",
+        lonely_psu: LonelyPsu = "fail",
     ) -> None:
-        check_choice("missing", missing, ("error", "drop"))
+        check_choice("missing", missing, get_args(Missing))
         source = open_source(data, "sample")
         if weights is not None:
             source.weight_by(weights, "base weights")
@@ -110,10 +121,10 @@ class Survey:
     def equivalent(
         self,
         formula: str,
-        population: Any,
+        population: TargetsLike,
         *,
-        family: str = "logistic",
-        sd: float | Mapping[str, float] | None = None,
+        family: Family = "logistic",
+        sd: StandardDeviations = None,
     ) -> "Survey":
         """Weight by a model's equivalent weights, which may be negative.
 
@@ -141,7 +152,7 @@ class Survey:
 
     def rake(
         self,
-        targets: Any,
+        targets: TargetsLike,
         *,
         on: On = None,
         total: Total = None,
@@ -174,10 +185,10 @@ class Survey:
 
     def calibrate(
         self,
-        targets: Any,
+        targets: TargetsLike,
         *,
         on: On = None,
-        method: str = "linear",
+        method: Distance = "linear",
         bounds: Bounds = None,
         ratio_bounds: Bounds = None,
         total: Total = None,
@@ -214,11 +225,11 @@ class Survey:
     def _calibrated(
         self,
         name: str,
-        targets: Any,
+        targets: TargetsLike,
         on: On,
         options: CalibrationOptions,
         total: Total = None,
-        by: Any = None,
+        by: Columns | None = None,
     ) -> "Survey":
         applied = self._ran.applied if self._ran else ()
         return self._then(
@@ -244,7 +255,7 @@ class Survey:
         return self._then(TrimStep(lower, upper))
 
     def with_replicates(
-        self, method: str, *, count: int | None = None, seed: int | None = None
+        self, method: Resampling, *, count: int | None = None, seed: int | None = None
     ) -> "Survey":
         """The same survey, with standard errors from replicates in place of linearisation.
 
@@ -257,8 +268,8 @@ class Survey:
         replicated._scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return replicated
 
-    def _factors(self, scale: str) -> Floats:
-        check_choice("scale", scale, ("population", "sample", "raw"))
+    def _factors(self, scale: Scale) -> Floats:
+        check_choice("scale", scale, get_args(Scale))
         chain = self._chain
         if scale != "raw":
             return chain.last.factors * (
@@ -268,7 +279,7 @@ class Survey:
             raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
         return chain.last.fit.raw_factors
 
-    def weights(self, scale: str = "population") -> Floats:
+    def weights(self, scale: Scale = "population") -> Floats:
         """One weight for each input row, in input order.
 
         Args:
@@ -281,7 +292,7 @@ class Survey:
         source = in_memory(self._design.source, "weights()", "Use attach() or write()")
         return source.weigh(self._chain.cells, self._factors(scale))
 
-    def attach(self, name: str = "weight", scale: str = "population") -> Any:
+    def attach(self, name: str = "weight", scale: Scale = "population") -> Any:
         """The input plus a weight column, as the same kind of frame. A small file gives pandas.
 
         >>> weighted.attach().columns[-1]
@@ -292,10 +303,10 @@ class Survey:
 
     def write(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         *,
         name: str = "weight",
-        scale: str = "population",
+        scale: Scale = "population",
         progress: Callable[[int], object] | None = None,
     ) -> None:
         """Write every input row and column, plus the weight, whole or not at all.
@@ -314,7 +325,7 @@ class Survey:
         export(chain.source, chain.cells, factors, name, Path(path).expanduser(), extra, progress)
 
     def replicates(
-        self, method: str, *, count: int | None = None, seed: int | None = None
+        self, method: Resampling, *, count: int | None = None, seed: int | None = None
     ) -> Floats:
         """An n × R array of replicate weights, with the whole chain redone for each.
 
@@ -331,7 +342,7 @@ class Survey:
         return Replication(self._chain, self._design, scheme).weights()
 
     def replicate_scales(
-        self, method: str, *, count: int | None = None, seed: int | None = None
+        self, method: Resampling, *, count: int | None = None, seed: int | None = None
     ) -> Floats:
         """R's `rscales` for the same call of `replicates`: the variance is Σ scale·(θᵣ − θ)².
 
@@ -367,8 +378,8 @@ class Survey:
         *,
         by: Columns | None = None,
         confidence: float = 0.95,
-        interval: str = "wald",
-        deff: bool | str = False,
+        interval: Interval = "wald",
+        deff: Deff = False,
     ) -> pd.DataFrame:
         """Weighted means, or for a column of labels each level's share.
 
@@ -392,7 +403,7 @@ class Survey:
         *,
         by: Columns | None = None,
         confidence: float = 0.95,
-        deff: bool | str = False,
+        deff: Deff = False,
     ) -> pd.DataFrame:
         """Weighted totals, or for a column of labels each level's size. Arguments as in `mean`.
 
@@ -408,7 +419,7 @@ class Survey:
         *,
         by: Columns | None = None,
         confidence: float = 0.95,
-        deff: bool | str = False,
+        deff: Deff = False,
     ) -> pd.DataFrame:
         """The ratio of two weighted totals, over the rows that have both.
 
@@ -435,7 +446,7 @@ class Survey:
         """
         return quantiles(self._weighted, column, q, as_names(by, "by"), confidence)
 
-    def glm(self, formula: str, *, family: str, confidence: float = 0.95) -> pd.DataFrame:
+    def glm(self, formula: str, *, family: Family, confidence: float = 0.95) -> pd.DataFrame:
         """A weighted `"linear"` or `"logistic"` regression, with a row for each `term`.
 
         Numeric predictors are numbers, as in R; write `factor(x)` for codes.
@@ -446,7 +457,7 @@ class Survey:
         return glm(self._weighted, formula, family, confidence)
 
     def difference(
-        self, column: str, *, by: Columns, reference: Any = None, confidence: float = 0.95
+        self, column: str, *, by: Columns, reference: Label = None, confidence: float = 0.95
     ) -> pd.DataFrame:
         """Each domain's mean minus that of the `reference`, or by default every pair.
 
@@ -482,7 +493,7 @@ class Survey:
         """
         return plugin_variance(self._weighted, column)
 
-    def balance(self, targets: Any, *, on: On = None) -> pd.DataFrame:
+    def balance(self, targets: TargetsLike, *, on: On = None) -> pd.DataFrame:
         """Each level's share `before` and `after` weighting, beside its `target`.
 
         `on` may name variables and interactions that the weighting left out.
@@ -518,7 +529,7 @@ class Survey:
 
     def report(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         *,
         estimate: Columns | None = None,
         by: Columns | None = None,

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from fastew import Population, Survey
+from fastew._base.typing import Distance, Family
 from r_bridge import _wrappers as r
 from r_bridge._comparison import Comparison
 from r_bridge._session import call
@@ -80,7 +81,7 @@ class Case:
 def model(
     case: Case,
     formula: str,
-    family: str,
+    family: Family,
     outcome: str,
     targets: r.Targets | None,
     *,
@@ -193,7 +194,7 @@ def calibration(
     """Calibration by each distance, with and without `limits` on the ratios."""
     targets = case.targets(on)
 
-    def rows(method: str, **bounds: Any) -> Iterator[Comparison]:
+    def rows(method: Distance, **bounds: Any) -> Iterator[Comparison]:
         name = f"bounded {method} calibration" if bounds else f"{method} calibration"
         ours = cache(lambda: case.survey.calibrate(targets, method=method, **bounds))
         theirs = cache(lambda: r.calibrate(case.in_r, targets, method=method, **bounds))
@@ -209,9 +210,9 @@ def calibration(
                 note,
             )
 
-    for method in ("linear", "raking"):
-        yield from rows(method)
-    for method in ("linear", "raking", "logit"):
+    yield from rows("linear")
+    yield from rows("raking")
+    for method in get_args(Distance):
         yield from rows(method, ratio_bounds=limits)
     yield from case.with_se(
         "poststratified mean",
@@ -274,7 +275,7 @@ def statistics(
     )
 
 
-def pooled(case: Case, family: str, response: str) -> Iterator[Comparison]:
+def pooled(case: Case, family: Family, response: str) -> Iterator[Comparison]:
     """A pooled model against mgcv with its sd given, and against lme4 with it estimated."""
 
     def fitted(formula: str, sd: float | None = None) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError, Survey
+from fastew._base.typing import Scale
 from fastew._cli.weight_options import WeightingOptions
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import EquivalentFit
@@ -119,7 +120,7 @@ def _weighting(job: WeightingOptions, survey: Survey, records: _Records) -> Iter
         )
     yield from found
     if last := next((row for row in reversed(found) if "weights" in row.quantity), None):
-        scale = "raw" if job.raw else "population"
+        scale: Scale = "raw" if job.raw else "population"
         yield case.compare(
             "the job's own weights",
             lambda: survey.weights(scale)[records.rows],

@@ -10,7 +10,7 @@ import pandas as pd
 from fastew import InputError
 from fastew._base.arguments import check_choice
 from fastew._base.errors import quoted
-from fastew._base.typing import Floats
+from fastew._base.typing import Distance, Family, Floats
 from fastew._models.formula import parse
 from r_bridge._session import call
 
@@ -62,7 +62,7 @@ def require_columns(data: pd.DataFrame, *names: str | None) -> None:
 
 
 def _fit(
-    formula: str, data: pd.DataFrame, family: str, weights: str | None, epsilon: float
+    formula: str, data: pd.DataFrame, family: Family, weights: str | None, epsilon: float
 ) -> Coefficients:
     require_columns(data, weights)
     base = None if weights is None else data[weights]
@@ -98,7 +98,7 @@ def paper_weights(
     population: pd.DataFrame,
     *,
     count: str | None,
-    family: str = "logistic",
+    family: Family = "logistic",
     weights: str | None = None,
     outcome: str | None = None,
     epsilon: float = 1e-12,
@@ -203,7 +203,7 @@ def calibrate(
     design: Design,
     targets: Targets,
     *,
-    method: str = "linear",
+    method: Distance = "linear",
     ratio_bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Design:
     """R's `survey::calibrate` to counts, by the `"linear"`, `"raking"` or `"logit"` distance.

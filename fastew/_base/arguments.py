@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Bounds, Columns, On
 
 Names = tuple[str, ...]
 Limits = tuple[float, float]
@@ -18,20 +19,20 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise InputError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
 
 
-def as_names(names: Any, argument: str) -> Names:
+def as_names(names: Columns | None, argument: str) -> Names:
     """None, one column name or several, as a tuple."""
     if names is None or isinstance(names, str):
         return () if names is None else (names,)
     try:
-        listed = tuple(names)
+        listed: tuple[Any, ...] = tuple(names)
     except TypeError:
-        listed = (names,)
+        listed = (None,)
     if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
         raise InputError(f"{argument} takes a column name or a list of different ones: {names!r}.")
     return listed
 
 
-def parse_on(on: Any) -> list[Names] | None:
+def parse_on(on: On) -> list[Names] | None:
     if on is None:
         return None
     margins = [as_names(margin, "on") for margin in ([on] if isinstance(on, str | tuple) else on)]
@@ -40,12 +41,12 @@ def parse_on(on: Any) -> list[Names] | None:
     return margins
 
 
-def require_above_zero(name: str, value: Any) -> None:
+def require_above_zero(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
 
 
-def as_limits(name: str, pair: Any, *, around_one: bool = True) -> Limits:
+def as_limits(name: str, pair: Bounds, *, around_one: bool = True) -> Limits:
     """A (lower, upper) pair in which None means no limit."""
     if pair is None:
         return NO_LIMITS

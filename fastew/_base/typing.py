@@ -1,6 +1,8 @@
-"""Names for the kinds of array that the layers pass to each other."""
+"""Names for the arrays that the layers pass to each other, and for what users may pass in."""
 
-from typing import Any
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,3 +10,29 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+
+Label = Hashable  # a level of a variable, or a tuple of levels
+FilePath = str | os.PathLike[str]
+Columns = str | Sequence[str]
+On = str | Sequence[str | Sequence[str]] | None
+Bounds = tuple[float | None, float | None] | None
+Total = float | Mapping[Any, float] | None
+StandardDeviations = float | Mapping[str, float] | None
+
+DecimalMark = Literal[".", ","]
+Deff = bool | Literal["replace"]
+Distance = Literal["linear", "raking", "logit"]
+Family = Literal["logistic", "linear"]
+Interval = Literal["wald", "logit"]
+LonelyPsu = Literal["fail", "adjust", "average", "certainty", "remove"]
+Missing = Literal["error", "drop"]
+Resampling = Literal["bootstrap", "jackknife"]
+Scale = Literal["population", "sample", "raw"]
+VarianceKind = Literal["design", "model"]
+
+
+class Frame(Protocol):
+    """A pandas, Polars or Arrow table, or a lazy frame of DuckDB, Polars, Dask or Spark."""
+
+    @property
+    def columns(self) -> object: ...

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from fastew import InputError, Survey, set_threads
 from fastew._base.errors import import_extra, pluralise
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
+from fastew._base.typing import Deff, Family, Interval, Resampling, Scale
 from fastew._cli.terminal import notice, progress
 from fastew._cli.weight_options import WeightingOptions, option, require, split_on_option
 from fastew._diagnostics.report import Report
@@ -37,7 +38,7 @@ class EstimateOptions:
     ] = None
     reference: Annotated[str | None, option("LEVEL", "The domain to compare with.")] = None
     glm: Annotated[str | None, option("FORMULA", "A weighted regression.")] = None
-    glm_family: Annotated[str | None, option("F", "linear (the default) or logistic.")] = None
+    glm_family: Annotated[Family | None, option("F", "linear (the default) or logistic.")] = None
     model_estimate: Annotated[
         bool, option(None, "The model's own prediction.", "--model-estimate")
     ] = False
@@ -47,11 +48,13 @@ class EstimateOptions:
     confidence: Annotated[float | None, option("LEVEL", "Of the intervals; 0.95 by default.")] = (
         None
     )
-    interval: Annotated[str | None, option("KIND", "wald, or logit to stay in [0, 1].")] = None
-    deff: Annotated[str | None, option("KIND", "Design effects: without or replace.")] = None
+    interval: Annotated[Interval | None, option("KIND", "wald, or logit to stay in [0, 1].")] = None
+    deff: Annotated[
+        Literal["without", "replace"] | None, option("KIND", "Design effects: without or replace.")
+    ] = None
     balance: Annotated[list[str] | None, option("MARGIN", "Show the balance on a margin.")] = None
     replicates: Annotated[
-        str | None, option("METHOD", "bootstrap or jackknife; -o gets the columns.")
+        Resampling | None, option("METHOD", "bootstrap or jackknife; -o gets the columns.")
     ] = None
     replicate_count: Annotated[
         int | None, option("NUMBER", "Bootstrap replicates; 200 by default.")
@@ -72,14 +75,12 @@ class EstimateOptions:
             "deff": means,
         }
         require(self, needs)
-        if self.deff not in (None, "without", "replace"):
-            raise InputError(f"--deff is 'without' or 'replace' (replacement), not {self.deff!r}.")
 
     def answers(self, survey: Survey) -> list[tuple[str, pd.DataFrame]]:
         """Each statistic's name and frame."""
         confidence = 0.95 if self.confidence is None else self.confidence
         common: dict[str, Any] = {"by": self.by, "confidence": confidence}
-        deff = self.deff == "without" or self.deff or False
+        deff: Deff = "replace" if self.deff == "replace" else self.deff == "without"
         found = []
         if self.estimate:
             interval = self.interval or "wald"
@@ -117,7 +118,9 @@ class OutputOptions:
         Path | None, option("FILE", "Write the rows and weights.", "--output", "-o")
     ] = None
     name: Annotated[str | None, option("COLUMN", "The new column; weight by default.")] = None
-    scale: Annotated[str | None, option("KIND", "population (the default), sample or raw.")] = None
+    scale: Annotated[Scale | None, option("KIND", "population (the default), sample or raw.")] = (
+        None
+    )
     report: Annotated[Path | None, option("FILE", "Write an HTML report.")] = None
     as_json: Annotated[bool, option(None, "Print one JSON object.", "--json")] = False
     threads: Annotated[int | None, option("NUMBER", "Limit the threads.")] = None
@@ -161,6 +164,8 @@ def run(
         answers = questions.answers(replicated)
         balance = None
         if questions.balance:
+            if targets is None:
+                raise InputError("--balance needs --population or --margins. Add one.")
             balance = survey.balance(targets, on=split_on_option(questions.balance))
     if output.output:
         rows = int(survey._chain.cells.rows.sum())

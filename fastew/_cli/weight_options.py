@@ -10,6 +10,14 @@ import typer
 
 from fastew import File, InputError, Population, Survey
 from fastew._base.errors import warn
+from fastew._base.typing import (
+    DecimalMark,
+    Distance,
+    Family,
+    LonelyPsu,
+    Missing,
+    StandardDeviations,
+)
 from fastew._files.file import format_of, paths_of
 from fastew._files.read import APPLIES_TO
 
@@ -87,7 +95,7 @@ class WeightingOptions:
     model: Annotated[str | None, option("FORMULA", "Such as 'y ~ a + b + (1 | c)'.", "--model")] = (
         None
     )
-    family: Annotated[str | None, option("F", "logistic (the default) or linear.")] = None
+    family: Annotated[Family | None, option("F", "logistic (the default) or linear.")] = None
     sd: Annotated[list[str] | None, option("[TERM=]SD", "Fix a pooled term's sd. Repeatable.")] = (
         None
     )
@@ -98,9 +106,9 @@ class WeightingOptions:
     cluster: Annotated[str | None, option("COLUMN", "PSUs, nested within strata.")] = None
     fpc: Annotated[str | None, option("COLUMN", "Population size or sampling fraction.")] = None
     lonely_psu: Annotated[
-        str | None, option("HOW", "fail, adjust, average, certainty or remove.")
+        LonelyPsu | None, option("HOW", "fail, adjust, average, certainty or remove.")
     ] = None
-    missing: Annotated[str, option("HOW", "error (the default), or drop to give weight 0.")] = (
+    missing: Annotated[Missing, option("HOW", "error (the default), or drop to give weight 0.")] = (
         "error"
     )
     nonresponse: Annotated[str | None, option("COLUMN", "Who responded; adjusted first.")] = None
@@ -112,7 +120,9 @@ class WeightingOptions:
     ] = None
     rake_by: Annotated[list[str] | None, option("COLUMN", "Weight each group on its own.")] = None
     total: Annotated[float | None, option("NUMBER", "What the weights should sum to.")] = None
-    calibrate: Annotated[str | None, option("METHOD", "linear, raking or logit, not rake.")] = None
+    calibrate: Annotated[
+        Distance | None, option("METHOD", "linear, raking or logit, not rake.")
+    ] = None
     bounds: Annotated[
         str | None, option("LOW,HIGH", "Limits, in multiples of the mean weight.")
     ] = None
@@ -127,7 +137,9 @@ class WeightingOptions:
     trim: Annotated[str | None, option("LOW,HIGH", "Clip the final weights; one may be blank.")] = (
         None
     )
-    decimal: Annotated[str | None, option("MARK", "'.' or ',', where a file is ambiguous.")] = None
+    decimal: Annotated[
+        DecimalMark | None, option("MARK", "'.' or ',', where a file is ambiguous.")
+    ] = None
     encoding: Annotated[str | None, option("NAME", "The sample's encoding, such as cp1250.")] = None
     memory_limit: Annotated[str | None, option("SIZE", "Stream the sample, as in 1GB.")] = None
 
@@ -140,7 +152,7 @@ class WeightingOptions:
             options["decimal"] = self.decimal
         return File(names, **options)
 
-    def survey(self) -> tuple[Survey, Any]:
+    def survey(self) -> tuple[Survey, Population | File | None]:
         """The weighted survey, and the targets of its margins."""
         self._check()
         assert self.sample
@@ -158,15 +170,13 @@ class WeightingOptions:
         targets = margins or population
         if self.nonresponse:
             survey = survey.nonresponse(self.nonresponse, by=self.nonresponse_by)
-        if self.model:
+        if self.model and (known := population or margins):
             family = self.family or "logistic"
-            survey = survey.equivalent(
-                self.model, population or margins, family=family, sd=self._sd()
-            )
+            survey = survey.equivalent(self.model, known, family=family, sd=self._sd())
             survey = survey if self.raw else survey.positive()
         if self.poststratify and population:
             survey = survey.poststratify(population, on=self.poststratify)
-        if self.rakes:
+        if self.rakes and targets:
             chosen = {"tol": self.tol, "max_iter": self.max_iter, "method": self.calibrate}
             options: dict[str, Any] = {k: value for k, value in chosen.items() if value is not None}
             if self.ratio_bounds:
@@ -234,7 +244,7 @@ class WeightingOptions:
             )
         return population
 
-    def _sd(self) -> Any:
+    def _sd(self) -> StandardDeviations:
         if not self.sd:
             return None
         pairs = [entry.rpartition("=") for entry in self.sd]

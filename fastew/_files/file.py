@@ -2,13 +2,13 @@
 
 import glob
 import gzip
-import os
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, listing
+from fastew._base.typing import DecimalMark, FilePath
 
 _FORMATS = {
     "text": (".csv", ".tsv", ".tab", ".txt"),
@@ -36,9 +36,9 @@ class File:
     'Adults'
     """
 
-    path: str | os.PathLike[str] | tuple[str | os.PathLike[str], ...]
+    path: FilePath | tuple[FilePath, ...]
     _: KW_ONLY
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
     memory_limit: str | None = None

@@ -87,17 +87,17 @@ def from_population(
     cell_of, sample = _model_cells(PredictorValues(categoricals, numbers, len(matcher.cells)))
     population_cells, sizes = population_cells_of(counts, formula, categoricals)
     terms = ModelColumns.of(formula.terms, sample, population_cells)
-    matrix, population = terms.matrix(sample), terms.matrix(population_cells)
+    matrix, in_population = terms.matrix(sample), terms.matrix(population_cells)
 
     seen = matrix.pattern().totals(np.ones(sample.length)) > 0
     if (empty := np.flatnonzero(~seen & ~terms.pooled)).size:
         at = terms.block_of[empty[0]]
         block, empty = terms.blocks[at], empty[terms.block_of[empty] == at]
-        share = population.pattern().totals(sizes / size)[empty].sum()
+        share = in_population.pattern().totals(sizes / size)[empty].sum()
         advice = POOLING_ADVICE.format(":".join(block.term.categoricals))
         raise matcher.no_respondents(block.levels, empty - terms.starts[at], share, advice)
     return ModelFrame(
-        terms, cell_of, sample, matrix, population, sizes / size, size, margins, population_cells
+        terms, cell_of, sample, matrix, in_population, sizes / size, size, margins, population_cells
     )
 
 

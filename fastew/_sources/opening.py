@@ -7,14 +7,17 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._base.errors import InputError
+from fastew._base.typing import FilePath, Frame
 from fastew._cells.source import Source
 from fastew._columns.table import Table
 from fastew._files.file import File
 from fastew._files.read import is_large, read_file
 from fastew._sources.in_memory import MemorySource
 
+TableLike = Frame | FilePath | File
 
-def open_source(data: Any, role: str) -> Source:
+
+def open_source(data: TableLike | Source, role: str) -> Source:
     """The records of any kind of table. `role` names it in messages."""
     if isinstance(data, Source):
         return data
@@ -48,5 +51,5 @@ def open_table(data: Any) -> Table | None:
     return None
 
 
-def as_file(path: str | os.PathLike[str] | File) -> File:
+def as_file(path: FilePath | File) -> File:
     return path if isinstance(path, File) else File(path)

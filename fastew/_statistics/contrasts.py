@@ -1,12 +1,12 @@
 """Differences between domain means, and their covariance."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
 from fastew._statistics.means import MOST_ESTIMATES, Ratios, warn_of_bias
@@ -18,7 +18,7 @@ _LARGEST_MATRIX = 2_000
 
 
 def differences(
-    weighted: WeightedDesign, means: Ratios, reference: Any, confidence: float
+    weighted: WeightedDesign, means: Ratios, reference: Label, confidence: float
 ) -> pd.DataFrame:
     """Each domain's mean minus the reference's, or every pair of domains."""
     domains, by_domain = means.domains, means.statistic

@@ -1,13 +1,14 @@
 """Weighted linear and logistic regression, with design-based standard errors."""
 
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, InputError, listing, warn
-from fastew._base.typing import Floats
+from fastew._base.typing import Family, Floats
 from fastew._cells.source import Source
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import IrlsResult, irls
@@ -20,11 +21,11 @@ from fastew._variance.weighted_cells import Domains
 from fastew._variance.weighted_design import WeightedDesign
 
 
-def glm(weighted: WeightedDesign, text: str, family: str, confidence: float) -> pd.DataFrame:
+def glm(weighted: WeightedDesign, text: str, family: Family, confidence: float) -> pd.DataFrame:
     """The coefficients of the formula in `text`, with t intervals."""
     from scipy.special import stdtr
 
-    check_choice("family", family, ("linear", "logistic"))
+    check_choice("family", family, get_args(Family))
     logistic = family == "logistic"
     source = in_memory(weighted.chain.source, "glm()", "Use attach() and the engine's regression")
     formula = _with_types(parse(text), source)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Columns, Deff, Floats, Interval
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
@@ -160,12 +160,12 @@ def require_numeric(source: Source, column: str, what: str) -> None:
 
 def estimate_columns(
     weighted: WeightedDesign,
-    columns: Any,
-    by: Any = None,
+    columns: Columns,
+    by: Columns | None = None,
     mean: bool = True,
     confidence: float = 0.95,
-    interval: str = "wald",
-    deff: bool | str = False,
+    interval: Interval = "wald",
+    deff: Deff = False,
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
     frames = [
@@ -187,8 +187,8 @@ def to_frame(
     weighted: WeightedDesign,
     ratios: Ratios,
     confidence: float,
-    interval: str = "wald",
-    deff: bool | str = False,
+    interval: Interval = "wald",
+    deff: Deff = False,
 ) -> pd.DataFrame:
     """The estimates with their standard errors, intervals and sample sizes."""
     check_choice("deff", deff, (False, True, "replace"))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Interval, VarianceKind
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
@@ -78,8 +78,8 @@ def estimate(
     applied: AppliedModel,
     by: Sequence[str] = (),
     confidence: float = 0.95,
-    variance: str | None = None,
-    interval: str | None = None,
+    variance: VarianceKind | None = None,
+    interval: Interval | None = None,
 ) -> pd.DataFrame:
     """The prediction of one of the chain's models, averaged over each domain of the population."""
     chain = weighted.chain

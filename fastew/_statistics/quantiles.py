@@ -1,7 +1,6 @@
 """Quantiles, with Woodruff's interval: that of the share below, mapped back to the scale."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,11 @@ from fastew._variance.weighted_design import WeightedDesign
 
 
 def quantiles(
-    weighted: WeightedDesign, column: str, q: Any, by: Sequence[str], confidence: float
+    weighted: WeightedDesign,
+    column: str,
+    q: float | Sequence[float],
+    by: Sequence[str],
+    confidence: float,
 ) -> pd.DataFrame:
     """One row for each domain and share in `q`."""
     chain = weighted.chain
@@ -80,7 +83,7 @@ def quantiles(
     )
 
 
-def _as_shares(q: Any) -> Floats:
+def _as_shares(q: float | Sequence[float]) -> Floats:
     try:
         shares = np.atleast_1d(np.asarray(q, float))
     except (TypeError, ValueError):

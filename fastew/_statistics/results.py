@@ -2,14 +2,14 @@
 
 from numbers import Real
 from statistics import NormalDist
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Interval
 
 
 def critical_value(confidence: float, freedom: Array | None = None) -> Any:
@@ -24,10 +24,10 @@ def critical_value(confidence: float, freedom: Array | None = None) -> Any:
 
 
 def interval_ends(
-    estimate: Floats, se: Floats, ess: Floats, confidence: float, interval: str
+    estimate: Floats, se: Floats, ess: Floats, confidence: float, interval: Interval
 ) -> tuple[Floats, Floats]:
     """The lower and upper ends of each confidence interval."""
-    check_choice("interval", interval, ("wald", "logit"))
+    check_choice("interval", interval, get_args(Interval))
     z = critical_value(confidence)
     if interval == "wald":
         return estimate - z * se, estimate + z * se

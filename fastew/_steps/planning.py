@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import get_args
 
 from fastew._base.arguments import Names, as_names, check_choice, parse_on, require_above_zero
 from fastew._base.errors import InputError
+from fastew._base.typing import Columns, Family, On, StandardDeviations, Total
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
@@ -15,29 +16,32 @@ from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._targets.population_table import PopulationTable
-from fastew._targets.targets import TargetsByGroup, resolve
+from fastew._targets.targets import TargetsByGroup, TargetsInput, resolve
 
 
-def equivalent(source: Source, text: str, population: Any, family: str, sd: Any) -> EquivalentStep:
+def equivalent(
+    source: Source, text: str, population: TargetsInput, family: Family, sd: StandardDeviations
+) -> EquivalentStep:
     """The step for a formula and a population, or margins."""
-    check_choice("family", family, ("logistic", "linear"))
+    check_choice("family", family, get_args(Family))
     formula, logistic = parse(text), family == "logistic"
-    if not isinstance(population, PopulationTable):
-        population = resolve(population, None).sets[0]
+    known = (
+        population if isinstance(population, PopulationTable) else resolve(population, None).sets[0]
+    )
     response = None
     if formula.response is not None:
         response = Response.of(source, formula.response, logistic=logistic)
-    return EquivalentStep(formula, response, population, logistic=logistic, sd=sd)
+    return EquivalentStep(formula, response, known, logistic=logistic, sd=sd)
 
 
 def calibration(
     applied: Sequence[AppliedStep],
     name: str,
-    targets: Any,
-    on: Any,
+    targets: TargetsInput,
+    on: On,
     options: CalibrationOptions,
-    total: Any,
-    by: Any,
+    total: Total,
+    by: Columns | None,
 ) -> CalibrateStep:
     """The step that rakes, calibrates or poststratifies, as `name` says."""
     require_above_zero("tol", options.tol)
@@ -50,8 +54,8 @@ def calibration(
 
 def chosen_targets(
     applied: Sequence[AppliedStep],
-    targets: Any,
-    on: Any,
+    targets: TargetsInput,
+    on: On,
     by: Names = (),
     *,
     skip_empty: bool = False,

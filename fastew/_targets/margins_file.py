@@ -8,10 +8,10 @@ from fastew._base.errors import InputError
 from fastew._cells.source import LARGEST
 from fastew._columns.labels import normalise_text
 from fastew._sources.in_memory import MemorySource
-from fastew._sources.opening import open_table
+from fastew._sources.opening import TableLike, open_table
 
 
-def read_margins(data: Any, by: tuple[str, ...]) -> dict[Any, Any]:
+def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
     """The table as a mapping of targets, nested by group if it has the `by` columns."""
     if (table := open_table(data)) is None:
         raise InputError(

@@ -10,14 +10,14 @@ from fastew._base.typing import Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
-from fastew._sources.opening import open_source
+from fastew._sources.opening import TableLike, open_source
 from fastew._targets.counts import TOTAL_WORDS, CountTable, total_rows
 
 
 class PopulationTable:
     """A population table, collapsed to whichever variables are asked for."""
 
-    def __init__(self, table: Any, count: str | None) -> None:
+    def __init__(self, table: TableLike, count: str | None) -> None:
         self.source = open_source(table, "population")
         self.is_unit_level = count is None  # so its size is never a percentage
         self._count_tables: dict[tuple[str, ...], CountTable] = {}

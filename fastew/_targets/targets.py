@@ -12,10 +12,12 @@ from fastew._base.errors import InputError, quoted
 from fastew._columns.categorical import CellVariable, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import POINT, NumberParser
+from fastew._sources.opening import TableLike
 from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
 from fastew._targets.population_table import PopulationTable
 
+TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
 _ROUNDED_SHARES = 0.02
 _ROUNDED_COUNTS = 0.005
 
@@ -42,7 +44,7 @@ class TargetsByGroup:
         return tuple(dict.fromkeys(name for counts in count_tables for name in counts.names))
 
 
-def resolve(targets: Any, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
+def resolve(targets: TargetsInput, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
     """Any form of targets as margins of shares: those in `on`, for each group of `by`."""
     if isinstance(targets, PopulationTable):
         return _from_population(targets, on, by)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import numpy as np
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
-from fastew._base.typing import Array, Floats, Mask
+from fastew._base.typing import Array, Floats, Mask, Resampling
 from fastew._cells.cells import Cells, sum_by
 from fastew._cells.source import Source
 from fastew._kernels import records
@@ -34,16 +34,16 @@ def _records(source: Source) -> MemorySource:
 class ReplicateScheme:
     """Which replicates to draw."""
 
-    method: str
+    method: Resampling
     count: int | None
     seed: int
 
     @classmethod
     def of(
-        cls, method: str, count: int | None, seed: int | None, source: Source
+        cls, method: Resampling, count: int | None, seed: int | None, source: Source
     ) -> "ReplicateScheme":
         _records(source)
-        check_choice("method", method, ("bootstrap", "jackknife"))
+        check_choice("method", method, get_args(Resampling))
         for name, value, least in (("count", count, 2), ("seed", seed, 0)):
             if value is not None and (not isinstance(value, Integral) or value < least):
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")

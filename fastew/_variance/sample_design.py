@@ -4,20 +4,19 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, pluralise, quoted
-from fastew._base.typing import Array, Floats, Mask
+from fastew._base.typing import Array, Floats, LonelyPsu, Mask
 from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._cells.source import LARGEST, Source
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import fuzzy_key, is_missing_word, normalise_text
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._sources.in_memory import MemorySource
-
-LONELY_OPTIONS = ("fail", "adjust", "average", "certainty", "remove")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +42,14 @@ class SampleDesign:
     """The strata, clusters and fpc of a source, checked when it is built."""
 
     def __init__(
-        self, source: Source, strata: str | None, cluster: str | None, fpc: str | None, lonely: str
+        self,
+        source: Source,
+        strata: str | None,
+        cluster: str | None,
+        fpc: str | None,
+        lonely: LonelyPsu,
     ) -> None:
-        check_choice("lonely_psu", lonely, LONELY_OPTIONS)
+        check_choice("lonely_psu", lonely, get_args(LonelyPsu))
         self.source, self.lonely = source, lonely
         self.strata, self.cluster, self.fpc = strata, cluster, fpc
         self.stratum_names = np.array([None])
@@ -96,7 +100,7 @@ class SampleDesign:
             )  # fmt: skip
             raise InputError(
                 f"{where} has only one PSU, so its variance cannot be estimated. Merge it with a "
-                f"similar stratum, or set lonely_psu to one of {quoted(LONELY_OPTIONS[1:])}."
+                f"similar stratum, or set lonely_psu to one of {quoted(get_args(LonelyPsu)[1:])}."
             )
         if self.lonely == "average":
             correction = correction * (psus > 0).sum() / ((psus > 0) & ~lonely).sum()

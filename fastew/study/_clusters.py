@@ -1,6 +1,7 @@
 """Coverage of a whole chain under stratified cluster sampling with nonresponse."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.Data
     cells = people.groupby(["age", "educ", "sex"]).size().rename("n").reset_index()
     population, truth = Population(cells, count="n"), people["y"].mean()
     first = np.cumsum(sizes) - sizes
-    design = {"strata": "stratum", "cluster": "cluster", "fpc": "fpc"}
+    design: dict[str, Any] = {"strata": "stratum", "cluster": "cluster", "fpc": "fpc"}
     rows = []
     for _ in range(replications):
         chosen = np.concatenate(

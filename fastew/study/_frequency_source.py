@@ -19,7 +19,7 @@ class FrequencySource(MemorySource):
 
     def __init__(self, frame: pd.DataFrame, count: str) -> None:
         super().__init__(Table(frame[frame[count] > 0]), "sample")
-        self._count = count
+        self._count, self.columns = count, frame.columns  # so that it passes for a frame
 
     def _collapse(
         self, keys: Any, values: Any, centres: Any, weights: Any, same_keys: Any

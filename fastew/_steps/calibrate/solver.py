@@ -13,7 +13,7 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, pluralise
-from fastew._base.typing import Floats, Mask
+from fastew._base.typing import Distance, Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._columns.categorical import level_of
 from fastew._kernels import raking
@@ -31,7 +31,7 @@ _PATIENCE = 25
 class CalibrationOptions:
     """The distance, the bounds, and when to stop."""
 
-    method: str = "raking"
+    method: Distance = "raking"
     bounds: Limits = NO_LIMITS  # on each record's weight, in multiples of the mean weight
     ratio_bounds: Limits = NO_LIMITS
     tol: float = 1e-10

@@ -1,12 +1,13 @@
 """Weight to margins, in the whole sample or group by group: rake, calibrate, poststratify."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError
+from fastew._base.typing import Distance, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
@@ -26,11 +27,11 @@ class CalibrateStep(Step):
         targets: TargetsByGroup,
         options: CalibrationOptions,
         *,
-        total: Any = None,
+        total: Total = None,
         by: tuple[str, ...] = (),
         warnings: Sequence[str] = (),
     ) -> None:
-        check_choice("method", options.method, ("linear", "raking", "logit"))
+        check_choice("method", options.method, get_args(Distance))
         if options.method == "logit" and not np.isfinite(options.ratio_bounds).all():
             raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
         if isinstance(total, Mapping) and not by:
@@ -81,7 +82,7 @@ class CalibrateStep(Step):
         """Each group's cells, margins and total."""
         sets, known = self.targets.sets, self.targets.groups
         if not self.by:
-            yield whole, sets[0], self.total or sets[0].total
+            yield whole, sets[0], self._total(None) or sets[0].total
             return
         set_of = np.zeros(len(whole.cells), np.intp)
         if known:

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
-from fastew._base.typing import Floats
+from fastew._base.typing import Floats, StandardDeviations
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._kernels.jit import stable_dot
 from fastew._models.formula import Formula
@@ -45,7 +44,7 @@ class EquivalentStep(Step):
         population: PopulationTable | TargetSet,
         *,
         logistic: bool,
-        sd: Any,
+        sd: StandardDeviations,
     ) -> None:
         self.formula, self.response, self.population = formula, response, population
         self.logistic = logistic
