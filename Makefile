@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.test
 	$(if $(RPY2),-$(BIN)/pip install -q "$(RPY2)")
-	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/test_kernels.py
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/kernels/test_kernels.py tests/columns/test_encoding.py
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -rs
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -10,7 +10,7 @@ import sys
 
 import pandas as pd
 import pytest
-from samples import assert_close, cells, chain, margins, population, sample
+from support.samples import assert_close, cells, chain, margins, population, sample
 from typer.testing import CliRunner
 
 from fastew import Survey

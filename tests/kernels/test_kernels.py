@@ -1,11 +1,11 @@
 """Each kernel against plain NumPy. `make test` also runs these uncompiled, with bounds checked."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from samples import assert_close, cells, chain, margins, sample
+from support import naive
+from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
 from fastew._columns.encoding import RecordCodes, encode, from_arrow

@@ -1,10 +1,10 @@
 """Every step and smooth statistic against finite differences, in seeded random chains."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pytest
-from samples import assert_close, population, sample
+from support import naive
+from support.samples import assert_close, population, sample
 
 from fastew import Survey
 from fastew._base.errors import collected_warnings

@@ -1,4 +1,7 @@
-"""The names that docstring examples use, and the rule for tests that need R, Spark or Dask."""
+"""The names that docstring examples use, and the rule for tests that need R, Spark or Dask.
+
+This is a plugin, since a conftest here would not reach the docstrings in the packages.
+"""
 
 import importlib.util
 import os
@@ -27,7 +30,7 @@ def absence(tool):
 
 def pytest_runtest_setup(item):
     tools = [mark.args[0] for mark in item.iter_markers("needs")]
-    for tool in tools + ["R"] * item.nodeid.startswith("r_bridge/"):
+    for tool in [*tools, "R"] if item.nodeid.startswith("r_bridge/") else tools:
         if reason := absence(tool):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 

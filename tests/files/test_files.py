@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-from samples import assert_close, cells, chain, margins, sample
+from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import FastewError, FastewWarning, File, InputError, Population, Survey
 from fastew._files import write

@@ -15,7 +15,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from samples import assert_close, cells, chain, sample
+from support.samples import assert_close, cells, chain, sample
 
 import fastew
 from fastew import study

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from samples import assert_close, cells, chain, sample
+from support.samples import assert_close, cells, chain, sample
 from typer.testing import CliRunner
 
 import r_bridge

@@ -1,11 +1,11 @@
 """Raking, calibration and trimming: margins hold, bounds hold, or there is an error."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pytest
-from samples import assert_close, cells, margins, population, sample
 from scipy.optimize import brentq, linprog
+from support import naive
+from support.samples import assert_close, cells, margins, population, sample
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
 

@@ -1,11 +1,11 @@
 """Estimates, their frames, and replicates. Their standard errors are in test_derivatives."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pytest
-from samples import assert_close, chain, population, sample
 from scipy.stats import binomtest
+from support import naive
+from support.samples import assert_close, chain, population, sample
 
 from fastew import ConvergenceError, FastewWarning, Survey
 

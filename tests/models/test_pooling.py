@@ -1,11 +1,11 @@
 """Multilevel models. mgcv and lme4 check the fits in test_r, and test_derivatives the errors."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pytest
-from samples import FORMULA, assert_close, cells, population, sample
 from scipy.special import expit
+from support import naive
+from support.samples import FORMULA, assert_close, cells, population, sample
 
 from fastew import FastewWarning, InputError, Population, Survey
 

@@ -15,7 +15,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from samples import FORMULA, assert_close, cells, chain, population, sample
+from support.samples import FORMULA, assert_close, cells, chain, population, sample
 
 from fastew import FastewWarning, File, InputError, Population, Survey
 from fastew._base.errors import collected_warnings
@@ -319,7 +319,7 @@ def test_the_job_scans_the_records_twice(monkeypatch):
 @pytest.mark.needs("pyspark")
 @pytest.mark.xdist_group("spark")
 def test_the_spark_example_in_the_docs(spark, tmp_path):
-    page = (Path(__file__).parents[1] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
     code = page.split("```python")[1].split("```")[0]
     for name in ("census.csv", "responses", "weighted"):
         code = code.replace(f'"{name}"', repr(str(tmp_path / name)))

@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from samples import assert_close, cells, chain, sample
+from support.samples import assert_close, cells, chain, sample
 
 from fastew import FastewError, FastewWarning, Population, Survey
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import FORMULA, cells, chain, population, sample
+from support.samples import FORMULA, cells, chain, population, sample
 
 from fastew import FastewError, InputError, Population, Survey
 from fastew._models.formula import parse

@@ -1,10 +1,10 @@
 """The paper's weights, against its formulas and against finite differences."""
 
-import naive
 import numpy as np
 import pandas as pd
 import pytest
-from samples import FORMULA, assert_close, cells, chain, margins, population, sample
+from support import naive
+from support.samples import FORMULA, assert_close, cells, chain, margins, population, sample
 
 import fastew
 from fastew import FastewWarning, InputError, Population, Survey, study

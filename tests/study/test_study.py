@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import assert_close, chain, sample
+from support.samples import assert_close, chain, sample
 from typer.testing import CliRunner
 
 from fastew import study
