@@ -5,19 +5,9 @@ import pandas as pd
 import pytest
 from scipy.optimize import brentq, linprog
 from support import naive
-from support.samples import assert_close, cells, margins, population, sample
+from support.samples import assert_close, assert_margins, cells, margins, population, sample
 
-from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
-
-
-def assert_margins(data, weights, targets):
-    for key, levels in targets.items():
-        totals = (
-            pd.Series(weights, data.index)
-            .groupby([data[name] for name in np.atleast_1d(key)])
-            .sum()
-        )
-        np.testing.assert_allclose(totals[list(levels)], list(levels.values()), rtol=1e-10)
+from fastew import ConvergenceError, InputError, Population, Survey
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -175,116 +165,3 @@ def test_trim_lifts_negative_weights():
     assert_close([weights.min(), weights.max(), weights.mean()], [0.2, 3, 1], 1e-10)
     with pytest.raises(InputError, match=r"rows have a negative or zero one. Call positive\(\)"):
         raw.rake(population())
-
-
-def test_nonresponse_divides_by_the_weighted_response_rate():
-    data = sample()
-    data.loc[~data["responded"], ["y", "c"]] = None
-    classes = [data["a"], data["b"]]
-    rate = (data["d"] * data["responded"]).groupby(classes).transform("sum") / data["d"].groupby(
-        classes
-    ).transform("sum")
-    survey = Survey(data, weights="d").nonresponse("responded", by=["a", "b"])
-    assert_close(survey.weights(), data["d"] * data["responded"] / rate, 1e-12)
-    modelled = survey.equivalent("y ~ a + c", population())
-    assert modelled.mean("y")["n"].item() == data["responded"].sum()
-    with pytest.raises(InputError, match="Nobody responded in 'x' of 'a'"):
-        Survey(data.assign(responded=data["a"] != "x")).nonresponse("responded", by="a")
-
-
-def test_balance_covers_what_the_weighting_left_out():
-    data = sample()
-    survey = Survey(data, weights="d").rake(population(), on="a")
-    found = survey.balance(population(), on=[("b", "c")]).set_index("level")
-    shares = (
-        data.assign(before=data["d"], after=survey.weights())
-        .groupby(["b", "c"])[["before", "after"]]
-        .sum()
-    )
-    assert found.index.tolist() == shares.index.tolist()
-    assert_close(found[["before", "after"]], shares / shares.sum(), 1e-12)
-    assert_close(
-        found["target"], cells().groupby(["b", "c"])["n"].sum() / cells()["n"].sum(), 1e-12
-    )
-    lopsided = survey.balance({"a": {"x": 50, "y": 25, "w": 25}}).set_index("level")
-    assert lopsided.loc["w", "n"] == 0
-    assert lopsided.loc["z", "target"] == 0
-
-
-class TestTargetsThatUsersGetWrong:
-    survey = Survey(sample())
-
-    def test_unmatched_labels_are_listed_on_both_sides(self):
-        with pytest.raises(InputError) as error:
-            self.survey.rake({"wave": {"spring": 50, "autum": 50}})
-        rows = (sample()["wave"] == "autumn").sum()
-        assert f"'autumn' ({rows} rows; nearest: 'autum')" in str(error.value)
-        assert "levels with no respondents are 'autum'" in str(error.value)
-
-    def test_a_zero_target(self):
-        data = sample()
-        assert_margins(
-            data, self.survey.rake({"b": {1: 30, 2: 10, 3: 0}}).weights(), {"b": {1: 30, 2: 10}}
-        )
-        with pytest.raises(
-            InputError, match=r"'b' has levels whose target is zero.*2 \(\d+ rows\)"
-        ):
-            self.survey.rake({"b": {1: 30, 2: 0}})
-        with pytest.warns(FastewWarning, match="Weight 0"):
-            weights = Survey(data, missing="drop").rake({"b": {1: 30, 2: 0}}).weights()
-        assert_close(weights, 30 * (data["b"] == 1) / (data["b"] == 1).sum(), 1e-12)
-
-    @pytest.mark.parametrize("shares", [(49, 50), (51, 50), (0.49, 0.5), (0.51, 0.5)])
-    def test_rounded_shares_are_rescaled(self, shares):
-        with pytest.warns(FastewWarning, match="rescaled"):
-            weights = self.survey.rake({"b": dict(zip((1, 2), shares, strict=True))}).weights()
-        assert_margins(sample(), weights, {"b": {1: 400 * shares[0] / sum(shares)}})
-
-    def test_totals_that_differ(self):
-        with pytest.warns(FastewWarning, match="'wave' sum to 1,004, and were rescaled to 1,000"):
-            raked = self.survey.rake(
-                {"b": {1: 500, 2: 500}, "wave": {"spring": 502, "autumn": 502}}
-            )
-        assert_margins(sample(), raked.weights(), {"wave": {"spring": 500}})
-        with pytest.raises(InputError, match="'wave' sums to 1,020 but 'b' to 1,000"):
-            self.survey.rake({"b": {1: 500, 2: 500}, "wave": {"spring": 510, "autumn": 510}})
-
-    def test_nested_margins_that_cannot_both_hold_fail_quickly(self):
-        data = sample().assign(region=lambda t: t["c"].isin(["p", "q"]))
-        targets = {"c": dict.fromkeys("pqrs", 25), "region": {True: 60, False: 40}}
-        with pytest.raises(
-            ConvergenceError, match=r"after 40 iterations.*of 'c' \(\d+ rows\).*gap of 20%.*nested"
-        ):
-            Survey(data).rake(targets)
-        with pytest.raises(ConvergenceError, match="miss their targets"):
-            Survey(data).calibrate(targets)
-
-    def test_a_structural_zero(self):
-        data = sample().query("b == 1 or wave == 'spring'")
-        with pytest.raises(ConvergenceError, match=r"worst level.*gap"):
-            Survey(data).rake({"b": {1: 30, 2: 70}, "wave": {"spring": 50, "autumn": 50}})
-
-    def test_too_few_iterations(self):
-        with pytest.raises(ConvergenceError, match="raise max_iter from 1"):
-            self.survey.rake(population(), on=["a", "b", "c"], max_iter=1)
-
-    def test_total_rows_are_not_people(self):
-        table = cells()
-        grand = pd.DataFrame({"a": ["Total"], "n": [table["n"].sum()]})
-        subtotals = table.groupby(["a", "b"], as_index=False)["n"].sum().assign(c="TOTAL")
-        expected = self.survey.rake(population(), on="b").weights()
-        for extra in (grand, subtotals, subtotals.assign(c="All"), pd.concat([grand, subtotals])):
-            targets = Population(pd.concat([table, extra]), count="n")
-            assert targets.size == table["n"].sum()
-            assert_close(self.survey.rake(targets, on="b").weights(), expected, 1e-12)
-        raked = self.survey.rake({"b": {1: 40, 2: 60, "Total": 100}})
-        assert_margins(sample(), raked.weights(), {"b": {1: 160, 2: 240}})
-
-    def test_loose_matching_never_merges_levels_that_the_targets_keep_apart(self):
-        data = pd.DataFrame({"g": ["a", "A", "A", " b", "Cafe\u0301"]})
-        targets = {"g": {"a": 10, "A": 40, "B": 7, "Caf\u00e9": 3}}
-        survey = Survey(data).rake(targets)
-        assert_close(survey.weights(), [10, 20, 20, 7, 3], 1e-12)
-        assert "g: ' b' as 'B'" in survey.summary()
-        with pytest.raises(InputError, match=r"'ab' is ambiguous.*'Ab', 'AB'"):
-            Survey(pd.DataFrame({"g": ["ab", "AB"]})).rake({"g": {"Ab": 1, "AB": 2}})

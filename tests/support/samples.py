@@ -58,3 +58,13 @@ def assert_close(found, expected, tolerance):
     found, expected = np.asarray(found, float), np.asarray(expected, float)
     assert found.size == expected.size
     assert np.abs(found.ravel() - expected.ravel()).max() <= tolerance * np.abs(expected).max()
+
+
+def assert_margins(data, weights, targets):
+    for key, levels in targets.items():
+        totals = (
+            pd.Series(weights, data.index)
+            .groupby([data[name] for name in np.atleast_1d(key)])
+            .sum()
+        )
+        np.testing.assert_allclose(totals[list(levels)], list(levels.values()), rtol=1e-10)
