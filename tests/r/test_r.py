@@ -140,7 +140,18 @@ def test_the_first_published_draws():
     rows = _table.fixture("", "births", "births")
     in_r = r_bridge.paper_weights(FORMULA, rows.sample, rows.cells, count="n")
     assert_close([first["estimate"], first["se"] ** 2 * 2999], [in_r.estimate, in_r.variance], 1e-8)
-    assert len(_replay.beside_the_paper(study, complete=False)) == len(_replay.FIGURES)
+    early, final = (
+        _replay.beside_the_paper(study, complete=complete).set_index("quantity")
+        for complete in (False, True)
+    )
+    mean = results.query("method == 'logistic'")["estimate"].mean()
+    assert early.loc["logistic: mean"].tolist() == [
+        f"{mean:.4f}",
+        "0.369",
+        "0.3690",
+        "too few draws",
+    ]
+    assert final.loc["logistic: sd", "verdict"] == "MISMATCH"  # three draws are not the 300
 
 
 @needs_r

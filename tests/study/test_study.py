@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.samples import assert_close, chain, sample
+from support.samples import chain, sample
 from typer.testing import CliRunner
 
 from fastew import study
@@ -51,10 +51,13 @@ def test_pooling_wins_in_small_areas():
 
 def test_the_command_writes_every_table_and_figure(tmp_path):
     result = CliRunner().invoke(
-        app, ["study", "--replications", "3", "--extended", "2", "-o", str(tmp_path)]
+        app, ["study", "--replications", "16", "--extended", "2", "-o", str(tmp_path)]
     )
     assert result.exit_code == 0, result.output
     assert (len(list(tmp_path.glob("*.csv"))), len(list(tmp_path.glob("*.png")))) == (10, 7)
     bias = pd.read_csv(tmp_path / "bias.csv", index_col="method")
-    assert_close(bias.loc["model estimate", "mean"], 0.3727, 0.06)
+    # Three standard errors of a mean of 16, which the published design weights' 0.3515 misses.
+    unbiased = pytest.approx(0.3727, abs=3 * 0.0126 / 16**0.5)
+    assert bias.loc["model estimate", "mean"] == unbiased
+    assert bias.loc["design", "mean"] != unbiased
     assert bias.loc["unweighted", "bias"] < -0.03
