@@ -36,6 +36,13 @@ def recode(codes: Array, new_codes: Array) -> None:
 
 
 @kernel
+def translate_codes(codes: Array, lowest: int, lookup: Array, out: Array) -> None:
+    """Each code's entry of `lookup`, whose last entry is for a missing value."""
+    for i in range(len(codes)):
+        out[i] = lookup[np.int64(codes[i]) - lowest]
+
+
+@kernel
 def number_keys(keys: Array, numbers: Array) -> Array:
     """Number the distinct keys as they appear, by hashing. Returns the first row of each."""
     first_rows, distinct = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)

@@ -1,13 +1,16 @@
 """Run kernels on every core, with results that do not depend on how many there are."""
 
+import contextvars
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import islice
 from typing import TypeVar
 
 from fastew._base.errors import InputError
+from fastew._kernels.scratch import release_pages
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -88,6 +91,24 @@ def parts(length: int, buffer: int = 0, smallest: int = _SMALLEST_PART) -> list[
 
 
 def blocks(part: slice) -> Iterator[slice]:
-    """Pieces of a part whose temporary copies stay in the cache."""
+    """Pieces of a part whose temporary copies stay in the cache, and whose pages are not kept."""
     for start in range(part.start, part.stop, _BLOCK):
         yield slice(start, min(start + _BLOCK, part.stop))
+        release_pages()
+
+
+def read_ahead(items: Iterable[_Result]) -> Iterator[_Result]:
+    """The items, each made on another thread while the one before it is in use."""
+    if thread_count() == 1:
+        yield from items
+        return
+    waiting, context = iter(items), contextvars.copy_context()
+
+    def fetch() -> list[_Result]:
+        return context.run(list, islice(waiting, 1))
+
+    with ThreadPoolExecutor(1, thread_name_prefix="fastew-read") as helper:
+        coming = helper.submit(fetch)
+        while found := coming.result():
+            coming = helper.submit(fetch)
+            yield found[0]
