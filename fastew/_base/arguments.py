@@ -1,7 +1,7 @@
 """Check the arguments that users give, and put each kind in one form."""
 
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,11 @@ def parse_on(on: On) -> list[Names] | None:
 def require_above_zero(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def require_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 
 def as_limits(name: str, pair: Bounds, *, around_one: bool = True) -> Limits:

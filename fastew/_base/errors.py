@@ -78,3 +78,10 @@ def import_extra(module: str, extra: str) -> Any:
             f"Install fastew's {extra!r} extra: pip install 'fastew[{extra}]', "
             f"or pip install '.[{extra}]' in a checkout."
         ) from error
+
+
+def data_changed() -> InputError:
+    return InputError(
+        "The data have changed since this Survey first read them, so its weights no longer fit. "
+        "Build the Survey again, from data that stay fixed."
+    )

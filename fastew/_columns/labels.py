@@ -12,8 +12,8 @@ import numpy as np
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array
 from fastew._columns.categorical import CellVariable
+from fastew._columns.missing import is_missing_word
 
-MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"})
 TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d+,(\d{1,2}|\d{4,}))(e[+-]\d{1,2})?")
 _TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"", "\u200b\ufeff")
@@ -30,13 +30,15 @@ def fuzzy_key(label: object) -> Hashable:
     return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
 
 
+def code_key(label: object) -> Hashable:
+    """What labels of one column share if they are one level: 9.0 is 9, but 09 is not."""
+    text = normalise_text(label).casefold()
+    return re.sub(r"\.0+$", "", text) if _NUMBER.fullmatch(text) else text
+
+
 def _truth(label: object) -> Hashable:
     key = fuzzy_key(label)
     return TRUTH.get(key, key) if isinstance(key, str) else key
-
-
-def is_missing_word(label: object) -> bool:
-    return isinstance(label, str) and label.strip().casefold() in MISSING_WORDS
 
 
 def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
@@ -62,13 +64,26 @@ def match(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
     return found
 
 
+def _match_apart(labels: Sequence[Any], known: Sequence[Any], what: str) -> Array:
+    """As `match`, but codes that are equal only as numbers, such as 1.1 and 1.10, stay apart."""
+    found = match(labels, known, what)
+    for level in np.flatnonzero(np.bincount(found + 1)[1:] > 1).tolist():
+        members = np.flatnonzero(found == level).tolist()
+        codes = {
+            at: code_key(labels[at]) for at in members if isinstance(fuzzy_key(labels[at]), Decimal)
+        }
+        if len(set(codes.values())) > 1:
+            found[[at for at, code in codes.items() if code != code_key(known[level])]] = -1
+    return found
+
+
 def match_levels(variable: CellVariable, target: CellVariable) -> Array:
     """Match by value labels or by the codes behind them, whichever places more levels."""
     if variable.labels.tolist() == target.labels.tolist():
         return np.arange(len(variable.labels))
     what = f"a level of {variable.name!r}"
     attempts = [
-        match(ours.tolist(), theirs.tolist(), what)
+        _match_apart(ours.tolist(), theirs.tolist(), what)
         for ours in (variable.labels, variable.value_codes)
         for theirs in (target.labels, target.value_codes)
         if ours is not None and theirs is not None
@@ -89,7 +104,7 @@ def merge_spellings(
     """Merge the spellings of one level, for reporting by it. Also returns what it changed.
 
     Levels of the `target` decide which spellings belong together. Without one, only labels
-    `from_text` in a text file are merged, or read as missing.
+    in a text file are merged, or read as missing.
     """
     labels = variable.labels.tolist()
     if variable.labels.dtype != object or (target is None and not from_text):
@@ -101,7 +116,7 @@ def merge_spellings(
         if found[at] >= 0:
             levels.setdefault(("target", found[at]), []).append(at)
         elif not is_missing_word(label):
-            levels.setdefault(fuzzy_key(label) if from_text else label, []).append(at)
+            levels.setdefault(code_key(label) if from_text else label, []).append(at)
         elif label.strip().casefold() in ("none", "null"):
             changes.append(f"{label!r} as missing")
 

@@ -1,11 +1,16 @@
 """Turn a user's arguments into steps, filling in the defaults that depend on the chain."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import get_args
 
-from fastew._base.arguments import Names, as_names, check_choice, parse_on, require_above_zero
-from fastew._base.errors import InputError
+from fastew._base.arguments import (
+    Names,
+    as_names,
+    check_choice,
+    parse_on,
+    require_above_zero,
+    require_whole,
+)
 from fastew._base.typing import Columns, Family, On, StandardDeviations, Total
 from fastew._cells.source import Source
 from fastew._models.formula import parse
@@ -45,8 +50,7 @@ def calibration(
 ) -> CalibrateStep:
     """The step that rakes, calibrates or poststratifies, as `name` says."""
     require_above_zero("tol", options.tol)
-    if not isinstance(options.max_iter, Integral) or options.max_iter < 1:
-        raise InputError(f"max_iter must be a whole number from 1 up, not {options.max_iter!r}.")
+    require_whole("max_iter", options.max_iter, 1)
     groups = as_names(by, "by")
     resolved, warnings = chosen_targets(applied, targets, on, groups, skip_empty=True)
     return CalibrateStep(name, resolved, options, total=total, by=groups, warnings=warnings)

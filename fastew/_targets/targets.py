@@ -11,7 +11,7 @@ from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
 from fastew._columns.categorical import CellVariable, level_of
 from fastew._columns.labels import match, nearest
-from fastew._columns.number_parsing import POINT, NumberParser
+from fastew._columns.number_parsing import as_numbers
 from fastew._sources.opening import TableLike
 from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
@@ -139,8 +139,7 @@ def _count_table(names: Names, levels: Any) -> CountTable:
     if all(isinstance(size, Real) for size in given):
         sizes = np.array(given, float)
     else:
-        written = NumberParser(given)
-        sizes = written.values(written.notation(margin, POINT))
+        sizes = as_numbers(margin, given)
     if (bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))).size or not sizes.any():
         raise InputError(
             f"The targets of {margin!r} must be finite numbers, 0 or more and not all 0. "

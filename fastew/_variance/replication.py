@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TypeVar, get_args
 
 import numpy as np
 
-from fastew._base.arguments import check_choice
+from fastew._base.arguments import check_choice, require_whole
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask, Resampling
 from fastew._cells.cells import Cells, sum_by
@@ -45,8 +44,8 @@ class ReplicateScheme:
         _records(source)
         check_choice("method", method, get_args(Resampling))
         for name, value, least in (("count", count, 2), ("seed", seed, 0)):
-            if value is not None and (not isinstance(value, Integral) or value < least):
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            if value is not None:
+                require_whole(name, value, least)
         if method == "jackknife" and seed is not None:
             warn("The jackknife is not random, so the seed has no effect.")
         return cls(

@@ -1,6 +1,5 @@
 """The sample design: which stratum and primary sampling unit (PSU) each record belongs to."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,8 @@ from fastew._base.typing import Array, Floats, LonelyPsu, Mask
 from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._cells.source import LARGEST, Source
 from fastew._columns.categorical import CellVariable, number_combinations
-from fastew._columns.labels import fuzzy_key, is_missing_word, normalise_text
+from fastew._columns.labels import code_key, normalise_text
+from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._sources.in_memory import MemorySource
 
@@ -155,7 +155,7 @@ class SampleDesign:
         units = self.units
         stratum = CellVariable("", np.zeros(len(units), np.int32), self.stratum_names)
         if self.strata is not None:
-            stratum = self._labelled(self.strata, _stratum_spelling)
+            stratum = self._labelled(self.strata, code_key)
             self._stratum_of_label = np.zeros(len(units[self.strata].labels), np.intp)
             self._stratum_of_label[units[self.strata].codes] = stratum.codes
         self._stratum_of_unit, self.stratum_names = stratum, stratum.labels
@@ -184,8 +184,3 @@ class SampleDesign:
                 "Give one value for each stratum: its number of PSUs in the population, or its "
                 "sampling fraction."
             )
-
-
-def _stratum_spelling(label: str) -> object:
-    """Case and leading zeros are forgiven in strata, but 1.1 and 1.10 may differ."""
-    return normalise_text(label) if re.search(r"[.,]\d*[1-9]", label) else fuzzy_key(label)
