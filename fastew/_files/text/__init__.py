@@ -1,0 +1,1 @@
+"""CSV and TSV: their encoding, their rows, their header, and writing them."""
