@@ -21,7 +21,7 @@ def absence(tool):
     if tool != "R":
         return None if importlib.util.find_spec(tool) else f"{tool} is not installed"
     try:
-        for package in ("survey", "mgcv", "lme4"):
+        for package in ("survey", "mgcv", "lme4", "haven"):
             require(package)
     except r_bridge.RUnavailableError as error:
         return str(error)
