@@ -1,0 +1,1 @@
+"""Add columns to Parquet files without decoding the others."""
