@@ -34,7 +34,7 @@ from fastew._model import Model
 from fastew._population import Population, TargetsLike, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import TableLike, open_source
-from fastew._sources.write_weights import export
+from fastew._sources.write_weights import attach, export
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
@@ -92,6 +92,7 @@ class Survey:
     ) -> None:
         check_choice("missing", missing, get_args(Missing))
         source = open_source(data, "sample")
+        source.load(name for name in (weights, strata, cluster, fpc) if name is not None)
         if weights is not None:
             source.weight_by(weights, "base weights")
         self._design = SampleDesign(source, strata, cluster, fpc, lonely_psu)
@@ -298,8 +299,7 @@ class Survey:
         >>> weighted.attach().columns[-1]
         'weight'
         """
-        self._design.source.refuse_existing(name)
-        return self._design.source.attach(self._chain.cells, self._factors(scale), name)
+        return attach(self._design.source, self._chain.cells, self._factors(scale), name)
 
     def write(
         self,
@@ -311,8 +311,9 @@ class Survey:
     ) -> None:
         """Write every input row and column, plus the weight, whole or not at all.
 
-        The extension chooses CSV, TSV, Parquet, SPSS or Stata. After `with_replicates`, the
-        columns `{name}_rep1` and on follow. `progress` is told of each batch of rows written.
+        The extension chooses CSV, TSV, Excel, Parquet, Feather, SPSS or Stata. After
+        `with_replicates`, the columns `{name}_rep1` and on follow. `progress` is told of each
+        batch of rows written.
 
         >>> weighted.write(folder / "weighted.csv")
         """

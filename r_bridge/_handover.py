@@ -1,11 +1,9 @@
 """Hand a weighted survey to R."""
 
 import numpy as np
-import pandas as pd
 
 from fastew import Survey
 from fastew._base.errors import warn
-from fastew._columns.table import Table
 from fastew._sources.in_memory import in_memory
 from fastew._variance.replication import Replication
 from r_bridge._session import call
@@ -25,12 +23,7 @@ def to_svydesign(survey: Survey) -> Design:
     """
     chain, design = survey._chain, survey._design
     source = in_memory(chain.source, "to_svydesign()", "Write it to a file for R")
-    table: Table = source.table
-    data = table.native if isinstance(table.native, pd.DataFrame) else None
-    if table.from_file:
-        data = table.to_pandas()
-    elif data is None:
-        data = pd.DataFrame({name: table.series(name) for name in table.names})
+    data = source.table.to_pandas()
     if survey._scheme:
         replication = Replication(chain, design, survey._scheme)
         columns = replication.weights().ravel(order="F")

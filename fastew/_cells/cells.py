@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import InputError
+from fastew._base.errors import data_changed
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable, find_cells
 from fastew._kernels import records
@@ -83,13 +83,6 @@ class Cells:
 
 def _same_labels(one: CellVariable, other: CellVariable) -> bool:
     return np.array_equal(one.labels, other.labels)
-
-
-def data_changed() -> InputError:
-    return InputError(
-        "The data have changed since this Survey first read them, so its weights no longer fit. "
-        "Build the Survey again, from data that stay fixed."
-    )
 
 
 def sum_by(index: Array, amounts: Array, length: int) -> Floats:

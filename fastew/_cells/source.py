@@ -3,7 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,19 +43,20 @@ class Source(ABC):
                 f"column (columns {listing(places)}). Rename or remove all but one."
             )
         self.names = list(names)
+        self._known = set(self.names)
         self.role = role
         self.dialect = dialect
         self.weights: str | None = None
         self._extents: dict[str, Extent] = {}
 
     def has(self, column: str) -> bool:
-        return column in self.names or bool(match([column], self.names, "a column name")[0] >= 0)
+        return column in self._known or bool(match([column], self.names, "a column name")[0] >= 0)
 
     def find(self, column: str) -> Any:
         """The column's name as the table spells it."""
         if not isinstance(column, str | int):
             raise InputError(f"Name a column of the {self.role}; got a {type(column).__name__}.")
-        if column in self.names:
+        if column in self._known:
             return column
         if (at := match([column], self.names, "a column name")[0]) < 0:
             raise InputError(
@@ -63,6 +64,9 @@ class Source(ABC):
                 f"Its columns are {quoted(self.names, 20)}."
             )
         return self.names[at]
+
+    def load(self, columns: Iterable[str]) -> None:  # noqa: B027
+        """A hint that these columns are about to be used, so that one pass can read them all."""
 
     def weight_by(self, column: str, what: str) -> None:
         """Take the base weights from a column, once they are known to be usable."""
@@ -103,6 +107,7 @@ class Source(ABC):
         """
         keys = [*(reuse.variables if reuse else ()), *keys]
         values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
+        self.load([*(key.column for key in keys), *values])
         for value in values:
             self.require_finite(value)
         keys += [
@@ -120,6 +125,7 @@ class Source(ABC):
 
     def count(self, keys: Sequence[GroupingKey]) -> Cells:
         """Group the records, leaving the base weights aside."""
+        self.load(key.column for key in keys)
         return self._collapse(self._distinct(keys), (), (), None, None)
 
     def _distinct(self, keys: Sequence[GroupingKey]) -> list[GroupingKey]:
@@ -140,16 +146,12 @@ class Source(ABC):
         """Whether the column holds numbers or booleans, as opposed to labels."""
 
     @abstractmethod
-    def columns_holding(self, words: Collection[str]) -> list[str]:
+    def columns_holding(self, words: frozenset[str]) -> list[str]:
         """The text columns that have one of these lower-case labels."""
 
     @abstractmethod
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         """Σ d (slopes of the record's cell) · v over each unit, one row a set of slopes."""
-
-    @abstractmethod
-    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
-        """The table in its own kind of frame, plus base weight × the factor of each row's cell."""
 
     @abstractmethod
     def _extent(self, column: str) -> Extent: ...

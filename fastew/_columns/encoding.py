@@ -1,6 +1,7 @@
 """Turn one in-memory column into integer codes, without copying it where that is possible."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,12 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
+from fastew._columns.arrow_types import to_series
 from fastew._kernels.jit import readonly
-from fastew._kernels.keys import narrow, recode
+from fastew._kernels.keys import narrow, recode, translate_codes
+from fastew._kernels.scratch import allocate, release_pages
 from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
-from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.threads import blocks, in_parallel, parts
 
 _WIDEST_RANGE = 1 << 16
 _SMALLEST_CHUNK = 4096
@@ -45,24 +48,59 @@ class RecordCodes:
         return (codes.astype(np.int64) - self.lowest if self.lowest else codes).astype(np.int32)
 
 
+class CodesBuilder:
+    """Encodes a column that arrives in pieces."""
+
+    def __init__(self, name: str, length: int, on_disk: bool) -> None:
+        self._name, self._on_disk = name, on_disk
+        self._codes, self._filled = allocate(length, np.int8, on_disk), 0
+        self._position: dict[Any, int] = {}
+        self._label_type: np.dtype[Any] | None = None
+        self._ordered, self._complete = False, True
+
+    def __len__(self) -> int:
+        """The number of labels so far."""
+        return len(self._position)
+
+    def add(self, piece: pa.ChunkedArray, most_labels: float) -> bool:
+        """Returns False, and is of no more use, once there are more labels than that."""
+        series = to_series(piece)
+        series.name = self._name
+        coded, position = encode(series), self._position
+        if len(coded.labels) > most_labels:
+            return False
+        self._ordered = pa.types.is_dictionary(piece.type) and piece.type.ordered
+        if len(coded.labels):
+            known = coded.labels.dtype if self._label_type is None else self._label_type
+            self._label_type = np.result_type(known, coded.labels.dtype)
+        new_codes = [position.setdefault(label, len(position)) for label in coded.labels.tolist()]
+        if len(position) > np.iinfo(self._codes.dtype).max:
+            self._widen()
+        out = self._codes[self._filled : self._filled + len(piece)]
+        lookup = np.array([*new_codes, -1], out.dtype)
+        translate_codes(readonly(coded.codes), coded.lowest, lookup, out)
+        self._complete &= coded.complete or bool(out.min(initial=0) >= 0)
+        self._filled += len(piece)
+        release_pages()
+        return len(position) <= most_labels
+
+    def _widen(self) -> None:
+        wider = allocate(
+            len(self._codes), np.int16 if len(self) < 1 << 15 else np.int32, self._on_disk
+        )
+        for block in blocks(slice(0, self._filled)):
+            wider[block] = self._codes[block]
+        self._codes = wider
+
+    def finish(self) -> RecordCodes:
+        labels = np.fromiter(
+            self._position, object if self._label_type is None else self._label_type, len(self)
+        )
+        return RecordCodes(self._codes, labels, ordered=self._ordered, complete=self._complete)
+
+
 def flags(mask: Array) -> RecordCodes:
     return RecordCodes(mask.view(np.int8), np.array([False, True]), complete=True)
-
-
-def from_arrow(column: pa.ChunkedArray) -> pd.Series:
-    """An Arrow column as a pandas one that shares its buffers and keeps its values exact."""
-    kind = column.type
-    if pa.types.is_dictionary(kind):
-        plain = pa.types.is_string_view(kind.value_type)
-        values = pa.large_string() if plain else kind.value_type
-        series = column.cast(pa.dictionary(pa.int32(), values, kind.ordered)).to_pandas()
-        if kind.ordered:
-            return series
-        # An unordered dictionary lists labels as they appeared, which depends on the row order.
-        return series.cat.reorder_categories(series.cat.categories.sort_values())
-    if pa.types.is_string_view(kind):
-        column = column.cast(pa.large_string())
-    return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
 
 
 def encode(column: pd.Series) -> RecordCodes:
@@ -73,7 +111,7 @@ def encode(column: pd.Series) -> RecordCodes:
     if isinstance(column.array, pd.arrays.ArrowExtensionArray):
         arrow = column.array.__arrow_array__()
         if pa.types.is_dictionary(arrow.type) or pa.types.is_string_view(arrow.type):
-            return encode(from_arrow(arrow))
+            return encode(to_series(arrow))
         if pa.types.is_string(arrow.type) or pa.types.is_large_string(arrow.type):
             if coded := _encode_strings(arrow):
                 return coded

@@ -10,9 +10,11 @@ from fastew._base.typing import Array
 from fastew._columns.encoding import RecordCodes
 from fastew._kernels.jit import readonly
 from fastew._kernels.keys import append_digit, number_keys, split_digits
+from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _SMALL_GRID = 1 << 16
+_LARGEST_GRID = 1 << 31
 _LARGEST_KEY = 1 << 63
 
 
@@ -38,36 +40,40 @@ class RowIndex:
         return list(split_digits(slots, radices, shifts))
 
 
-def index_rows(columns: Sequence[RecordCodes], length: int) -> RowIndex:
+def index_rows(columns: Sequence[RecordCodes], length: int, on_disk: bool = False) -> RowIndex:
     grid = math.prod(column.radix for column in columns)
     if grid > _SMALL_GRID and length:
         # Now it pays to find out which columns need no digit for a missing value.
-        columns = [
-            replace(c, complete=c.complete or bool(c.codes.min() >= c.lowest)) for c in columns
-        ]
+        columns = [replace(c, complete=c.complete or _is_complete(c)) for c in columns]
         grid = math.prod(column.radix for column in columns)
-    if grid <= max(_SMALL_GRID, min(2 * length, 1 << 31)):
+    if grid <= max(_SMALL_GRID, min(2 * length, _LARGEST_GRID)):
         dtype = np.uint16 if grid <= _SMALL_GRID else np.uint32
-        return RowIndex(columns, readonly(_keys(columns, length, dtype)), grid, None)
+        return RowIndex(columns, readonly(_keys(columns, length, dtype, on_disk)), grid, None)
 
     # When one 64-bit key cannot hold another digit, the occupied combinations so far become one.
     digits: list[RecordCodes] = []
     for column in columns:
         if math.prod(digit.radix for digit in digits) * column.radix >= _LARGEST_KEY:
-            numbers, first_rows = _hashed(digits, length)
+            numbers, first_rows = _hashed(digits, length, on_disk)
             digits = [RecordCodes(numbers, first_rows, complete=True)]
         digits.append(column)
-    numbers, first_rows = _hashed(digits, length)
+    numbers, first_rows = _hashed(digits, length, on_disk)
     return RowIndex(columns, readonly(numbers), len(first_rows), first_rows)
 
 
-def _hashed(columns: Sequence[RecordCodes], length: int) -> tuple[Array, Array]:
-    numbers = np.empty(length, np.uint32)
-    return numbers, number_keys(_keys(columns, length, np.int64), numbers).copy()
+def _is_complete(column: RecordCodes) -> bool:
+    return all(
+        column.codes[block].min() >= column.lowest for block in blocks(slice(0, len(column.codes)))
+    )
 
 
-def _keys(columns: Sequence[RecordCodes], length: int, dtype: type) -> Array:
-    keys: Array = np.empty(length, dtype) if columns else np.zeros(length, dtype)
+def _hashed(columns: Sequence[RecordCodes], length: int, on_disk: bool) -> tuple[Array, Array]:
+    numbers = allocate(length, np.uint32, on_disk)
+    return numbers, number_keys(_keys(columns, length, np.int64, on_disk), numbers).copy()
+
+
+def _keys(columns: Sequence[RecordCodes], length: int, dtype: type, on_disk: bool) -> Array:
+    keys = allocate(length, dtype, on_disk) if columns else np.zeros(length, dtype)
     digits = [
         (readonly(column.codes), *np.array([column.radix if at else 0, column.shift]).astype(dtype))
         for at, column in enumerate(columns)

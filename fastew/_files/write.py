@@ -1,127 +1,167 @@
-"""Write a table whole or not at all."""
+"""Write a table with new columns: into a copy of its own file where that can be, else converted."""
 
-import json
-import os
-import secrets
-import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
 import pyarrow as pa
 
-from fastew._base.errors import FastewError, InputError, warn
+from fastew._base.errors import FastewError, InputError, quoted, warn
+from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
 from fastew._columns.table import Table
-from fastew._files.file import format_of, open_bytes
-from fastew._files.spss_stata import write_labelled
+from fastew._files.arrow_files import ArrowReader, ParquetReader, write_feather, write_parquet
+from fastew._files.drafts import replacing
+from fastew._files.excel.reader import ExcelReader
+from fastew._files.excel.writer import cell_values, require_sheet_room, write_excel
+from fastew._files.file_table import FileTable
+from fastew._files.formats import Format, output_format, suffix_of
+from fastew._files.labelled.r_files import RReader
+from fastew._files.labelled.readstat import ReadstatReader
+from fastew._files.labelled.spss import append_to_spss, write_spss
+from fastew._files.labelled.stata import append_to_stata, can_append_to_stata, write_stata
+from fastew._files.new_columns import NewColumns
+from fastew._files.parquet.append import append_to_parquet, can_append_to_parquet
+from fastew._files.parts import PartsReader
+from fastew._files.reader import Reader
+from fastew._files.text.reader import TextReader
+from fastew._files.text.writer import append_to_text, delimiter_for, write_text
+from fastew._kernels.threads import read_ahead
+
+
+def write_table(table: Table, added: NewColumns, path: Path) -> None:
+    """Whole or not at all. An input is replaced only by a file that keeps everything in it."""
+    kind = output_format(path)
+    copy = _copier(table, kind, path) if isinstance(table, FileTable) else None
+    if isinstance(table, FileTable) and path.exists() and any(map(path.samefile, table.paths)):
+        if table.paths[1:]:
+            raise InputError(
+                f"{path} is one part of the input, and would get all the rows. Choose another name."
+            )
+        if not copy:
+            raise InputError(
+                f"{path} is the input, and only its table's values can be written back, without "
+                "its formats, notes or other sheets. Choose another name."
+            )
+    with replacing(path) as draft, _writing(path):
+        if copy:
+            copy(added, draft)
+        else:
+            _convert(table, added, kind, draft)
+
+
+def _copier(
+    table: FileTable, kind: Format, path: Path
+) -> Callable[[NewColumns, Path], None] | None:
+    """A way to keep everything, if the output has the input's format."""
+    whole = table.reader
+    readers = whole.readers if isinstance(whole, PartsReader) else [whole]
+    first = readers[0]
+    if whole.format != kind:
+        return None
+    if isinstance(first, TextReader):
+        texts = [reader for reader in readers if isinstance(reader, TextReader)]
+        layouts = {(each.delimiter, each.encoding.name, *each.header.names) for each in texts}
+        keeps_delimiter = (
+            suffix_of(path) == suffix_of(first.contents.name)
+            or delimiter_for(path, first.dialect) == first.delimiter
+        )
+        if keeps_delimiter and len(layouts) == 1 and whole.names == first.names:
+            return partial(append_to_text, texts)
+    parquets = [reader for reader in readers if isinstance(reader, ParquetReader)]
+    if parquets and whole.names == first.names and can_append_to_parquet(parquets):
+        return partial(append_to_parquet, parquets)
+    if isinstance(first, ArrowReader):
+        write = write_parquet if kind == "parquet" else write_feather
+        options = next(
+            each for each in readers if isinstance(each, ArrowReader) and each.length
+        ).storage_options()
+        return lambda added, draft: write(
+            added.beside(read_ahead(table.batches(table.names))), draft, options
+        )
+    if isinstance(first, ReadstatReader) and (kind == "spss" or can_append_to_stata(first)):
+        append = append_to_spss if kind == "spss" else append_to_stata
+
+        def copy(added: NewColumns, draft: Path) -> None:
+            append(first, added.of(slice(0, len(table))), draft)
+            added.progress(len(table))
+
+        return copy
+    return None
+
+
+def _convert(table: Table, added: NewColumns, kind: Format, draft: Path) -> None:
+    reader, codebook = table.reader if isinstance(table, FileTable) else None, table.codebook
+    is_text = reader is not None and reader.format == "text"
+    if kind == "excel":
+        require_sheet_room(len(table), len(table.names) + len(added.names))
+    _warn_of_losses(reader, codebook, kind)
+    if isinstance(table, FileTable) and table.dialect and kind == "text":
+        rows = table.batches(table.names)
+    else:
+        rows = table.typed_batches()
+    batches = added.beside(read_ahead(rows))
+    if kind == "text":
+        dialect = replace(table.dialect or Dialect(), delimiter=delimiter_for(draft, table.dialect))
+        # These programs store every code as a float, and 1.0 is not how anyone wrote it.
+        codes = set(table.names) if isinstance(reader, ReadstatReader | RReader) else ()
+        write_text(batches, draft, dialect, whole_as_integer=codes, trusted=is_text)
+    elif kind in ("parquet", "feather"):
+        write = write_parquet if kind == "parquet" else write_feather
+        write((_with_codebook(batch, codebook) for batch in batches), draft, {})
+    elif kind == "excel":
+        whole = pa.concat_tables(batches)
+        cells = reader.cells if isinstance(reader, ExcelReader) else {}  # whose types may be mixed
+        write_excel(
+            {
+                name: cells.get(name) or cell_values(name, whole[name])
+                for name in whole.column_names
+            },
+            draft,
+        )
+    else:
+        (write_spss if kind == "spss" else write_stata)(pa.concat_tables(batches), codebook, draft)
+
+
+def _with_codebook(batch: pa.Table, codebook: Codebook) -> pa.Table:
+    if not codebook:
+        return batch
+    return batch.replace_schema_metadata(
+        {**(batch.schema.metadata or {}), b"codebook": codebook.to_json()}
+    )
+
+
+def _warn_of_losses(reader: Reader | None, codebook: Codebook, kind: Format) -> None:
+    tagged = reader.columns_with_tags() if isinstance(reader, ReadstatReader) else []
+    if coded := [*codebook.missing_ranges, *tagged]:
+        warn(f"The missing-value codes of {quoted(coded)} are written as plain missing values.")
+    if codebook.value_labels and kind in ("text", "excel"):
+        warn(
+            "This format holds codes but no value labels. Write .sav, .dta or .parquet to keep "
+            "both."
+        )
+    if reader and reader.format == kind and kind != "text":
+        warn(
+            "Only the table's values and labels are written, without formats, notes or other "
+            "sheets."
+        )
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` only if the block succeeds."""
-    target = path.resolve()
-    check_writable(path)
-    draft = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+def _writing(path: Path) -> Iterator[None]:
+    """Each format's library has its own errors; make them one of ours."""
     try:
-        yield draft
-        with draft.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
+        yield
+    except (FastewError, Warning, OSError):
+        raise
+    except Exception as error:
+        cause = (
+            "it does not fit in memory"
+            if isinstance(error, MemoryError)
+            else str(error).rstrip(".")
+        )
         raise FastewError(
-            f"Could not write {path}: {error.strerror or error}. Nothing was changed."
+            f"Could not write {path}: {cause}. Nothing was changed. Try another format."
         ) from error
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def check_writable(path: Path) -> None:
-    if not path.resolve().parent.is_dir():
-        raise InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"Cannot write {path}: it is not a regular file. Choose another name.")
-
-
-def output_format(path: Path) -> str:
-    if (kind := format_of(path)) == "excel":
-        raise InputError(f"Cannot write {path}. Choose .csv, .tsv, .parquet, .sav or .dta.")
-    return kind
-
-
-def write_table(table: Table, path: Path) -> None:
-    kind = output_format(path)
-    if not isinstance(table.native, pd.DataFrame | pa.Table):
-        table = Table(table.native.to_arrow())
-    with replacing(path) as draft:
-        if kind == "text":
-            write_text([table], draft)
-        elif kind == "parquet":
-            import pyarrow.parquet
-
-            pyarrow.parquet.write_table(_as_arrow(table), draft)
-        else:
-            write_labelled(table, draft, kind, compress=path.suffix.lower() == ".zsav")
-
-
-def write_text(tables: Iterable[Table], path: Path) -> None:
-    """Write pieces of one table, with the delimiter and decimal mark that it came with."""
-    name = path.name.lower()
-    with open_bytes(path, "wb") as stream:
-        for at, table in enumerate(tables):
-            dialect = table.dialect or Dialect()
-            delimiter = dialect.delimiter
-            if name.removesuffix(".gz").endswith((".tsv", ".tab")):
-                delimiter = "\t"
-            elif name.removesuffix(".gz").endswith(".csv") and delimiter == "\t":
-                delimiter = ","
-            if table.codebook and table.codebook.value_labels:
-                warn(
-                    "A text file holds codes but no value labels. Write .sav or .dta to keep both."
-                )
-            as_text = partial(
-                _as_written(table).to_csv,
-                index=False,
-                header=at == 0,
-                sep=delimiter,
-                decimal=dialect.notation.decimal if dialect.notation else ".",
-            )
-            text = as_text(lineterminator="\n")
-            if "\r" in text:  # Python quotes it only if lines end with it
-                text = as_text(lineterminator="\r\n")
-            # Excel needs the byte-order mark to recognise UTF-8.
-            stream.write(text.encode("utf-8" if at or dialect.encoding == "utf-8" else "utf-8-sig"))
-
-
-def _as_written(table: Table) -> pd.DataFrame:
-    if not isinstance(table.native, pd.DataFrame):
-        return table.to_pandas()
-    frame = table.native.copy(deep=False)
-    # SPSS stores every code as a float, and 1.0 is not how anyone wrote it.
-    for name in table.codebook.display_formats if table.codebook else ():
-        column = frame[name]
-        if (
-            column.dtype.kind == "f"
-            and ((column.dropna() % 1 == 0) & (column.dropna().abs() < 2**53)).all()
-        ):
-            frame[name] = column.astype("Int64")
-    return frame
-
-
-def _as_arrow(table: Table) -> pa.Table:
-    if isinstance(table.native, pa.Table):
-        return table.native
-    frame, book = table.to_pandas(), table.codebook
-    for name in book.missing_letters if book else ():
-        frame[name] = table.series(name)
-    arrow = pa.Table.from_pandas(frame, preserve_index=False)
-    if book is None:
-        return arrow
-    labels = {name: list(pairs.items()) for name, pairs in book.value_labels.items()}
-    kept = {"value_labels": labels, "column_labels": book.column_labels}
-    kept |= {"missing_ranges": book.missing_ranges}
-    return arrow.replace_schema_metadata({**arrow.schema.metadata, "codebook": json.dumps(kept)})

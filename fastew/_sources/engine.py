@@ -1,7 +1,7 @@
 """Records that stay in an engine. The collapse is a group-by, and the spread is a join."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -13,20 +13,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastew._base.errors import InputError, quoted
+from fastew._base.errors import InputError, data_changed, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, data_changed
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex
 from fastew._cells.source import Extent, Source
 from fastew._cells.sum_layout import SumLayout
+from fastew._columns.arrow_types import to_series
 from fastew._columns.categorical import CellVariable, number_combinations
-from fastew._columns.dialect import Dialect
-from fastew._columns.encoding import encode, from_arrow
-from fastew._columns.labels import MISSING_WORDS
-from fastew._columns.number_parsing import POINT, NumberParser
+from fastew._columns.encoding import encode
+from fastew._columns.number_parsing import as_numbers
 from fastew._sources.engine_adapters import Engine
 
 MOST_CELLS = 5_000_000
-_PREVIEW = 20_000
 _LABELS = (nw.String, nw.Categorical, nw.Enum)
 _FLOATS = (nw.Float32, nw.Float64)
 
@@ -46,29 +44,23 @@ def _keys_of(cells: Cells) -> pa.Table:
 class LazySource(Source):
     """A lazy frame, queried through Narwhals."""
 
-    def __init__(
-        self,
-        native: Any,
-        engine: Engine,
-        role: str,
-        dialect: Dialect | None = None,
-        names: Sequence[str] | None = None,
-    ) -> None:
-        super().__init__(names or list(nw.from_native(native).collect_schema()), role, dialect)
-        self.native = native
-        self._engine = engine
+    def __init__(self, native: Any, engine: Engine, role: str) -> None:
+        super().__init__(list(nw.from_native(native).collect_schema()), role, None)
+        self.native, self._engine = native, engine
         # Engines see only names of our own, so a user's name never reaches SQL.
         self._aliases = {name: f"c{at}" for at, name in enumerate(self.names)}
-        self._frame = nw.from_native(engine.renamed(native, list(self._aliases.values())))
-        self._schema = self._frame.collect_schema()
-        self._previews: dict[str, NumberParser] = {}
+        self._stored = nw.from_native(engine.renamed(native, list(self._aliases.values())))
+        self._schema = self._stored.collect_schema()
+        self._parsed: dict[str, pa.Table] = {}  # the texts of a column, each with its number
+
+    @property
+    def _frame(self) -> Any:
+        return self._with_numbers(self._stored)
 
     def is_numeric(self, column: str) -> bool:
-        if self.dialect:
-            return self._preview(column).are_numbers(column)
         return bool(self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean)
 
-    def columns_holding(self, words: Collection[str]) -> list[str]:
+    def columns_holding(self, words: frozenset[str]) -> list[str]:
         names = [name for name in self.names if self._dtype(name) in _LABELS]
         holds = {self._aliases[name]: self._text(name).is_in(sorted(words)) for name in names}
         if not holds:
@@ -99,9 +91,10 @@ class LazySource(Source):
         return sums[2:]
 
     def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
-        numbered = self._engine.numbered(self._frame.to_native(), "position")
-        frame = self._frame if numbered is None else nw.from_native(numbered)
-        frame = self._joined(frame, cells, {"factor": factors})
+        """The records joined to their cells' factors, in their order where they have one."""
+        numbered = self._engine.numbered(self._stored.to_native(), "position")
+        frame = self._stored if numbered is None else nw.from_native(numbered)
+        frame = self._joined(self._with_numbers(frame), cells, {"factor": factors})
         frame = frame.with_columns(weight=nw.col("factor") * self._base(self.weights))
         frame = nw.from_native(self._engine.failing_on_null(frame.to_native(), "weight"))
         if numbered is not None:
@@ -118,35 +111,40 @@ class LazySource(Source):
         if dtype in _FLOATS:
             return values.fill_nan(None)
         if dtype in (nw.Categorical, nw.Enum):
+            if self._numeric_levels(column) is not None:
+                return values.cast(nw.Float64).fill_nan(None)
             return nw.when(~values.is_null()).then(values.cast(nw.String))
         return values
+
+    def _numeric_levels(self, column: str) -> pd.Index | None:
+        return self._engine.numeric_levels(self.native, self.find(column))
 
     def _text(self, column: str) -> nw.Expr:
         return self._column(column).str.strip_chars().str.to_lowercase()
 
-    def _preview(self, column: str) -> NumberParser:
-        """The first values of a text column, which decide how the rest are read."""
-        if column not in self._previews:
-            texts = self._frame.select(text=self._column(column).cast(nw.String))
-            filled = texts.filter(~nw.col("text").str.to_lowercase().is_in(sorted(MISSING_WORDS)))
-            first = self._collect(filled.head(_PREVIEW))["text"]
-            self._previews[column] = NumberParser(first.unique().drop_null().to_pylist())
-        return self._previews[column]
+    def _parse(self, column: str) -> None:
+        """Read a column of text as numbers. Its distinct texts come to the one parser."""
+        key = GroupingKey(column)
+        texts = self._grouped(self._stored, [key], {"rows": None})[0]["k0"].drop_null()
+        numbers = pa.array(as_numbers(column, texts.to_pylist()), from_pandas=True)
+        alias = self._aliases[self.find(column)]
+        self._parsed[self.find(column)] = pa.table(
+            {f"text_{alias}": texts, f"number_{alias}": numbers}
+        )
+
+    def _with_numbers(self, frame: Any) -> Any:
+        for column, numbers in list(self._parsed.items()):
+            text = numbers.column_names[0]
+            frame = self._join(frame.with_columns(**{text: self._column(column)}), numbers, [text])
+        return frame
+
+    def _join(self, frame: Any, table: pa.Table, on: list[str]) -> Any:
+        return nw.from_native(self._engine.left_join(frame.to_native(), table, on, self.native))
 
     def _number(self, column: str) -> nw.Expr:
-        if self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean:
+        if self.is_numeric(column):
             return self._column(column).cast(nw.Float64)
-        usual = self.dialect.notation if self.dialect else POINT
-        notation = self._preview(column).notation(column, usual)
-        text = self._text(column)
-        for old, new in (("^−", "-"), ("^true$", "1"), ("^false$", "0")):
-            text = text.str.replace_all(old, new)
-        digits = text.str.replace_all(notation.ignored, "").str.replace_all(",", ".")
-        # Any other text becomes infinity, which the range check reports.
-        readable = (
-            nw.when(text.str.contains(notation.pattern)).then(digits).otherwise(nw.lit("inf"))
-        )
-        return nw.when(~text.is_in(sorted(MISSING_WORDS))).then(readable).cast(nw.Float64)
+        return nw.col(f"number_{self._aliases[self.find(column)]}")
 
     def _base(self, weights: str | None) -> Any:
         return 1.0 if weights is None else self._number(weights)
@@ -167,6 +165,8 @@ class LazySource(Source):
         return frame.collect(backend="pyarrow").to_native()
 
     def _extent(self, column: str) -> Extent:
+        if not self.is_numeric(column):
+            self._parse(column)
         number = nw.col("number")
         frame = self._frame.select(number=self._number(column))
         frame = frame.select(low=number.min(), high=number.max(), missing=number.null_count())
@@ -215,8 +215,14 @@ class LazySource(Source):
         return table.take(order), {k: v.take(order) for k, v in zip(keys, variables, strict=True)}
 
     def _variable(self, key: GroupingKey, column: pa.ChunkedArray) -> CellVariable:
-        series, dtype = from_arrow(column), self._dtype(key.column)
-        if key.kind == "label" and dtype == nw.Enum:
+        series, dtype = to_series(column), self._dtype(key.column)
+        if key.kind == "label" and (levels := self._numeric_levels(key.column)) is not None:
+            found = pd.Index(column.drop_null().unique().to_numpy()).astype(levels.dtype)
+            levels = levels.append(found.difference(levels))
+            series = pd.Series(
+                pd.Categorical.from_codes(levels.get_indexer(column.to_numpy()), levels)
+            )
+        elif key.kind == "label" and dtype == nw.Enum:
             series = pd.Series(pd.Categorical(series.astype("str"), list(dtype.categories)))
         coded = encode(series)
         return CellVariable.of(key.column, coded, coded.positions())
@@ -242,7 +248,7 @@ class LazySource(Source):
             variables,
             values,
             centres,
-            from_text=self.dialect is not None,
+            from_text=False,
             record_index=CellKeys(table.drop_columns(names)),
             **layout.unpack(_as_matrix(table, names)),
         )
@@ -263,8 +269,7 @@ class LazySource(Source):
                     pc.fill_null(known, filler),
                 )
             left[f"k{at}"], right[f"k{at}"] = in_records, known
-        small = self._engine.small_table(pa.table({**right, **lookup}), self.native)
-        return frame.with_columns(**left).join(nw.from_native(small), on=list(left), how="left")
+        return self._join(frame.with_columns(**left), pa.table({**right, **lookup}), list(left))
 
 
 def _as_flag(condition: nw.Expr) -> nw.Expr:

@@ -1,13 +1,14 @@
 """The few things that Narwhals does not do alike for every engine."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import narwhals as nw
+import pandas as pd
 import pyarrow as pa
 
-from fastew._base.errors import import_extra
-from fastew._cells.cells import data_changed
+from fastew._base.errors import InputError, data_changed, import_extra
 
 
 class Engine:
@@ -20,6 +21,15 @@ class Engine:
     def small_table(self, table: pa.Table, beside: Any) -> Any:
         """A table from the driver, ready to join to `beside`."""
         raise NotImplementedError
+
+    def left_join(self, frame: Any, table: pa.Table, on: list[str], beside: Any) -> Any:
+        """The frame with the columns of a small table, whose keys are distinct."""
+        small = nw.from_native(self.small_table(table, beside))
+        return nw.from_native(frame).join(small, on=on, how="left").to_native()
+
+    def numeric_levels(self, frame: Any, column: str) -> pd.Index | None:
+        """The known levels of a categorical column of numbers, which only Dask has."""
+        return None
 
     def failing_on_null(self, frame: Any, column: str) -> Any:
         """A frame that raises an error, when it is computed, if the column has a null."""
@@ -39,9 +49,17 @@ class DuckDB(Engine):
         return frame.select(*(SQLExpression(f"#{i + 1}").alias(n) for i, n in enumerate(names)))
 
     def small_table(self, table: pa.Table, beside: Any) -> Any:
+        import duckdb
+
         # DuckDB finds the local variable, and this is the only way to reach the user's connection.
         fastew_cells = table  # noqa: F841
-        return beside.query("fastew_records", "select * from fastew_cells")
+        try:
+            return beside.query("fastew_records", "select * from fastew_cells")
+        except duckdb.CatalogException as error:
+            raise InputError(
+                "This DuckDB connection cannot see tables of Python's, which fastew must join to "
+                "the records. Open it with enable_external_access and python_enable_replacements."
+            ) from error
 
     def failing_on_null(self, frame: Any, column: str) -> Any:
         import duckdb
@@ -80,10 +98,13 @@ class Dask(Engine):
     def renamed(self, frame: Any, names: Sequence[str]) -> Any:
         return frame.rename(columns=dict(zip(frame.columns, names, strict=True)))
 
-    def small_table(self, table: pa.Table, beside: Any) -> Any:
-        import dask.dataframe
+    def left_join(self, frame: Any, table: pa.Table, on: list[str], beside: Any) -> Any:
+        """Dask's own merge drops the index."""
+        return frame.map_partitions(partial(_merged, table, on))
 
-        return dask.dataframe.from_pandas(table.to_pandas(), npartitions=1)
+    def numeric_levels(self, frame: Any, column: str) -> pd.Index | None:
+        levels = getattr(frame.dtypes[column], "categories", None)
+        return levels if levels is not None and levels.dtype.kind in "iuf" else None
 
     def failing_on_null(self, frame: Any, column: str) -> Any:
         return frame.assign(
@@ -111,6 +132,10 @@ def _complete(series: Any) -> Any:
     if nw.from_native(series, series_only=True).null_count():
         raise data_changed()
     return series
+
+
+def _merged(table: pa.Table, on: list[str], part: pd.DataFrame) -> pd.DataFrame:
+    return part.merge(table.to_pandas(), how="left", on=on).set_axis(part.index)
 
 
 def engine_of(frame: Any) -> Engine | None:

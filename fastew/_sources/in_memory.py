@@ -1,10 +1,10 @@
-"""Records in memory, passed through the kernels."""
+"""Records in a frame or in files, passed through the kernels."""
 
+import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from fastew._columns.row_index import RowIndex, index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
 from fastew._kernels.jit import readonly
+from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
@@ -59,14 +60,11 @@ class MemorySource(Source):
     def is_numeric(self, column: str) -> bool:
         return self.table.is_numeric(self.find(column))
 
-    def columns_holding(self, words: Collection[str]) -> list[str]:
-        return [
-            name
-            for name in self.names
-            if self.table.is_text(name)
-            and (labels := self._labels(name)).dtype == object
-            and any(str(label).strip().lower() in words for label in labels)
-        ]
+    def load(self, columns: Iterable[str]) -> None:
+        self.table.load(map(self.find, columns))
+
+    def columns_holding(self, words: frozenset[str]) -> list[str]:
+        return self.table.columns_holding(words)
 
     def cell_of_records(self, cells: Cells) -> Array:
         return self.spread_out(cells, np.arange(len(cells), dtype=np.uint32))
@@ -93,15 +91,24 @@ class MemorySource(Source):
 
     def weigh(self, cells: Cells, factors: Floats) -> Floats:
         """Base weight × the factor of each record's cell."""
+        return self.weigher(cells, factors)(slice(0, len(self)))
+
+    def weigher(self, cells: Cells, factors: Floats) -> Callable[[slice], Floats]:
+        """A function that does as `weigh` for some consecutive records."""
         slots, by_slot = _slots_of(cells).index.slots, _slots_of(cells).by_slot(factors)
-        out = np.empty(len(self))
 
-        def fill(part: slice) -> None:
-            for block in blocks(part):
-                records.spread(slots[block], self._base(self.weights, block), by_slot, out[block])
+        def weigh(rows: slice) -> Floats:
+            out = np.empty(rows.stop - rows.start)
 
-        in_parallel(fill, parts(len(self)))
-        return out
+            def fill(part: slice) -> None:
+                for block in blocks(part):
+                    at = slice(rows.start + block.start, rows.start + block.stop)
+                    records.spread(slots[at], self._base(self.weights, at), by_slot, out[block])
+
+            in_parallel(fill, parts(len(out)))
+            return out
+
+        return weigh
 
     def contributions(self, cells: Cells, slopes: Floats) -> Floats:
         """d (slopes of the record's cell) · v, for each record."""
@@ -128,16 +135,6 @@ class MemorySource(Source):
         split = parts(len(self), len(slopes) * index.size)
         return reduce(np.add, in_parallel(add_up, split))[:, occupied]
 
-    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
-        table = self.table.plus({name: self.weigh(cells, factors)})
-        return table.to_pandas() if table.from_file else table.native
-
-    def _labels(self, name: Any) -> Array:
-        try:
-            return self.table.coded(name).labels
-        except InputError:  # a column of lists has no labels
-            return np.array([])
-
     def _numbers(self, column: str) -> Array:
         return self.table.numbers(self.find(column))
 
@@ -163,17 +160,17 @@ class MemorySource(Source):
     def _extent(self, column: str) -> Extent:
         numbers = self._numbers(column)
 
-        def of_part(part: slice) -> list[float]:
-            return [
-                end(numbers[block])
-                for block in blocks(part)
-                for end in (np.ndarray.min, np.ndarray.max)
-            ]
+        def of_block(block: Array) -> Extent:
+            low, high = float(block.min()), float(block.max())
+            if not math.isnan(low):
+                return Extent(low, high, False)
+            return Extent(float(np.fmin.reduce(block)), float(np.fmax.reduce(block)), True)
 
-        ends = [float(end) for found in in_parallel(of_part, parts(len(self))) for end in found]
-        if not any(map(math.isnan, ends)):
-            return Extent(min(ends), max(ends), False)
-        return Extent(float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers)), True)
+        found = in_parallel(
+            lambda part: [of_block(numbers[at]) for at in blocks(part)], parts(len(self))
+        )
+        lows, highs, gaps = zip(*itertools.chain(*found), strict=True)
+        return Extent(float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs)), any(gaps))
 
     def _outside(
         self, column: str, low: float, high: float, missing: bool
@@ -186,10 +183,18 @@ class MemorySource(Source):
         if key.kind == "label":
             return self.table.coded(self.find(key.column))
         numbers = self._numbers(key.column)
+        codes = allocate(
+            len(self), np.int32 if key.kind == "size" else np.bool_, self.table.on_disk
+        )
+        for block in blocks(slice(0, len(self))):
+            values = numbers[block]
+            if key.kind == "size":
+                codes[block] = np.floor(np.log(np.where(values > 0, values, 1.0)) * SIZE_CLASSES)
+            else:
+                codes[block] = np.isnan(values) if key.kind == "missing" else values == 0
         if key.kind == "size":
-            sizes = np.floor(np.log(np.where(numbers > 0, numbers, 1.0)) * SIZE_CLASSES).astype(int)
-            return RecordCodes(sizes, np.arange(sizes.min(), sizes.max() + 1), int(sizes.min()))
-        return flags(np.isnan(numbers) if key.kind == "missing" else numbers == 0)
+            return RecordCodes(codes, np.arange(codes.min(), codes.max() + 1), int(codes.min()))
+        return flags(codes)
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         variable = CellVariable.of(key.column, column, positions)
@@ -208,7 +213,7 @@ class MemorySource(Source):
         if same_keys:
             index = _slots_of(same_keys).index
         else:
-            index = index_rows([self._key(key) for key in keys], len(self))
+            index = index_rows([self._key(key) for key in keys], len(self), self.table.on_disk)
         layout = SumLayout(len(values), weights is not None)
 
         def add_up(part: slice) -> Floats:
@@ -240,7 +245,7 @@ def in_memory(source: Source, need: str, alternative: str) -> MemorySource:
     """The source, if its records are at hand."""
     if not isinstance(source, MemorySource):
         raise InputError(
-            f"{need} needs the records in memory, and this survey's stay in their files or "
-            f"engine. {alternative}, or collect the columns that you need into a data frame first."
+            f"{need} needs the records in memory, and this survey's stay in their engine. "
+            f"{alternative}, or collect the columns that you need into a data frame first."
         )
     return source

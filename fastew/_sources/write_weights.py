@@ -1,14 +1,46 @@
-"""Write a survey's rows with their weights."""
+"""Give a survey's rows their weights: in a file, or in a frame."""
 
-from collections.abc import Callable
+import secrets
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-from fastew._base.errors import InputError
+import pyarrow as pa
+
+from fastew._base.errors import InputError, listing
 from fastew._base.typing import Floats
 from fastew._cells.cells import Cells
 from fastew._cells.source import Source
+from fastew._columns.frame_table import FrameTable
+from fastew._files.file_table import FileTable
+from fastew._files.new_columns import NewColumns
+from fastew._files.reader import reading
 from fastew._files.write import write_table
+from fastew._kernels.threads import thread_count
 from fastew._sources.in_memory import MemorySource
+
+
+def weight_columns(
+    source: MemorySource,
+    cells: Cells,
+    factors: Floats,
+    name: str,
+    replicates: Floats | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> NewColumns:
+    """The weight, and after it any replicates' weights."""
+    extra = {
+        f"{name}_rep{at}": x for at, x in enumerate(() if replicates is None else replicates.T, 1)
+    }
+    for each in (name, *extra):
+        source.refuse_existing(each)
+    weigh = source.weigher(cells, factors)
+    return NewColumns(
+        [name, *extra],
+        lambda rows: {name: weigh(rows), **{key: column[rows] for key, column in extra.items()}},
+        progress or (lambda rows: None),
+    )
 
 
 def export(
@@ -20,20 +52,49 @@ def export(
     replicates: Floats | None,
     progress: Callable[[int], object] | None,
 ) -> None:
-    progress = progress or (lambda rows: None)
-    source.refuse_existing(name)
-    if isinstance(source, MemorySource):
-        columns = {name: source.weigh(cells, factors)}
-        for number, weights in enumerate(() if replicates is None else replicates.T, 1):
-            source.refuse_existing(f"{name}_rep{number}")
-            columns[f"{name}_rep{number}"] = weights
-        write_table(source.table.plus(columns), path)
-        progress(len(source))
-        return
-
-    from fastew._sources.scanned_file import FileSource
-    from fastew._sources.stream_weights import stream_weighted
-
-    if not isinstance(source, FileSource):
+    if not isinstance(source, MemorySource):
         raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")
-    stream_weighted(source, cells, factors, name, path, progress)
+    write_table(
+        source.table, weight_columns(source, cells, factors, name, replicates, progress), path
+    )
+
+
+def attach(source: Source, cells: Cells, factors: Floats, name: str) -> Any:
+    """The table in its own kind of frame, plus the weight. A large file gives a DuckDB relation."""
+    source.refuse_existing(name)
+    if not isinstance(source, MemorySource):
+        from fastew._sources.engine import LazySource
+
+        assert isinstance(source, LazySource)
+        return source.attach(cells, factors, name)
+    table = source.table
+    if isinstance(table, FileTable) and table.is_large:
+        return _relation(table, weight_columns(source, cells, factors, name))
+    frame = table if isinstance(table, FrameTable) else FrameTable(table.to_pandas())
+    return frame.plus(name, source.weigh(cells, factors))
+
+
+class _Rescanned:
+    """An Arrow stream that starts again each time that it is read."""
+
+    def __init__(self, batches: Callable[[], Iterator[pa.Table]]) -> None:
+        self._batches, self._schema = batches, next(batches()).schema
+
+    def __arrow_c_schema__(self) -> Any:
+        return self._schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        batches = (batch for table in self._batches() for batch in table.to_batches())
+        return pa.RecordBatchReader.from_batches(self._schema, batches).__arrow_c_stream__()
+
+
+def _relation(table: FileTable, added: NewColumns) -> Any:
+    import duckdb
+
+    settings: dict[str, Any] = {"threads": thread_count(), "autoinstall_known_extensions": False}
+    settings["temp_directory"] = str(Path(tempfile.gettempdir()) / f"fastew-{secrets.token_hex(8)}")
+    if table.file.memory_limit:
+        settings["memory_limit"] = table.file.memory_limit
+    rows = _Rescanned(lambda: added.beside(table.typed_batches()))
+    with reading(listing(table.paths, 3)):
+        return duckdb.connect(config=settings).from_arrow(rows)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fastew._cells.cells import Cells
-from fastew._columns.table import Table
+from fastew._columns.frame_table import FrameTable
 from fastew._sources.in_memory import MemorySource
 
 
@@ -18,7 +18,7 @@ class FrequencySource(MemorySource):
     """
 
     def __init__(self, frame: pd.DataFrame, count: str) -> None:
-        super().__init__(Table(frame[frame[count] > 0]), "sample")
+        super().__init__(FrameTable(frame[frame[count] > 0]), "sample")
         self._count, self.columns = count, frame.columns  # so that it passes for a frame
 
     def _collapse(

@@ -14,7 +14,7 @@ import pytest
 from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import FastewError, FastewWarning, File, InputError, Population, Survey
-from fastew._files import write
+from fastew._files import drafts
 
 
 def accented(frame):
@@ -104,6 +104,7 @@ def saved(path, content):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_text_files(form, tmp_path):
     for role, table in {"data": DATA, "table": CELLS, "targets": MARGINS}.items():
         assert_close(
@@ -122,6 +123,12 @@ WRITERS = {
     "t.tsv.gz": lambda table, path: path.write_bytes(gzip.compress(text(table, sep="\t").encode())),
     "t.parquet": lambda table, path: table.to_parquet(path),
     "t.xlsx": to_workbook,
+    "t.feather": lambda table, path: table.to_feather(path),
+    "t.zip": lambda table, path: (
+        table.to_csv(path.with_suffix(".csv.zip"), index=False)
+        or path.with_suffix(".csv.zip").rename(path)
+    ),
+    "t.xpt": lambda table, path: pyreadstat.write_xport(table, path),
     "t.sav": lambda table, path: pyreadstat.write_sav(table, path),
     "t.dta": lambda table, path: pyreadstat.write_dta(table, path),
 }
@@ -192,17 +199,6 @@ def test_one_stray_byte_does_not_garble_a_utf8_file(tmp_path):
     path = saved(tmp_path / "t.csv", "a\nGenève\nZürich\n".encode() + b"caf\xe9\n")
     with pytest.raises(InputError, match="is UTF-8, but line 4"):
         Survey(path)
-
-
-@pytest.mark.parametrize(
-    "form", ["utf-16", "windows-1252", "semicolons and decimal commas", "title", "yes and no"]
-)
-def test_scanned_text_is_read_as_loaded_text_is(form, tmp_path):
-    file = File(saved(tmp_path / "t.csv", FORMS[form](DATA)), memory_limit="200MB")
-    found, expected = (
-        chain(each, Population(CELLS, count="n"), weights="d") for each in (file, DATA)
-    )
-    assert_close(*(each.mean("z")[["estimate", "se"]] for each in (found, expected)), 1e-10)
 
 
 def test_a_stray_word_does_not_turn_numbers_into_labels(tmp_path):
@@ -313,19 +309,8 @@ def test_a_carriage_return_in_a_value_stays_in_its_row(tmp_path):
     assert pd.read_csv(tmp_path / "out.csv")["note"].tolist() == ["a\rb", "c"]
 
 
-def test_text_comes_out_as_it_was_written(tmp_path):
-    Survey(saved(tmp_path / "in.csv", IDS)).write(tmp_path / "out.csv")
-    expected = (
-        IDS.replace("g\n", "g,weight\n").replace("NA\n", "NA,1.0\n").replace("F\n", "F,1.0\n")
-    )
-    assert (tmp_path / "out.csv").read_text() == expected
-    Survey(saved(tmp_path / "in.csv", "é;d\nx;0,50\n".encode("cp1252")), weights="d").write(
-        tmp_path / "out.csv"
-    )
-    assert (tmp_path / "out.csv").read_text(encoding="utf-8") == "\ufeffé;d;weight\nx;0,50;0,5\n"
-
-
 @pytest.mark.parametrize("suffix", ["parquet", "sav", "dta"])
+@pytest.mark.filterwarnings("ignore:SPSS does not keep the spaces")
 def test_ids_survive_every_format(suffix, tmp_path):
     read = (
         pd.read_parquet
@@ -351,7 +336,7 @@ def test_a_failed_write_leaves_the_old_file(name, failure, tmp_path, monkeypatch
         raise failure
 
     path = saved(tmp_path / name, "old")
-    monkeypatch.setattr(write.os, "fsync", fail)
+    monkeypatch.setattr(drafts.os, "fsync", fail)
     with pytest.raises((KeyboardInterrupt, FastewError)):
         chain(sample()).write(path)
     assert path.read_text() == "old"

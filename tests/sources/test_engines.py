@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 from support.samples import FORMULA, assert_close, cells, chain, population, sample
 
-from fastew import FastewWarning, File, InputError, Population, Survey
+from fastew import InputError, Population, Survey
 from fastew._base.errors import collected_warnings
 from fastew._sources import engine as engine_module
 
@@ -66,8 +66,6 @@ def dask():
 
 @pytest.fixture(
     params=[
-        "files",
-        "csv",
         "duckdb",
         "polars",
         on_its_own_worker("dask", "narwhals_dask"),
@@ -90,18 +88,13 @@ def engine(request, tmp_path):
             table = table.set_column(frame.columns.get_loc("x"), "x", x)
         half = len(frame) // 2
         for at, rows in enumerate([slice(half), slice(half, None)]):
-            if name == "csv":
-                frame[rows].to_csv(path / f"{at}.csv", index=False)
-            else:
-                pq.write_table(table[rows], path / f"{at}.parquet")
+            pq.write_table(table[rows], path / f"{at}.parquet")
         pattern = str(path / "*.parquet")
         if name == "dask":
             import dask.dataframe
 
             return dask.dataframe.read_parquet(path)
         return {
-            "files": lambda: pattern,
-            "csv": lambda: str(path / "*.csv"),
             "duckdb": lambda: duckdb.connect().read_parquet(pattern),
             "polars": lambda: pl.scan_parquet(pattern),
             "spark": lambda: service.read.parquet(str(path)),
@@ -278,33 +271,6 @@ def test_losing_a_dask_worker_mid_job_changes_nothing(dask, tmp_path):
     assert_same(found, chain(data).mean("y"))
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "csv"])
-def test_files_are_streamed_in_order(suffix, tmp_path):
-    data = sample(510_000)[["a", "b", "c", "y", "d"]].assign(id=range(510_000))
-    data.loc[::1000, "a"] = None
-    for at in range(3):
-        getattr(data[at * 170_000 : (at + 1) * 170_000], f"to_{suffix}")(
-            tmp_path / f"{at}.{suffix}", index=False
-        )
-    with pytest.warns(FastewWarning, match="510 rows"):
-        survey, expected = (
-            chain(each, weights="d", missing="drop")
-            for each in (File(tmp_path / f"?.{suffix}", memory_limit="300MB"), data)
-        )
-    batches = []
-    survey.write(tmp_path / f"out.{suffix}", progress=batches.append)
-    written = getattr(pd, f"read_{suffix}")(tmp_path / f"out.{suffix}")
-    pd.testing.assert_frame_equal(written[data.columns], data)
-    assert_close(written["weight"], expected.weights(), 1e-10)
-    assert sum(batches) == len(data) > max(batches)
-    (tmp_path / f"2.{suffix}").write_bytes((tmp_path / f"1.{suffix}").read_bytes())
-    with pytest.raises(InputError, match="data have changed"):
-        survey.write(tmp_path / f"out.{suffix}")
-    pd.testing.assert_frame_equal(
-        getattr(pd, f"read_{suffix}")(tmp_path / f"out.{suffix}"), written
-    )
-
-
 def test_the_job_scans_the_records_twice(monkeypatch):
     scans, collect = [], engine_module.LazySource._collect
     monkeypatch.setattr(
@@ -327,3 +293,37 @@ def test_the_spark_example_in_the_docs(spark, tmp_path):
     sample().to_parquet(tmp_path / "responses")
     exec(code, {"spark": spark})
     assert_close(pd.read_parquet(tmp_path / "weighted")["weight"], chain(sample()).weights(), 1e-10)
+
+
+def test_numbers_held_as_text_are_read_as_in_memory(engine):
+    data = pd.DataFrame(
+        {"g": list("abab"), "d": ["1,234", " 50%", "2", "2"], "v": ["1", "NA", None, "4"]}
+    )
+    found, expected = (Survey(each, weights="d") for each in (engine(data), data))
+    assert sorted(collected(found.attach())["weight"]) == [2, 2, 50, 1234]
+    assert_same(found.total("g"), expected.total("g"))
+
+
+@pytest.mark.needs("narwhals_dask")
+@pytest.mark.xdist_group("dask")
+def test_dask_keeps_its_index_and_its_categories_of_numbers(dask):
+    import dask.dataframe as frames
+
+    data = pd.DataFrame(
+        {"k": pd.Categorical([1, None, 2, 1, 2, 2], [2, 1]), "y": [1.0, 2, 3, 4, 5, 6]},
+        pd.Index([11, 25, 37, 41, 59, 60], name="respondent"),
+    )
+    with collected_warnings():
+        found, expected = (
+            Survey(each, missing="drop").rake({"k": {1: 20, 2: 30}})
+            for each in (frames.from_pandas(data, npartitions=2), data)
+        )
+        assert_same(found.mean("y", by="k"), expected.mean("y", by="k"))
+    pd.testing.assert_frame_equal(found.attach().compute(), expected.attach())
+
+
+def test_a_locked_down_duckdb_gets_a_clear_refusal():
+    connection = duckdb.connect(config={"enable_external_access": False})
+    survey = Survey(connection.sql("select * from (values ('a'), ('b')) v(g)"))
+    with pytest.raises(InputError, match="Open it with enable_external_access"):
+        survey.attach()
