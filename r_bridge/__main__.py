@@ -9,7 +9,7 @@ import typer
 
 from fastew import InputError
 from fastew._base.formatting import as_text, formatted
-from fastew._cli.terminal import application, notice, notices, progress
+from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
 from fastew._cli.weight_options import WeightingOptions, option, with_options
 from r_bridge import _own_data, _page, _replay, _table
 from r_bridge._session import require, versions
@@ -33,8 +33,9 @@ class Check:
 
 
 @app.command(
+    cls=SingleOptions,
     epilog="\b\nExamples:\n  python -m r_bridge check\n  python -m r_bridge check poll.csv "
-    "--population census.csv --count n --model 'y ~ sex + age'"
+    "--population census.csv --count n --model 'y ~ sex + age'",
 )
 @with_options(WeightingOptions, Check)
 def check(job: WeightingOptions, options: Check) -> None:
@@ -74,7 +75,7 @@ def check(job: WeightingOptions, options: Check) -> None:
     _conclude(table)
 
 
-@app.command()
+@app.command(cls=SingleOptions)
 def record(
     page: Annotated[Path | None, option("FILE", "A docs page whose table to rewrite.")] = None,
 ) -> None:
@@ -86,7 +87,7 @@ def record(
         notice(f"Recorded with {versions()}.")
 
 
-@app.command()
+@app.command(cls=SingleOptions)
 def paper(
     replications: Annotated[
         int, typer.Option(min=2, max=_replay.REPLICATIONS, help="Replay only the first few draws.")

@@ -30,7 +30,6 @@ _NOT_COMPARED = [
     "bounds",
     "poststratify",
     "trim",
-    "memory_limit",
 ]
 
 

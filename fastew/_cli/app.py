@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import fastew
-from fastew._cli.terminal import application, notices
+from fastew._cli.terminal import SingleOptions, application, notices
 from fastew._cli.weight import EstimateOptions, OutputOptions, run
 from fastew._cli.weight_options import WeightingOptions, with_options
 
@@ -41,7 +41,7 @@ def _common(
     pass
 
 
-@app.command(epilog=_EXAMPLES, no_args_is_help=True)
+@app.command(cls=SingleOptions, epilog=_EXAMPLES, no_args_is_help=True)
 @with_options(WeightingOptions, EstimateOptions, OutputOptions)
 def weight(job: WeightingOptions, questions: EstimateOptions, output: OutputOptions) -> None:
     """Weight a sample, estimate from it, and write the weights.
@@ -52,7 +52,7 @@ def weight(job: WeightingOptions, questions: EstimateOptions, output: OutputOpti
         run(job, questions, output, warnings)
 
 
-@app.command()
+@app.command(cls=SingleOptions)
 def demo() -> None:
     """Weight a real sample whose truth is known, then a million simulated records."""
     from fastew._cli.demo import run_demo
@@ -61,7 +61,7 @@ def demo() -> None:
         run_demo()
 
 
-@app.command(epilog="\b\nExample:\n  fastew study --replications 50 -o results")
+@app.command(cls=SingleOptions, epilog="\b\nExample:\n  fastew study --replications 50 -o results")
 def study(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path(
         "study-results"

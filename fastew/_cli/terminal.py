@@ -3,13 +3,27 @@
 import signal
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import typer
+import typer.core
 
 from fastew._base.errors import FastewError, collected_warnings
 from fastew._base.formatting import printable
+
+
+class SingleOptions(typer.core.TyperCommand):
+    """A command that refuses a repeated option, unless its values combine."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                ctx.fail(f"{option.opts[0]} is given {count} times, but takes one value. Keep one.")
+        return super().parse_args(ctx, args)
 
 
 def application(description: str) -> typer.Typer:

@@ -17,8 +17,9 @@ from fastew._cli.terminal import notice, progress
 from fastew._cli.weight_options import WeightingOptions, option, require, split_on_option
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import summarise
-from fastew._files.file import paths_of
-from fastew._files.write import check_writable, output_format
+from fastew._files.drafts import check_writable
+from fastew._files.formats import output_format
+from fastew._files.locating import parts_of
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,11 @@ class OutputOptions:
         if self.report:
             import_extra("matplotlib", "report")
             import_extra("jinja2", "report")
-        targets = [job.file(name) for name in (job.population, job.margins) if name]
-        taken = [path.resolve() for file in targets for path in paths_of(file)]
-        sample = [path.resolve() for path in paths_of(job.file(*job.sample))] if job.sample else []
+        targets = [job.file(name) for name in (job.population, *(job.margins or ())) if name]
+        taken = [part.path.resolve() for file in targets for part in parts_of(file)]
+        sample = (
+            [part.path.resolve() for part in parts_of(job.file(*job.sample))] if job.sample else []
+        )
         # The output may replace the sample's only file, since it keeps all of it.
         for path, inputs in ((self.output, sample if sample[1:] else []), (self.report, sample)):
             if path:

@@ -18,20 +18,12 @@ from fastew._base.typing import (
     Missing,
     StandardDeviations,
 )
-from fastew._files.file import format_of, paths_of
-from fastew._files.read import APPLIES_TO
-
-_COUNT_NAMES = (
-    "n",
-    "count",
-    "counts",
-    "freq",
-    "frequency",
-    "weight",
-    "pop",
-    "population",
-    "people",
-)
+from fastew._files.contents import table_format
+from fastew._files.formats import APPLIES_TO
+from fastew._files.locating import parts_of
+from fastew._models.formula import parse
+from fastew._population import TargetsLike
+from fastew._targets.margins_file import merged_margins, read_margins
 
 
 def option(metavar: str | None, text: str, *names: str) -> Any:
@@ -91,7 +83,9 @@ class WeightingOptions:
     )
     count: Annotated[str | None, option("COLUMN", "The population's column of cell sizes.")] = None
     units: Annotated[bool, option(None, "Each population row is one unit.", "--units")] = False
-    margins: Annotated[str | None, option("FILE", "Targets: variable, level, target.")] = None
+    margins: Annotated[
+        list[str] | None, option("FILE", "Targets: variable, level, target. Repeatable.")
+    ] = None
     model: Annotated[str | None, option("FORMULA", "Such as 'y ~ a + b + (1 | c)'.", "--model")] = (
         None
     )
@@ -141,6 +135,9 @@ class WeightingOptions:
         DecimalMark | None, option("MARK", "'.' or ',', where a file is ambiguous.")
     ] = None
     encoding: Annotated[str | None, option("NAME", "The sample's encoding, such as cp1250.")] = None
+    header_rows: Annotated[
+        int | None, option("NUMBER", "The rows of the sample's header, if in doubt.")
+    ] = None
     memory_limit: Annotated[str | None, option("SIZE", "Stream the sample, as in 1GB.")] = None
 
     def file(self, *names: str, **options: Any) -> File:
@@ -148,16 +145,21 @@ class WeightingOptions:
         path, mark, sheet = names[0].rpartition("#")
         if mark and not Path(names[0]).exists() and Path(path).is_file():
             names, options = (path, *names[1:]), {**options, "sheet": sheet}
-        if format_of(paths_of(File(names))[0]) in APPLIES_TO["decimal"]:
+        if self.decimal and table_format(parts_of(File(names))[0].path) in APPLIES_TO["decimal"]:
             options["decimal"] = self.decimal
         return File(names, **options)
 
-    def survey(self) -> tuple[Survey, Population | File | None]:
+    def survey(self) -> tuple[Survey, TargetsLike | None]:
         """The weighted survey, and the targets of its margins."""
         self._check()
         assert self.sample
         survey = Survey(
-            self.file(*self.sample, encoding=self.encoding, memory_limit=self.memory_limit),
+            self.file(
+                *self.sample,
+                encoding=self.encoding,
+                header_rows=self.header_rows,
+                memory_limit=self.memory_limit,
+            ),
             weights=self.weights,
             strata=self.strata,
             cluster=self.cluster,
@@ -166,7 +168,7 @@ class WeightingOptions:
             lonely_psu=self.lonely_psu or "fail",
         )
         population = self._population() if self.population else None
-        margins = self.file(self.margins) if self.margins else None
+        margins = self._margins() if self.margins else None
         targets = margins or population
         if self.nonresponse:
             survey = survey.nonresponse(self.nonresponse, by=self.nonresponse_by)
@@ -227,22 +229,33 @@ class WeightingOptions:
         if self.count and self.units:
             raise InputError("--count and --units contradict each other. Leave one out.")
 
+    def _margins(self) -> dict[Any, Any]:
+        """The margins of all the files together."""
+        by = tuple(self.rake_by or ())
+        return merged_margins([read_margins(self.file(name), by) for name in self.margins or ()])
+
     def _population(self) -> Population:
         assert self.population
         population = Population(self.file(self.population), count=self.count)
-        source = population._table.source
-        suspects = [source.find(name) for name in _COUNT_NAMES if source.has(name)]
-        if suspects and not (self.count or self.units):
+        if self.count or self.units:
+            return population
+        if suspect := population._table.likely_count(self._population_columns()):
             raise InputError(
-                f"The population has a column {suspects[0]!r}. If it holds cell sizes, add --count "
-                f"{suspects[0]}. If each row is one unit, add --units."
+                f"The population has a column {suspect!r}. If it holds cell sizes, add --count "
+                f"{suspect}. If each row is one unit, add --units."
             )
-        if not (self.count or self.units):
-            warn(
-                f"Without --count, each of the population's {population.size:,.0f} rows is one "
-                "unit. --units confirms that."
-            )
+        warn(
+            f"Without --count, each of the population's {population.size:,.0f} rows is one "
+            "unit. --units confirms that."
+        )
         return population
+
+    def _population_columns(self) -> list[str]:
+        margins = [name for margin in split_on_option(self.on) or () for name in margin]
+        modelled = (
+            [*parse(self.model).categoricals, *parse(self.model).numbers] if self.model else []
+        )
+        return [*margins, *modelled, *(self.poststratify or ()), *(self.rake_by or ())]
 
     def _sd(self) -> StandardDeviations:
         if not self.sd:

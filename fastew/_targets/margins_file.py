@@ -1,10 +1,12 @@
 """Read a long table of margins, with the columns `variable`, `level` and `target`."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import InputError
+from fastew._base.errors import InputError, quoted
 from fastew._cells.source import LARGEST
 from fastew._columns.labels import normalise_text
 from fastew._sources.in_memory import MemorySource
@@ -24,6 +26,7 @@ def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
             "A table of margins needs the columns variable, level and target. If this is a table "
             "of population cells, pass fastew.Population(table, count=...), or --population."
         )
+    source.load(["variable", "level", "target"])
     source.require_range("target", 0, LARGEST, "targets must be finite numbers, 0 or more")
     group_columns = by if by and all(map(source.has, by)) else ()
 
@@ -58,3 +61,26 @@ def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
             )
         levels[level] = size
     return sets if group_columns else sets.get((), {})
+
+
+def merged_margins(tables: Sequence[dict[Any, Any]]) -> dict[Any, Any]:
+    """The results of `read_margins` as one. Targets by group are merged group by group."""
+    grouped = [
+        any(isinstance(x, dict) for levels in t.values() for x in levels.values()) for t in tables
+    ]
+    if any(grouped):
+        groups = dict.fromkeys(
+            group for table, by in zip(tables, grouped, strict=True) if by for group in table
+        )
+        return {
+            group: merged_margins(
+                [t.get(group, {}) if by else t for t, by in zip(tables, grouped, strict=True)]
+            )
+            for group in groups
+        }
+    uses = Counter(":".join(names).casefold() for table in tables for names in table)
+    if repeated := [name for name, count in uses.items() if count > 1]:
+        raise InputError(
+            f"More than one file of margins has targets for {quoted(repeated)}. Keep one."
+        )
+    return {names: levels for table in tables for names, levels in table.items()}

@@ -17,7 +17,8 @@ from fastew._columns.categorical import (
     not_categorical,
     number_combinations,
 )
-from fastew._columns.labels import is_missing_word, match_levels, nearest
+from fastew._columns.labels import match_levels, nearest
+from fastew._columns.missing import is_missing_word
 from fastew._kernels.keys import occurring
 from fastew._targets.counts import CountTable
 

@@ -1,17 +1,34 @@
 """A population table, and its sizes by any of its variables."""
 
+import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import InputError, pluralise
+from fastew._base.errors import InputError, collected_warnings, pluralise
 from fastew._base.typing import Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
 from fastew._sources.opening import TableLike, open_source
 from fastew._targets.counts import TOTAL_WORDS, CountTable, total_rows
+
+_COUNT_NAMES = (
+    "n",
+    "count",
+    "counts",
+    "freq",
+    "frequency",
+    "weight",
+    "pop",
+    "population",
+    "people",
+)
+_COUNT_WORDS = re.compile(
+    r"(?i)count(?!r|y|ies)|freq|^pop|persons|total$|^size$|^num(ber)?$|^n_|wgt|^wt$|share|^prop|percent"
+)
 
 
 class PopulationTable:
@@ -47,6 +64,38 @@ class PopulationTable:
             return [self.counts(names) for names in margins]
         joint = self.counts(list(dict.fromkeys(name for names in margins for name in names)))
         return [joint.over(names) for names in margins]
+
+    def likely_count(self, used: Sequence[str]) -> str | None:
+        """A column of sizes, if the table looks like one of cells and not of units.
+
+        That is a number with a name such as `count`, or any beside rows that never repeat.
+        """
+        source = self.source
+        if named := [source.find(name) for name in _COUNT_NAMES if source.has(name)]:
+            return named[0]
+        keys = {source.find(name) for name in used if source.has(name)}
+        others = [name for name in source.names if name not in keys]
+        source.load(others)
+        with collected_warnings():
+            numbers = [name for name in others if self._holds_sizes(name)]
+        if named := [name for name in numbers if _COUNT_WORDS.search(str(name))]:
+            return named[0]
+        if numbers and source.count([GroupingKey(name) for name in keys]).rows.max() == 1:
+            return numbers[-1]
+        return next((name for name in reversed(numbers[-3:]) if self._is_grid_without(name)), None)
+
+    def _is_grid_without(self, size: str) -> bool:
+        """Cells fill a grid of the other columns once each. Units repeat, or leave it sparse."""
+        cells = self.source.count([GroupingKey(name) for name in self.source.names if name != size])
+        grid = math.prod(len(variable.labels) for variable in cells.variables.values())
+        has_id = any(len(variable.labels) == len(cells) for variable in cells.variables.values())
+        return cells.rows.max() == 1 and grid <= 4 * len(cells) and not has_id
+
+    def _holds_sizes(self, name: str) -> bool:
+        try:
+            return self.source.is_numeric(name) and self.source.extent(name).low >= 0
+        except InputError:
+            return False
 
     def _find_totals(self, columns: list[str]) -> None:
         if columns:

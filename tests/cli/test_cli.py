@@ -10,7 +10,7 @@ import sys
 
 import pandas as pd
 import pytest
-from support.samples import assert_close, cells, chain, margins, population, sample
+from support.samples import assert_close, assert_margins, cells, chain, margins, population, sample
 from typer.testing import CliRunner
 
 from fastew import Survey
@@ -117,6 +117,28 @@ def test_replicate_columns():
     assert_close(columns, chain(DATA).replicates("bootstrap", count=5, seed=3), 1e-9)
 
 
+def test_several_files_of_margins_combine():
+    table = pd.read_csv("margins.csv")
+    for name in "abc":
+        table[table["variable"] == name].to_csv(f"{name}.csv", index=False)
+    weight("poll.csv --margins a.csv --margins b.csv --margins c.csv -o out.csv")
+    assert_margins(DATA, pd.read_csv("out.csv")["weight"], margins(cells()))
+
+
+@pytest.mark.parametrize("on", ["a", "a --on b --on c"])
+@pytest.mark.parametrize("name", ["size", "Einwohner", "POPEST2014"])
+def test_a_table_of_cells_is_never_taken_for_units(name, on):
+    cells().rename(columns={"n": name}).to_csv("cells.csv", index=False)
+    result = weight(f"poll.csv --population cells.csv --on {on}")
+    assert (result.exit_code, f"add --count {name}" in result.stderr) == (2, True)
+
+
+def test_a_table_of_units_needs_no_option():
+    DATA[["a", "b", "c", "x"]].assign(id=range(400)).to_csv("units.csv", index=False)
+    result = weight("poll.csv --population units.csv --on a --on c")
+    assert (result.exit_code, "400 rows is one unit" in result.stderr) == (0, True)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -134,7 +156,10 @@ def test_replicate_columns():
         (f"{MODEL} -o out.csv --name d", "already has a column 'd'"),
         (f"{MODEL} -o cells.csv", "already an input"),
         (f"{MODEL} -o nowhere/out.csv", "folder does not exist"),
-        (f"{MODEL} -o out.xlsx", "Choose .csv"),
+        (f"{MODEL} -o out.xls", "Choose .csv"),
+        ("poll.csv --cluster psu --cluster stratum --weights d --weights x", "given 2 times"),
+        ("poll.csv --margins margins.csv --margins margins.csv", "More than one file of margins"),
+        ("poll.parquet --header-rows 2", "header_rows option does not apply"),
         (f"{MODEL} --memory-limit lots", "not a size"),
     ],
 )
