@@ -90,3 +90,14 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
         text=True,
     )
     assert done.stdout.split() == [str(copy / "__init__.py"), "200.0", "False"], done.stderr
+
+
+def test_it_runs_where_the_cache_cannot_grow(tmp_path):
+    code = "import resource, numpy; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
+    code += "from fastew._kernels.keys import occurring;"
+    code += "print(occurring(numpy.zeros(10**7, int), 2))"
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | settings, capture_output=True, text=True
+    )
+    assert done.stdout == "[ True False]\n", done.stderr
