@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Newer rpy2 needs symbols that R has only from 4.5.
 RPY2 = $(shell Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")' 2>/dev/null)
 
-.PHONY: demo test lint engines bench record check-install
+.PHONY: demo test test-oldest lint engines bench record check-install
 
 demo: $(VENV)/.core
 	$(BIN)/fastew demo
@@ -15,6 +15,11 @@ test: $(VENV)/.test
 	$(if $(RPY2),-$(BIN)/pip install -q "$(RPY2)")
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/kernels/test_kernels.py tests/columns/test_encoding.py
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -rs
+
+test-oldest: $(BIN)/python
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -e ".[test]" $$($(BIN)/python tests/support/oldest.py)
+	CI= .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check

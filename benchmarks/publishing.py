@@ -21,6 +21,7 @@ FASTER = [
     ("200 bootstrap rakes, 100,000", "R", 100),
     ("multilevel, 60,000", "glmer", 100),
     ("multilevel, 60,000", "glmer on counts", None),
+    ("CSV to CSV, 1M of 100 columns", "Polars and rimpy", 2),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
@@ -35,6 +36,7 @@ WITHIN = [
         ("Parquet to Parquet, 200M", "DuckDB, group-by and copy"),
         1.5,
     ),
+    ("CSV to CSV, 10M of 100 columns", "peak", ("CSV to CSV, 1M of 100 columns", "fastew"), None),
     ("Parquet to Parquet, 200M", "peak", ("Parquet to Parquet, 20M", "fastew"), None),
 ]
 HEADLINES = [

@@ -7,7 +7,9 @@ import sys
 
 import duckdb
 import numpy as np
+import polars as pl
 import pytest
+import workloads
 
 from fastew import study
 
@@ -16,6 +18,13 @@ import duckdb, sys
 rows = duckdb.read_parquet(sys.argv[1])
 rows.aggregate("mar, ethn, edu, age, city, count(*), sum(y)").fetchall()
 rows.write_parquet(sys.argv[2])
+"""
+POLARS_AND_RIMPY = """
+import polars, rimpy, sys
+targets = {}
+for name, level, share in polars.read_csv(sys.argv[2]).rows():
+    targets.setdefault(name, {})[level] = share
+rimpy.rake(polars.read_csv(sys.argv[1]), targets).write_csv(sys.argv[3])
 """
 # A child's peak memory counts its parent's size at the fork, so a small process stands between.
 MEASURED = """
@@ -28,6 +37,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
 def python(*arguments, **environment):
     """Runs it, and returns its peak memory."""
     command = [sys.executable, "-S", "-c", MEASURED, sys.executable, *map(str, arguments)]
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return int(done.stdout)
@@ -87,3 +97,24 @@ def test_parquet_to_parquet(millions, name, folder, measure):
             totals / study.population_cells().groupby("city")["n"].sum().to_numpy() - 1
         ).max()
         assert figures["margin_error"] < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("millions", "name"), [(1, "fastew"), (1, "Polars and rimpy"), (10, "fastew")]
+)
+def test_wide_csv_to_csv(millions, name, folder, measure):
+    source, output = folder / f"wide{millions}.csv", folder / "out.csv"
+    if not source.exists():
+        workloads.write_wide_csv(source, millions)
+    margins = folder / "margins.csv"
+    workloads.WIDE_MARGINS.to_csv(margins, index=False)
+    ours = ["-m", "fastew", "weight", source, "--margins", margins, "-o", output]
+    arguments = ours if name == "fastew" else ["-c", POLARS_AND_RIMPY, source, margins, output]
+    case = f"CSV to CSV, {millions}M of 100 columns"
+    peak, figures = measure(case, name, lambda: python(*arguments), 3 if millions == 1 else 1)
+    figures["peak"] = peak
+    shares = pl.scan_csv(output).group_by("v1").agg(pl.sum("weight")).sort("v1").collect()["weight"]
+    figures["margin_error"] = np.abs(shares.to_numpy() / shares.sum() * len(shares) - 1).max()
+    assert figures["margin_error"] < (1e-9 if name == "fastew" else 1e-4)
+    if millions > 1:
+        source.unlink()

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+import polars as pl
 
 from fastew import study
 
@@ -103,3 +104,25 @@ def many_cells():
 
 def states():
     return grid(60_000, {"state": 50, "eth": 4, "male": 2, "age": 6, "educ": 5})
+
+
+WIDE_LEVELS = {"v0": 2, "v1": 6, "v2": 5, "v3": 5, "v4": 9}
+WIDE_MARGINS = pd.DataFrame(
+    [(name, level, 100 / count) for name, count in WIDE_LEVELS.items() for level in range(count)],
+    columns=["variable", "level", "target"],
+)
+
+
+def write_wide_csv(path, millions):
+    """An id, five weighting variables, and 94 answers: codes, some words and some decimals."""
+    rng, size = np.random.default_rng(5), 1_000_000
+    words = np.array(["Agree", "Disagree", "Not sure, really", "Refused"])
+    columns = {"id": np.arange(size)}
+    columns |= {name: _categories(rng, size, count).codes for name, count in WIDE_LEVELS.items()}
+    columns |= {f"q{at}": rng.integers(1, 6, size, np.int8) for at in range(74)}
+    columns |= {f"w{at}": pl.Series(words).gather(rng.integers(4, size=size)) for at in range(10)}
+    columns |= {f"x{at}": rng.normal(50, 15, size).round(2) for at in range(10)}
+    frame = pl.DataFrame(columns)
+    with path.open("wb") as stream:
+        for part in range(millions):
+            frame.write_csv(stream, include_header=part == 0)

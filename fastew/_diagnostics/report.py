@@ -13,7 +13,7 @@ from fastew._base.errors import InputError, collected_warnings, import_extra
 from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.tables import balance_on_used_margins, weight_distribution
-from fastew._files.write import replacing
+from fastew._files.drafts import replacing
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model

@@ -14,7 +14,8 @@ from fastew._columns.categorical import (
     number_combinations,
     stack,
 )
-from fastew._columns.labels import is_missing_word, match_levels
+from fastew._columns.labels import match_levels
+from fastew._columns.missing import is_missing_word
 from fastew._steps.chain import Chain
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin

@@ -9,7 +9,8 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
-from fastew._columns.labels import TRUTH, fuzzy_key, is_missing_word, merge_spellings
+from fastew._columns.labels import TRUTH, fuzzy_key, merge_spellings
+from fastew._columns.missing import is_missing_word
 
 _RULE = "a logistic response must be between 0 and 1, so recode it to 0/1 or to two labels"
 

@@ -6,7 +6,8 @@ import pyarrow as pa
 import pytest
 
 from fastew import Survey
-from fastew._columns.encoding import RecordCodes, encode, from_arrow
+from fastew._columns.arrow_types import to_series
+from fastew._columns.encoding import RecordCodes, encode
 from fastew._columns.row_index import index_rows
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
@@ -23,7 +24,7 @@ AWKWARD = [
 
 
 def decoded(column):
-    coded = encode(from_arrow(column) if isinstance(column, pa.ChunkedArray) else column)
+    coded = encode(to_series(column) if isinstance(column, pa.ChunkedArray) else column)
     return np.append(coded.labels.astype(object), None)[
         coded.codes.astype(int) - coded.lowest
     ].tolist()
@@ -52,7 +53,7 @@ def test_the_last_string_is_read_without_the_bytes_after_the_buffer(length):
     offsets = pa.py_buffer(np.array([0, length, 2 * length], np.int32))
     data = pa.py_buffer(text + b"other bytes")[: len(text)]
     column = pa.chunked_array([pa.Array.from_buffers(pa.string(), 2, [None, offsets, data])])
-    assert encode(from_arrow(column)).labels.tolist() == ["x" * length]
+    assert encode(to_series(column)).labels.tolist() == ["x" * length]
 
 
 @pytest.mark.parametrize(
