@@ -35,7 +35,7 @@ def write_spss(path, **options):
     pyreadstat.write_sav(
         frame,
         path,
-        note=["Fieldwork: May"],
+        note="Fieldwork: May",
         column_labels={"g": "Which group, " * 15},
         variable_display_width={"took": 20},
         variable_format={"took": "DTIME11", "day": "DATE11", "never": "DATE11"},

@@ -62,7 +62,8 @@ class TestReplicates:
             )
 
     def test_failed_replicates_are_counted(self):
-        data = sample(200).query("a != 'x' or index == index[a == 'x'].min()")
+        data = sample(200)
+        data = data[(data["a"] != "x") | ~data["a"].duplicated()]
         survey = Survey(data).rake(population(), on="a")
         with pytest.warns(FastewWarning, match=f"1 of {len(data)} replicates failed.*'x' of 'a'"):
             assert survey.replicates("jackknife").shape == (len(data), len(data) - 1)
