@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import fastew
-from fastew._cli.terminal import SingleOptions, application, notices
+from fastew._cli.terminal import SingleOptions, application, notices, progress
 from fastew._cli.weight import EstimateOptions, OutputOptions, run
 from fastew._cli.weight_options import WeightingOptions, with_options
 
@@ -59,6 +59,15 @@ def demo() -> None:
 
     with notices():
         run_demo()
+
+
+@app.command("compile", cls=SingleOptions)
+def compile_kernels() -> None:
+    """Compile the kernels and cache them, as when building an image. It takes about a minute."""
+    from fastew._cli.compile import run_compile
+
+    with notices(), progress("Compiling"):
+        run_compile()
 
 
 @app.command(cls=SingleOptions, epilog="\b\nExample:\n  fastew study --replications 50 -o results")

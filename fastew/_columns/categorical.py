@@ -10,7 +10,7 @@ from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Array, Mask
 from fastew._columns.encoding import RecordCodes
 from fastew._columns.row_index import index_rows
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 from fastew._kernels.keys import occurring, rank_slots
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
 from fastew._columns.arrow_types import to_series
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 from fastew._kernels.keys import narrow, recode, translate_codes
 from fastew._kernels.scratch import allocate, release_pages
 from fastew._kernels.strings import MOST_LABELS, as_words, number_strings

@@ -15,7 +15,7 @@ from fastew._columns.codebook import Codebook
 from fastew._columns.encoding import RecordCodes, encode
 from fastew._columns.number_parsing import as_numbers
 from fastew._columns.table import Table
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 
 
 class FrameTable(Table):

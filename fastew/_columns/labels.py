@@ -99,7 +99,11 @@ def nearest(label: object, known: Iterable[object]) -> str:
 
 
 def merge_spellings(
-    variable: CellVariable, target: CellVariable | None, *, from_text: bool
+    variable: CellVariable,
+    target: CellVariable | None,
+    *,
+    from_text: bool,
+    rows: Array | None = None,
 ) -> tuple[CellVariable, list[str]]:
     """Merge the spellings of one level, for reporting by it. Also returns what it changed.
 
@@ -120,7 +124,7 @@ def merge_spellings(
         elif label.strip().casefold() in ("none", "null"):
             changes.append(f"{label!r} as missing")
 
-    sizes = np.bincount(variable.codes + 1, minlength=len(labels) + 1)[1:]
+    sizes = np.bincount(variable.codes + 1, rows, len(labels) + 1)[1:]
     names = []
     for members in levels.values():
         commonest = max(members, key=lambda at: sizes[at])

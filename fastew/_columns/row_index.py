@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.typing import Array
 from fastew._columns.encoding import RecordCodes
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 from fastew._kernels.keys import append_digit, number_keys, split_digits
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts

@@ -32,7 +32,7 @@ from fastew._files.parts import PartsReader
 from fastew._files.reader import Reader, reading
 from fastew._files.storable import value_texts
 from fastew._files.text.reader import TextReader
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 from fastew._kernels.scratch import allocate, release_pages
 from fastew._kernels.threads import blocks, read_ahead
 

@@ -1,13 +1,15 @@
 """Penalised iteratively reweighted least squares on cell sums."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import kernel, stable_dot
+from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.threads import in_parallel
 
@@ -37,14 +39,14 @@ def _logistic(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats,
     mean, variance, residual = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
     deviance = 0.0
     for s in range(len(eta)):
-        odds = np.exp(-abs(eta[s]))
+        odds = math.exp(-abs(eta[s]))
         likely = 1.0 / (1.0 + odds)
         p, q = (likely, odds * likely) if eta[s] > 0 else (odds * likely, likely)
         ones, zeros = total[s], size[s] - total[s]
         mean[s], variance[s], residual[s] = p, p * q, ones * q - zeros * p
         if size[s] != 0.0:
             against = zeros if eta[s] > 0 else ones
-            deviance += 2.0 * (against * abs(eta[s]) - size[s] * np.log(likely))
+            deviance += 2.0 * (against * abs(eta[s]) - size[s] * math.log(likely))
     return mean, variance, residual, deviance
 
 

@@ -1,12 +1,12 @@
 """SPSS's row compression: blocks of eight codes, each followed by the values that it lacks."""
 
 from fastew._base.typing import Array
-from fastew._kernels.jit import kernel
+from fastew._kernels.jit import text_kernel
 
 _PADDING, _END, LITERAL = 0, 252, 253
 
 
-@kernel
+@text_kernel
 def append_to_cases(
     codes: Array, words: Array, width: int, added: Array, out_codes: Array, out_words: Array
 ) -> int:

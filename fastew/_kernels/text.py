@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array
-from fastew._kernels.jit import kernel
+from fastew._kernels.jit import kernel, text_kernel
 
 _QUOTE, _LF, _CR, _SPACE, _TAB, _END_OF_FILE = 34, 10, 13, 32, 9, 26
 _ONES, _LOW_BITS = np.uint64(0x0101010101010101), np.uint64(0x7F7F7F7F7F7F7F7F)
@@ -15,7 +15,7 @@ _NEEDS_MORE, _NOT_QUOTED, UNCLOSED = -1, -2, -3
 END, NEXT, FIELDS, FILLED = range(4)
 
 
-@kernel
+@text_kernel
 def split_rows(
     data: Array,
     summaries: Array,
@@ -51,7 +51,7 @@ def split_rows(
                 at = int(np.int64(word)) << 3
             if at == size and not final:
                 return row, False
-            byte = data[np.uint64(at)] if at < size else _LF
+            byte = int(data[np.uint64(at)]) if at < size else _LF
             if (byte == delimiter) | (byte == _LF) | (byte == _CR):
                 if column == wanted[found]:
                     quoted = closing > field_start
@@ -89,7 +89,7 @@ def _matches(word: Any, byte: int) -> Any:
     return ~(((other & _LOW_BITS) + _LOW_BITS) | other | _LOW_BITS)
 
 
-@kernel
+@text_kernel
 def summarise_words(words: Array, delimiter: int) -> Array:
     """For every eight bytes, the number of delimiters, or `_SPECIAL` if any is a quote or line end.
 
@@ -149,7 +149,7 @@ def _trailing_blanks(data: Array, start: int, end: int, delimiter: int) -> int:
     return blanks + 1
 
 
-@kernel
+@text_kernel
 def copy_fields(data: Array, bounds: Array, column: int, rows: Array) -> tuple[Array, Array]:
     """One column of some rows without its quoting, as Arrow's offsets and bytes."""
     room = 0

@@ -24,7 +24,9 @@ LARGE = sample(1_100_000)[["a", "b", "c", "y", "z", "d", "psu"]]
 def results(_=None):
     survey = chain(LARGE, weights="d", cluster="psu")
     bootstrap = chain(sample()).with_replicates("bootstrap", count=20, seed=1).mean("z")["se"]
-    return np.concatenate([survey.weights(), survey.mean("z", by="a")["se"], bootstrap]).tobytes()
+    return np.concatenate(
+        [survey.weights(), survey.mean("z", by=["a", "c"])["se"], bootstrap]
+    ).tobytes()
 
 
 def test_results_are_bit_identical_for_any_thread_count():
@@ -101,3 +103,15 @@ def test_it_runs_where_the_cache_cannot_grow(tmp_path):
         [sys.executable, "-c", code], env=os.environ | settings, capture_output=True, text=True
     )
     assert done.stdout == "[ True False]\n", done.stderr
+
+
+def test_a_small_job_compiles_nothing_and_gives_the_same_bits(tmp_path):
+    code = "from support.samples import *; import hashlib; survey = chain(sample(), weights='d');"
+    code += "found = [survey.weights(), survey.trim(upper=2).mean('z', by='a')['se'].to_numpy()];"
+    code += "print(hashlib.md5(np.concatenate(found)).hexdigest())"
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
+    plain = subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)
+    assert not list(tmp_path.rglob("*.nbc"))
+    code = "from fastew._kernels import jit; jit.always_compile();" + code
+    del settings["NUMBA_CACHE_DIR"]
+    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings) == plain

@@ -29,7 +29,7 @@ from fastew._files.header import (
 )
 from fastew._files.reader import Reader
 from fastew._files.text.encodings import LEGACY, Encoding, NotUtf8, declared_encoding, utf8_blocks
-from fastew._files.text.rows import LONGEST_ROW, OpenQuote, Rows, first_rows, split
+from fastew._files.text.rows import LONGEST_ROW, OpenQuote, TextRows, first_rows, split
 from fastew._kernels.threads import read_ahead
 
 _DELIMITERS = ",;\t|"
@@ -60,7 +60,7 @@ class TextReader(Reader):
             "fastew.File(path, encoding=...), as in cp1250 or cp1251."
         )
 
-    def rows(self, columns: Sequence[int] = ()) -> Iterator[Rows]:
+    def rows(self, columns: Sequence[int] = ()) -> Iterator[TextRows]:
         blocks = utf8_blocks(self.contents, self.encoding, self._block)
         return split(read_ahead(blocks), self.delimiter, columns, self._known)
 
@@ -161,7 +161,7 @@ class TextReader(Reader):
         self._known = [np.vstack(tables.get(at, none)) for at in range(max(tables, default=-1) + 1)]
         return has_values
 
-    def _refuse_repeated(self, heading: bytes, rows: Rows, records: Array) -> None:
+    def _refuse_repeated(self, heading: bytes, rows: TextRows, records: Array) -> None:
         starts = rows.starts
         same = records[rows.ends[records] - starts[records] == len(heading)]
         for at, byte in enumerate(heading):
@@ -175,7 +175,7 @@ class TextReader(Reader):
                 "list. If it is a record, say so with --header-rows 1 or header_rows=1."
             )
 
-    def _checked(self, columns: Sequence[int] = ()) -> Iterator[Rows]:
+    def _checked(self, columns: Sequence[int] = ()) -> Iterator[TextRows]:
         try:
             yield from self.rows(columns)
         except OpenQuote as error:

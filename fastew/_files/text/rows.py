@@ -23,7 +23,7 @@ class OpenQuote(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class TextRows:
     """Consecutive rows of `data` from the byte `start` on. The first is row `number` of its file."""
 
     data: Array
@@ -79,7 +79,7 @@ def split(
     delimiter: str,
     columns: Sequence[int] = (),
     known: Sequence[Array] = (),
-) -> Iterator[Rows]:
+) -> Iterator[TextRows]:
     """`columns` increase. An empty block ends the text; without one, an unfinished row is left.
 
     `known` has the tables of the first blocks from an earlier pass, which spare finding the rows.
@@ -91,7 +91,7 @@ def split(
         for start, rows, bounds in _runs(data, not block, ord(delimiter), columns, table):
             if rows is None:
                 raise OpenQuote(number)
-            yield (found := Rows(data, place, start, number, rows, bounds))
+            yield (found := TextRows(data, place, start, number, rows, bounds))
             stop, number = found.stop, number + len(found)
         if len(rest := data[stop:].tobytes()) > LONGEST_ROW:
             raise OpenQuote(number)

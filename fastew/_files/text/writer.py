@@ -20,7 +20,7 @@ from fastew._files.formats import is_gzipped, suffix_of
 from fastew._files.new_columns import NewColumns
 from fastew._files.storable import joined, number_texts, value_texts
 from fastew._files.text.reader import TextReader
-from fastew._files.text.rows import Rows
+from fastew._files.text.rows import TextRows
 from fastew._kernels.threads import read_ahead
 
 _FORMULA = r"^[\t\r ]*(=|[-+@].*[A-Za-z(])"
@@ -89,7 +89,7 @@ def _field_texts(numbers: pa.Array, dialect: Dialect | None) -> pa.Array:
 
 
 def _extended(
-    rows: Rows,
+    rows: TextRows,
     part: TextReader,
     width: int,
     records: Array,

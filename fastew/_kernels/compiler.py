@@ -1,0 +1,52 @@
+"""Numba, and its cache on disk. This is imported only once a kernel is called."""
+
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """On a full disk, or with a damaged file, kernels are compiled anew."""
+
+    def signatures(self) -> set[tuple[Any, ...]]:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return {key[0] for key in self._cache_file._load_index()}
+        return set()
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            if found := super().load_overload(*arguments):
+                return found
+        _announce()
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(*arguments)
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("fastew is compiling its kernels, which it does only once.", file=sys.stderr)
+
+
+def compile_lazily(function: Callable[..., Any]) -> Any:
+    """Machine code is made for each kind of argument, and kept on disk where there is room."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    # This fails if neither the install nor the user's cache folder is writable.
+    with suppress(RuntimeError):
+        compiled._cache = _OptionalCache(function)
+    return compiled
+
+
+def is_cached(compiled: Any, arguments: Sequence[Any]) -> bool:
+    stored = getattr(compiled, "_cache", None)
+    known = stored.signatures() if isinstance(stored, _OptionalCache) else set()
+    return bool(known) and tuple(map(compiled.typeof_pyval, arguments)) in known
