@@ -1,5 +1,6 @@
 """Products with a model matrix X that is stored as one nonzero for each term and cell."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
+from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
@@ -62,10 +64,44 @@ class ModelMatrix:
         )
         return _mirrored(reduce(iadd, found))[:-1, :-1]
 
+    def cross(self, other: "ModelMatrix", weights: Floats) -> Floats:
+        """Xᵀ diag(w) Y, for a matrix Y of the same rows."""
+        shape = (self.width + 1, other.width + 1)
+
+        def of_part(part: slice) -> Floats:
+            out = np.zeros(shape)
+            _cross(
+                self.columns,
+                self.values,
+                other.columns,
+                other.values,
+                weights,
+                part.start,
+                part.stop,
+                out,
+            )
+            return out
+
+        split = parts(len(weights), math.prod(shape) // 4, _SMALLEST_PIECE)
+        return reduce(iadd, in_parallel(of_part, split))[:-1, :-1]
+
+    def take(self, rows: Array) -> "ModelMatrix":
+        values = None if self.values is None else gather(self.values, rows)
+        return ModelMatrix(gather(self.columns, rows), self.width, values)
+
+    @classmethod
+    def indicators(cls, index: Array, width: int) -> "ModelMatrix":
+        """One term, with a 1 in each row's column of `index`."""
+        return cls(index.astype(np.uint32, copy=False)[np.newaxis], width)
+
     def _each(self, work: Callable[[slice, "ModelMatrix"], Any]) -> list[Any]:
         if len(self.pieces) == 1:
             return [work(slice(None), self)]
         return in_parallel(lambda piece: work(*piece), self.pieces)
+
+    @property
+    def nonzeros(self) -> Floats:
+        return np.ones(self.columns.shape) if self.values is None else self.values
 
     def pattern(self) -> "ModelMatrix":
         """The same matrix with 1 for every nonzero."""
@@ -76,8 +112,9 @@ class ModelMatrix:
         width = self.width + other.width
         left = np.where(self.columns == self.width, width, self.columns)
         columns = np.vstack([left, other.columns + self.width]).astype(np.uint32)
-        values = [np.ones(d.columns.shape) if d.values is None else d.values for d in (self, other)]
-        return ModelMatrix(columns, width, np.vstack(values))
+        if self.values is None and other.values is None:
+            return ModelMatrix(columns, width)
+        return ModelMatrix(columns, width, np.vstack([self.nonzeros, other.nonzeros]))
 
 
 @kernel
@@ -137,3 +174,24 @@ def _mirrored(half: Floats) -> Floats:
         for j in range(i):
             half[i, j] = half[j, i] = half[i, j] + half[j, i]
     return half
+
+
+@kernel
+def _cross(
+    left: Array,
+    left_values: Floats | None,
+    right: Array,
+    right_values: Floats | None,
+    weights: Floats,
+    start: int,
+    stop: int,
+    out: Floats,
+) -> None:
+    for s in range(np.uint64(start), np.uint64(stop)):
+        for t in range(len(left)):
+            row = left[t, s]
+            amount = weights[s] if left_values is None else weights[s] * left_values[t, s]
+            for u in range(len(right)):
+                out[row, right[u, s]] += (
+                    amount if right_values is None else amount * right_values[u, s]
+                )

@@ -60,6 +60,40 @@ def spread(slots: Array, base: Floats | None, factors: Floats, out: Floats) -> N
 
 
 @kernel
+def add_looked_up(index: Array, table: Floats, amounts: Floats, out: Floats) -> None:
+    for i in range(len(index)):
+        out[i] += table[index[i]] * amounts[i]
+
+
+@kernel
+def add_sums(
+    slots: Array, base: Floats, values: Array, centres: tuple[float, ...], table: Floats
+) -> None:
+    """Add each record's d v to its slot's row of `table`."""
+    for i in range(len(slots)):
+        table[slots[i], 0] += base[i]
+        for a in range(1, len(centres)):
+            table[slots[i], a] += base[i] * (values[a - 1, i] - centres[a])
+
+
+@kernel
+def find_zones(slots: Array, base: Floats, limits: Floats, zones: Array) -> None:
+    """0, 1 or 2, for a base weight below, between or above the two `limits` of its slot."""
+    for i in range(len(slots)):
+        zones[i] = np.int8(base[i] > limits[slots[i], 0]) + np.int8(base[i] >= limits[slots[i], 1])
+
+
+@kernel
+def add_by_zone(slots: Array, base: Floats, limits: Floats, table: Floats) -> None:
+    """Count each slot's records, and add up their base weights, in each of those zones."""
+    for i in range(len(slots)):
+        slot = slots[i]
+        zone = np.uint64(base[i] > limits[slot, 0]) + np.uint64(base[i] >= limits[slot, 1])
+        table[slot, zone, 0] += 1.0
+        table[slot, zone, 1] += base[i]
+
+
+@kernel
 def add_contributions(
     slots: Array,
     base: Floats | None,
@@ -81,16 +115,6 @@ def add_contributions(
             totals[i] += u
         else:
             totals[units[i]] += u
-
-
-@kernel
-def resampled_sums(
-    cells: Array, units: Array, multipliers: Floats, amounts: Floats, sums: Floats
-) -> None:
-    """Group sums in one replicate, where each record counts `multipliers[its unit]` times."""
-    for a in range(len(amounts)):
-        for i in range(len(cells)):
-            sums[a, cells[i]] += multipliers[units[i]] * amounts[a, i]
 
 
 @kernel

@@ -1,21 +1,7 @@
 """Sums of influence contributions u = d (slopes of the record's cell) · v, from cell sums."""
 
-import numpy as np
-
 from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
-
-
-@kernel
-def stratum_totals(slopes: Floats, sums: Floats, stratum: Array, strata: int) -> Floats:
-    """Σu in each stratum."""
-    totals = np.zeros(strata)
-    for g in range(len(stratum)):
-        total = 0.0
-        for a in range(len(slopes)):
-            total += slopes[a, g] * sums[a, g]
-        totals[stratum[g]] += total
-    return totals
 
 
 @kernel
