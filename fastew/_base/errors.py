@@ -85,3 +85,7 @@ def data_changed() -> InputError:
         "The data have changed since this Survey first read them, so its weights no longer fit. "
         "Build the Survey again, from data that stay fixed."
     )
+
+
+class TooManyCells(InputError):
+    """An engine would have to send more cells to the driver than the limit allows."""

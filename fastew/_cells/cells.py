@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,17 +10,19 @@ import numpy as np
 from fastew._base.errors import data_changed
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable, find_cells
+from fastew._columns.encoding import RecordCodes
 from fastew._kernels import records
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
 
 class GroupingKey(NamedTuple):
-    """What to group by: a column's label, or something about its number."""
+    """What to group by: a column's label, something about its number, or codes that are given."""
 
     column: str
-    kind: Literal["label", "missing", "zero", "size"] = "label"
+    kind: Literal["label", "missing", "zero", "size", "zone", "given"] = "label"
+    detail: "Zones | RecordCodes | None" = None
 
 
 class RecordIndex:
@@ -67,6 +70,15 @@ class Cells:
         flag = self.variables.get(GroupingKey(value, "missing"))
         return np.zeros(len(self), bool) if flag is None else flag.map_levels(flag.labels)
 
+    @cached_property
+    def mean_base_weight(self) -> Floats:
+        return self.sums[0] / self.rows
+
+    @cached_property
+    def is_mixed(self) -> Mask:
+        """Which cells have records of different base weights."""
+        return self.min_base_weight != self.max_base_weight
+
     def within(self, coarser: "Cells") -> Array:
         """The coarser cell of each of these, which must cover the same records."""
         if self is coarser:
@@ -79,6 +91,14 @@ class Cells:
             if found.min() >= 0 and (sum_by(found, self.rows, len(coarser)) == coarser.rows).all():
                 return found
         raise data_changed()
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """Records are in zone 0, 1 or 2, by where their base weight lies against their cell's limits."""
+
+    cells: Cells
+    limits: Floats  # two for each cell
 
 
 def _same_labels(one: CellVariable, other: CellVariable) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.cells import Cells, GroupingKey, Zones
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
 
@@ -99,15 +99,21 @@ class Source(ABC):
         self.require_range(column, -LARGEST, LARGEST, "it is infinite", allow_missing=True)
 
     def collapse(
-        self, keys: Iterable[GroupingKey], values: Iterable[str] = (), *, reuse: Cells | None = None
+        self,
+        keys: Iterable[GroupingKey],
+        values: Iterable[str] = (),
+        *,
+        reuse: Cells | None = None,
+        unweighted: bool = False,
     ) -> Cells:
         """Group the records, and sum their values with the base weights.
 
         With `reuse`, the cells also keep its keys and values, and its work is not done again.
+        With `unweighted`, v goes on with v / d, whose sums are those without the base weights.
         """
         keys = [*(reuse.variables if reuse else ()), *keys]
         values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
-        self.load([*(key.column for key in keys), *values])
+        self.load([*(key.column for key in keys if key.kind == "label"), *values])
         for value in values:
             self.require_finite(value)
         keys += [
@@ -118,15 +124,15 @@ class Source(ABC):
         keys = self._distinct(keys)
         if reuse and keys != list(reuse.variables):
             reuse = None
-        if reuse and values == reuse.values:
+        if reuse and values == reuse.values and not unweighted:
             return reuse
         centres = tuple(self.extent(value).centre for value in values)
-        return self._collapse(keys, values, centres, self.weights, reuse)
+        return self._collapse(keys, values, centres, self.weights, reuse, unweighted)
 
     def count(self, keys: Sequence[GroupingKey]) -> Cells:
         """Group the records, leaving the base weights aside."""
         self.load(key.column for key in keys)
-        return self._collapse(self._distinct(keys), (), (), None, None)
+        return self._collapse(self._distinct(keys), (), (), None, None, False)
 
     def _distinct(self, keys: Sequence[GroupingKey]) -> list[GroupingKey]:
         for key in keys:
@@ -154,6 +160,10 @@ class Source(ABC):
         """Σ d (slopes of the record's cell) · v over each unit, one row a set of slopes."""
 
     @abstractmethod
+    def zone_sums(self, zones: Zones) -> Floats:
+        """For each cell and zone, the number of records and the sum of their base weights."""
+
+    @abstractmethod
     def _extent(self, column: str) -> Extent: ...
 
     @abstractmethod
@@ -170,4 +180,5 @@ class Source(ABC):
         centres: tuple[float, ...],
         weights: str | None,
         same_keys: Cells | None,
+        unweighted: bool,
     ) -> Cells: ...

@@ -1,7 +1,7 @@
 """Records that stay in an engine. The collapse is a group-by, and the spread is a join."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -13,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastew._base.errors import InputError, data_changed, quoted
+from fastew._base.errors import InputError, TooManyCells, data_changed, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex
-from fastew._cells.source import Extent, Source
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
+from fastew._cells.source import LARGEST, Extent, Source
 from fastew._cells.sum_layout import SumLayout
+from fastew._cells.weights import CellWeights
 from fastew._columns.arrow_types import to_series
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.encoding import encode
@@ -72,7 +73,7 @@ class LazySource(Source):
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         lookup = {f"s{p}_{a}": row for p, rows in enumerate(slopes) for a, row in enumerate(rows)}
         base = self._base(self.weights)
-        vector = self._vector(cells.values, cells.centres)
+        vector = self._vector(cells.values, cells.centres, len(cells.sums) > len(cells.values) + 1)
         totals = {
             f"u{p}": base * reduce(add, (nw.col(f"s{p}_{a}") * v for a, v in enumerate(vector)))
             for p in range(len(slopes))
@@ -90,12 +91,15 @@ class LazySource(Source):
             raise data_changed()
         return sums[2:]
 
-    def attach(self, cells: Cells, factors: Floats, name: str) -> Any:
+    def attach(self, weights: CellWeights, name: str) -> Any:
         """The records joined to their cells' factors, in their order where they have one."""
         numbered = self._engine.numbered(self._stored.to_native(), "position")
+        constants = np.zeros(len(weights.cells)) if weights.constants is None else weights.constants
+        lookup = {"multiple": weights.multiples, "constant": constants}
         frame = self._stored if numbered is None else nw.from_native(numbered)
-        frame = self._joined(self._with_numbers(frame), cells, {"factor": factors})
-        frame = frame.with_columns(weight=nw.col("factor") * self._base(self.weights))
+        frame = self._joined(self._with_numbers(frame), weights.cells, lookup)
+        weight = nw.col("multiple") * self._base(self.weights) + nw.col("constant")
+        frame = frame.with_columns(weight=weight)
         frame = nw.from_native(self._engine.failing_on_null(frame.to_native(), "weight"))
         if numbered is not None:
             frame = frame.sort("position")
@@ -149,17 +153,48 @@ class LazySource(Source):
     def _base(self, weights: str | None) -> Any:
         return 1.0 if weights is None else self._number(weights)
 
-    def _vector(self, values: Sequence[str], centres: Sequence[float]) -> list[Any]:
+    def _vector(
+        self, values: Sequence[str], centres: Sequence[float], unweighted: bool
+    ) -> list[Any]:
         centred = [self._number(value) - c for value, c in zip(values, centres, strict=True)]
-        return [1.0, *(value.fill_null(0.0) for value in centred)]
+        vector = [1.0, *(value.fill_null(0.0) for value in centred)]
+        if not unweighted:
+            return vector
+        base = self._base(self.weights)
+        return vector + [value / nw.when(base > 0).then(base).otherwise(1.0) for value in vector]
 
     def _key(self, key: GroupingKey) -> nw.Expr:
         if key.kind == "label":
             return self._column(key.column)
+        if isinstance(key.detail, Zones):
+            return nw.col(_zone_name(key.detail))
         number = self._number(key.column)
         if key.kind == "size":
             return (nw.when(number > 0).then(number).otherwise(1.0).log() * SIZE_CLASSES).floor()
         return number.is_null() if key.kind == "missing" else number == 0
+
+    def _with_zones(self, frame: Any, keys: Iterable[GroupingKey]) -> Any:
+        """The records with a column for each key of zones that they lack."""
+        for zones in (key.detail for key in keys if isinstance(key.detail, Zones)):
+            if (name := _zone_name(zones)) not in frame.columns:
+                lookup = dict(
+                    zip(("low", "high"), np.clip(zones.limits.T, -1, LARGEST), strict=True)
+                )
+                base, frame = self._base(self.weights), self._joined(frame, zones.cells, lookup)
+                zone = _as_flag(base > nw.col("low")) + _as_flag(base >= nw.col("high"))
+                frame = frame.with_columns(**{name: zone.cast(nw.Int64)}).drop(*lookup)
+        return frame
+
+    def zone_sums(self, zones: Zones) -> Floats:
+        assert self.weights is not None
+        key = GroupingKey(self.weights, "zone", zones)
+        split = self.collapse([*zones.cells.variables, key])
+        zone = split.variables[key]
+        sums = np.zeros((len(zones.cells), 3, 2))
+        sums[split.within(zones.cells), zone.labels[zone.codes]] = np.array(
+            [split.rows, split.sums[0]]
+        ).T
+        return sums
 
     def _collect(self, frame: Any) -> pa.Table:
         return frame.collect(backend="pyarrow").to_native()
@@ -200,12 +235,14 @@ class LazySource(Source):
         if ranged is not None:
             inputs["ranged"] = ranged
             totals |= {"lightest": nw.col("ranged").min(), "heaviest": nw.col("ranged").max()}
-        grouped = frame.with_columns(**by, **inputs).group_by(*by).agg(**totals)
+        grouped = (
+            self._with_zones(frame, keys).with_columns(**by, **inputs).group_by(*by).agg(**totals)
+        )
         table = self._collect(grouped.head(MOST_CELLS + 1))
         if not len(table):
             raise InputError(f"The {self.role} is empty: it has no rows.")
         if len(table) > MOST_CELLS:
-            raise InputError(
+            raise TooManyCells(
                 f"Grouping by {quoted(key.column for key in keys)} gives more than "
                 f"{MOST_CELLS:,} cells, which would bring the records to the driver. Bin or round "
                 "the column that has many values, or collect the data into a data frame."
@@ -234,9 +271,10 @@ class LazySource(Source):
         centres: tuple[float, ...],
         weights: str | None,
         same_keys: Cells | None,
+        unweighted: bool,
     ) -> Cells:
-        base, vector = self._base(weights), self._vector(values, centres)
-        layout = SumLayout(len(values), weights is not None)
+        base, vector = self._base(weights), self._vector(values, centres, unweighted)
+        layout = SumLayout(len(vector) - 1, weights is not None)
         scales = [base] if weights is None else [base, base * base]
         products = [s * vector[a] * vector[b] for s in scales for a, b in layout.pairs]
         sums = {f"m{at}": p if isinstance(p, nw.Expr) else None for at, p in enumerate(products)}
@@ -269,7 +307,12 @@ class LazySource(Source):
                     pc.fill_null(known, filler),
                 )
             left[f"k{at}"], right[f"k{at}"] = in_records, known
+        frame = self._with_zones(frame, cells.variables)
         return self._join(frame.with_columns(**left), pa.table({**right, **lookup}), list(left))
+
+
+def _zone_name(zones: Zones) -> str:
+    return f"zone{len(zones.cells.variables)}"
 
 
 def _as_flag(condition: nw.Expr) -> nw.Expr:

@@ -10,15 +10,17 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex
+from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
 from fastew._cells.source import Extent, Source
 from fastew._cells.sum_layout import SumLayout
+from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._columns.encoding import RecordCodes, flags
 from fastew._columns.row_index import RowIndex, index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
-from fastew._kernels.jit import readonly
+from fastew._kernels.arrays import readonly
+from fastew._kernels.gather import gather
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
@@ -37,6 +39,11 @@ class CellSlots(RecordIndex):
         table[..., self.occupied] = by_cell
         return table
 
+    def rows_by_slot(self, by_cell: Floats) -> Floats:
+        table = np.zeros((self.index.size, by_cell.shape[1]))
+        table[self.occupied] = by_cell
+        return table
+
 
 def _slots_of(cells: Cells) -> CellSlots:
     assert isinstance(cells.record_index, CellSlots)
@@ -45,6 +52,8 @@ def _slots_of(cells: Cells) -> CellSlots:
 
 class MemorySource(Source):
     """Records that the kernels can read directly."""
+
+    has_records = True  # each row of the table is one record
 
     def __init__(self, table: Table, role: str) -> None:
         super().__init__(table.names, role, table.dialect)
@@ -71,7 +80,7 @@ class MemorySource(Source):
 
     def spread_out(self, cells: Cells, by_cell: Array) -> Array:
         """Each record's entry of `by_cell`."""
-        return _slots_of(cells).by_slot(by_cell)[_slots_of(cells).index.slots]
+        return gather(_slots_of(cells).by_slot(by_cell), _slots_of(cells).index.slots)
 
     def weighted_values(self, cells: Cells) -> Floats:
         """d v for each record, with 0 for a missing value."""
@@ -82,20 +91,15 @@ class MemorySource(Source):
         base = self._base(self.weights, everything)
         return np.vstack([np.ones(len(self)), values]) * (1.0 if base is None else base)
 
-    def number_of_cells(self, cells: Cells, column: str) -> Floats:
-        """The value of a numeric column that is one of the cells' keys."""
-        self.require_finite(column)
-        numbers = np.empty(len(cells))
-        numbers[self.cell_of_records(cells)] = self._numbers(column)
-        return numbers
+    def weigh(self, weights: CellWeights) -> Floats:
+        """Each record's weight."""
+        return self.weigher(weights)(slice(0, len(self)))
 
-    def weigh(self, cells: Cells, factors: Floats) -> Floats:
-        """Base weight × the factor of each record's cell."""
-        return self.weigher(cells, factors)(slice(0, len(self)))
-
-    def weigher(self, cells: Cells, factors: Floats) -> Callable[[slice], Floats]:
+    def weigher(self, weights: CellWeights) -> Callable[[slice], Floats]:
         """A function that does as `weigh` for some consecutive records."""
-        slots, by_slot = _slots_of(cells).index.slots, _slots_of(cells).by_slot(factors)
+        place, constants = _slots_of(weights.cells), weights.constants
+        slots, factors = place.index.slots, place.by_slot(weights.multiples)
+        fixed = None if constants is None else place.by_slot(constants)
 
         def weigh(rows: slice) -> Floats:
             out = np.empty(rows.stop - rows.start)
@@ -103,23 +107,19 @@ class MemorySource(Source):
             def fill(part: slice) -> None:
                 for block in blocks(part):
                     at = slice(rows.start + block.start, rows.start + block.stop)
-                    records.spread(slots[at], self._base(self.weights, at), by_slot, out[block])
+                    records.spread(slots[at], self._base(self.weights, at), factors, out[block])
+                    if fixed is not None:
+                        out[block] += fixed.take(slots[at])
 
             in_parallel(fill, parts(len(out)))
             return out
 
         return weigh
 
-    def contributions(self, cells: Cells, slopes: Floats) -> Floats:
-        """d (slopes of the record's cell) · v, for each record."""
-        out, by_slot = np.zeros(len(self)), _slots_of(cells).by_slot(slopes)
-
-        def fill(part: slice) -> None:
-            for block, arguments in self._blocks(cells, part):
-                records.add_contributions(*arguments, by_slot, None, out[block])
-
-        in_parallel(fill, parts(len(self)))
-        return out
+    def numbers(self, column: str) -> Array:
+        """A numeric column, with NaN where it is missing."""
+        self.require_finite(column)
+        return self._numbers(column)
 
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         index, occupied = _slots_of(units).index, _slots_of(units).occupied
@@ -182,6 +182,10 @@ class MemorySource(Source):
     def _key(self, key: GroupingKey) -> RecordCodes:
         if key.kind == "label":
             return self.table.coded(self.find(key.column))
+        if isinstance(key.detail, RecordCodes):
+            return key.detail
+        if key.detail:
+            return self._zones(key.detail)
         numbers = self._numbers(key.column)
         codes = allocate(
             len(self), np.int32 if key.kind == "size" else np.bool_, self.table.on_disk
@@ -196,6 +200,49 @@ class MemorySource(Source):
             return RecordCodes(codes, np.arange(codes.min(), codes.max() + 1), int(codes.min()))
         return flags(codes)
 
+    def _zones(self, zones: Zones) -> RecordCodes:
+        place = _slots_of(zones.cells)
+        codes, limits = (
+            allocate(len(self), np.int8, self.table.on_disk),
+            place.rows_by_slot(zones.limits),
+        )
+        self._in_blocks(
+            lambda at: records.find_zones(
+                place.index.slots[at], self.base_weights(at), limits, codes[at]
+            )
+        )
+        return RecordCodes(codes, np.arange(3), complete=True)
+
+    def zone_sums(self, zones: Zones) -> Floats:
+        place = _slots_of(zones.cells)
+        limits, table = place.rows_by_slot(zones.limits), np.zeros((place.index.size, 3, 2))
+        for block in blocks(slice(0, len(self))):
+            records.add_by_zone(place.index.slots[block], self.base_weights(block), limits, table)
+        return table.take(place.occupied, axis=0)
+
+    def _in_blocks(self, work: Callable[[slice], None]) -> None:
+        in_parallel(lambda part: list(map(work, blocks(part))), parts(len(self)))
+
+    def base_weights(self, rows: slice = slice(None)) -> Floats:
+        base = self._base(self.weights, rows)
+        return np.ones(len(range(len(self))[rows])) if base is None else base
+
+    def centred(self, column: str) -> Floats:
+        """A numeric column less its centre, with 0 for a missing value."""
+        values = self._numbers(column) - np.float64(self.extent(column).centre)
+        return np.nan_to_num(values, copy=False) if self.extent(column).has_missing else values
+
+    def sums_under(self, cells: Cells, base: Array) -> Floats:
+        """The cells' `sums`, had the records these base weights."""
+        place, centres = _slots_of(cells), (0.0, *cells.centres)
+        table = np.zeros((place.index.size, len(centres)))
+        for block in blocks(slice(0, len(self))):
+            weights = readonly(base[block].astype(float, copy=False))
+            records.add_sums(
+                place.index.slots[block], weights, self._values(cells.values, block), centres, table
+            )
+        return records.by_cell(table, place.occupied)
+
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         variable = CellVariable.of(key.column, column, positions)
         if self.table.codebook and key.kind == "label":
@@ -209,6 +256,27 @@ class MemorySource(Source):
         centres: tuple[float, ...],
         weights: str | None,
         same_keys: Cells | None,
+        unweighted: bool,
+    ) -> Cells:
+        assert not unweighted  # the records themselves serve for that
+        return self._sums(
+            keys, values, centres, None if weights is None else self._numbers(weights), same_keys
+        )
+
+    def collapse_under(
+        self, weights: Floats, keys: Sequence[GroupingKey], values: Sequence[str]
+    ) -> Cells:
+        """Cells whose sums take these weights in place of the base weights."""
+        centres = tuple(self.extent(value).centre for value in values)
+        return self._sums(list(keys), tuple(values), centres, weights, None)
+
+    def _sums(
+        self,
+        keys: list[GroupingKey],
+        values: tuple[str, ...],
+        centres: tuple[float, ...],
+        weights: Array | None,
+        same_keys: Cells | None,
     ) -> Cells:
         if same_keys:
             index = _slots_of(same_keys).index
@@ -219,7 +287,10 @@ class MemorySource(Source):
         def add_up(part: slice) -> Floats:
             table = layout.empty(index.size)
             for block in blocks(part):
-                base, numbers = self._base(weights, block), self._values(values, block)
+                base = (
+                    None if weights is None else readonly(weights[block].astype(float, copy=False))
+                )
+                numbers = self._values(values, block)
                 records.collapse(index.slots[block], base, numbers, (0.0, *centres), table)
             return table
 

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from fastew._base.errors import InputError, listing
 from fastew._base.typing import Floats
-from fastew._cells.cells import Cells
 from fastew._cells.source import Source
+from fastew._cells.weights import CellWeights
 from fastew._columns.frame_table import FrameTable
 from fastew._files.file_table import FileTable
 from fastew._files.new_columns import NewColumns
@@ -23,8 +23,7 @@ from fastew._sources.in_memory import MemorySource
 
 def weight_columns(
     source: MemorySource,
-    cells: Cells,
-    factors: Floats,
+    weights: CellWeights,
     name: str,
     replicates: Floats | None = None,
     progress: Callable[[int], object] | None = None,
@@ -35,7 +34,7 @@ def weight_columns(
     }
     for each in (name, *extra):
         source.refuse_existing(each)
-    weigh = source.weigher(cells, factors)
+    weigh = source.weigher(weights)
     return NewColumns(
         [name, *extra],
         lambda rows: {name: weigh(rows), **{key: column[rows] for key, column in extra.items()}},
@@ -45,8 +44,7 @@ def weight_columns(
 
 def export(
     source: Source,
-    cells: Cells,
-    factors: Floats,
+    weights: CellWeights,
     name: str,
     path: Path,
     replicates: Floats | None,
@@ -54,24 +52,22 @@ def export(
 ) -> None:
     if not isinstance(source, MemorySource):
         raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")
-    write_table(
-        source.table, weight_columns(source, cells, factors, name, replicates, progress), path
-    )
+    write_table(source.table, weight_columns(source, weights, name, replicates, progress), path)
 
 
-def attach(source: Source, cells: Cells, factors: Floats, name: str) -> Any:
+def attach(source: Source, weights: CellWeights, name: str) -> Any:
     """The table in its own kind of frame, plus the weight. A large file gives a DuckDB relation."""
     source.refuse_existing(name)
     if not isinstance(source, MemorySource):
         from fastew._sources.engine import LazySource
 
         assert isinstance(source, LazySource)
-        return source.attach(cells, factors, name)
+        return source.attach(weights, name)
     table = source.table
     if isinstance(table, FileTable) and table.is_large:
-        return _relation(table, weight_columns(source, cells, factors, name))
+        return _relation(table, weight_columns(source, weights, name))
     frame = table if isinstance(table, FrameTable) else FrameTable(table.to_pandas())
-    return frame.plus(name, source.weigh(cells, factors))
+    return frame.plus(name, source.weigh(weights))
 
 
 class _Rescanned:

@@ -17,15 +17,17 @@ class FrequencySource(MemorySource):
     Only results that come from cell sums are meaningful.
     """
 
+    has_records = False
+
     def __init__(self, frame: pd.DataFrame, count: str) -> None:
         super().__init__(FrameTable(frame[frame[count] > 0]), "sample")
         self._count, self.columns = count, frame.columns  # so that it passes for a frame
 
     def _collapse(
-        self, keys: Any, values: Any, centres: Any, weights: Any, same_keys: Any
+        self, keys: Any, values: Any, centres: Any, weights: Any, same_keys: Any, unweighted: bool
     ) -> Cells:
         counts = self._numbers(self._count).astype(float)
-        cells = super()._collapse(keys, values, centres, weights, same_keys)
+        cells = super()._collapse(keys, values, centres, weights, same_keys, unweighted)
         cell, amounts = self.cell_of_records(cells), self.weighted_values(cells)
         base = amounts[0]
         products = amounts[:, np.newaxis] * amounts * counts

@@ -211,7 +211,7 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monk
             needs_records()
     monkeypatch.setattr(engine_module, "MOST_CELLS", 100)
     with pytest.raises(InputError, match="would bring the records to the driver"):
-        Survey(frame, weights="z").trim(upper=2)
+        Survey(frame).mean("y", by="z")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,50 @@
+"""The weights of the records, as told by their cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import Cells
+from fastew._kernels.arrays import stable_dot
+
+
+@dataclass(frozen=True, eq=False)
+class CellWeights:
+    """A record's weight is its cell's factor times its base weight.
+
+    In a cell that is `pinned` at a bound, all records have one weight: the factor times the cell's
+    mean base weight. So the cell's total is its factor times Σd either way.
+    """
+
+    cells: Cells
+    factors: Floats
+    pinned: Mask | None = None
+
+    @property
+    def multiples(self) -> Floats:
+        """The part of each weight that goes with the base weight."""
+        return self.factors if self.pinned is None else np.where(self.pinned, 0.0, self.factors)
+
+    @property
+    def constants(self) -> Floats | None:
+        """The part that does not."""
+        if self.pinned is None:
+            return None
+        return np.where(self.pinned, self.factors * self.cells.mean_base_weight, 0.0)
+
+    def scaled(self, by: float) -> "CellWeights":
+        return replace(self, factors=self.factors * by)
+
+    @property
+    def ends(self) -> Floats:
+        """The weights of each cell's records of smallest and of largest base weight."""
+        ends = self.multiples * np.array([self.cells.min_base_weight, self.cells.max_base_weight])
+        return ends if self.constants is None else ends + self.constants
+
+    @property
+    def ess(self) -> float:
+        squares = stable_dot(self.multiples**2, self.cells.squared_weight_moments[0, 0])
+        if (constants := self.constants) is not None:
+            squares += stable_dot(constants**2, self.cells.rows)
+        return stable_dot(self.factors, self.cells.sums[0]) ** 2 / squares
