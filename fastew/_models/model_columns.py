@@ -94,8 +94,11 @@ class ModelColumns:
 
     def matrix(self, cells: PredictorValues) -> ModelMatrix:
         """The model matrix of these cells."""
+        return self.with_numbers(self.pattern(cells), cells.numbers)
+
+    def pattern(self, cells: PredictorValues) -> ModelMatrix:
+        """The matrix with 1 in place of every number."""
         columns = np.empty((len(self.blocks), cells.length), np.uint32)
-        values = np.ones(columns.shape) if cells.numbers else None
         for at, block in enumerate(self.blocks):
             start = int(self.starts[at])
             if block.levels:
@@ -104,9 +107,16 @@ class ModelColumns:
                 columns[at, found < 0] = self.width
             else:
                 columns[at] = start
-            for name in block.term.numbers if values is not None else ():
-                values[at] *= cells.numbers[name]  # type: ignore[index]
-        return ModelMatrix(columns, self.width, values)
+        return ModelMatrix(columns, self.width)
+
+    def with_numbers(self, pattern: ModelMatrix, numbers: Mapping[str, Floats]) -> ModelMatrix:
+        if not numbers:
+            return pattern
+        values = np.ones(pattern.columns.shape)
+        for row, block in zip(values, self.blocks, strict=True):
+            for name in block.term.numbers:
+                row *= numbers[name]
+        return ModelMatrix(pattern.columns, self.width, values)
 
     def with_reference_levels(self) -> "ModelColumns":
         """The unpooled terms in R's treatment coding, which spans the same space."""

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import IrlsResult, irls, predict
-from fastew._kernels.jit import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
 
 _BALANCED = 1e-6
@@ -113,22 +113,3 @@ class Prediction:
         probe = np.cos(np.arange(len(gram))) * ~regression.pooled
         unseen = probe - Cholesky(gram, regression.basis).solve((gram * probe).sum(axis=1))
         return (np.abs(self.population.times(unseen)) > _BALANCED) & (self.shares > 0)
-
-    def estimate_backward(self) -> tuple[Floats, Floats]:
-        """The bars of D and Y, for θ itself."""
-        return -self.factors * self.fitted.fit.mean, self.factors
-
-    def factors_backward(self, factors_bar: Floats) -> tuple[Floats, Floats]:
-        """The bars of D and Y, given that of g."""
-        regression, fit = self.fitted.regression, self.fitted.fit
-        matrix, solve = regression.matrix, fit.information.solve
-        direction = solve(matrix.totals(factors_bar))
-        through_information = matrix.times(direction) * fit.variance * self.factors
-        if not regression.logistic:
-            return -through_information, np.zeros(len(factors_bar))
-        # β moves v, in both c and H; the slope of v in η is v(1 - 2p).
-        slope = self.variance * (1 - 2 * self.mean)
-        in_gradient = self.population.totals(self.shares * slope * self.population.times(direction))
-        in_information = matrix.totals(regression.size * (1 - 2 * fit.mean) * through_information)
-        total_bar = matrix.times(solve(in_gradient - in_information))
-        return -through_information - total_bar * fit.mean, total_bar

@@ -1,8 +1,7 @@
 """Steps map cell factors to new cell factors, and know their own derivatives.
 
-A record's weight is its base weight times its cell's factor. In names, `_bar` is the derivative
-of the final statistic with respect to that quantity. `sums` holds the cells' base-weighted sums:
-row 0 is D, and the other rows belong to numeric responses.
+A record's weight is its base weight times its cell's factor. `sums` holds the cells' base-weighted
+sums: row 0 is D, and the other rows belong to numeric responses.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +10,16 @@ from typing import NamedTuple
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.cells import Cells, GroupingKey, Zones
+from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
+from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 
-# Takes the bar of the new factors, adds to the bar of the sums, returns that of the old factors.
-Backward = Callable[[Floats, Floats], Floats]
-# Takes the sums and the old factors.
-Forward = Callable[[Floats, Floats], tuple[Floats, Backward]]
+# From the sums and the old factors to the new factors.
+Forward = Callable[[Floats, Floats], Floats]
+# From a small change in the old factors to that in the new, at the full sample.
+Differentiate = Callable[[Tangent, Tape], Tangent]
 
 
 class Bias(NamedTuple):
@@ -37,14 +38,23 @@ class AppliedStep:
     has_weight: Mask
     forward: Forward  # repeats the step on the sums of a replicate
     factors: Floats
-    backward: Backward
+    differentiate: Differentiate
     _: KW_ONLY
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()
     target_levels: Mapping[str, CellVariable] = field(default_factory=dict)
     margins: Sequence[MatchedMargin] = ()
     at_bound: Mask | None = None
+    pinned: Mask | None = None  # the cells whose records share one weight, as in `CellWeights`
     bias: Bias | None = None
+
+
+class Context(NamedTuple):
+    """What a step is applied to. `start` is its own solution from before the cells were split."""
+
+    source: Source
+    cells: Cells
+    start: Floats | None = None
 
 
 class Step:
@@ -52,9 +62,12 @@ class Step:
 
     keys: Sequence[GroupingKey] = ()
     values: Sequence[str] = ()
-    bounds_each_record = False  # then cells must also tell base weights apart
+    bounds_each_record = False
+    handles_pinned = (
+        True  # whether it can follow a bounded step without a cell for each base weight
+    )
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         raise NotImplementedError
 
 
@@ -64,3 +77,13 @@ def require_positive(step: str, cells: Cells, previous: AppliedStep) -> None:
             f"{step} needs positive weights, but {pluralise(cells.rows[nonpositive].sum())} "
             "have a negative or zero one. Call positive() first."
         )
+
+
+class SplitCells(Exception):
+    """Raised by a step whose bounds hold only some records of a cell.
+
+    The chain splits the cells by `zones`, or with none by base weight, and starts again.
+    """
+
+    def __init__(self, zones: Zones | None, eta: Floats | None = None) -> None:
+        self.zones, self.eta = zones, eta

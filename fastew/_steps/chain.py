@@ -1,7 +1,8 @@
 """A chain of steps, run forward for the weights and backward for their derivative."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +11,10 @@ from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
+from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
-from fastew._kernels.jit import stable_dot
-from fastew._steps.base import AppliedStep, Backward, Step
+from fastew._kernels.arrays import stable_dot
+from fastew._steps.base import AppliedStep, Context, SplitCells, Step
 from fastew._targets.matching import UnmatchedRows
 
 
@@ -26,37 +28,79 @@ class Chain:
     applied: Sequence[AppliedStep]
     dropped: Mask
     reasons: Sequence[str]
+    starts: Mapping[int, Floats]  # the solution of each step that split the cells
 
     @classmethod
     def run(
-        cls, source: Source, steps: Sequence[Step], drop: bool, known: "Chain | None"
+        cls,
+        source: Source,
+        steps: Sequence[Step],
+        drop: bool,
+        known: "Chain | None" = None,
+        *,
+        by_base_weight: bool = False,
     ) -> "Chain":
-        """Run the steps, building on `known` if that ran the first of them on the same cells."""
+        """Run the steps, building on `known` if that ran the first of them on the same cells.
+
+        With `by_base_weight`, bounded steps get a cell for each base weight, as replicates need.
+        """
         keys = [key for step in steps for key in step.keys]
-        if source.weights is not None and any(step.bounds_each_record for step in steps):
-            keys.append(GroupingKey(source.weights))
         values = [value for step in steps for value in step.values]
+        from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
+        if (
+            from_bounded
+            and source.weights is not None
+            and (by_base_weight or not all(step.handles_pinned for step in from_bounded))
+        ):
+            keys.append(GroupingKey(source.weights))
         cells = source.collapse(keys, values, reuse=known.cells if known else None)
+        if known and cells is not known.cells and known.starts:
+            known, cells = None, source.collapse(keys, values)  # its zones may no longer hold
         if known and cells is known.cells:
-            applied, dropped, reasons = list(known.applied), known.dropped, list(known.reasons)
+            applied, dropped, reasons, starts = (
+                list(known.applied),
+                known.dropped,
+                list(known.reasons),
+                dict(known.starts),
+            )
         else:
-            dropped, reasons = np.zeros(len(cells), bool), []
+            dropped, reasons, starts = np.zeros(len(cells), bool), [], {}
             applied = [_start(cells, dropped)]
-        while len(applied) <= len(steps):
+        while (position := len(applied) - 1) < len(steps):
             try:
-                applied.append(steps[len(applied) - 1].apply(cells, applied[-1]))
+                step = steps[position].apply(
+                    Context(source, cells, starts.get(position)), applied[-1]
+                )
+                applied.append(
+                    step if step.pinned is not None else replace(step, pinned=applied[-1].pinned)
+                )
+                continue
             except UnmatchedRows as error:
                 if not drop:
                     raise InputError(str(error)) from None
-                dropped = dropped.copy()
+                dropped, starts = dropped.copy(), {}
                 for mismatch in error.mismatches:
                     dropped[mismatch.cells] = True
                     reasons.append(mismatch.problem)
-                applied = [_start(cells, dropped)]
-                if not applied[0].has_weight.any():
+                if not _start(cells, dropped).has_weight.any():
                     problems = " ".join(f"{f.problem} {f.remedy}" for f in error.mismatches)
                     raise InputError(f"No row is left to weight. {problems}") from None
-        return cls(source, cells, steps, applied, dropped, reasons)
+            except SplitCells as split:
+                assert source.weights is not None
+                key = GroupingKey(source.weights, "zone" if split.zones else "label", split.zones)
+                whole, cells = cells, source.collapse([key], reuse=cells)
+                parent = cells.within(whole)
+                found = starts if split.eta is None else {**starts, position: split.eta}
+                dropped, starts = dropped[parent], {at: eta[parent] for at, eta in found.items()}
+            applied = [_start(cells, dropped)]
+        return cls(source, cells, steps, applied, dropped, reasons, starts)
+
+    @cached_property
+    def for_replicates(self) -> "Chain":
+        """The same chain, on cells that hold under any other base weights."""
+        if self.source.weights is None or not any(step.bounds_each_record for step in self.steps):
+            return self
+        return Chain.run(self.source, self.steps, bool(self.reasons), by_base_weight=True)
 
     def __reduce__(self) -> tuple[object, ...]:
         # Applied steps hold closures, so a copy in another process runs the steps again.
@@ -93,38 +137,29 @@ class Chain:
         """The targets' levels, for each variable that a step has matched."""
         return {name: v for step in self.applied for name, v in step.target_levels.items()}
 
-    def sampled(self, fine_cells: Cells) -> Mask:
-        """Which of some finer cells were not dropped."""
-        return (
-            ~self.dropped[fine_cells.within(self.cells)]
-            if self.reasons
-            else np.ones(len(fine_cells), bool)
-        )
+    def up_to(self, position: int) -> "Chain":
+        """The chain as it was after so many steps."""
+        return replace(self, steps=self.steps[:position], applied=self.applied[: position + 1])
 
-    def ess(self, step: AppliedStep) -> float:
-        cells = self.cells
-        return stable_dot(step.factors, cells.sums[0]) ** 2 / stable_dot(
-            step.factors**2, cells.squared_weight_moments[0, 0]
-        )
-
-    def backward(self, factors_bar: Floats, sums_bar: Floats, count: int | None = None) -> None:
-        """Send a derivative back through all the steps, or the first few, into `sums_bar`."""
-        for step in reversed(self.applied[:count]):
-            factors_bar = step.backward(factors_bar, sums_bar)
+    def weights(self, step: AppliedStep | None = None) -> CellWeights:
+        """After a step, by default the last."""
+        step = step or self.last
+        return CellWeights(self.cells, step.factors, step.pinned)
 
     def recompute(self, sums: Floats, count: int | None = None) -> Floats:
         """The factors that the steps would give on other sums."""
         factors = self.applied[0].factors
         for step in self.applied[:count]:
-            factors = step.forward(sums, factors)[0]
+            factors = step.forward(sums, factors)
         return factors
 
 
 def _start(cells: Cells, dropped: Mask) -> AppliedStep:
-    def unchanged(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
-        return factors, lambda factors_bar, sums_bar: factors_bar
-
     has_weight = ~dropped & (cells.sums[0] > 0)
     return AppliedStep(
-        "base weights", has_weight, unchanged, *unchanged(cells.sums, has_weight.astype(float))
+        "base weights",
+        has_weight,
+        lambda sums, factors: factors,
+        has_weight.astype(float),
+        lambda change, tape: change,
     )

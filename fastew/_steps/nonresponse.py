@@ -4,12 +4,14 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._cells.cells import GroupingKey, sum_by
 from fastew._columns.categorical import joint_name, level_of, number_combinations
 from fastew._columns.labels import merge_spellings
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.response import as_boolean
-from fastew._steps.base import AppliedStep, Backward, Step, require_positive
-from fastew._steps.rescale import keeping_totals
+from fastew._steps.base import AppliedStep, Context, Step, require_positive
+from fastew._steps.rescale import rescaled_change, weight_change
+from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import LevelMatcher
 
 
@@ -20,7 +22,8 @@ class NonresponseStep(Step):
         self.responded, self.by = responded, by
         self.keys = [GroupingKey(name) for name in (responded, *by)]
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        cells = context.cells
         require_positive("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
         tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
@@ -33,7 +36,7 @@ class NonresponseStep(Step):
         classes, representatives = number_combinations(variables, len(cells))
         has_weight = previous.has_weight & (responded == 1)
 
-        def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+        def forward(sums: Floats, factors: Floats) -> Floats:
             sampled = sums[0] * factors > 0
             silent = sum_by(classes, sampled & has_weight, len(representatives))[classes] == 0
             if (silent := silent & sampled).any():
@@ -45,18 +48,35 @@ class NonresponseStep(Step):
                     f"Nobody responded{where} ({pluralise(cells.rows[silent].sum())}). "
                     "Merge such a class with another, or use fewer variables in by."
                 )
-            result, unscale = keeping_totals(
-                sums[0], factors, factors * has_weight, classes, len(representatives)
+            return factors * has_weight * class_sums(sums[0] * factors) / answered(sums, factors)
+
+        def class_sums(amounts: Floats) -> Floats:
+            return sum_by(classes, amounts, len(representatives))[classes]
+
+        def answered(sums: Floats, factors: Floats) -> Floats:
+            found = class_sums(sums[0] * factors * has_weight)
+            return np.where(found == 0, np.inf, found)
+
+        def differentiate(change: Tangent, tape: Tape) -> Tangent:
+            old = previous.factors
+            total = class_sums(cells.sums[0] * old)
+            return rescaled_change(
+                tape,
+                old * has_weight,
+                (1.0 * has_weight) * change,
+                total / answered(cells.sums, old),
+                np.where(total == 0, np.inf, total),
+                weight_change(tape, old, change),
+                ModelMatrix.indicators(classes, len(representatives)),
             )
-
-            def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-                factors_bar, respondents_bar = unscale(result_bar, sums_bar[0])
-                return factors_bar + respondents_bar * has_weight
-
-            return result, backward
 
         title = f"nonresponse by {', '.join(self.by)}" if self.by else "nonresponse"
         matches = [f"{v.name}: {change}" for v, changes in tidied for change in changes]
         return AppliedStep(
-            title, has_weight, forward, *forward(cells.sums, previous.factors), matches=matches
+            title,
+            has_weight,
+            forward,
+            forward(cells.sums, previous.factors),
+            differentiate,
+            matches=matches,
         )

@@ -1,32 +1,51 @@
 """The floor: each nonpositive factor becomes the smallest positive one."""
 
+from typing import Any
+
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.cells import Cells
-from fastew._steps.base import AppliedStep, Backward, Step
-from fastew._steps.rescale import rescaled
+from fastew._kernels.arrays import stable_dot
+from fastew._steps.base import AppliedStep, Context, Step
+from fastew._steps.rescale import rescaled, rescaled_change, weight_change
+from fastew._steps.tangent import Tangent, Tape
 
 
 class PositiveStep(Step):
     """Raises nonpositive factors to the floor, and keeps the total."""
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
-        has_weight = previous.has_weight
+    handles_pinned = False
 
-        def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
-            floored = has_weight & (factors <= 0)
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        cells = context.cells
+        has_weight, size, old = previous.has_weight, cells.sums[0], previous.factors
+
+        def raise_to_floor(sums: Floats, factors: Floats) -> tuple[Floats, Any]:
             lowest = np.where((factors > 0) & (sums[0] > 0), factors, np.inf).argmin()
-            raised = np.where(floored, factors[lowest], factors)
-            result, unscale = rescaled(sums[0], factors, raised)
+            return np.where(has_weight & (factors <= 0), factors[lowest], factors), lowest
 
-            def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-                factors_bar, raised_bar = unscale(result_bar, sums_bar[0])
-                raised_bar[lowest] += raised_bar[floored].sum()
-                return factors_bar + np.where(floored, 0.0, raised_bar)
+        def forward(sums: Floats, factors: Floats) -> Floats:
+            return rescaled(sums[0], factors, raise_to_floor(sums, factors)[0])
 
-            return result, backward
+        floored = has_weight & (old <= 0)
 
-        floored = has_weight & (previous.factors <= 0)
-        first = forward(cells.sums, previous.factors)
-        return AppliedStep("positive", has_weight, forward, *first, at_bound=floored)
+        def differentiate(change: Tangent, tape: Tape) -> Tangent:
+            if not floored.any():
+                return change
+            raised, lowest = raise_to_floor(cells.sums, old)
+            floor_change = tape.total(change.where(np.arange(len(old)) == lowest))
+            raised_change = change.where(~floored) + floor_change.where(floored)
+            total = stable_dot(size, old)
+            ratio = total / stable_dot(size, raised)
+            return rescaled_change(
+                tape, raised, raised_change, ratio, total, weight_change(tape, old, change)
+            )
+
+        return AppliedStep(
+            "positive",
+            has_weight,
+            forward,
+            forward(cells.sums, old),
+            differentiate,
+            at_bound=floored,
+        )

@@ -4,9 +4,9 @@ import numpy as np
 
 from fastew._base.arguments import as_limits
 from fastew._base.errors import InputError
-from fastew._cells.cells import Cells
-from fastew._steps.base import AppliedStep, Step
-from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem, solved
+from fastew._steps.base import AppliedStep, Context, Step
+from fastew._steps.calibrate.groups import solved
+from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
 
@@ -21,14 +21,15 @@ class TrimStep(Step):
             raise InputError("trim needs lower, upper or both, as multiples of the mean weight.")
         self.options = CalibrationOptions(bounds=as_limits("lower and upper", (lower, upper)))
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        cells = context.cells
         has_weight = np.flatnonzero(previous.has_weight)
         rows = cells.rows[has_weight]
         everyone = MatchedMargin(
             CountTable([], np.ones(1)), has_weight, np.zeros(len(has_weight), np.intp), rows
         )
         problem = CalibrationProblem(
-            [everyone], None, self.options, int(rows.sum()), cells.max_base_weight[has_weight]
+            [everyone], None, self.options, int(rows.sum()), cells.mean_base_weight[has_weight]
         )
         limits = [f"{limit:g}" for limit in self.options.bounds if np.isfinite(limit)]
-        return solved(f"trim at {' and '.join(limits)}", [problem], cells, previous)
+        return solved(f"trim at {' and '.join(limits)}", [problem], context, previous)

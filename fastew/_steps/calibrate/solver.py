@@ -6,21 +6,20 @@ poststratification, calibration and trimming are all cases of this.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, pluralise
-from fastew._base.typing import Distance, Floats, Mask
-from fastew._cells.cells import Cells
+from fastew._base.typing import Array, Distance, Floats, Mask
 from fastew._columns.categorical import level_of
 from fastew._kernels import raking
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import stable_dot
+from fastew._kernels.clipping import clip_zones
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.base import AppliedStep, Backward
 from fastew._targets.matching import MatchedMargin
 
 _LARGEST_DIRECT = 1_000
@@ -43,18 +42,26 @@ class CalibrationOptions:
 
 
 class _Point(NamedTuple):
-    """The new factors at one value of the multipliers."""
+    """The cells at one value of the multipliers."""
+
+    unbounded: Floats  # the factors before the bounds on weights
+    weights: Floats  # each cell's total
+    free: Floats  # the base weight of its records that no bound holds
+    slope: Floats  # of the unbounded factor in η
+    shortfall: Floats  # of each level
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The new factors of one group, and what their derivative needs."""
 
     factors: Floats
-    slope: Floats  # of the new factor in η
-
-
-class Solution(NamedTuple):
-    """The new factors of one group, and their derivative."""
-
-    factors: Floats
-    at_bound: Mask
-    backward: Callable[[Floats], tuple[Floats, Floats]]  # to the bars of the old factors and D
+    slope: Floats  # in η
+    total: float
+    eta: Floats | None = None
+    unbounded: Floats | None = None
+    at_bound: Mask | None = None
+    at_weight_bound: Mask | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +72,7 @@ class CalibrationProblem:
     total: float | None
     options: CalibrationOptions
     rows: int
-    base_weights: Floats  # of each cell's records, where bounds need them
+    base_weights: Floats  # the mean in each cell, where bounds need them
 
     @cached_property
     def _wanted(self) -> list[Mask]:
@@ -80,53 +87,52 @@ class CalibrationProblem:
         return np.concatenate([m.counts.sizes[m.counts.sizes > 0] for m in self.margins])
 
     @cached_property
-    def _levels(self) -> ModelMatrix:
+    def levels(self) -> ModelMatrix:
         columns = np.empty((len(self.margins), len(self.base_weights)), np.uint32)
         for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
             numbers = margin.entries if wanted.all() else (wanted.cumsum() - 1)[margin.entries]
             np.add(numbers, int(self._starts[at]), out=columns[at], casting="unsafe")
         return ModelMatrix(columns, len(self._shares))
 
-    def solve(self, size: Floats, old: Floats) -> Solution:
-        levels, options = self._levels, self.options
+    @property
+    def cells(self) -> Array:
+        return self.margins[0].cells
+
+    def weight_limits(self, total: float) -> Limits:
+        low, high = (limit * total / self.rows for limit in self.options.bounds)
+        return low, high
+
+    def solve(
+        self, size: Floats, old: Floats, zones: Floats | None = None, start: Floats | None = None
+    ) -> Solution:
+        """`zones` are as for `clip_zones`. By default, a cell's records all have its mean base
+        weight.
+        """
+        levels, options = self.levels, self.options
         weights = size * old
         total = float(weights.sum()) if self.total is None else self.total
         targets = total * self._shares
-        if (empty := levels.totals(weights) <= 0).any():
+        if start is None and (empty := levels.totals(weights) <= 0).any():
             raise ConvergenceError(
                 f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they "
                 "cannot be scaled to its target. Call positive() first, or merge the level with "
                 "another."
             )
         if options.is_bounded or options.method != "raking":
-            point, ratio_to_old, absolute, clipped = self._newton(size, old, targets, total)
-        else:
-            multipliers, sweeps = raking.rake(
-                levels.columns, self._starts, weights, targets, options.tol, options.max_iter
-            )
-            with np.errstate(all="ignore"):
-                ratio_to_old = np.exp(levels.times(np.log(multipliers)))
-            new = old * ratio_to_old
-            point, absolute = _Point(new, new), np.zeros(len(old), bool)
-            clipped = absolute
-            self._require_met(levels.totals(size * new), targets, sweeps, "")
-        new = point.factors
-        system = cache(lambda: self._system(size * point.slope))
+            if zones is None:
+                zones = np.column_stack([size / self.base_weights, size])[:, np.newaxis]
+            return self._newton(size, old, total, zones, start)
+        multipliers, sweeps = raking.rake(
+            levels.columns, self._starts, weights, targets, options.tol, options.max_iter
+        )
+        with np.errstate(all="ignore"):
+            new = old * np.exp(levels.times(np.log(multipliers)))
+        self._require_met(levels.totals(size * new), targets, sweeps, "")
+        return Solution(new, new, total)
 
-        def backward(new_bar: Floats) -> tuple[Floats, Floats]:
-            explained = levels.times(system()(levels.totals(point.slope * new_bar)))
-            residual = new_bar - size * explained
-            old_bar, size_bar = ratio_to_old * residual, -new * explained
-            if self.total is None:  # the targets and the bounds both grow with the total
-                total_bar = stable_dot(new, size * explained + absolute * residual) / total
-                old_bar, size_bar = old_bar + total_bar * size, size_bar + total_bar * old
-            return old_bar, size_bar
-
-        return Solution(new, clipped, backward)
-
-    def _system(self, weights: Floats) -> Callable[[Floats], Floats]:
+    def system(self, weights: Floats) -> Callable[[Floats], Floats]:
         """A solver for Mᵀ diag(weights) M, which is singular because every margin has the total."""
-        levels = self._levels
+        levels = self.levels
         if levels.width <= _LARGEST_DIRECT:
             gram = levels.gram(weights)
             return Cholesky(gram, np.argsort(gram.diagonal(), kind="stable")).solve
@@ -137,73 +143,86 @@ class CalibrationProblem:
         return lambda right: _conjugate_gradients(levels, weights, diagonal, right)
 
     def _newton(
-        self, size: Floats, old: Floats, targets: Floats, total: float
-    ) -> tuple[_Point, Floats, Mask, Mask]:
-        """Also returns the slope in the old factor, and the cells at an absolute and any bound."""
-        levels, options = self._levels, self.options
-        floor, cap = (limit * total / self.rows / self.base_weights for limit in options.bounds)
+        self, size: Floats, old: Floats, total: float, zones: Floats, eta: Floats | None
+    ) -> Solution:
+        levels, options, targets = self.levels, self.options, total * self._shares
+        limits = self.weight_limits(total)
         ratio_floor, ratio_cap = (
             limit * old if np.isfinite(limit) else limit for limit in options.ratio_bounds
         )
+        floor, cap = (limit / self.base_weights for limit in limits)
         low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
-        self._require_room(size, low, high, targets)
         ratio, start = _distance(options, total / stable_dot(size, old))
+        if eta is None:
+            self._require_room(size, low, high, targets)
+            eta = np.full(len(old), start)
 
-        def at(eta: Floats) -> tuple[_Point, Floats]:
+        def at(eta: Floats) -> _Point:
             with np.errstate(all="ignore"):
                 value, slope = ratio(eta)
-                new = np.clip(old * value, low, high)
-                free = (new > low) & (new < high)
-                shortfall = targets - levels.totals(size * new)
-                return _Point(new, np.where(free, old * slope, 0.0)), shortfall
+                factors, slope = old * value, old * slope
+                if options.ratio_bounds != NO_LIMITS:
+                    factors = np.clip(factors, ratio_floor, ratio_cap)
+                    slope = np.where((factors > ratio_floor) & (factors < ratio_cap), slope, 0.0)
+                weights, free = clip_zones(factors, zones, *limits)
+                return _Point(factors, weights, free, slope, targets - levels.totals(weights))
 
-        eta = np.full(len(old), start)
-        point, shortfall = at(eta)
-        best, stalled, iteration = np.inf, 0, 0
+        point, best, stalled, iteration = at(eta), np.inf, 0, 0
         while iteration < options.max_iter and stalled < _PATIENCE:
-            gap = np.abs(shortfall / targets).max()
+            gap = np.abs(point.shortfall / targets).max()
             # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
             if gap <= options.tol * 1e-3 or (gap <= options.tol and stalled):
                 break
             best, stalled = min(best, gap), 0 if gap < best * (1 - 1e-4) else stalled + 1
+            with np.errstate(invalid="ignore"):
+                slope = np.where(point.free > 0, point.free * point.slope, 0.0)
             # A little slope in the clipped cells lets a level leave a bound that holds all of it.
-            scale = np.abs(point.factors if options.method == "raking" else old)
-            damping = np.where(point.slope >= 0, 0.01 * min(gap, 1.0) * scale, 0.0)
-            step = self._system(size * (point.slope + damping))(shortfall)
+            scale = np.abs(point.weights if options.method == "raking" else size * old)
+            step = self.system(slope + (slope >= 0) * (0.01 * min(gap, 1.0)) * scale)(
+                point.shortfall
+            )
             moved = levels.times(step)
             for _ in range(60):
-                trial, remaining = at(eta + moved)
+                trial = at(eta + moved)
                 with np.errstate(all="ignore"):
-                    closer = np.abs(remaining / targets).max() <= best / 2
+                    closer = np.abs(trial.shortfall / targets).max() <= best / 2
                     if closer or (
-                        np.isfinite(remaining).all() and stable_dot(remaining, step) >= 0
+                        np.isfinite(trial.shortfall).all()
+                        and stable_dot(trial.shortfall, step) >= 0
                     ):
-                        eta, point, shortfall = eta + moved, trial, remaining
+                        eta, point = eta + moved, trial
                         break
                 moved = moved / 2
             iteration += 1
 
-        new = point.factors
+        new = np.clip(point.unbounded, floor, cap)
         at_low, at_high = new <= low, new >= high
-        worst = int(np.abs(shortfall / targets).argmax())
-        pressed = (levels.columns == worst).any(axis=0) & (size > 0)
-        under = shortfall[worst] > 0
-        limited = options.is_bounded and (options.method == "logit" or (at_low | at_high).any())
-        capped = at_high[pressed].any() if under else not at_low[pressed].any()
-        side = "upper" if capped else "lower"
-        self._require_met(targets - shortfall, targets, iteration, side if limited else "")
-        absolute = (new <= floor) | (new >= cap)
-        ratio_to_old = np.divide(new, old, out=np.zeros(len(old)), where=~absolute & (old != 0))
-        return point, ratio_to_old, absolute, at_low | at_high
+        worst, side = int(np.abs(point.shortfall / targets).argmax()), ""
+        if options.is_bounded and not abs(point.shortfall[worst]) <= options.tol * targets[worst]:
+            pressed = (levels.columns == worst).any(axis=0) & (size > 0)
+            capped = (
+                at_high[pressed].any() if point.shortfall[worst] > 0 else not at_low[pressed].any()
+            )
+            if options.method == "logit" or (point.free < size).any() or (at_low | at_high).any():
+                side = "upper" if capped else "lower"
+        self._require_met(targets - point.shortfall, targets, iteration, side)
+        held = (new <= floor) | (new >= cap)
+        return Solution(
+            new,
+            np.where(held, 0.0, point.slope),
+            total,
+            eta,
+            point.unbounded,
+            at_low | at_high,
+            held,
+        )
 
     def _require_room(self, size: Floats, low: Floats, high: Floats, targets: Floats) -> None:
         if (low > high).any():
-            raise ConvergenceError(
-                "bounds and ratio_bounds leave no possible weight for some records. Widen one."
-            )
+            raise no_possible_weight()
         occupied = size > 0
         for side, limit, sign in (("lower", low, 1), ("upper", high, -1)):
-            reach = self._levels.totals(size * np.where(occupied, limit, 0.0)) / targets
+            reach = self.levels.totals(size * np.where(occupied, limit, 0.0)) / targets
             worst = int((sign * reach).argmax())
             if sign * (reach[worst] - 1) > self.options.tol:
                 raise ConvergenceError(
@@ -256,6 +275,12 @@ class CalibrationProblem:
         return f"{label!r} of {margin.name!r}{margin.where} ({rows})"
 
 
+def no_possible_weight() -> ConvergenceError:
+    return ConvergenceError(
+        "bounds and ratio_bounds leave no possible weight for some records. Widen one."
+    )
+
+
 def _distance(
     options: CalibrationOptions, mean: float
 ) -> tuple[Callable[[Floats], tuple[Floats, Floats]], float]:
@@ -284,40 +309,3 @@ def _conjugate_gradients(
     scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
     solution, _ = cg(gram, right, rtol=1e-11, maxiter=5_000, M=scaling)
     return solution
-
-
-def solved(
-    title: str,
-    problems: Sequence[CalibrationProblem],
-    cells: Cells,
-    previous: AppliedStep,
-    **details: Any,
-) -> AppliedStep:
-    """The step that solves each group's problem on its own cells."""
-    whole = len(problems[0].margins[0].cells) == len(cells)
-    members = [slice(None) if whole else problem.margins[0].cells for problem in problems]
-
-    def solve(sums: Floats, factors: Floats) -> tuple[Floats, Backward, Mask]:
-        solutions = [
-            p.solve(sums[0][at], factors[at]) for p, at in zip(problems, members, strict=True)
-        ]
-        result, at_bound = np.zeros(len(factors)), np.zeros(len(factors), bool)
-        for solution, at in zip(solutions, members, strict=True):
-            result[at], at_bound[at] = solution.factors, solution.at_bound
-
-        def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-            factors_bar = np.zeros(len(factors))
-            for solution, at in zip(solutions, members, strict=True):
-                factors_bar[at], size_bar = solution.backward(result_bar[at])
-                sums_bar[0][at] += size_bar
-            return factors_bar
-
-        return result, backward, at_bound
-
-    def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
-        return solve(sums, factors)[:2]
-
-    factors, backward, at_bound = solve(cells.sums, previous.factors)
-    return AppliedStep(
-        title, previous.has_weight, forward, factors, backward, at_bound=at_bound, **details
-    )

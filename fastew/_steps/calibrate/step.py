@@ -11,8 +11,9 @@ from fastew._base.typing import Distance, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
-from fastew._steps.base import AppliedStep, Step, require_positive
-from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem, solved
+from fastew._steps.base import AppliedStep, Context, Step, require_positive
+from fastew._steps.calibrate.groups import solved
+from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, UnmatchedRows
 from fastew._targets.targets import TargetsByGroup, TargetSet
@@ -44,14 +45,15 @@ class CalibrateStep(Step):
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
         self.bounds_each_record = options.bounds != NO_LIMITS
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        cells = context.cells
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
         whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
         matchers, problems = [whole], []
         for matcher, margins, total in self._groups(cells, whole):
             placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
-            base_weights, rows = matcher.select(cells.max_base_weight), int(matcher.rows.sum())
+            base_weights, rows = matcher.select(cells.mean_base_weight), int(matcher.rows.sum())
             matchers.append(matcher)
             problems.append(CalibrationProblem(placed, total, self.options, rows, base_weights))
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
@@ -66,7 +68,7 @@ class CalibrateStep(Step):
         return solved(
             title,
             problems,
-            cells,
+            context,
             previous,
             warnings=[*self.warnings, *(w for each in self.targets.sets for w in each.warnings)],
             matches=[match for matcher in matchers for match in matcher.matches],

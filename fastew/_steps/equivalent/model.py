@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,16 +10,20 @@ from fastew._base.errors import ConvergenceError, InputError, listing, pluralise
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import level_of
-from fastew._kernels.jit import stable_dot
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
 from fastew._models.model_frame import ModelFrame
 from fastew._models.regression import Prediction, Regression, RegressionFit
 from fastew._models.response import CellResponse
 from fastew._models.variance_components import VarianceComponents
 from fastew._steps.base import AppliedStep
-from fastew._steps.rescale import to_total
+from fastew._steps.rescale import rescaled, rescaled_change, weight_change
+from fastew._steps.tangent import Block, Link, Tangent, Tape
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,7 @@ class EquivalentModel:
 
     def unit_weights(self, sums: Floats, factors: Floats) -> Floats:
         """Factors under which the weights average 1, which is the scale of the penalty."""
-        return to_total(sums[0], factors, self.rows)[0]
+        return rescaled(sums[0], factors, factors, self.rows)
 
     def squares(self, cells: Cells, factors: Floats) -> float:
         if self.response is None:
@@ -50,18 +55,11 @@ class EquivalentModel:
         total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
         return Regression(self.frame.matrix, size, total, self.logistic, self.frame.terms.pooled)
 
-    def backward(
-        self, sums: Floats, factors: Floats, size_bar: Floats, total_bar: Floats, sums_bar: Floats
-    ) -> Floats:
-        """From the bars of the regression's D and Y to those of the sums and incoming factors."""
-        scaled, unscale = to_total(sums[0], factors, self.rows)
-        size_bar, total_bar = size_bar[self.cell_of], total_bar[self.cell_of]
-        sums_bar[0] += size_bar * scaled
-        scaled_bar = size_bar * sums[0]
-        if self.response:
-            sums_bar[self.response.row] += total_bar * scaled * self.response.scale
-            scaled_bar += total_bar * self.response.totals(sums)
-        return unscale(scaled_bar, sums_bar[0])
+    def multipliers(self, prediction: Prediction) -> Floats:
+        """What each cell's incoming factor is multiplied by, before rescaling."""
+        # A factor that is 0 but for rounding would otherwise set the floor.
+        noise = _ROUNDING * np.abs(prediction.factors).mean()
+        return np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[self.cell_of]
 
     def predict(self, sums: Floats, factors: Floats) -> Prediction:
         """Fit the model to these sums, and poststratify it."""
@@ -148,6 +146,53 @@ class EquivalentFit:
         freedom = self.model.rows - len(fitted.regression.basis)
         squares = fitted.penalised_squares(self.model.squares(self.cells, self.incoming))
         return squares / freedom if freedom > 0 else np.nan
+
+    @cached_property
+    def matrix(self) -> ModelMatrix:
+        """The model matrix, with a row for each of the chain's cells."""
+        return self.model.frame.matrix.take(self.model.cell_of)
+
+    def coefficient_change(self, change: Tangent, tape: Tape) -> tuple[Block, Tangent]:
+        """The block of the coefficients β, and the change in the weights that they are fitted
+        under.
+        """
+        model, sums, fit = self.model, self.cells.sums, self.regression.fit
+        scale = model.rows / stable_dot(sums[0], self.incoming)
+        scaled = scale * self.incoming
+        if self.formula.pooled:
+            change = rescaled_change(tape, self.incoming, change, scale, model.rows, Tangent())
+        else:  # with no penalty, the scale cancels
+            change = scale * change
+        weights = weight_change(tape, scaled, change)
+        score = Tangent()
+        if response := model.response:
+            responses = (
+                response.totals(sums) * change + (scaled * response.scale) * tape.sums[response.row]
+            )
+            score = responses - fit.mean[model.cell_of] * weights
+        tape.coefficients[self] = tape.fit(self.matrix, fit.information.solve, score)
+        return tape.coefficients[self], weights
+
+    def differentiate(self, change: Tangent, tape: Tape) -> Tangent:
+        """The multipliers are x·α, where H α = c. β moves v in both H and c."""
+        model, prediction, fit = self.model, self.prediction, self.regression.fit
+        size, old, at = self.cells.sums[0], self.incoming, model.cell_of
+        coefficients, information = self.coefficient_change(change, tape)
+        link = None
+        if model.logistic:  # the slope of v in η is v(1 - 2p)
+            weights = size * model.unit_weights(self.cells.sums, old)
+            information += (weights * (1 - 2 * fit.mean)[at]) * coefficients.change
+            slopes = prediction.shares * prediction.variance * (1 - 2 * prediction.mean)
+            link = Link(coefficients, prediction.population, slopes)
+        equation = -(fit.variance * prediction.factors)[at] * information
+        solved = tape.fit(self.matrix, fit.information.solve, equation, link)
+        multipliers = model.multipliers(prediction)
+        new, new_change = old * multipliers, multipliers * change + old * solved.change
+        total = stable_dot(size, old) if model.frame.size is None else model.frame.size
+        total_change = weight_change(tape, old, change) if model.frame.size is None else Tangent()
+        return rescaled_change(
+            tape, new, new_change, total / stable_dot(size, new), total, total_change
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,7 +8,7 @@ import numpy as np
 from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats, StandardDeviations
 from fastew._cells.cells import Cells, GroupingKey
-from fastew._kernels.jit import stable_dot
+from fastew._kernels.arrays import stable_dot
 from fastew._models.formula import Formula
 from fastew._models.model_columns import require_categorical
 from fastew._models.model_frame import from_margins, from_population, numbers_from_sample
@@ -19,7 +19,7 @@ from fastew._models.variance_components import (
     estimate_components,
     given_components,
 )
-from fastew._steps.base import AppliedStep, Backward, Bias, Step, require_positive
+from fastew._steps.base import AppliedStep, Bias, Context, Step, require_positive
 from fastew._steps.equivalent.model import (
     AppliedModel,
     EquivalentFit,
@@ -30,8 +30,6 @@ from fastew._steps.rescale import rescaled
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
-
-_ROUNDING = 1e-12
 
 
 class EquivalentStep(Step):
@@ -72,34 +70,24 @@ class EquivalentStep(Step):
             *(response.keys if response else ()),
         ]
         self.values = response.values if response else ()
+        self.handles_pinned = not self.values
 
-    def apply(self, cells: Cells, previous: AppliedStep) -> AppliedStep:
+    def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        cells = context.cells
         require_positive("equivalent", cells, previous)
         model, matcher = self._lay_out(cells, previous)
         frame = model.frame
 
-        def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> tuple[Floats, Backward]:
-            # A factor that is 0 but for rounding would otherwise set the floor.
-            noise = _ROUNDING * np.abs(prediction.factors).mean()
-            multipliers = np.where(np.abs(prediction.factors) > noise, prediction.factors, 0.0)[
-                model.cell_of
-            ]
-            if stable_dot(sums[0], factors * multipliers) <= 0:
+        def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> Floats:
+            new = factors * model.multipliers(prediction)
+            if stable_dot(sums[0], new) <= 0:
                 raise ConvergenceError(
                     "The equivalent weights sum to 0 or less, so they cannot be normalised. Pool "
                     "or merge the sparse levels, or use family='linear'."
                 )
-            result, unscale = rescaled(sums[0], factors, factors * multipliers, frame.size)
+            return rescaled(sums[0], factors, new, frame.size)
 
-            def backward(result_bar: Floats, sums_bar: Floats) -> Floats:
-                factors_bar, product_bar = unscale(result_bar, sums_bar[0])
-                bars = prediction.factors_backward(model.gather(product_bar * factors))
-                through_model = model.backward(sums, factors, *bars, sums_bar)
-                return factors_bar + product_bar * multipliers + through_model
-
-            return result, backward
-
-        def forward(sums: Floats, factors: Floats) -> tuple[Floats, Backward]:
+        def forward(sums: Floats, factors: Floats) -> Floats:
             return weigh(sums, factors, model.predict(sums, factors))
 
         prediction = model.predict(cells.sums, previous.factors)
@@ -111,7 +99,8 @@ class EquivalentStep(Step):
             f"{'logistic' if self.logistic else 'linear'} equivalent",
             previous.has_weight,
             forward,
-            *weigh(cells.sums, previous.factors, prediction),
+            weigh(cells.sums, previous.factors, prediction),
+            fitted.differentiate,
             warnings=[*known, *separation_warnings(model, prediction.fitted)],
             matches=matcher.matches,
             target_levels=matcher.target_levels,
@@ -174,7 +163,7 @@ def _bias(fitted: EquivalentFit) -> Bias:
             balanced.poststratify(frame.population, frame.shares).factors,
         ]
         logistic, other = (
-            rescaled(sums[0], incoming, incoming * f[model.cell_of], frame.size)[0] for f in factors
+            rescaled(sums[0], incoming, incoming * f[model.cell_of], frame.size) for f in factors
         )
         return logistic - other
 

@@ -1,0 +1,114 @@
+"""Derivatives of the chain, carried forward in terms of its few fitted parameters.
+
+A step's factors depend on the sums only through some parameters λ, such as raking multipliers. So
+a small change in any vector over the cells can be written
+
+    Σ_row (a vector) × δsums[row]  +  Σ_block (a vector) × X_block δλ_block
+
+and each block solves δλ = M Xᵀ (another such change). Steps build these with ordinary arithmetic.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import Cells
+from fastew._kernels.model_matrix import ModelMatrix
+
+COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
+Scaling = Floats | float
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """A small change in a vector over the cells."""
+
+    by_sums: Mapping[int, Scaling] = field(default_factory=dict)
+    by_block: Mapping["Block", Scaling] = field(default_factory=dict)
+    __array_ufunc__ = None  # so that an array times a tangent comes here
+
+    def __add__(self, other: "Tangent") -> "Tangent":
+        return Tangent(_added(self.by_sums, other.by_sums), _added(self.by_block, other.by_block))
+
+    def __rmul__(self, scale: Scaling) -> "Tangent":
+        by_sums = {row: scale * each for row, each in self.by_sums.items()}
+        return Tangent(by_sums, {block: scale * each for block, each in self.by_block.items()})
+
+    def __sub__(self, other: "Tangent") -> "Tangent":
+        return self + -1.0 * other
+
+    def where(self, chosen: Mask) -> "Tangent":
+        """The change in these cells, and none in the others."""
+        return self.__rmul__(chosen.astype(float))
+
+
+def _added(left: Mapping[Any, Scaling], right: Mapping[Any, Scaling]) -> dict[Any, Scaling]:
+    return {
+        **left,
+        **{key: left[key] + each if key in left else each for key, each in right.items()},
+    }
+
+
+class Link(NamedTuple):
+    """A term Pᵀ diag(weights) P δλ of an earlier block, where P has the population's cells."""
+
+    block: "Block"
+    population: ModelMatrix
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters that change by `solve(Xᵀ equation + link)`. The solver is symmetric."""
+
+    matrix: ModelMatrix
+    solve: Callable[[Floats], Floats]
+    equation: Tangent
+    link: Link | None = None
+
+    @property
+    def change(self) -> Tangent:
+        """X δλ."""
+        return Tangent(by_block={self: 1.0})
+
+
+class Tape:
+    """The blocks of a chain in their order, and the changes in the sums that a step now sees."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        self.blocks: list[Block] = []
+        self.coefficients: dict[object, Block] = {}  # of each model
+        self.sums = [Tangent({row: 1.0}) for row in range(len(cells.sums))]
+
+    @property
+    def size(self) -> Tangent:
+        """The change in each cell's D."""
+        return self.sums[0]
+
+    def pin(self, pinned: Mask) -> None:
+        """From here on these cells weigh as many mean base weights as they have records."""
+        held: Floats = pinned * self.cells.mean_base_weight
+        self.sums[0] = Tangent({0: np.where(pinned, 0.0, 1.0), COUNT: held})
+
+    def fit(
+        self,
+        matrix: ModelMatrix,
+        solve: Callable[[Floats], Floats],
+        equation: Tangent,
+        link: Link | None = None,
+    ) -> Block:
+        self.blocks.append(Block(matrix, solve, equation, link))
+        return self.blocks[-1]
+
+    def total(self, change: Tangent, classes: ModelMatrix | None = None) -> Tangent:
+        """The change in a sum over all cells, or over each cell's class."""
+        return self.fit(classes or self._everyone, lambda sums: sums, change).change
+
+    @cached_property
+    def _everyone(self) -> ModelMatrix:
+        return ModelMatrix.indicators(np.zeros(len(self.cells), np.uint32), 1)
