@@ -1,84 +1,113 @@
-"""The design variance of Σu, where u is each record's influence on an estimate."""
+"""The design variance of Σu, where u is each record's influence on an estimate.
+
+u is a direct part plus b·ψ. For a few estimates, b·ψ is worked out for each in a pass of its own.
+For many, `SharedSums` multiplies in the other order, and one pass serves them all.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
-from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Cells, sum_by
-from fastew._kernels import variance
-from fastew._kernels.jit import stable_dot
-from fastew._steps.chain import Chain
-from fastew._variance.sample_design import SampleDesign, Strata
+from fastew._base.errors import TooManyCells
+from fastew._base.typing import Array, Floats
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.threads import in_parallel
+from fastew._variance.derivative import Derivative
+from fastew._variance.rows import Rows
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.shared_sums import SharedSums
+from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
 
-Product = Callable[[int, int], float]  # the covariance of two estimates
-_SLOPES_AT_ONCE = 1 << 23
-_ESTIMATES_AT_ONCE = 64
+_SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
+_FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
+_LARGEST_TABLE, _MOST_PARAMETERS = 60_000_000, 2_000
 
 
-@dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Variances from the derivative of the chain."""
+    """Variances from the derivative of the chain, over some stages of the design."""
 
-    chain: Chain
-    design: SampleDesign
-
-    def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
-        """The variances of the estimates, or their whole covariance matrix."""
-        fine_cells, count = statistic.fine_cells, len(statistic.estimates)
-        sampled = self.chain.sampled(fine_cells)
-        strata = self.design.strata_for(fine_cells, sampled)
-        known = np.flatnonzero(np.isfinite(statistic.estimates))
-        at_once = min(max(_SLOPES_AT_ONCE // fine_cells.sums.size, 1), _ESTIMATES_AT_ONCE)
-        result = np.full((count, count) if full else count, np.nan)
-        for batch in [known] if full else np.split(known, range(at_once, len(known), at_once)):
-            if not batch.size:
-                continue
-            slopes = [statistic.influence_coefficients(which) for which in batch]
-            if self.design.cluster is None:
-                product = self._records(fine_cells, slopes, strata, sampled)
-            else:
-                product = self._clusters(fine_cells, slopes, strata)
-            for p, which in enumerate(batch):
-                if full:
-                    result[which, batch[: p + 1]] = [product(p, q) for q in range(p + 1)]
-                    result[batch[: p + 1], which] = result[which, batch[: p + 1]]
-                else:
-                    result[which] = max(product(p, p), 0.0)
-        return result
-
-    def _records(
-        self, fine_cells: Cells, slopes: Sequence[Floats], strata: Strata, sampled: Mask
-    ) -> Product:
-        """For independent records, the cells' sums are all that it takes."""
-        stratum = self.design.stratum_of(fine_cells)
-        centres = [
-            strata.centres(variance.stratum_totals(s, fine_cells.sums, stratum, len(strata.psus)))
-            for s in slopes
-        ]
-        equal = fine_cells.min_base_weight * (
-            fine_cells.min_base_weight == fine_cells.max_base_weight
-        )
-        known = (
-            fine_cells.sums,
-            fine_cells.squared_weight_moments,
-            fine_cells.rows * sampled,
-            equal,
-            stratum,
-            strata.multiplier,
-        )
-        return lambda p, q: variance.centred_products(
-            slopes[p], centres[p], slopes[q], centres[q], *known
+    def __init__(
+        self,
+        derivative: Derivative,
+        design: SampleDesign,
+        stages: Sequence[Stage],
+        plain_rows: Callable[[], Rows],
+    ) -> None:
+        self.derivative, self.design, self.stages = derivative, design, stages
+        self._shared = cache(
+            lambda: SharedSums(derivative, plain_rows().with_units(design), stages)
         )
 
-    def _clusters(self, fine_cells: Cells, slopes: Sequence[Floats], strata: Strata) -> Product:
-        design, stratum = self.design, self.design.stratum_of_psu
-        centred, multiplier = [], strata.multiplier[stratum]
-        for by_unit in self.chain.source.unit_totals(fine_cells, slopes, design.units):
-            totals = sum_by(design.psu_of_unit, by_unit, len(stratum))
-            centred.append(
-                totals - strata.centres(sum_by(stratum, totals, len(strata.psus)))[stratum]
+    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        """For some pairs of the rows of the statistic's gradient."""
+        rows = self._rows_for_all(statistic, len(np.unique(left)))
+        if rows is None:
+            return self._one_by_one(statistic, left, right)
+        found, is_doubtful = self._shared().covariances(replace(statistic, rows=rows), left, right)
+        if (again := np.flatnonzero(is_doubtful)).size:
+            found[again] = self._one_by_one(statistic, left[again], right[again])
+        return found
+
+    def _rows_for_all(self, statistic: Statistic, estimates: int) -> Rows | None:
+        """The rows for one pass that serves all estimates, unless a pass for each is the cheaper."""
+        rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
+        one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
+        tallest = max(estimates, len(self.stages[0].stratum_of_unit))
+        is_few = estimates <= _FEW_ESTIMATES or (
+            one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
+        )
+        if (
+            is_few
+            or width > _MOST_PARAMETERS
+            or tallest * width > _LARGEST_TABLE
+            or width**3 > 10 * one_by_one
+        ):
+            return None
+        try:
+            self._shared()
+            return rows.with_units(self.design)
+        except TooManyCells:
+            return None
+
+    def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        rows, found = statistic.rows, np.zeros(len(left))
+        at_once = min(max(_SLOPES_AT_ONCE // len(rows), 1), _ESTIMATES_AT_ONCE)
+        pairs = np.arange(len(left))
+        for batch in (
+            np.split(pairs, pairs[at_once::at_once]) if np.array_equal(left, right) else [pairs]
+        ):
+            needed = np.union1d(left[batch], right[batch]).tolist()
+            forms = dict(
+                zip(
+                    needed,
+                    in_parallel(partial(influence_form, self.derivative, statistic), needed),
+                    strict=True,
+                )
             )
-        return lambda p, q: stable_dot(multiplier * centred[p], centred[q])
+            clustered = [stage for stage in self.stages if stage.member is not None]
+            totals = rows.unit_totals(list(forms.values()), self.design.units) if clustered else ()
+            for stage in self.stages:
+                if stage.member is None:
+                    found[batch] += [
+                        rows.centred_products(forms[left[p]], forms[right[p]], stage) for p in batch
+                    ]
+                else:
+                    deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
+                    found[batch] += [
+                        stable_dot(deviations[left[p]], deviations[right[p]]) for p in batch
+                    ]
+        return found
+
+
+def influence_form(derivative: Derivative, statistic: Statistic, which: int) -> Floats:
+    """The form of one estimate."""
+    rows, direct, by_factor, by_parameter = statistic.rows, None, None, None
+    if statistic.scores:
+        direct = statistic.scores.direct(which)
+        by_factor = rows.by_cell(rows.per_factor(direct)) if derivative.blocks else None
+    if statistic.model:
+        by_parameter = derivative.in_model(*statistic.model, [which])[0]
+    return rows.form(direct, derivative.backward(by_factor, by_parameter)[1])

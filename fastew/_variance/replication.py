@@ -9,15 +9,16 @@ import numpy as np
 from fastew._base.arguments import check_choice, require_whole
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.typing import Array, Floats, Mask, Resampling
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
-from fastew._kernels import records
 from fastew._kernels.bootstrap import rao_wu
+from fastew._kernels.records import spread
+from fastew._kernels.sparse import row_products
 from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
-from fastew._steps.chain import Chain
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.statistic import Statistic
+from fastew._variance.rows import Records
+from fastew._variance.stages import Stage
+from fastew._variance.statistic import Replicate, Statistic
 
 MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000
@@ -56,21 +57,19 @@ class ReplicateScheme:
 class Replication:
     """The replicates of one chain under one design."""
 
-    def __init__(self, chain: Chain, design: SampleDesign, scheme: ReplicateScheme) -> None:
-        self.chain, self.scheme = chain, scheme
-        self.source = _records(chain.source)
-        fine_cells = self.source.collapse(design.keys, reuse=chain.cells)
-        self.strata = design.strata_for(fine_cells, chain.sampled(fine_cells))
-        if self.strata.borrows_centre.any():
+    def __init__(self, records: Records, stage: Stage, scheme: ReplicateScheme) -> None:
+        self.chain, self.source, self.scheme, self.strata = (
+            records.chain,
+            records.source,
+            scheme,
+            stage,
+        )
+        if stage.borrows_centre.any():
             raise InputError(
                 "Replicates have no lonely_psu='adjust'. Use 'average', or merge strata."
             )
-        psu, self.stratum = design.psus_of_records(
-            self.source, self.source.spread_out(chain.cells, ~chain.dropped)
-        )
-        self.psu = psu.astype(np.uint32)
-        varies = (self.strata.psus > 1) & (self.strata.correction > 0)
-        self.left_out = np.flatnonzero(varies[self.stratum])
+        self.psu, self.stratum = psus_of_records(records, stage)
+        self.left_out = np.flatnonzero(((stage.counts > 1) & (stage.correction > 0))[self.stratum])
         self.count = len(self.left_out)
         if scheme.method == "bootstrap":
             self.count = scheme.count or _DEFAULT_COUNT
@@ -85,11 +84,13 @@ class Replication:
                 "Use the bootstrap with a few hundred."
             )
         # lonely_psu="average" can push the correction past 1, and a multiplier below 0.
-        self.inflation = max(float(self.strata.correction.max()), 1.0)
+        self.inflation = max(float(stage.correction.max()), 1.0)
 
-    def covariance(self, statistic: Statistic, *, full: bool = False) -> Floats:
+    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
-        results = self._each(statistic.fine_cells, lambda _, sums, __: statistic.recompute(sums))
+        results = self._each(
+            lambda _, base: statistic.recompute(Replicate(*statistic.rows.replicated(base)))
+        )
         nothing = np.full(len(statistic.estimates), np.nan)
         deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
         deviations = deviations.reshape(self.count, len(nothing))
@@ -103,7 +104,7 @@ class Replication:
         scales = np.array([self._scales(column) for column in usable.T]).reshape(usable.T.shape)
         scaled = np.where(usable, deviations, 0.0).T * np.sqrt(scales)
         scaled[~usable.any(axis=0) & (self.count > 0)] = np.nan
-        return np.einsum("pr,qr->pq", scaled, scaled) if full else (scaled**2).sum(axis=1)
+        return row_products(left, right, scaled, scaled)
 
     def weights(self) -> Floats:
         """The n × R weights of the replicates that worked."""
@@ -116,21 +117,26 @@ class Replication:
             )
         out = np.empty((self.count, len(source)))
 
-        def fill(replicate: int, sums: Floats, multipliers: Floats) -> bool:
-            weights = source.weigh(cells, self.chain.recompute(sums))
-            np.multiply(weights, multipliers.take(self.psu), out=out[replicate])
+        cell = source.cell_of_records(cells)
+
+        def fill(replicate: int, base: Floats) -> bool:
+            spread(cell, base, self.chain.recompute(source.sums_under(cells, base)), out[replicate])
             return True
 
-        worked = np.array([bool(done) for done in self._each(cells, fill)], bool)
+        worked = np.array([bool(done) for done in self._each(fill)], bool)
         return (out if worked.all() else out[worked]).T
 
     def scales(self) -> Floats:
-        results = self._each(self.chain.cells, lambda _, sums, __: self.chain.recompute(sums).size)
+        results = self._each(
+            lambda _, base: (
+                self.chain.recompute(self.source.sums_under(self.chain.cells, base)).size
+            )
+        )
         worked = np.array([result is not None for result in results], bool)
         return self._scales(worked)[worked]
 
     def _multipliers(self, replicate: int) -> Floats:
-        sizes = self.strata.psus
+        sizes = self.strata.counts
         if self.scheme.method == "bootstrap":
             uniforms = np.random.default_rng([self.scheme.seed, replicate]).random(
                 len(self.stratum)
@@ -147,24 +153,19 @@ class Replication:
         if self.scheme.method == "bootstrap":
             return usable * self.inflation / max(usable.sum(), 1)
         stratum: Array = self.stratum[self.left_out]
-        counts = np.maximum(sum_by(stratum, usable, len(self.strata.psus)), 1)
-        return usable * (self.strata.correction * (self.strata.psus - 1) / counts)[stratum]
+        counts = np.maximum(sum_by(stratum, usable, len(self.strata.counts)), 1)
+        return usable * (self.strata.correction * (self.strata.counts - 1) / counts)[stratum]
 
-    def _each(
-        self, fine_cells: Cells, work: Callable[[int, Floats, Floats], _Result]
-    ) -> list[_Result | None]:
-        """The work on each replicate's sums and multipliers, or None where it failed."""
-        fine_cell, amounts = (
-            self.source.cell_of_records(fine_cells),
-            self.source.weighted_values(fine_cells),
-        )
+    def _each(self, work: Callable[[int, Floats], _Result]) -> list[_Result | None]:
+        """The work on each replicate's base weights, or None where it failed."""
+        base = None if self.source.weights is None else self.source.base_weights()
         failures: dict[int, FastewError] = {}
 
         def attempt(replicate: int) -> _Result | None:
-            multipliers, sums = self._multipliers(replicate), np.zeros(fine_cells.sums.shape)
-            records.resampled_sums(fine_cell, self.psu, multipliers, amounts, sums)
+            weights = np.empty(len(self.psu))
+            spread(self.psu, base, self._multipliers(replicate), weights)
             try:
-                return work(replicate, sums, multipliers)
+                return work(replicate, weights)
             except FastewError as error:
                 failures[replicate] = error
                 return None
@@ -177,3 +178,15 @@ class Replication:
                 raise ConvergenceError(f"{failed}, too many for a standard error. {first}")
             warn(f"{failed} and are left out, so standard errors may be too small. {first}")
         return results
+
+
+def psus_of_records(records: Records, stage: Stage) -> tuple[Array, Array]:
+    """Each record's PSU, numbered stratum by stratum, and the stratum of each PSU."""
+    if stage.member is not None:
+        return stage.member.astype(np.uint32).take(records.unit), stage.stratum
+    sampled = np.flatnonzero(~records.chain.dropped.take(records.cell))
+    strata = stage.stratum[records.unit[sampled]]
+    order = np.argsort(strata, kind="stable")
+    psu = np.zeros(len(records.unit), np.uint32)
+    psu[sampled[order]] = np.arange(len(sampled))
+    return psu, strata[order]

@@ -1,19 +1,55 @@
-"""Statistics and their variances, which know nothing of which steps made the weights."""
+"""Some estimates, with the two things from which a variance can be had."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.cells import Cells
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._variance.rows import Rows
+
+
+class Replicate(NamedTuple):
+    """The chain's sums, and the table's totals, with the whole chain redone on other weights."""
+
+    sums: Floats
+    totals: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Weighted totals of which the estimates are, to first order, linear functions.
+
+    A record of slot s scores `coefficients[:, s] · v`, and adds that to the totals in row s of
+    `totals`. Row e of `gradient` has the slopes of estimate e in those totals.
+    """
+
+    coefficients: Floats
+    totals: ModelMatrix
+    gradient: ModelMatrix
+
+    def direct(self, which: int) -> Floats:
+        """The slopes of one estimate in the table's sums."""
+        columns, values = self.gradient.columns[:, which], self.gradient.values
+        slopes = np.bincount(
+            columns, None if values is None else values[:, which], self.totals.width + 1
+        )
+        return self.coefficients * self.totals.times(slopes[:-1].astype(float))
+
+    def linear(self, by_slot: Floats) -> Floats:
+        """Each estimate's change, if the slots' scores add up to these."""
+        return self.gradient.times(self.totals.totals(by_slot))
 
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """Some estimates, with the two things from which a variance can be had."""
+    """It depends on weighted totals through `scores`, or else on a model's coefficients alone."""
 
-    fine_cells: Cells
+    rows: Rows
     estimates: Floats
-    # For estimate p, the array by which a record's u = d·∂θ/∂d is d (slopes of its cell) · v.
-    influence_coefficients: Callable[[int], Floats]
-    # The estimates again, with the whole chain redone on a replicate's cell sums.
-    recompute: Callable[[Floats], Floats]
+    recompute: Callable[[Replicate], Floats]
+    scores: Scores | None = None
+    model: tuple[object, Floats] | None = None  # the fit, and each estimate's slopes in β
+    transform: Floats | None = None  # from the rows of the gradient to the estimates

@@ -1,8 +1,7 @@
-"""The records grouped finely enough for a statistic, and its derivative through the chain."""
+"""A statistic's table: the weighted totals of its columns, by the levels of its domains."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,20 @@ from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._steps.chain import Chain
-from fastew._variance.statistic import Statistic
+from fastew._variance.rows import FineRows, RecordRows, Records, Rows
+from fastew._variance.sample_design import SampleDesign
 
 
 @dataclass(frozen=True, eq=False)
 class Domains:
-    """`of[g]` is the domain of cell g, or `count` if it is in none."""
+    """`of[slot]` is the domain of a slot of the table, or `count` if it is in none."""
 
     of: Array
     count: int
     labels: Sequence[CellVariable]
 
-    def sums(self, by_cell: Array) -> Floats:
-        return sum_by(self.of, by_cell, self.count + 1)[:-1]
+    def sums(self, by_slot: Array) -> Floats:
+        return sum_by(self.of, by_slot, self.count + 1)[:-1]
 
     def within(self, where: Mask) -> "Domains":
         return Domains(np.where(where, self.of, self.count), self.count, self.labels)
@@ -35,40 +35,79 @@ class Domains:
 
 
 class WeightedCells:
-    """The chain's cells, split by a statistic's columns, with their final factors."""
+    """`table` has a cell for each slot of the `rows`, with its sums under the final weights.
 
-    def __init__(
-        self, chain: Chain, keys: Iterable[GroupingKey] = (), values: Iterable[str] = ()
-    ) -> None:
-        self.chain = chain
-        self.fine_cells: Cells = chain.source.collapse(keys, values, reuse=chain.cells)
-        self.cell = self.fine_cells.within(chain.cells)
-        self._spreading = slice(None) if self.fine_cells is chain.cells else self.cell
-        self.factors = chain.last.factors[self._spreading]
-        self.has_weight = chain.last.has_weight[self._spreading]
+    Its `rows` count only the records that have a weight.
+    """
 
-    @cached_property
-    def totals(self) -> Floats:
-        """Σ w v for each cell."""
-        return self.factors * self.fine_cells.sums
+    def __init__(self, table: Cells, rows: Rows) -> None:
+        self.table, self.rows, self.chain = table, rows, rows.chain
+        self.totals, self.has_weight = table.sums, table.rows > 0
+
+    @classmethod
+    def of_fine_cells(
+        cls,
+        chain: Chain,
+        design: SampleDesign,
+        keys: Sequence[GroupingKey],
+        values: Sequence[str],
+        records: Records | None,
+    ) -> "WeightedCells":
+        design_keys = design.keys if design.samples_records else ()
+        fine = chain.source.collapse(
+            [*keys, *design_keys],
+            values,
+            reuse=chain.cells,
+            unweighted=chain.last.pinned is not None,
+        )
+        slot, representatives = number_combinations(
+            [fine.variables[key] for key in keys], len(fine)
+        )
+        unit = None
+        if design.samples_records:
+            unit = fine.within(design.units) if design.columns else np.zeros(len(fine), np.intp)
+        rows = FineRows(chain, fine, slot, unit, records)
+        variables = {key: fine.variables[key].take(representatives) for key in keys}
+        return cls(
+            replace(fine, variables=variables, **rows.weighted_sums(len(representatives))), rows
+        )
+
+    @classmethod
+    def of_records(
+        cls, records: Records, keys: Sequence[GroupingKey], values: Sequence[str]
+    ) -> "WeightedCells":
+        source, flag = records.source, GroupingKey("", "given", records.has_weight)
+        table = source.collapse_under(
+            records.weights, [*keys, flag] if flag.detail else keys, values
+        )
+        if flag.detail:
+            table = replace(
+                table,
+                rows=table.rows * table.variables[flag].map_levels(table.variables[flag].labels),
+            )
+        return cls(
+            table,
+            RecordRows(records, source.cell_of_records(table), list(map(source.centred, values))),
+        )
 
     def variable(self, name: str) -> CellVariable:
         """A column's levels among the weighted rows."""
         known = self.chain.target_levels.get(name)
         variable, changes = merge_spellings(
-            self.fine_cells[name], known, from_text=self.fine_cells.from_text
+            self.table[name], known, from_text=self.table.from_text, rows=self.table.rows
         )
         if changes:
             warn(f"In column {name!r}, fastew read {listing(changes)}.")
         return variable.select_levels(variable.used(self.has_weight))
 
     def domains(self, by: Sequence[str]) -> Domains:
+        """The combinations of these columns' levels that have weight."""
         if not by:
             return Domains((~self.has_weight).astype(np.intp), 1, ())
         variables = [self.variable(name) for name in by]
         inside = self.has_weight.copy()
         for variable in variables:
-            if rows := self.fine_cells.rows[self.has_weight & (variable.codes < 0)].sum():
+            if rows := self.table.rows[variable.codes < 0].sum():
                 warn(f"{variable.name!r} is missing in {pluralise(rows)}, which are in no domain.")
             inside &= variable.codes >= 0
         if not inside.any():
@@ -81,45 +120,8 @@ class WeightedCells:
             domain, len(representatives), [variable.take(representatives) for variable in variables]
         )
 
-    def sizes(self, domains: Domains, factors: Floats | None = None) -> tuple[Array, Floats]:
-        """Each domain's rows and effective sample size, by default under the last step."""
-        factors = self.factors if factors is None else factors
-        squares = domains.sums(factors**2 * self.fine_cells.squared_weight_moments[0, 0])
-        ess = domains.sums(factors * self.fine_cells.sums[0]) ** 2 / np.where(
-            squares > 0, squares, np.inf
-        )
-        return domains.sums(self.fine_cells.rows).astype(np.int64), ess
-
-    def by_chain_cell(self, by_cell: Floats) -> Floats:
-        cells = self.chain.cells
-        return by_cell if self.fine_cells is cells else sum_by(self.cell, by_cell, len(cells))
-
-    def factors_bar(self, gradient: Floats) -> Floats:
-        return self.by_chain_cell(np.einsum("ag,ag->g", gradient, self.fine_cells.sums))
-
-    def cell_sums(self, sums: Floats) -> Floats:
-        """The chain's own sums, from sums over these cells."""
-        return np.array([self.by_chain_cell(row) for row in sums[: len(self.chain.cells.sums)]])
-
-    def influence_coefficients(self, sums_bar: Floats, direct: Floats | None = None) -> Floats:
-        slopes = np.zeros(self.fine_cells.sums.shape) if direct is None else direct
-        slopes[: len(sums_bar)] += sums_bar[:, self._spreading]
-        return slopes
-
-    def statistic(
-        self,
-        estimate: Callable[[Floats], Floats],
-        gradient: Callable[[int], Floats],
-        values: Floats,
-    ) -> Statistic:
-        """A function of the cells' weighted totals, with its `values` and their gradients."""
-
-        def slopes(which: int) -> Floats:
-            direct, sums_bar = gradient(which), np.zeros(self.chain.cells.sums.shape)
-            self.chain.backward(self.factors_bar(direct), sums_bar)
-            return self.influence_coefficients(sums_bar, self.factors * direct)
-
-        def recompute(sums: Floats) -> Floats:
-            return estimate(self.chain.recompute(self.cell_sums(sums))[self.cell] * sums)
-
-        return Statistic(self.fine_cells, values, slopes, recompute)
+    def sizes(self, domains: Domains) -> tuple[Array, Floats]:
+        """Each domain's rows and effective sample size."""
+        squares = domains.sums(self.table.squared_weight_moments[0, 0])
+        ess = domains.sums(self.totals[0]) ** 2 / np.where(squares > 0, squares, np.inf)
+        return domains.sums(self.table.rows).astype(np.int64), ess

@@ -1,0 +1,94 @@
+"""How the chain's parameters answer to each record, and an estimate to those parameters."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fastew._base.typing import Floats
+from fastew._kernels.arrays import stable_product
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._steps.chain import Chain
+from fastew._steps.tangent import Scaling, Tangent, Tape
+
+
+class Derivative:
+    """With A the slope of an estimate in the K parameters, a record's influence through the chain
+    is b·ψ, where b = A G. Its ψ has the blocks' equations, and G undoes how they depend on each
+    other.
+    """
+
+    def __init__(self, chain: Chain) -> None:
+        self.tape, self.factors = Tape(chain.cells), Tangent()
+        for step in chain.applied:
+            self.factors = step.differentiate(self.factors, self.tape)
+        self.blocks = self.tape.blocks
+        ends = np.cumsum([0, *(block.matrix.width for block in self.blocks)]).tolist()
+        self.places = {
+            block: slice(*pair) for block, pair in zip(self.blocks, pairwise(ends), strict=True)
+        }
+        self.width = ends[-1]
+        self.terms = sum(len(block.matrix.columns) for block in self.blocks)
+
+    def backward(
+        self, by_factor: Floats | None, by_parameter: Floats | None = None
+    ) -> tuple[Floats, dict[int, Floats]]:
+        """For one estimate, from its slopes to b, and to its slopes in each row of the cells' sums."""
+        slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
+        waiting = (
+            {}
+            if by_factor is None
+            else {block: scale * by_factor for block, scale in self.factors.by_block.items()}
+        )
+        by_sums: dict[int, Floats] = {}
+        for block in reversed(self.blocks):
+            at = self.places[block]
+            if block in waiting:
+                slopes[at] += block.matrix.totals(waiting.pop(block))
+            if not slopes[at].any():
+                continue
+            slopes[at] = block.solve(slopes[at])
+            spread = block.matrix.times(slopes[at])
+            _accumulate(waiting, block.equation.by_block, spread)
+            _accumulate(by_sums, block.equation.by_sums, spread)
+            if link := block.link:
+                slopes[self.places[link.block]] += link.population.totals(
+                    link.weights * link.population.times(slopes[at])
+                )
+        return slopes, by_sums
+
+    def in_model(self, fit: object, slopes: Floats, estimates: Sequence[int] | slice) -> Floats:
+        """Some estimates' slopes in all the parameters, from those in a model's coefficients."""
+        found = np.zeros((len(slopes[estimates]), self.width))
+        found[:, self.places[self.tape.coefficients[fit]]] = slopes[estimates]
+        return found
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """G, which does for all estimates at once what `backward` does for one."""
+        inverse = np.eye(self.width)
+        for block in reversed(self.blocks):
+            at = self.places[block]
+            solver = np.array([block.solve(unit) for unit in np.eye(block.matrix.width)])
+            inverse[:, at] = solved = stable_product(inverse[:, at], solver)
+            for earlier, scale in block.equation.by_block.items():
+                weights = scale * np.ones(len(self.tape.cells))
+                inverse[:, self.places[earlier]] += stable_product(
+                    solved, cross(block.matrix, earlier.matrix, weights)
+                )
+            if link := block.link:
+                inverse[:, self.places[link.block]] += stable_product(
+                    solved, link.population.gram(link.weights)
+                )
+        return inverse
+
+
+def cross(left: ModelMatrix, right: ModelMatrix, weights: Floats) -> Floats:
+    return left.gram(weights) if left is right else left.cross(right, weights)
+
+
+def _accumulate(totals: dict[Any, Floats], scales: Mapping[Any, Scaling], spread: Floats) -> None:
+    for key, scale in scales.items():
+        totals[key] = totals[key] + scale * spread if key in totals else scale * spread

@@ -1,0 +1,348 @@
+"""The rows that a pass for a statistic runs over: fine cells if those are few, or else records.
+
+A *form* gives each record's influence on one estimate. It has a direct part, which is the record's
+weight times a linear function of its values, and a part through the chain's sums.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats
+from fastew._cells.cells import Cells, sum_by
+from fastew._columns.encoding import RecordCodes, flags
+from fastew._kernels.arrays import readonly, stable_dot
+from fastew._kernels.gather import gather
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.records import add_looked_up
+from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.variance import centred_products
+from fastew._sources.in_memory import MemorySource
+from fastew._steps.chain import Chain
+from fastew._steps.tangent import COUNT, Scaling
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.stages import Stage
+
+_RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
+
+
+class Rows(ABC):
+    """Each row is in one of the chain's cells, one slot of the table, and one unit of the design."""
+
+    chain: Chain
+    cell: Array
+    slot: Array
+    unit: Array | None  # None where the rows cut across units
+    count: Array | float  # of records in each row
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @cached_property
+    def slots(self) -> int:
+        return int(self.slot.max()) + 1
+
+    @abstractmethod
+    def form(
+        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
+    ) -> Floats:
+        """`direct[a, slot]` multiplies w·v[a], and `by_sums[a][cell]` multiplies d·v[a]."""
+
+    @abstractmethod
+    def per_factor(self, direct: Floats) -> Floats:
+        """The slope of each row's direct part in its cell's factor."""
+
+    @abstractmethod
+    def totals(self, form: Floats) -> Floats:
+        """Σu over each row."""
+
+    @abstractmethod
+    def products(self, left: Floats, right: Floats) -> Floats:
+        """Σ u u′ over each row."""
+
+    @abstractmethod
+    def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
+        """The covariance of two totals, at a stage that samples records."""
+
+    @abstractmethod
+    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
+        """The chain's sums and the table's totals, with the chain redone on other base weights."""
+
+    def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
+        assert self.unit is not None
+        return [sum_by(self.unit, self.totals(form), len(units)) for form in forms]
+
+    def with_units(self, design: SampleDesign) -> "Rows":
+        """Rows of the same slots that each lie in one unit."""
+        return self
+
+    def by_cell(self, by_row: Floats) -> Floats:
+        return sum_by(self.cell, by_row, len(self.chain.cells))
+
+    def of_cells(self, by_cell: Scaling) -> Scaling:
+        return gather(by_cell, self.cell) if isinstance(by_cell, np.ndarray) else by_cell
+
+    def matrix(self, by_cell: ModelMatrix) -> ModelMatrix:
+        return by_cell.take(self.cell)
+
+    def shared(self, key: object, work: Callable[[], Any]) -> Any:
+        """Something that is the same for every table over these rows."""
+        return work()
+
+
+class Records:
+    """What every pass over a chain's records needs, worked out once."""
+
+    def __init__(self, chain: Chain, design: SampleDesign, source: MemorySource) -> None:
+        self.chain, self.design, self.source = chain, design, source
+        self.carrier = cache(self._carrier)
+        self.shared: dict[object, Any] = {}
+
+    @cached_property
+    def cell(self) -> Array:
+        return self.source.cell_of_records(self.chain.cells)
+
+    @cached_property
+    def unit(self) -> Array:
+        if not self.design.columns:
+            return np.zeros(len(self.source), np.uint32)
+        return self.source.cell_of_records(self.design.units)
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.source.weigh(self.chain.weights())
+
+    @cached_property
+    def base(self) -> Floats:
+        """The weights for a factor of 1."""
+        if self.chain.last.pinned is None:
+            return self.source.base_weights()
+        return self.source.weigh(
+            replace(self.chain.weights(), factors=np.ones(len(self.chain.cells)))
+        )
+
+    @cached_property
+    def has_weight(self) -> RecordCodes | None:
+        """None if all have."""
+        by_cell = self.chain.last.has_weight
+        return None if by_cell.all() else flags(by_cell.take(self.cell))
+
+    def _carrier(self, row: int) -> Floats:
+        """What each record adds to one row of its cell's sums."""
+        if row == COUNT:
+            return np.ones(len(self.source))
+        base = self.source.base_weights()
+        return base * self.source.centred(self.chain.cells.values[row - 1]) if row else base
+
+
+@dataclass(eq=False)
+class RecordRows(Rows):
+    """One row for each record. A form is the influences themselves."""
+
+    records: Records
+    slot: Array
+    values: Sequence[Floats]  # v, after its leading 1
+
+    def __post_init__(self) -> None:
+        self.chain, self.cell, self.unit, self.count = (
+            self.records.chain,
+            self.records.cell,
+            self.records.unit,
+            1.0,
+        )
+
+    def form(
+        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
+    ) -> Floats:
+        out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
+        for row, scale in (by_sums or {}).items():
+            _add_looked_up(
+                self.cell, scale * np.ones(len(self.chain.cells)), self.records.carrier(row), out
+            )
+        return out
+
+    def per_factor(self, direct: Floats) -> Floats:
+        return self._linear(direct, self.records.base)
+
+    def _linear(self, direct: Floats, weights: Floats) -> Floats:
+        out = gather(direct[0], self.slot)
+        for coefficients, values in zip(direct[1:], self.values, strict=True):
+            _add_looked_up(self.slot, coefficients, values, out)
+        return np.multiply(out, weights, out=out)
+
+    def totals(self, form: Floats) -> Floats:
+        return form
+
+    def products(self, left: Floats, right: Floats) -> Floats:
+        return left * right
+
+    def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
+        stratum = stage.stratum.take(self.records.unit)
+
+        def centred(form: Floats) -> Floats:
+            return form - stage.centres(sum_by(stratum, form, len(stage.counts))).take(stratum)
+
+        products = (deviations := centred(left)) * (deviations if right is left else centred(right))
+        if self.chain.reasons:
+            products *= ~self.chain.dropped.take(self.cell)
+        return stable_dot(sum_by(stratum, products, len(stage.counts)), stage.multipliers)
+
+    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
+        sums = self.records.source.sums_under(self.chain.cells, base)
+        weights = base * self.chain.recompute(sums).take(self.cell)
+        amounts = [weights, *(weights * values for values in self.values)]
+        return sums, np.array([sum_by(self.slot, each, self.slots) for each in amounts])
+
+    def matrix(self, by_cell: ModelMatrix) -> ModelMatrix:
+        return self.shared(by_cell, lambda: by_cell.take(self.cell))
+
+    def shared(self, key: object, work: Callable[[], Any]) -> Any:
+        if key not in self.records.shared:
+            self.records.shared[key] = work()
+        return self.records.shared[key]
+
+
+def _add_looked_up(index: Array, table: Floats, amounts: Floats, out: Floats) -> None:
+    table = readonly(table)
+    in_parallel(
+        lambda at: add_looked_up(index[at], table, readonly(amounts[at]), out[at]), parts(len(out))
+    )
+
+
+class FineRows(Rows):
+    """One row for each fine cell. A form has the slopes of u in d·v, for each of them."""
+
+    def __init__(
+        self, chain: Chain, cells: Cells, slot: Array, unit: Array | None, records: Records | None
+    ) -> None:
+        self.chain, self.cells, self.slot, self.unit, self._records = (
+            chain,
+            cells,
+            slot,
+            unit,
+            records,
+        )
+        self.cell, self.count = cells.within(chain.cells), cells.rows
+        self.factors, self._width = self._spread(chain.last.factors), len(cells.values) + 1
+
+    def _spread(self, by_cell: Any) -> Any:
+        return by_cell if self.cells is self.chain.cells else self.of_cells(by_cell)
+
+    def by_cell(self, by_row: Floats) -> Floats:
+        return by_row if self.cells is self.chain.cells else super().by_cell(by_row)
+
+    def _in_slopes(self, by_row: Floats) -> Floats:
+        """Where records are pinned, the rows of v / d take over from those of v."""
+        if self.chain.last.pinned is None:
+            return by_row
+        pinned = self._spread(self.chain.last.pinned)
+        return np.vstack(
+            [by_row * ~pinned, by_row * pinned * self._spread(self.chain.cells.mean_base_weight)]
+        )
+
+    def form(
+        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
+    ) -> Floats:
+        if direct is None:
+            slopes = np.zeros(self.cells.sums.shape)
+        else:
+            slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
+        for row, scale in (by_sums or {}).items():
+            slopes[self._width if row == COUNT else row] += self._spread(scale)
+        return slopes
+
+    def per_factor(self, direct: Floats) -> Floats:
+        return self.totals(self._in_slopes(direct.take(self.slot, axis=1)))
+
+    def totals(self, form: Floats) -> Floats:
+        return np.einsum("ag,ag->g", form, self.cells.sums)
+
+    def products(self, left: Floats, right: Floats) -> Floats:
+        return np.einsum("ag,abg,bg->g", left, self.cells.squared_weight_moments, right)
+
+    def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
+        cells, count = self.cells, len(stage.counts)
+        stratum = stage.stratum[self.unit].astype(np.intp)
+        first, second = (
+            stage.centres(sum_by(stratum, self.totals(form), count)) for form in (left, right)
+        )
+        sampled, common = (
+            cells.rows * ~self._spread(self.chain.dropped),
+            cells.min_base_weight * ~cells.is_mixed,
+        )
+        return centred_products(
+            left,
+            first,
+            right,
+            second,
+            cells.sums,
+            cells.squared_weight_moments,
+            sampled,
+            common,
+            stratum,
+            stage.multipliers,
+        )
+
+    def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
+        if self.unit is None:
+            return list(self.chain.source.unit_totals(self.cells, forms, units))
+        return super().unit_totals(forms, units)
+
+    def with_units(self, design: SampleDesign) -> Rows:
+        if self.unit is not None:
+            return self
+        if self._records and not compresses(self._records.source, len(self) * len(design.units)):
+            return self.as_records()
+        cells = self.chain.source.collapse(
+            design.keys, reuse=self.cells, unweighted=self.chain.last.pinned is not None
+        )
+        return FineRows(
+            self.chain,
+            cells,
+            self.slot[cells.within(self.cells)],
+            cells.within(design.units),
+            self._records,
+        )
+
+    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
+        assert self._records
+        fine = self._records.source.sums_under(self.cells, base)
+        sums = np.array([self.by_cell(row) for row in fine[: len(self.chain.cells.sums)]])
+        factors = self._spread(self.chain.recompute(sums))
+        return sums, np.array([sum_by(self.slot, factors * row, self.slots) for row in fine])
+
+    def as_records(self) -> RecordRows:
+        assert self._records
+        source = self._records.source
+        slots = source.spread_out(self.cells, self.slot.astype(np.uint32))
+        return RecordRows(self._records, slots, list(map(source.centred, self.cells.values)))
+
+    def weighted_sums(self, slots: int) -> dict[str, Any]:
+        """The sums of `Cells` for the table, under the final weights."""
+        moments, squares = self.cells.weighted_moments, self.cells.squared_weight_moments[0, 0]
+        if self.chain.last.pinned is not None:
+            free, held = self._in_slopes(np.ones((1, len(self))))
+            plain, twins = slice(self._width), slice(self._width, None)
+            moments = free * moments[plain, plain] + held * moments[plain, twins]
+            squares = free * squares + held**2 * self.count
+        summed = [
+            [sum_by(self.slot, self.factors * each, slots) for each in row] for row in moments
+        ]
+        return {
+            "rows": sum_by(
+                self.slot, self.count * self._spread(self.chain.last.has_weight), slots
+            ).astype(np.int64),
+            "weighted_moments": np.array(summed),
+            "squared_weight_moments": sum_by(self.slot, self.factors**2 * squares, slots)[
+                np.newaxis, np.newaxis
+            ],
+        }
+
+
+def compresses(source: MemorySource, cells: float) -> bool:
+    """Whether so many cells would spare a pass enough of the records to be worth making."""
+    return cells <= max(len(source) / _RECORDS_PER_CELL, _FEW_CELLS)

@@ -1,0 +1,76 @@
+"""One stage of sampling, and the variance that it adds to a total."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats, Mask
+from fastew._cells.cells import sum_by
+from fastew._kernels.model_matrix import ModelMatrix
+
+
+class Squares(NamedTuple):
+    """Σ multiplier × (a sum over design units)². Row u of `members` says where unit u is added."""
+
+    members: ModelMatrix
+    multipliers: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The variance is Σ_h `multipliers`_h Σ_j (the total of sampled unit j − its centre)².
+
+    Design units are the distinct rows of the design's columns. `member` gives the sampled unit of
+    each, and `stratum` the stratum of each sampled unit. Where records are sampled, there is no
+    `member`, and `stratum` is that of each design unit.
+    """
+
+    member: Array | None
+    stratum: Array
+    counts: Array  # of sampled units in each stratum
+    correction: Floats  # 1 - the sampling fraction, times the fractions of the stages above
+    borrows_centre: Mask
+    is_lonely: Mask
+
+    @cached_property
+    def multipliers(self) -> Floats:
+        return self.correction * np.where(
+            self.counts > 1, self.counts / np.maximum(self.counts - 1, 1), 1
+        )
+
+    @property
+    def stratum_of_unit(self) -> Array:
+        return self.stratum if self.member is None else self.stratum[self.member]
+
+    def centres(self, totals: Floats) -> Floats:
+        stratum_means = totals / np.maximum(self.counts, 1)
+        return np.where(self.borrows_centre, totals.sum() / self.counts.sum(), stratum_means)
+
+    def deviations(self, by_unit: Floats) -> Floats:
+        """Of each sampled cluster, scaled so that their products add up to the covariance."""
+        assert self.member is not None
+        totals = sum_by(self.member, by_unit, len(self.stratum))
+        centres = self.centres(sum_by(self.stratum, totals, len(self.counts)))
+        return (totals - centres[self.stratum]) * np.sqrt(self.multipliers)[self.stratum]
+
+    def as_squares(self) -> list[Squares]:
+        """The same variance with no centring, except for the squares of any sampled records."""
+        stratum, multipliers = self.stratum_of_unit, self.multipliers
+        of_strata = -multipliers * ~self.borrows_centre / np.maximum(self.counts, 1)
+        found = [Squares(ModelMatrix.indicators(stratum, len(self.counts)), of_strata)]
+        if self.member is not None:
+            found.append(
+                Squares(
+                    ModelMatrix.indicators(self.member, len(self.stratum)),
+                    multipliers[self.stratum],
+                )
+            )
+        if weight := multipliers[self.borrows_centre].sum():
+            # Σ m (t - c)² = Σ m t² + M (c - mean)² - M mean², with the mean of t under m.
+            mean = (multipliers * self.borrows_centre / weight)[stratum]
+            columns = np.repeat(np.arange(2, dtype=np.uint32)[:, np.newaxis], len(mean), axis=1)
+            members = ModelMatrix(columns, 2, np.array([1 / self.counts.sum() - mean, mean]))
+            found.append(Squares(members, np.array([weight, -weight])))
+        return found
