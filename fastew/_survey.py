@@ -1,7 +1,10 @@
 """The survey: its records, its design, and the steps that weight it."""
 
 import copy
+import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -27,6 +30,7 @@ from fastew._base.typing import (
     StandardDeviations,
     Total,
 )
+from fastew._cells.weights import CellWeights
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._diagnostics.tables import balance
@@ -48,7 +52,7 @@ from fastew._steps.equivalent.model import AppliedModel, latest_model
 from fastew._steps.nonresponse import NonresponseStep
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import TrimStep
-from fastew._variance.replication import ReplicateScheme, Replication
+from fastew._variance.replication import ReplicateScheme
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -92,10 +96,11 @@ class Survey:
     ) -> None:
         check_choice("missing", missing, get_args(Missing))
         source = open_source(data, "sample")
-        source.load(name for name in (weights, strata, cluster, fpc) if name is not None)
+        design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
+        source.load(itertools.chain(() if weights is None else [weights], *design))
         if weights is not None:
             source.weight_by(weights, "base weights")
-        self._design = SampleDesign(source, strata, cluster, fpc, lonely_psu)
+        self._design = SampleDesign(source, *design, lonely_psu)
         self._drop = missing == "drop"
         self._scheme: ReplicateScheme | None = None
         self._ran: Chain | None = None
@@ -106,9 +111,14 @@ class Survey:
             self._ran = Chain.run(self._design.source, (), self._drop, None)
         return self._ran
 
-    @property
+    @cached_property
     def _weighted(self) -> WeightedDesign:
-        return WeightedDesign(self._chain, self._design, self._scheme)
+        chain = self._chain.for_replicates if self._scheme else self._chain
+        return WeightedDesign(chain, self._design, self._scheme)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave out what was worked out for statistics."""
+        return {name: value for name, value in vars(self).items() if name != "_weighted"}
 
     def _then(self, step: Step) -> "Survey":
         before, after = self._ran, copy.copy(self)
@@ -269,16 +279,16 @@ class Survey:
         replicated._scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return replicated
 
-    def _factors(self, scale: Scale) -> Floats:
+    def _weights(self, scale: Scale) -> CellWeights:
         check_choice("scale", scale, get_args(Scale))
         chain = self._chain
         if scale != "raw":
-            return chain.last.factors * (
+            return chain.weights().scaled(
                 1 if scale == "population" else chain.weighted_rows / chain.total
             )
         if not isinstance(chain.last, AppliedModel):
             raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
-        return chain.last.fit.raw_factors
+        return replace(chain.weights(), factors=chain.last.fit.raw_factors)
 
     def weights(self, scale: Scale = "population") -> Floats:
         """One weight for each input row, in input order.
@@ -291,7 +301,7 @@ class Survey:
         (6194, 200)
         """
         source = in_memory(self._design.source, "weights()", "Use attach() or write()")
-        return source.weigh(self._chain.cells, self._factors(scale))
+        return source.weigh(self._weights(scale))
 
     def attach(self, name: str = "weight", scale: Scale = "population") -> Any:
         """The input plus a weight column, as the same kind of frame. A small file gives pandas.
@@ -299,7 +309,7 @@ class Survey:
         >>> weighted.attach().columns[-1]
         'weight'
         """
-        return attach(self._design.source, self._chain.cells, self._factors(scale), name)
+        return attach(self._design.source, self._weights(scale), name)
 
     def write(
         self,
@@ -317,13 +327,13 @@ class Survey:
 
         >>> weighted.write(folder / "weighted.csv")
         """
-        chain, factors, extra = self._chain, self._factors(scale), None
+        chain, weights, extra = self._chain, self._weights(scale), None
         if self._scheme:
             if scale == "raw":
                 raise InputError("Replicate weights have no raw scale. Choose another.")
-            extra = Replication(chain, self._design, self._scheme).weights()
+            extra = self._weighted.replication.weights()
             extra *= 1 if scale == "population" else chain.weighted_rows / chain.total
-        export(chain.source, chain.cells, factors, name, Path(path).expanduser(), extra, progress)
+        export(chain.source, weights, name, Path(path).expanduser(), extra, progress)
 
     def replicates(
         self, method: Resampling, *, count: int | None = None, seed: int | None = None
@@ -339,8 +349,7 @@ class Survey:
         >>> weighted.replicates("bootstrap", count=50, seed=1).shape
         (200, 50)
         """
-        scheme = ReplicateScheme.of(method, count, seed, self._design.source)
-        return Replication(self._chain, self._design, scheme).weights()
+        return self.with_replicates(method, count=count, seed=seed)._weighted.replication.weights()
 
     def replicate_scales(
         self, method: Resampling, *, count: int | None = None, seed: int | None = None
@@ -350,8 +359,7 @@ class Survey:
         >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
         array([0.25, 0.25, 0.25, 0.25])
         """
-        scheme = ReplicateScheme.of(method, count, seed, self._design.source)
-        return Replication(self._chain, self._design, scheme).scales()
+        return self.with_replicates(method, count=count, seed=seed)._weighted.replication.scales()
 
     @property
     def ess(self) -> float:
@@ -360,7 +368,7 @@ class Survey:
         >>> survey.ess
         200.0
         """
-        return self._chain.ess(self._chain.last)
+        return self._chain.weights().ess
 
     @property
     def model(self) -> Model:
@@ -369,7 +377,7 @@ class Survey:
         >>> weighted.model.converged
         True
         """
-        if applied := latest_model(self._chain.applied):
+        if applied := latest_model(self._weighted.chain.applied):
             return Model(self._weighted, applied)
         raise InputError("This survey has no model. Call equivalent() first.")
 
@@ -505,7 +513,7 @@ class Survey:
         1   Yes  0.824   0.827
         """
         chosen, _ = planning.chosen_targets(self._chain.applied, unwrapped(targets), on)
-        return balance(self._chain, chosen.sets[0].count_tables)
+        return balance(self._weighted, chosen.sets[0].count_tables)
 
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.

@@ -5,7 +5,6 @@ import numpy as np
 from fastew import Survey
 from fastew._base.errors import warn
 from fastew._sources.in_memory import in_memory
-from fastew._variance.replication import Replication
 from r_bridge._session import call
 from r_bridge._wrappers import Design
 
@@ -25,7 +24,7 @@ def to_svydesign(survey: Survey) -> Design:
     source = in_memory(chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
     if survey._scheme:
-        replication = Replication(chain, design, survey._scheme)
+        replication = survey._weighted.replication
         columns = replication.weights().ravel(order="F")
         return call("replicate_design", data, survey.weights(), columns, replication.scales())
     if chain.steps:
@@ -39,7 +38,6 @@ def to_svydesign(survey: Survey) -> Design:
         warn(
             f"In R, set options(survey.lonely.psu = {design.lonely!r}) to treat lonely PSUs alike."
         )
-    names = [
-        name and str(source.find(name)) for name in (design.strata, design.cluster, design.fpc)
-    ]
+    parts = (design.strata, design.cluster, design.fpc)
+    names = [tuple(str(source.find(name)) for name in part) or None for part in parts]
     return call("make_design", data, np.asarray(survey.weights()), *names)

@@ -9,12 +9,12 @@ import pandas as pd
 
 from fastew import InputError, Survey
 from fastew._base.typing import Scale
+from fastew._cells.cells import Cells
 from fastew._cli.weight_options import WeightingOptions
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import EquivalentFit
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.weighted_cells import WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
+from fastew._variance.replication import psus_of_records
 from r_bridge import _cases as cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import Case
@@ -60,11 +60,12 @@ class _Records:
         self.rows = source.spread_out(self.chain.cells, self.chain.last.has_weight)
         self.frame = pd.DataFrame(index=range(self.rows.sum()))
         self.design: dict[str, Any] = {}
-        psu, stratum = design.psus_of_records(source, np.ones(len(source), bool))
+        assert survey._weighted.records
+        psu, stratum = psus_of_records(survey._weighted.records, survey._weighted.stages[0])
         for part, values in (("cluster", psu), ("strata", stratum[psu])):
             if getattr(design, part):
                 self.design[part] = self.add(part, values)
-        for part, column in (("weights", source.weights), ("fpc", design.fpc)):
+        for part, column in (("weights", source.weights), ("fpc", design.fpc and design.fpc[0])):
             if column:
                 self.design[part] = self.add(part, self.numbers(column))
 
@@ -75,12 +76,8 @@ class _Records:
         self.frame[name] = by_record[self.rows]
         return name
 
-    def add_levels(
-        self, name: str, codes: np.ndarray, weighted_cells: WeightedCells | None = None
-    ) -> str:
-        by_record = self.source.spread_out(
-            weighted_cells.fine_cells if weighted_cells else self.chain.cells, codes
-        )
+    def add_levels(self, name: str, codes: np.ndarray, cells: Cells | None = None) -> str:
+        by_record = self.source.spread_out(cells or self.chain.cells, codes)
         levels = pd.Categorical.from_codes(by_record, range(by_record.max() + 1))
         self.frame[name] = levels[self.rows].remove_unused_categories()
         return name
@@ -89,8 +86,8 @@ class _Records:
         name = f"column{len(self.frame.columns)}"
         if self.source.is_numeric(column) and not as_labels:
             return self.add(name, self.numbers(column))
-        weighted_cells = WeightedDesign(self.chain, survey._design).cells_by([column])
-        return self.add_levels(name, weighted_cells.variable(column).codes, weighted_cells)
+        cells = survey._weighted.cells_by([column], by_record=True)
+        return self.add_levels(name, cells.variable(column).codes, cells.table)
 
     def add_margin(self, name: str, margin: MatchedMargin) -> dict[int, float]:
         """Returns its targets. Its labels are positions."""

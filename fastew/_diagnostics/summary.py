@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from fastew._base.errors import InputError, collected_warnings
+from fastew._base.arguments import as_names
+from fastew._base.errors import InputError, collected_warnings, quoted
 from fastew._base.formatting import as_text, formatted, printable
 from fastew._diagnostics.tables import step_table
 from fastew._statistics import model_estimates
@@ -63,9 +64,9 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
         f"weights sum to {chain.total:,.10g}."
     ]
     design = weighted.design
-    parts = {"base weights": chain.source.weights, "strata": design.strata}
+    parts = {"base weights": as_names(chain.source.weights, "weights"), "strata": design.strata}
     parts |= {"clusters": design.cluster, "fpc": design.fpc}
-    if named := [f"{part} {column!r}" for part, column in parts.items() if column is not None]:
+    if named := [f"{part} {quoted(columns)}" for part, columns in parts.items() if columns]:
         facts.append(f"Design: {', '.join(named)}.")
     with collected_warnings() as raised:
         if applied := latest_model(chain.applied):

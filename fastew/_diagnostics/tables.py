@@ -19,7 +19,7 @@ from fastew._columns.missing import is_missing_word
 from fastew._steps.chain import Chain
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.weighted_cells import WeightedCells
+from fastew._variance.weighted_design import WeightedDesign
 
 
 def step_table(chain: Chain) -> pd.DataFrame:
@@ -31,19 +31,13 @@ def step_table(chain: Chain) -> pd.DataFrame:
         has_weight, factors = step.has_weight, step.factors
         margins = step.margins or margins
         weights, count = factors * cells.sums[0], cells.rows[has_weight].sum()
-        ends = np.concatenate(
-            [
-                (factors * cells.min_base_weight)[has_weight],
-                (factors * cells.max_base_weight)[has_weight],
-            ]
-        )
-        ends /= weights.sum() / count
+        ends = chain.weights(step).ends[:, has_weight] / (weights.sum() / count)
         at_bound = has_weight & (False if step.at_bound is None else step.at_bound)
         rows.append(
             {
                 "step": step.title,
                 "n": int(count),
-                "ess": chain.ess(step),
+                "ess": chain.weights(step).ess,
                 "min_weight": ends.min(),
                 "max_weight": ends.max(),
                 "nonpositive": cells.rows[has_weight & (factors <= 0)].sum() / count,
@@ -70,24 +64,25 @@ def _placed_balance(margin: MatchedMargin, before: Floats, after: Floats) -> pd.
     return _frame(name, levels, counts.sizes, rows, margin.totals(before), margin.totals(after))
 
 
-def balance(chain: Chain, count_tables: Sequence[CountTable]) -> pd.DataFrame:
+def balance(weighted: WeightedDesign, count_tables: Sequence[CountTable]) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
     frames = []
     for counts in count_tables:
-        weighted_cells = WeightedCells(chain, map(GroupingKey, counts.names))
-        fine_cells = weighted_cells.fine_cells
-        in_sample = [
-            _on_target_labels(fine_cells[target.name], target) for target in counts.variables
-        ]
-        before = chain.applied[0].factors[weighted_cells.cell] * fine_cells.sums[0]
+        cells = weighted.cells_by(counts.names)
+        table, rows = cells.table, cells.rows
+        in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]
+        base = rows.totals(rows.form(None, {0: weighted.chain.applied[0].factors}))
+        before = sum_by(rows.slot, base, len(table))
         known = (before > 0) & np.all([variable.codes >= 0 for variable in in_sample], axis=0)
         both = [stack(v.take(known), t) for v, t in zip(in_sample, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])
         levels = [level_of(both, representative) for representative in representatives]
         target = sum_by(listed, counts.sizes, len(levels))
-        amounts = (fine_cells.rows * weighted_cells.has_weight, before, weighted_cells.totals[0])
-        sums = (sum_by(entries, amount[known], len(levels)) for amount in amounts)
+        sums = (
+            sum_by(entries, each[known], len(levels))
+            for each in (table.rows, before, cells.totals[0])
+        )
         frames.append(_frame(joint_name(counts.variables), levels, target, *sums))
     return pd.concat(frames, ignore_index=True)
 
@@ -120,9 +115,12 @@ def _frame(
 
 def weight_distribution(chain: Chain) -> tuple[Floats, Array]:
     """Weights in multiples of their mean, to within 2%, and how many rows have each."""
-    base = chain.source.weights
-    weighted_cells = WeightedCells(chain, [] if base is None else [GroupingKey(base, "size")])
-    rows = weighted_cells.fine_cells.rows[weighted_cells.has_weight]
-    return weighted_cells.totals[0][
-        weighted_cells.has_weight
-    ] / rows * rows.sum() / chain.total, rows
+    base, weights = chain.source.weights, chain.weights()
+    fine = chain.source.collapse(
+        [] if base is None else [GroupingKey(base, "size")], reuse=chain.cells
+    )
+    cell = fine.within(chain.cells)
+    values = weights.multiples[cell] * fine.mean_base_weight
+    values += 0 if weights.constants is None else weights.constants[cell]
+    has_weight = chain.last.has_weight[cell]
+    return values[has_weight] * chain.weighted_rows / chain.total, fine.rows[has_weight]

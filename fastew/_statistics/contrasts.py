@@ -1,17 +1,19 @@
 """Differences between domain means, and their covariance."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Label
+from fastew._base.typing import Floats, Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.means import MOST_ESTIMATES, Ratios, warn_of_bias
 from fastew._statistics.results import interval_ends, result_frame
-from fastew._variance.statistic import Statistic
+from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_MATRIX = 2_000
@@ -41,25 +43,26 @@ def differences(
         for side in np.array(pairs).T
     )
 
-    def recompute(sums: np.ndarray) -> np.ndarray:
-        estimates = by_domain.recompute(sums)
+    def recompute(again: Replicate) -> Floats:
+        estimates = by_domain.recompute(again)
         return estimates[plus] - estimates[minus]
 
     estimate = by_domain.estimates[plus] - by_domain.estimates[minus]
+    first, second = means.scores.gradient.take(plus), means.scores.gradient.take(minus)
+    gradient = ModelMatrix(
+        np.vstack([first.columns, second.columns]),
+        first.width,
+        np.vstack([first.nonzeros, -second.nonzeros]),
+    )
     contrast = Statistic(
-        by_domain.fine_cells,
-        estimate,
-        lambda p: (
-            by_domain.influence_coefficients(plus[p]) - by_domain.influence_coefficients(minus[p])
-        ),
-        recompute,
+        by_domain.rows, estimate, recompute, replace(means.scores, gradient=gradient)
     )
     se = weighted.standard_errors(contrast)
     if weighted.chain.last.bias:
         warn_of_bias(means, weighted.standard_errors(by_domain))
     rows, ess = (
         sizes[means.domain[plus]] + sizes[means.domain[minus]]
-        for sizes in means.weighted_cells.sizes(domains)
+        for sizes in means.cells.sizes(domains)
     )
     low, high = interval_ends(estimate, se, ess, confidence, "wald")
     columns, what = means.labels(plus)
@@ -87,4 +90,4 @@ def covariance(weighted: WeightedDesign, means: Ratios) -> pd.DataFrame:
     if means.levels or not columns:
         columns[means.name] = what["level" if means.levels else "variable"]
     index = pd.DataFrame(columns).set_index(list(columns)).index
-    return pd.DataFrame(weighted.covariance(means.statistic, full=True), index, index)
+    return pd.DataFrame(weighted.covariance_matrix(means.statistic), index, index)

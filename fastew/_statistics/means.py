@@ -14,9 +14,9 @@ from fastew._base.typing import Array, Columns, Deff, Floats, Interval
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
-from fastew._kernels.jit import stable_dot
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.results import critical_value, interval_ends, result_frame
-from fastew._variance.statistic import Statistic
+from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -28,7 +28,7 @@ class Ratios:
     """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`."""
 
     name: str
-    weighted_cells: WeightedCells
+    cells: WeightedCells
     domains: Domains
     top: Floats
     bottom: Floats | None
@@ -42,11 +42,18 @@ class Ratios:
     @cached_property
     def domain(self) -> Array:
         """The domain of each estimate."""
+        if (count := self.domains.count * self.width) > MOST_ESTIMATES:
+            raise InputError(
+                f"{self.name!r} would have {count:,} estimates, over the limit of "
+                f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
+            )
         return np.repeat(np.arange(self.domains.count), self.width)
 
     @cached_property
-    def _slot(self) -> Array:
-        return self.domains.of * self.width + (self.levels.codes.clip(0) if self.levels else 0)
+    def _estimate_of(self) -> Array:
+        """The estimate that each slot counts towards, or one past the last."""
+        found = self.domains.of * self.width + (self.levels.codes.clip(0) if self.levels else 0)
+        return np.minimum(found, len(self.domain))
 
     def _denominators(self, totals: Floats) -> Floats:
         if self.bottom is None:
@@ -55,38 +62,62 @@ class Ratios:
         return np.where(sums == 0, np.nan, sums)
 
     def _centred(self, totals: Floats) -> Floats:
-        count = len(self.domain)
-        tops = sum_by(self._slot, np.einsum("a,ag", self.top[:, 0], totals), count + self.width)[
-            :count
-        ]
-        return tops / self._denominators(totals)[self.domain]
+        tops = sum_by(
+            self._estimate_of, np.einsum("a,ag", self.top[:, 0], totals), len(self.domain) + 1
+        )
+        return tops[:-1] / self._denominators(totals)[self.domain]
 
     @cached_property
-    def _point(self) -> tuple[Floats, Floats]:
-        return self._centred(self.weighted_cells.totals), self._denominators(
-            self.weighted_cells.totals
+    def scores(self) -> Scores:
+        """A number scores its residual. A share is its level's total less a part of its domain's."""
+        count, totals = len(self.domain), self.cells.totals
+        centred = np.nan_to_num(self._centred(totals))
+        scale = np.nan_to_num(1 / self._denominators(totals))[self.domain]
+        own_total = ModelMatrix.indicators(self._estimate_of, count)
+        gradient = ModelMatrix(
+            np.arange(count, dtype=np.uint32)[np.newaxis], count, scale[np.newaxis]
         )
-
-    def gradient(self, which: int) -> Floats:
-        (centred, denominators), domain = self._point, self.domain[which]
-        # A cell is outside the domain, inside it, or inside it and at the estimate's level.
-        inside = 0 * self.top if self.bottom is None else -centred[which] * self.bottom
-        by_kind = np.hstack([0 * self.top, inside, inside + self.top]) / denominators[domain]
-        return by_kind.take(
-            np.add(self.domains.of == domain, self._slot == which, dtype=np.int8), axis=1
+        coefficients = self.top * np.ones(len(self._estimate_of))
+        if self.bottom is None:
+            return Scores(coefficients, own_total, gradient)
+        if not self.levels:
+            return Scores(
+                coefficients - np.append(centred, 0)[self._estimate_of] * self.bottom,
+                own_total,
+                gradient,
+            )
+        domain_total = ModelMatrix.indicators(self.domains.of, self.domains.count)
+        of_domain = ModelMatrix(
+            self.domain.astype(np.uint32)[np.newaxis],
+            self.domains.count,
+            -(centred * scale)[np.newaxis],
         )
+        return Scores(coefficients, own_total.beside(domain_total), gradient.beside(of_domain))
 
     @cached_property
     def statistic(self) -> Statistic:
-        if len(self.domain) > MOST_ESTIMATES:
-            raise InputError(
-                f"{self.name!r} would have {len(self.domain):,} estimates, over the limit of "
-                f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
-            )
-        return self.weighted_cells.statistic(
-            lambda totals: self._centred(totals) + self.offset,
-            self.gradient,
-            self._point[0] + self.offset,
+        estimates = self._centred(self.cells.totals) + self.offset
+        return Statistic(
+            self.cells.rows,
+            estimates,
+            lambda again: self._centred(again.totals) + self.offset,
+            self.scores,
+        )
+
+    def simple_variances(self) -> Floats:
+        """Σ w (u − its mean)² for each estimate, where w·u is a record's direct influence."""
+        scores, totals, count = self.scores, self.cells.totals, len(self.domain)
+        size, slope = self.domains.sums(totals[0])[self.domain], scores.gradient.nonzeros[0]
+        size = np.where(size == 0, np.nan, size)
+        if self.levels:
+            inside = sum_by(self._estimate_of, totals[0], count + 1)[:-1]
+            return slope**2 * inside * (1 - inside / size)
+        centred = scores.coefficients.copy()
+        centred[0] -= np.append(self.domains.sums((centred * totals).sum(axis=0)) / size, 0)[
+            self.domains.of
+        ]
+        return slope**2 * self.domains.sums(
+            np.einsum("ag,abg,bg->g", centred, self.cells.table.weighted_moments, centred)
         )
 
     def labels(self, rows: Array) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -96,20 +127,18 @@ class Ratios:
         return self.domains.columns(self.domain[rows]), what
 
 
-def _unit(weighted_cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:
+def _unit(cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:
     """The vector whose product with v is the value, or 1."""
-    fine_cells = weighted_cells.fine_cells
-    vector = np.zeros((len(fine_cells.sums), 1))
-    vector[0] = 1.0 if value is None else 0.0 if centred else fine_cells.centre_of(value)
+    table = cells.table
+    vector = np.zeros((len(table.sums), 1))
+    vector[0] = 1.0 if value is None else 0.0 if centred else table.centre_of(value)
     if value is not None:
-        vector[fine_cells.row_of(value)] = 1.0
+        vector[table.row_of(value)] = 1.0
     return vector
 
 
-def _observed(
-    weighted_cells: WeightedCells, by: Sequence[str], name: str, missing: Array
-) -> Domains:
-    domains = weighted_cells.domains(by).within(~missing)
+def _observed(cells: WeightedCells, by: Sequence[str], name: str, missing: Array) -> Domains:
+    domains = cells.domains(by).within(~missing)
     if not (domains.of < domains.count).any():
         raise InputError(f"Column {name!r} is missing in every weighted row. Choose another.")
     return domains
@@ -120,35 +149,33 @@ def mean_or_total(
 ) -> Ratios:
     """Of a numeric column, or of each level of a column of labels."""
     if weighted.chain.source.is_numeric(column):
-        weighted_cells = weighted.cells_by(by, [column])
-        domains = _observed(weighted_cells, by, column, weighted_cells.fine_cells.lacks(column))
+        cells = weighted.cells_by(by, [column])
+        domains = _observed(cells, by, column, cells.table.lacks(column))
         top, offset = (
-            _unit(weighted_cells, column, centred=mean),
-            mean * weighted_cells.fine_cells.centre_of(column),
+            _unit(cells, column, centred=mean),
+            mean * cells.table.centre_of(column),
         )
         return Ratios(
             column,
-            weighted_cells,
+            cells,
             domains,
             top,
-            _unit(weighted_cells, None) if mean else None,
+            _unit(cells, None) if mean else None,
             offset,
         )
-    weighted_cells = weighted.cells_by([*by, column])
-    levels, one = weighted_cells.variable(column), _unit(weighted_cells, None)
-    domains = _observed(weighted_cells, by, column, levels.codes < 0)
-    return Ratios(column, weighted_cells, domains, one, one if mean else None, levels=levels)
+    cells = weighted.cells_by([*by, column])
+    levels, one = cells.variable(column), _unit(cells, None)
+    domains = _observed(cells, by, column, levels.codes < 0)
+    return Ratios(column, cells, domains, one, one if mean else None, levels=levels)
 
 
 def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:
     for column in (top, bottom):
         require_numeric(weighted.chain.source, column, "A ratio")
-    weighted_cells = weighted.cells_by(by, [top, bottom])
-    name, fine_cells = f"{top}/{bottom}", weighted_cells.fine_cells
-    domains = _observed(weighted_cells, by, name, fine_cells.lacks(top) | fine_cells.lacks(bottom))
-    return Ratios(
-        name, weighted_cells, domains, _unit(weighted_cells, top), _unit(weighted_cells, bottom)
-    )
+    cells = weighted.cells_by(by, [top, bottom])
+    name, table = f"{top}/{bottom}", cells.table
+    domains = _observed(cells, by, name, table.lacks(top) | table.lacks(bottom))
+    return Ratios(name, cells, domains, _unit(cells, top), _unit(cells, bottom))
 
 
 def require_numeric(source: Source, column: str, what: str) -> None:
@@ -198,7 +225,7 @@ def to_frame(
         weighted.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
     estimate = ratios.statistic.estimates
     se = weighted.standard_errors(ratios.statistic)
-    rows, ess = (sizes[ratios.domain] for sizes in ratios.weighted_cells.sizes(ratios.domains))
+    rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
     warn_of_bias(ratios, se)
     low, high = interval_ends(estimate, se, ess, confidence, interval)
     domains, what = ratios.labels(np.arange(len(estimate)))
@@ -218,22 +245,18 @@ def to_frame(
 
 def warn_of_bias(ratios: Ratios, se: Floats) -> None:
     """Warn where the weights shift an estimate by more than its standard error."""
-    weighted_cells = ratios.weighted_cells
-    weights = ratios.domains.sums(weighted_cells.totals[0])
+    cells = ratios.cells
+    weights = ratios.domains.sums(cells.totals[0])
     if ratios.bottom is not None and (weights < 0).any():
         warn(
             f"A domain's weights sum below 0, so its {ratios.name!r} means nothing. Add positive()."
         )
-    if (bias := weighted_cells.chain.last.bias) is None:
+    if (bias := cells.chain.last.bias) is None:
         return
-    known = np.flatnonzero(se > 0)
+    known, rows = np.flatnonzero(se > 0), cells.rows
     rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
-    biases = np.array(
-        [
-            stable_dot(weighted_cells.factors_bar(ratios.gradient(which)), bias.excess())
-            for which in known.tolist()
-        ]
-    )
+    shifts = rows.per_factor(ratios.scores.coefficients) * bias.excess().take(rows.cell)
+    biases = ratios.scores.linear(sum_by(rows.slot, shifts, rows.slots))[known]
     if known.size and (excess := np.abs(biases) / (se + rounding)[known]).max() > 1:
         worst = excess.argmax()
         warn(
@@ -245,26 +268,15 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
 
 def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
     """The variances under simple random sampling of as many rows from each domain."""
-    weighted_cells, domains = ratios.weighted_cells, ratios.domains
+    cells, domains = ratios.cells, ratios.domains
     rows, size = (
-        domains.sums(weighted_cells.fine_cells.rows),
-        domains.sums(weighted_cells.totals[0]),
+        domains.sums(cells.table.rows),
+        domains.sums(cells.totals[0]),
     )
     correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
     if (correction <= 1e-9).any():
         warn("Weights that sum to no more than the sample size need deff='replace'.")
-    variances = np.full(len(ratios.domain), np.nan)
-    for which, domain in enumerate(ratios.domain):
-        if rows[domain] > 1 and correction[domain] > 1e-9:
-            inside, gradient = domains.of == domain, ratios.gradient(which)
-            gradient[0] -= inside * (gradient * weighted_cells.totals).sum() / size[domain]
-            squares = np.einsum(
-                "ag,abg,bg,g",
-                gradient,
-                weighted_cells.fine_cells.weighted_moments,
-                gradient,
-                weighted_cells.factors,
-            )
-            if squares > 0:
-                variances[which] = size[domain] * squares / (rows[domain] - 1) * correction[domain]
-    return variances
+    usable = (rows > 1) & (correction > 1e-9)
+    scale = np.where(usable, size * correction / np.maximum(rows - 1, 1), np.nan)
+    squares = ratios.simple_variances()
+    return np.where(squares > 0, squares, np.nan) * scale[ratios.domain]

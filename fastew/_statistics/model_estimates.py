@@ -16,15 +16,15 @@ from fastew._columns.categorical import (
     number_combinations,
 )
 from fastew._columns.labels import in_natural_order, match_levels
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.jit import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
 from fastew._statistics.results import interval_ends, result_frame
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._targets.population_table import PopulationTable
-from fastew._variance.statistic import Statistic
+from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -107,29 +107,24 @@ def estimate(
     centre = model.response.centre
     values = centre + np.array([area.estimate for area in found])
     observed = [name for name in by if chain.source.has(name)]
-    weighted_cells = weighted.cells_by(observed)
 
-    def slopes(which: int) -> Floats:
-        sums_bar = np.zeros(chain.cells.sums.shape)
-        bars = found[which].estimate_backward()
-        incoming_bar = model.backward(chain.cells.sums, fitted.incoming, *bars, sums_bar)
-        chain.backward(incoming_bar, sums_bar, position)
-        return weighted_cells.influence_coefficients(sums_bar)
-
-    def recompute(sums: Floats) -> Floats:
-        sums = weighted_cells.cell_sums(sums)
+    def recompute(again: Replicate) -> Floats:
+        sums = again.sums
         refit = model.predict(sums, chain.recompute(sums, position)).fitted
         return centre + np.array([area.estimate for area in predictions(refit)])
 
     if model_based:
         se = np.sqrt([fitted.dispersion * stable_dot(area.gradient, area.solved) for area in found])
     else:
+        slopes = (fitted, np.array([area.gradient for area in found]))
         se = weighted.standard_errors(
-            Statistic(weighted_cells.fine_cells, values, slopes, recompute)
+            Statistic(weighted.plain_rows, values, recompute, model=slopes)
         )
     rows = ess = np.full(len(areas), np.nan)
     if len(observed) == len(by):
-        rows, ess = _sample_sizes(weighted_cells, position, labels, len(areas))
+        rows, ess = _sample_sizes(
+            WeightedDesign(chain.up_to(position), weighted.design).cells_by(by), labels, len(areas)
+        )
     interval = interval or ("logit" if model_based and model.logistic else "wald")
     low, high = interval_ends(values, se, ess, confidence, interval)
     return result_frame(
@@ -174,16 +169,13 @@ def _areas(
 
 
 def _sample_sizes(
-    weighted_cells: WeightedCells, position: int, labels: Sequence[CellVariable], count: int
+    cells: WeightedCells, labels: Sequence[CellVariable], count: int
 ) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
-    fine_cells, step = weighted_cells.fine_cells, weighted_cells.chain.applied[position]
+    table = cells.table
     in_sample = [
-        CellVariable(
-            v.name, fine_cells[v.name].map_levels(match_levels(fine_cells[v.name], v)), v.labels
-        )
+        CellVariable(v.name, table[v.name].map_levels(match_levels(table[v.name], v)), v.labels)
         for v in labels
     ]
-    area = find_cells(in_sample, labels) if labels else np.zeros(len(fine_cells), np.intp)
-    area = np.where(step.has_weight[weighted_cells.cell] & (area >= 0), area, count)
-    return weighted_cells.sizes(Domains(area, count, labels), step.factors[weighted_cells.cell])
+    area = find_cells(in_sample, labels) if labels else np.zeros(len(table), np.intp)
+    return cells.sizes(Domains(np.where(area >= 0, area, count), count, labels))

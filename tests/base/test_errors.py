@@ -53,7 +53,7 @@ ERRORS = {
     r"sample is empty": lambda: Survey(DATA[:0]),
     r"duplicate header: 'a'": lambda: Survey(DATA[["a", "b", "a"]]),
     r"Name a column of the sample; got a Series": lambda: Survey(DATA, weights=DATA["d"]),
-    r"Name a column of the sample; got a list": lambda: Survey(DATA, strata=["a", "b"]),
+    r"Name a column of the sample; got a list": lambda: Survey(DATA, weights=["a", "b"]),
     r"not a list": lambda: Survey([1, 2]),
     r"'x' has 400 distinct values.*bin it": lambda: chain(DATA, formula="y ~ a + x"),
     r"'id' has 400 distinct values.*bin it": lambda: chain(

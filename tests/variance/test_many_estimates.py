@@ -1,0 +1,115 @@
+"""Every way to a variance gives the same answer as the plain one, which finite differences check."""
+
+import duckdb
+import numpy as np
+import pytest
+from support.samples import assert_close, chain, population, sample
+
+from fastew import Survey
+from fastew._sources import engine
+from fastew._steps.base import Step
+from fastew._variance import linearisation, rows
+
+DATA = sample(900, seed=4).assign(f=0.2, g=0.1, area=np.arange(900) % 23)
+DATA.loc[::11, "x"] = np.nan
+CHAINS = {
+    "none": lambda s: s,
+    "rake": lambda s: s.nonresponse("responded", by="b").rake(population(), on=["a", "c"]),
+    "logistic": lambda s: s.equivalent("y ~ a + b", population()).positive().rake(population()),
+    "pooled": lambda s: s.equivalent("y ~ a + (1 | c)", population(), sd=0.5).positive(),
+    "bounded": lambda s: s.rake(population(), on=["a", "b"], bounds=(0.4, 2)).trim(upper=1.8),
+}
+DESIGNS = {
+    "records": {},
+    "strata": {"strata": "stratum", "fpc": "f"},
+    "clusters": {"strata": "stratum", "cluster": "psu"},
+    "two stages": {"cluster": "psu", "fpc": ["f", "g"]},
+}
+
+
+def errors(survey):
+    frames = [
+        survey.mean(["x", "opinion"], by="area"),
+        survey.total(["z", "opinion"], by="wave"),
+        survey.ratio("x", "z", by="c"),
+        survey.difference("opinion", by="c"),
+    ]
+    return np.concatenate(
+        [*(frame["se"] for frame in frames), np.ravel(survey.covariance("z", by="c"))]
+    )
+
+
+def share_the_pass(monkeypatch, shares):
+    monkeypatch.setattr(linearisation, "_SMALL_WORK", 0)
+    monkeypatch.setattr(linearisation, "_FEW_ESTIMATES", 0 if shares else 10**9)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("steps", CHAINS)
+def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
+    found = []
+    for shares, cells in [(False, 10**9), (True, 10**9), (False, 0), (True, 0)]:
+        share_the_pass(monkeypatch, shares)
+        monkeypatch.setattr(rows, "_FEW_CELLS", cells)
+        survey = CHAINS[steps](Survey(DATA, weights="d", **DESIGNS[design]))
+        others = [survey.glm("y ~ x + a", family="logistic"), survey.quantile("z", 0.4, by="c")]
+        found.append(np.concatenate([errors(survey), *(frame["se"] for frame in others)]))
+    for other in found[1:]:
+        np.testing.assert_allclose(other, found[0], rtol=1e-9, atol=1e-14)
+
+
+def test_many_domains_take_no_pass_of_their_own(monkeypatch):
+    monkeypatch.delattr(linearisation, "influence_form")
+    data = sample(6000).assign(area=np.arange(6000) % 300)
+    assert (chain(data, weights="d", cluster="psu").mean("z", by="area")["se"] > 0).sum() == 300
+
+
+def test_an_estimate_that_the_weights_fix_has_no_error(monkeypatch):
+    share_the_pass(monkeypatch, True)
+    assert chain(DATA, weights="d").mean("c")["se"].max() < 1e-12
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("steps", ["logistic", "bounded"])
+def test_an_engine_agrees_and_its_scans_do_not_grow(steps, design, monkeypatch):
+    scans, collect = [], engine.LazySource._collect
+    monkeypatch.setattr(
+        engine.LazySource, "_collect", lambda *given: scans.append(1) or collect(*given)
+    )
+    data = sample(6000).assign(f=0.2, g=0.1, few=np.arange(6000) % 70, many=np.arange(6000) % 700)
+    lazy, local = (
+        CHAINS[steps](Survey(frame, weights="d", **DESIGNS[design]))
+        for frame in (duckdb.connect().from_df(data), data)
+    )
+    counts = []
+    for by in ("few", "few", "many"):
+        scans.clear()
+        assert_close(lazy.mean("z", by=by)["se"], local.mean("z", by=by)["se"], 1e-9)
+        counts.append(len(scans))
+    assert counts[2] <= counts[1]
+
+
+def test_an_engine_bounds_more_base_weights_than_it_can_have_cells(monkeypatch):
+    monkeypatch.setattr(engine, "MOST_CELLS", 200)
+    lazy = CHAINS["bounded"](Survey(duckdb.connect().from_df(DATA), weights="d"))
+    expected = CHAINS["bounded"](Survey(DATA, weights="d")).weights()
+    assert_close(lazy.attach().df()["weight"], expected, 1e-9)
+
+
+def test_zones_give_the_weights_of_a_cell_for_each_record(monkeypatch):
+    by_zone = CHAINS["bounded"](Survey(DATA, weights="d"))
+    monkeypatch.setattr(Step, "handles_pinned", False)
+    by_record = CHAINS["bounded"](Survey(DATA, weights="d"))
+    assert len(by_zone._chain.cells) < 50 < len(by_record._chain.cells)
+    assert_close(by_zone.weights(), by_record.weights(), 1e-9)
+    np.testing.assert_allclose(errors(by_zone), errors(by_record), rtol=1e-8)
+
+
+def test_quantiles_of_many_records_are_those_of_numpy():
+    data, shares = sample(40_000), [0, 0.01, 0.5, 0.9, 1]
+    found = Survey(data, weights="d").quantile("x", shares, by="b")["estimate"]
+    expected = []
+    for _, part in data.sort_values("x").groupby("b"):
+        running = part["d"].cumsum().to_numpy()
+        expected += list(part["x"].iloc[np.searchsorted(running / running[-1], shares)])
+    assert found.tolist() == expected
