@@ -125,7 +125,7 @@ def rimpy_rake(work):
 def svy_rake(work):
     import svy
 
-    sample = svy.Sample(pl.from_pandas(_plain(work)).with_columns(w=1.0), svy.ModelMatrix(wgt="w"))
+    sample = svy.Sample(pl.from_pandas(_plain(work)).with_columns(w=1.0), svy.Design(wgt="w"))
     return lambda: sample.weighting.rake(controls=work.margins, tol=1e-6).data["rk_wgt"].to_numpy()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 JOB, RIMPY, PANDAS = "job, 10M, categorical", "rimpy, rake alone", "pandas pipeline"
+TABLES = ["10 questions by 2 banners, 1M", "3,000 domains, 100,000", "51 domains, 1M"]
 # A case, a peer, and how many times faster than it fastew aims to be.
 FASTER = [
     (JOB, RIMPY, 50),
@@ -22,6 +23,10 @@ FASTER = [
     ("multilevel, 60,000", "glmer", 100),
     ("multilevel, 60,000", "glmer on counts", None),
     ("CSV to CSV, 1M of 100 columns", "Polars and rimpy", 2),
+    *((case, "svy", goal) for case, goal in zip(TABLES, (30, 100, 8), strict=True)),
+    ("one mean, 1M", "svy", 1),
+    ("median, 1M", "svy", 2),
+    ("logistic glm, 1M", "svy", 3),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
@@ -38,6 +43,13 @@ WITHIN = [
     ),
     ("CSV to CSV, 10M of 100 columns", "peak", ("CSV to CSV, 1M of 100 columns", "fastew"), None),
     ("Parquet to Parquet, 200M", "peak", ("Parquet to Parquet, 20M", "fastew"), None),
+    ("command, 2,000 rows, empty cache", "seconds", ("command, small file", "fastew"), 2),
+    ("bounded rake, 1M", "seconds", ("plain rake, 1M", "fastew"), 4),
+    ("trim, 1M", "seconds", ("plain rake, 1M", "fastew"), 2),
+    *(
+        ("100,000 domains of 10 records", figure, ("10,000 domains of 10 records", "fastew"), None)
+        for figure in ("seconds", "peak")
+    ),
 ]
 HEADLINES = [
     (JOB, PANDAS),
@@ -45,6 +57,7 @@ HEADLINES = [
     ("job, 1M", "R"),
     ("200 bootstrap rakes, 100,000", "R"),
     ("multilevel, 60,000", "glmer"),
+    *((case, "svy") for case in TABLES[:2]),
 ]
 
 
@@ -99,6 +112,16 @@ def ratio_table(results):
             rows.append(
                 [case, f"{times(ratio)} {what}", *verdict(goal, f"≤ {goal}×", ratio <= (goal or 0))]
             )
+    for (case, name), figures in results.items():
+        if case in TABLES and name.startswith("fastew, ") and (case, "fastew") in results:
+            ratio = figures["seconds"] / results[case, "fastew"]["seconds"]
+            rows.append(
+                [
+                    f"{case}, {name.removeprefix('fastew, ')}",
+                    f"{times(ratio)} the time of {case}",
+                    *verdict(3, "≤ 3×", ratio <= 3),
+                ]
+            )
     if job := results.get((JOB, "fastew")):
         size = job["peak"] / job["records"]
         rows.append(
@@ -137,9 +160,7 @@ def headline_table(results):
         ]
         for case, peer in HEADLINES
     ]
-    first = duration(results["command, small file", "fastew, first run"]["seconds"])
-    table = markdown(["case, records", "fastew", "peer", "faster by"], rows)
-    return f"{table}\n\nThe first run compiles the kernels and takes {first}. They are then cached."
+    return markdown(["case, records", "fastew", "peer", "faster by"], rows)
 
 
 def machine():

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import duckdb
 import numpy as np
@@ -52,22 +53,26 @@ def weight(folder, sample, output, *options):
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("commands")
     study.population_cells().to_csv(path / "cells.csv", index=False)
-    study.simulate_respondents(3000, seed=1).to_csv(path / "small.csv", index=False)
+    study.simulate_respondents(2000, seed=1).to_csv(path / "small.csv", index=False)
+    python("-m", "fastew", "compile")
     yield path
     shutil.rmtree(path)
 
 
-@pytest.mark.parametrize("name", ["import numba, pandas", "fastew", "fastew, first run"])
+@pytest.mark.parametrize("name", ["import numba, pandas", "fastew"])
 def test_start_up(name, folder, measure):
-    arguments = (
-        weight(folder, folder / "small.csv", folder / "out.csv")
-        if "fastew" in name
-        else ["-c", name]
-    )
-    cold = {"NUMBA_CACHE_DIR": str(folder / "empty cache")} if "first" in name else {}
-    peak, figures = measure(
-        "command, small file", name, lambda: python(*arguments, **cold), 1 if cold else 11
-    )
+    ours = weight(folder, folder / "small.csv", folder / "out.csv")
+    arguments = ours if name == "fastew" else ["-c", name]
+    peak, figures = measure("command, small file", name, lambda: python(*arguments), 7)
+    figures["peak"] = peak
+
+
+def test_start_up_with_an_empty_cache(folder, measure):
+    def run():
+        arguments = weight(folder, folder / "small.csv", folder / "out.csv")
+        return python(*arguments, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
+
+    peak, figures = measure("command, 2,000 rows, empty cache", "fastew", run, 5)
     figures["peak"] = peak
 
 

@@ -126,3 +126,40 @@ def write_wide_csv(path, millions):
     with path.open("wb") as stream:
         for part in range(millions):
             frame.write_csv(stream, include_header=part == 0)
+
+
+POLL_LEVELS = (2, 6, 5, 5, 9, 5, 3, 7)
+QUESTIONS, BANNERS = [f"q{number}" for number in range(10)], ["v1", "v4"]
+
+
+@lru_cache(maxsize=1)
+def poll(size, areas=3000):
+    """Eight raking variables, lognormal base weights, and 2,000 PSUs in 200 strata."""
+    rng = np.random.default_rng(5)
+    names = [f"v{number}" for number in range(len(POLL_LEVELS))]
+    records = pd.DataFrame(
+        {
+            name: _categories(rng, size, levels)
+            for name, levels in zip(names, POLL_LEVELS, strict=True)
+        }
+        | {name: _categories(rng, size, 5) for name in QUESTIONS}
+    )
+    psu, x1, x2 = rng.integers(0, 2000, size, np.int32), *rng.normal(size=(2, size))
+    chance = 1 / (1 + np.exp(0.3 - 0.5 * x1 - 0.1 * records["v1"].cat.codes))
+    records = records.assign(
+        psu=psu,
+        stratum=psu // 10,
+        d=rng.lognormal(0, 0.5, size),
+        x1=x1,
+        x2=x2,
+        y=1.0 * (rng.random(size) < chance),
+        z=50 + 10 * rng.normal(size=size) + x1,
+        state=rng.integers(0, 51, size, np.int32),
+        area=rng.permutation(size).astype(np.int32) % areas,
+    )
+    cells = pd.MultiIndex.from_product(
+        [records[name].cat.categories for name in names], names=names
+    )
+    return with_margins(
+        records, cells.to_frame(index=False).assign(n=rng.integers(50, 150, len(cells)))
+    )

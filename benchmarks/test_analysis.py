@@ -1,0 +1,130 @@
+"""Estimates after a rake. svy takes our final weights as fixed, which is less work than ours."""
+
+import copy
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+import pytest
+import workloads as w
+
+from fastew import Population, Survey
+
+M = 1_000_000
+CLUSTERS = {"strata": "stratum", "cluster": "psu"}
+
+
+def questions(survey):
+    return np.concatenate([survey.mean(w.QUESTIONS, by=name)["estimate"] for name in w.BANNERS])
+
+
+def svy_estimates(*results):
+    return np.concatenate([result.to_polars()["est"].to_numpy() for result in results])
+
+
+def svy_glm(sample):
+    import svy
+
+    fit = sample.glm.fit("y", x=["x1", "x2", svy.Cat("v1"), svy.Cat("v2")], family="binomial")
+    return np.array([coefficient.est for coefficient in fit.coefs])
+
+
+# For each case, its number of records, and the job for fastew and for svy.
+TABLES = {
+    "10 questions by 2 banners, 1M": (
+        M,
+        questions,
+        lambda s: svy_estimates(
+            *(s.estimation.prop(q, by=b) for b in w.BANNERS for q in w.QUESTIONS)
+        ),
+    ),
+    "3,000 domains, 100,000": (
+        M // 10,
+        lambda s: s.mean("z", by="area")["estimate"],
+        lambda s: svy_estimates(s.estimation.mean("z", by="area")),
+    ),
+    "51 domains, 1M": (
+        M,
+        lambda s: s.mean("z", by="state")["estimate"],
+        lambda s: svy_estimates(s.estimation.mean("z", by="state")),
+    ),
+}
+CASES = TABLES | {
+    "one mean, 1M": (
+        M,
+        lambda s: s.mean("z")["estimate"],
+        lambda s: svy_estimates(s.estimation.mean("z")),
+    ),
+    "median, 1M": (
+        M,
+        lambda s: s.quantile("z", 0.5)["estimate"],
+        lambda s: svy_estimates(s.estimation.median("z")),
+    ),
+    "logistic glm, 1M": (
+        M,
+        lambda s: s.glm("y ~ x1 + x2 + v1 + v2", family="logistic")["estimate"],
+        svy_glm,
+    ),
+}
+
+
+@lru_cache(maxsize=1)
+def weighted(size, variant="fastew", areas=3000):
+    work = w.poll(size, areas)
+    survey = Survey(work.records, weights="d", **({} if "no clusters" in variant else CLUSTERS))
+    if "logistic" in variant:
+        survey = survey.equivalent(work.formula, Population(work.cells, count="n")).positive()
+    return survey.rake(work.margins)
+
+
+def first_use(job, survey):
+    """A copy has none of what a survey keeps from one estimate to the next."""
+    return lambda: np.asarray(job(copy.copy(survey)))
+
+
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [(case, name) for case in CASES for name in ("fastew", "svy")]
+    + [(case, f"fastew, {kind}") for case in TABLES for kind in ("logistic chain", "no clusters")],
+)
+def test_estimates(case, name, measure):
+    size, ours, theirs = CASES[case]
+    if name != "svy":
+        found, _ = measure(case, name, first_use(ours, weighted(size, name)), 7)
+        assert np.isfinite(found).all()
+        return
+    import svy
+
+    survey = weighted(size)
+    frame = pl.from_pandas(
+        w.poll(size, 3000)
+        .records.astype(dict.fromkeys(w.poll(size, 3000).records.select_dtypes("category"), "int8"))
+        .assign(w=survey.weights())
+    )
+    sample = svy.Sample(frame, svy.Design(stratum="stratum", psu="psu", wgt="w"))
+    found, figures = measure(
+        case, name, lambda: theirs(sample), 5 if case not in list(TABLES)[:2] else 1
+    )
+    figures["gap"] = np.abs(np.sort(found) - np.sort(ours(survey))).max() / np.abs(found).max()
+    assert figures["gap"] < 1e-4
+
+
+@pytest.mark.parametrize("areas", [10_000, 100_000])
+def test_many_domains(areas, measure):
+    job = first_use(lambda s: s.mean("z", by="area")["estimate"], weighted(10 * areas, areas=areas))
+    found, _ = measure(f"{areas:,} domains of 10 records", "fastew", job, 5)
+    assert len(found) == areas
+
+
+@pytest.mark.parametrize("case", ["plain rake, 1M", "bounded rake, 1M", "trim, 1M"])
+def test_bounded_steps(case, measure):
+    work, raked = w.poll(M, 3000), weighted(M)
+    jobs = {
+        "plain rake, 1M": lambda: Survey(work.records, weights="d").rake(work.margins),
+        "bounded rake, 1M": lambda: Survey(work.records, weights="d").rake(
+            work.margins, bounds=(0.2, 5)
+        ),
+        "trim, 1M": lambda: raked.trim(upper=5),
+    }
+    weights, _ = measure(case, "fastew", lambda: jobs[case]().weights("sample"), 7)
+    assert (weights.max() < 5 + 1e-9) == (case != "plain rake, 1M")
