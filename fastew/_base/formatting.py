@@ -26,6 +26,8 @@ def formatted(frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> pd
 
 
 def formatted_estimates(frame: pd.DataFrame) -> pd.DataFrame:
+    if "estimate" not in frame:  # a test
+        return formatted(frame, {name: (name, "{:.4g}") for name in frame.select_dtypes(float)})
     frame = frame.dropna(axis=1, how="all") if frame["estimate"].notna().any() else frame
     large = frame["estimate"].abs().max() >= 1e5
     pattern = "{:,.0f}" if large and frame["estimate"].abs().min() >= 100 else "{:.6g}"

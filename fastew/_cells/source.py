@@ -47,6 +47,8 @@ class Source(ABC):
         self.role = role
         self.dialect = dialect
         self.weights: str | None = None
+        self.implied_weights: tuple[Cells, Floats] | None = None  # of each unit of the design
+        self._blank_is_zero: set[str] = set()
         self._extents: dict[str, Extent] = {}
 
     def has(self, column: str) -> bool:
@@ -68,12 +70,27 @@ class Source(ABC):
     def load(self, columns: Iterable[str]) -> None:  # noqa: B027
         """A hint that these columns are about to be used, so that one pass can read them all."""
 
+    def load_extents(self, columns: Sequence[str]) -> None:
+        """The same hint, for columns whose ranges are about to be checked."""
+        self.load(columns)
+
     def weight_by(self, column: str, what: str) -> None:
         """Take the base weights from a column, once they are known to be usable."""
         self.require_range(column, 0, LARGEST, f"{what} must be finite numbers, 0 or more")
         if self.extent(column).high == 0:
             raise InputError(f"The {what} in {column!r} are all 0. Check the column's name.")
         self.weights = column
+
+    def read_blanks_as_zero(self, column: str) -> int:
+        """From now on, in this column of weights. Returns their number."""
+        if not (extent := self.extent(column)).has_missing:
+            return 0
+        count = self._outside(column, -np.inf, np.inf, True)[0]
+        self._blank_is_zero.add(column)
+        self._extents[column] = Extent(
+            float(np.fmin(extent.low, 0)), float(np.fmax(extent.high, 0)), False
+        )
+        return count
 
     def extent(self, column: str) -> Extent:
         self.find(column)

@@ -120,5 +120,6 @@ def not_categorical(variable: CellVariable, rows: int) -> InputError:
     return InputError(
         f"Column {variable.name!r} has {len(variable.labels):,} distinct values in "
         f"{pluralise(rows)}, so it looks like an id or a continuous variable. Each value would be "
-        "a category: bin it first (with pandas.cut, say), or leave it out."
+        f"a category: bin it first (with pandas.cut, say), write numeric({variable.name}), or "
+        "leave it out."
     )

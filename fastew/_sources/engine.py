@@ -91,6 +91,20 @@ class LazySource(Source):
             raise data_changed()
         return sums[2:]
 
+    def sums_under_each(self, cells: Cells, columns: Sequence[str]) -> Floats:
+        """The cells' `sums` with each of these columns for base weights, from one scan."""
+        vector = self._vector(cells.values, cells.centres, False)
+        products = [self._number(column) * value for column in columns for value in vector]
+        sums = {f"m{at}": product for at, product in enumerate(products)}
+        table, _ = self._grouped(self._frame, list(cells.variables), {"rows": None, **sums})
+        if not np.array_equal(table["rows"].to_numpy(), cells.rows):
+            raise data_changed()
+        return _as_matrix(table, list(sums)).reshape(len(columns), len(vector), len(cells))
+
+    def load_extents(self, columns: Sequence[str]) -> None:
+        numeric = [name for name in columns if self.is_numeric(name)]
+        self._extents.update(zip(numeric, self._extents_of(numeric), strict=True))
+
     def attach(self, weights: CellWeights, name: str) -> Any:
         """The records joined to their cells' factors, in their order where they have one."""
         numbered = self._engine.numbered(self._stored.to_native(), "position")
@@ -146,9 +160,10 @@ class LazySource(Source):
         return nw.from_native(self._engine.left_join(frame.to_native(), table, on, self.native))
 
     def _number(self, column: str) -> nw.Expr:
+        number = nw.col(f"number_{self._aliases[self.find(column)]}")
         if self.is_numeric(column):
-            return self._column(column).cast(nw.Float64)
-        return nw.col(f"number_{self._aliases[self.find(column)]}")
+            number = self._column(column).cast(nw.Float64)
+        return number.fill_null(0.0) if column in self._blank_is_zero else number
 
     def _base(self, weights: str | None) -> Any:
         return 1.0 if weights is None else self._number(weights)
@@ -202,12 +217,23 @@ class LazySource(Source):
     def _extent(self, column: str) -> Extent:
         if not self.is_numeric(column):
             self._parse(column)
-        number = nw.col("number")
-        frame = self._frame.select(number=self._number(column))
-        frame = frame.select(low=number.min(), high=number.max(), missing=number.null_count())
-        (found,) = self._collect(frame).to_pylist()
-        low, high = (math.nan if pd.isna(found[end]) else found[end] for end in ("low", "high"))
-        return Extent(low, high, bool(found["missing"]))
+        return self._extents_of([column])[0]
+
+    def _extents_of(self, columns: Sequence[str]) -> list[Extent]:
+        numbers = {f"x{at}": self._number(column) for at, column in enumerate(columns)}
+        if not numbers:
+            return []
+        ends = {
+            f"{end}_{name}": getattr(nw.col(name), end)()
+            for name in numbers
+            for end in ("min", "max", "null_count")
+        }
+        (found,) = self._collect(self._frame.select(**numbers).select(**ends)).to_pylist()
+        values = [math.nan if pd.isna(found[name]) else found[name] for name in ends]
+        return [
+            Extent(values[at], values[at + 1], bool(values[at + 2]))
+            for at in range(0, len(values), 3)
+        ]
 
     def _outside(
         self, column: str, low: float, high: float, missing: bool

@@ -62,6 +62,7 @@ class MemorySource(Source):
                 f"The {role} is empty: it has no rows. Check that it is the right one."
             )
         self.table = table
+        self._filled: dict[str, Floats] = {}
 
     def __len__(self) -> int:
         return len(self.table)
@@ -136,7 +137,10 @@ class MemorySource(Source):
         return reduce(np.add, in_parallel(add_up, split))[:, occupied]
 
     def _numbers(self, column: str) -> Array:
-        return self.table.numbers(self.find(column))
+        numbers = self.table.numbers(self.find(column))
+        if column in self._blank_is_zero and column not in self._filled:
+            self._filled[column] = np.where(np.isnan(numbers), 0.0, numbers)
+        return self._filled.get(column, numbers)
 
     def _base(self, weights: str | None, block: slice) -> Floats | None:
         if weights is None:

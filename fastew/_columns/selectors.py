@@ -1,0 +1,84 @@
+"""Choose values by a label, a range as people write it, or a list. Nothing is evaluated."""
+
+import re
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastew._base.errors import warn
+from fastew._base.typing import Floats, Mask, Selector
+from fastew._columns.categorical import CellVariable
+from fastew._columns.labels import fuzzy_key, match, nearest, normalise_text
+
+_NUMBER = r"[$€£]?(-?\d{1,3}(?:,\d{3})+|-?\d*\.?\d+)%?"
+_UNIT = r"(?: ?(?:years?|yrs?)(?: old)?)?"
+_FORMS = {
+    rf"{_NUMBER}{_UNIT} ?(?:-|to|through) ?{_NUMBER}{_UNIT}": "between",
+    rf"{_NUMBER}{_UNIT} ?(?:\+|plus|(?:and|or) (?:over|older|more|above|up)){_UNIT}": ">=",
+    rf"{_NUMBER}{_UNIT} (?:and|or) (?:under|younger|less|fewer|below)": "<=",
+    rf"(?:>=|≥|at least) ?{_NUMBER}{_UNIT}": ">=",
+    rf"(?:<=|≤|at most|up to) ?{_NUMBER}{_UNIT}": "<=",
+    rf"(?:>|over|above|more than|older than) ?{_NUMBER}{_UNIT}": ">",
+    rf"(?:<|under|below|less than|fewer than|younger than) ?{_NUMBER}{_UNIT}": "<",
+}
+
+
+class Range(NamedTuple):
+    """Both ends are inside."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, text: object) -> "Range | None":
+        written = normalise_text(text).casefold() if isinstance(text, str) else ""
+        for pattern, kind in _FORMS.items():
+            if found := re.fullmatch(pattern, written[:200]):
+                ends = [float(number.replace(",", "")) for number in found.groups()]
+                if kind == "between":
+                    return cls(*ends) if ends[0] <= ends[1] else None
+                sign = 1 if kind[0] == ">" else -1
+                end = ends[0] if "=" in kind else float(np.nextafter(ends[0], sign * np.inf))
+                return cls(*sorted((end, sign * np.inf)))
+        return None
+
+
+def selected(variable: CellVariable, selector: Selector) -> Mask:
+    """Which of the variable's labels the selector takes. A label wins over a range."""
+    labels = variable.labels.tolist()
+    found = np.zeros(len(labels), bool)
+    for item in _items(selector):
+        span = Range.of(item)
+        named = np.zeros(len(labels), bool)
+        if span is None or variable.labels.dtype == object:
+            for known in (variable.labels, variable.value_codes):
+                if known is not None and not named.any():
+                    named = match(known.tolist(), [item], "a value") >= 0
+        if span and not named.any():
+            numbers = _as_numbers(variable)
+            named = (numbers >= span.low) & (numbers <= span.high)
+            if not np.isfinite(numbers).any():
+                span = None
+        if span is None and not named.any():
+            warn(f"Column {variable.name!r} has no value {item!r}{nearest(item, labels[:1000])}.")
+        found |= named
+    return found
+
+
+def _items(selector: Any) -> Iterator[Any]:
+    if isinstance(selector, Iterable) and not isinstance(selector, str):
+        for each in selector:
+            yield from _items(each)
+    else:
+        yield selector
+
+
+def _as_numbers(variable: CellVariable) -> Floats:
+    """NaN for a label that is no number."""
+    labels = variable.labels if variable.value_codes is None else variable.value_codes
+    if labels.dtype.kind in "iuf":
+        return labels.astype(float)
+    keys = map(fuzzy_key, labels.tolist())
+    return np.array([float(key) if isinstance(key, Decimal) else np.nan for key in keys])
