@@ -52,7 +52,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
-    """`terms` starts with the intercept, and goes on as R orders them, pooled terms last."""
+    """`terms` starts with any intercept, and goes on as R orders them, pooled terms last."""
 
     text: str
     response: str | None
@@ -88,13 +88,14 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = _TOKEN.findall(text)[::-1]
-        self.depth = 0
+        self.depth, self.has_intercept = 0, True
 
     def formula(self) -> Formula:
         response = None if self.peek() == "~" else self.name()
         self.expect("~")
         terms = self.distinct([Term(()), *self.sum()])
-        if self.tokens:
+        terms = terms if self.has_intercept else terms[1:]
+        if self.tokens or not terms:
             raise self.unexpected()
         if any(p.name == response for term in terms for p in term.predictors):
             raise InputError(f"{response!r} is on both sides of {self.text!r}. Remove one.")
@@ -102,17 +103,22 @@ class _Parser:
         return Formula(self.text, response, tuple(terms))
 
     def sum(self) -> list[Term]:
-        terms = self.product()
+        terms = [] if self.peek() == "-" else self.summand()
         while operator := self.accept("+", "-"):
-            others = self.product()
+            others = self.summand() if operator == "+" else self.product()
             if operator == "+":
                 terms = self.distinct(terms + others)
-            elif Term(()) in others:
-                raise InputError(f"Models keep their intercept. Remove '- 1' from {self.text!r}.")
             else:
+                self.has_intercept &= Term(()) not in others
                 removed = {term.identity for term in others}
                 terms = [term for term in terms if term.identity not in removed]
         return terms
+
+    def summand(self) -> list[Term]:
+        if not self.depth and self.accept("0"):
+            self.has_intercept = False
+            return []
+        return self.product()
 
     def product(self) -> list[Term]:
         terms = self.interaction()

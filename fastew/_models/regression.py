@@ -37,8 +37,11 @@ class Regression:
             ones = pattern.totals(self.total)
             information = ones * (information - ones) / np.maximum(information, 1e-300)
         order = np.argsort(information, kind="stable")
-        occupied = (self.size != 0).astype(float)
-        return Cholesky(self.matrix.gram(occupied), order[~self.pooled[order]]).kept
+        return Cholesky(self.occupied_gram, order[~self.pooled[order]]).kept
+
+    @cached_property
+    def occupied_gram(self) -> Floats:
+        return self.matrix.gram((self.size != 0).astype(float))
 
     def fit(self, penalty: Floats, start: Floats | None = None) -> "RegressionFit":
         """An infinite penalty holds its column at 0. Pooled columns come first in the order."""
@@ -107,7 +110,7 @@ class Prediction:
     def unsupported(self) -> Mask:
         """The population cells whose predictions the sample does not determine."""
         regression = self.fitted.regression
-        gram = regression.matrix.gram((regression.size != 0).astype(float))
+        gram = regression.occupied_gram
         # The part of a probe that the sample cannot see shows up in every undetermined cell. Any
         # probe will do whose entries have no whole-number relation that could cancel.
         probe = np.cos(np.arange(len(gram))) * ~regression.pooled

@@ -11,11 +11,12 @@ from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Floats
 from fastew._models.formula import Term
 from fastew._models.model_columns import ModelColumns
-from fastew._models.regression import Regression
+from fastew._models.regression import Regression, RegressionFit
 
 # The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.
 _KNEE = 0.01
 _LARGEST_SD = 1e4
+_GRID, _QUANTILES = 12, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,53 @@ def _require_sizes(values: Mapping[str, Any]) -> None:
             raise InputError(f"The sd of {name!r} must be a finite number, 0 or more: {value!r}.")
 
 
+def _deviance(fitted: RegressionFit, squares: float) -> float:
+    """Of the Laplace approximation to the marginal likelihood. `squares` is Σ d y²."""
+    regression, fit = fitted.regression, fitted.fit
+    penalties = fitted.penalty[fitted.penalty > 0]
+    pivots = fit.information.pivots[: len(penalties) if regression.logistic else None]
+    volume = 2 * np.log(pivots[pivots > 0]).sum() - np.log(penalties).sum()
+    if regression.logistic:
+        return float(volume + fit.objective)
+    freedom = regression.size.sum() - len(regression.basis)
+    return float(volume + freedom * np.log(fitted.penalised_squares(squares) + 1e-300))
+
+
+def plausible_fits(
+    fitted: RegressionFit,
+    terms: ModelColumns,
+    found: VarianceComponents,
+    squares: float,
+    term: int,
+    deff: float,
+) -> list[RegressionFit]:
+    """Fits at evenly spaced quantiles of one term's sd. `deff` tempers the likelihood.
+
+    The prior is flat in the variance while that is small, which is what gives intervals their
+    coverage (Morris 1983), and tails off past an sd of 1. The grid is in the sd's arctangent.
+    """
+
+    def at(angle: float) -> RegressionFit:
+        sd = found.sd / found.residual
+        sd[term] = np.tan(angle)
+        start = None if fitted.fit.separated.any() else fitted.fit.coefficients
+        return fitted.regression.fit(VarianceComponents(sd).penalty(terms), start)
+
+    low, high = 0.0, np.pi / 2
+    for _ in range(3):  # each grid closes in on where the last found the likelihood
+        edges = np.linspace(low, high, _GRID + 1)
+        angles = (edges[1:] + edges[:-1]) / 2
+        deviances = np.array([_deviance(at(angle), squares) for angle in angles])
+        density = np.sin(angles) * np.exp((deviances.min() - deviances) / (2 * deff))
+        if len(inside := np.flatnonzero(density > 1e-3 * density.max())) > _GRID / 2:
+            break
+        low, high = edges[max(inside[0] - 1, 0)], edges[min(inside[-1] + 2, _GRID)]
+    below = np.append(0, density.cumsum()) / density.sum()
+    return [
+        at(angle) for angle in np.interp((np.arange(_QUANTILES) + 0.5) / _QUANTILES, below, edges)
+    ]
+
+
 def estimate_components(
     regression: Regression, terms: ModelColumns, squares: float
 ) -> VarianceComponents:
@@ -72,12 +120,7 @@ def estimate_components(
         fit = fitted.fit
         if not fit.separated.any():  # a separated fit would start further out each time
             start[:] = fit.coefficients
-        penalties = fitted.penalty[fitted.penalty > 0]
-        pivots = fit.information.pivots[: len(penalties) if regression.logistic else None]
-        volume = 2 * np.log(pivots[pivots > 0]).sum() - np.log(penalties).sum()
-        if regression.logistic:
-            return float(volume + fit.objective)
-        return float(volume + freedom * np.log(fitted.penalised_squares(squares) + 1e-300))
+        return _deviance(fitted, squares)
 
     limits = [(0.0, np.log1p(_LARGEST_SD**2 / _KNEE))] * count
     options = {"ftol": 1e-14, "gtol": 1e-4, "eps": 1e-5}

@@ -13,6 +13,7 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey, Zones
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 
@@ -28,6 +29,17 @@ class Bias(NamedTuple):
     excess: Callable[[], Floats]  # by how much each cell's factor is too large
     cause: str
     remedy: str
+
+
+class Hat(NamedTuple):
+    """A fit in which a record's leverage is d × `weights` × xᵀ solve(x).
+
+    Without `solve`, the columns are classes, and leverage is the record's share of its class.
+    """
+
+    matrix: ModelMatrix
+    weights: Floats
+    solve: Callable[[Floats], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +59,9 @@ class AppliedStep:
     at_bound: Mask | None = None
     pinned: Mask | None = None  # the cells whose records share one weight, as in `CellWeights`
     bias: Bias | None = None
+    hat: Callable[[], Hat] | None = None
+    # After nonresponse: the step, and each cell's chance of not responding, times r / (r - 1).
+    response: tuple[object, Floats] | None = None
 
 
 class Context(NamedTuple):
@@ -63,6 +78,7 @@ class Step:
     keys: Sequence[GroupingKey] = ()
     values: Sequence[str] = ()
     bounds_each_record = False
+    uses_reference = False
     handles_pinned = (
         True  # whether it can follow a bounded step without a cell for each base weight
     )

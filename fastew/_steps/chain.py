@@ -45,6 +45,7 @@ class Chain:
         With `by_base_weight`, bounded steps get a cell for each base weight, as replicates need.
         """
         keys = [key for step in steps for key in step.keys]
+        keys += source.implied_weights[0].variables if source.implied_weights else ()
         values = [value for step in steps for value in step.values]
         from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
         if (
@@ -65,7 +66,7 @@ class Chain:
             )
         else:
             dropped, reasons, starts = np.zeros(len(cells), bool), [], {}
-            applied = [_start(cells, dropped)]
+            applied = [_start(source, cells, dropped)]
         while (position := len(applied) - 1) < len(steps):
             try:
                 step = steps[position].apply(
@@ -82,7 +83,7 @@ class Chain:
                 for mismatch in error.mismatches:
                     dropped[mismatch.cells] = True
                     reasons.append(mismatch.problem)
-                if not _start(cells, dropped).has_weight.any():
+                if not _start(source, cells, dropped).has_weight.any():
                     problems = " ".join(f"{f.problem} {f.remedy}" for f in error.mismatches)
                     raise InputError(f"No row is left to weight. {problems}") from None
             except SplitCells as split:
@@ -92,7 +93,7 @@ class Chain:
                 parent = cells.within(whole)
                 found = starts if split.eta is None else {**starts, position: split.eta}
                 dropped, starts = dropped[parent], {at: eta[parent] for at, eta in found.items()}
-            applied = [_start(cells, dropped)]
+            applied = [_start(source, cells, dropped)]
         return cls(source, cells, steps, applied, dropped, reasons, starts)
 
     @cached_property
@@ -121,6 +122,11 @@ class Chain:
     @property
     def sampled_rows(self) -> int:
         return int(self.cells.rows[~self.dropped].sum())
+
+    @property
+    def knows_population_size(self) -> bool:
+        """Weights that were scaled to the sample's size say nothing about it."""
+        return self.total > 1.001 * self.sampled_rows
 
     @property
     def warnings(self) -> list[str]:
@@ -154,12 +160,16 @@ class Chain:
         return factors
 
 
-def _start(cells: Cells, dropped: Mask) -> AppliedStep:
+def _start(source: Source, cells: Cells, dropped: Mask) -> AppliedStep:
     has_weight = ~dropped & (cells.sums[0] > 0)
+    start = has_weight.astype(float)
+    if source.implied_weights:
+        units, weights = source.implied_weights
+        start *= weights[cells.within(units)]
     return AppliedStep(
         "base weights",
         has_weight,
         lambda sums, factors: factors,
-        has_weight.astype(float),
+        start,
         lambda change, tape: change,
     )

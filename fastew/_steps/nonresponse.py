@@ -9,7 +9,7 @@ from fastew._columns.categorical import joint_name, level_of, number_combination
 from fastew._columns.labels import merge_spellings
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.response import as_boolean
-from fastew._steps.base import AppliedStep, Context, Step, require_positive
+from fastew._steps.base import AppliedStep, Context, Hat, Step, require_positive
 from fastew._steps.rescale import rescaled_change, weight_change
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import LevelMatcher
@@ -36,6 +36,8 @@ class NonresponseStep(Step):
         classes, representatives = number_combinations(variables, len(cells))
         has_weight = previous.has_weight & (responded == 1)
 
+        indicators = ModelMatrix.indicators(classes, len(representatives))
+
         def forward(sums: Floats, factors: Floats) -> Floats:
             sampled = sums[0] * factors > 0
             silent = sum_by(classes, sampled & has_weight, len(representatives))[classes] == 0
@@ -60,23 +62,34 @@ class NonresponseStep(Step):
         def differentiate(change: Tangent, tape: Tape) -> Tangent:
             old = previous.factors
             total = class_sums(cells.sums[0] * old)
+            total_change = weight_change(tape, old, change)
+            tape.begin(self)
             return rescaled_change(
                 tape,
                 old * has_weight,
                 (1.0 * has_weight) * change,
                 total / answered(cells.sums, old),
                 np.where(total == 0, np.inf, total),
-                weight_change(tape, old, change),
-                ModelMatrix.indicators(classes, len(representatives)),
+                total_change,
+                indicators,
             )
 
         title = f"nonresponse by {', '.join(self.by)}" if self.by else "nonresponse"
         matches = [f"{v.name}: {change}" for v, changes in tidied for change in changes]
+        factors, respondents = (
+            forward(cells.sums, previous.factors),
+            class_sums(cells.rows * has_weight),
+        )
+        silence = 1 - np.divide(
+            previous.factors, factors, out=np.ones(len(cells)), where=has_weight
+        )
         return AppliedStep(
             title,
             has_weight,
             forward,
-            forward(cells.sums, previous.factors),
+            factors,
             differentiate,
             matches=matches,
+            hat=lambda: Hat(indicators, factors),
+            response=(self, silence * respondents / np.maximum(respondents - 1, 1)),
         )

@@ -8,7 +8,7 @@ a small change in any vector over the cells can be written
 and each block solves δλ = M Xᵀ (another such change). Steps build these with ordinary arithmetic.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +18,8 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._targets.counts import CountTable
+from fastew._targets.population_table import PopulationTable
 
 COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
 Scaling = Floats | float
@@ -61,14 +63,23 @@ class Link(NamedTuple):
     weights: Floats
 
 
+class Estimated(NamedTuple):
+    """A term Lᵀ δN, where N has a reference survey's weighted totals by these variables."""
+
+    reference: PopulationTable
+    names: Sequence[str]
+    loading: Callable[[CountTable], ModelMatrix]  # L, for its cells by these variables or more
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Parameters that change by `solve(Xᵀ equation + link)`. The solver is symmetric."""
+    """Parameters that change by `solve(Xᵀ equation + link + estimated)`. The solver is symmetric."""
 
     matrix: ModelMatrix
     solve: Callable[[Floats], Floats]
     equation: Tangent
     link: Link | None = None
+    estimated: Estimated | None = None
 
     @property
     def change(self) -> Tangent:
@@ -79,11 +90,20 @@ class Block:
 class Tape:
     """The blocks of a chain in their order, and the changes in the sums that a step now sees."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
+    def __init__(self, cells: Cells, phase: object = None) -> None:
+        """With the `phase` of a step of response, the sums are held fixed until it begins."""
+        self.cells, self._phase = cells, phase
         self.blocks: list[Block] = []
         self.coefficients: dict[object, Block] = {}  # of each model
-        self.sums = [Tangent({row: 1.0}) for row in range(len(cells.sums))]
+        self._sums = [Tangent({row: 1.0}) for row in range(len(cells.sums))]
+
+    def begin(self, phase: object) -> None:
+        if phase is self._phase:
+            self._phase = None
+
+    @property
+    def sums(self) -> list[Tangent]:
+        return self._sums if self._phase is None else [Tangent()] * len(self._sums)
 
     @property
     def size(self) -> Tangent:
@@ -93,7 +113,7 @@ class Tape:
     def pin(self, pinned: Mask) -> None:
         """From here on these cells weigh as many mean base weights as they have records."""
         held: Floats = pinned * self.cells.mean_base_weight
-        self.sums[0] = Tangent({0: np.where(pinned, 0.0, 1.0), COUNT: held})
+        self._sums[0] = Tangent({0: np.where(pinned, 0.0, 1.0), COUNT: held})
 
     def fit(
         self,
@@ -101,13 +121,21 @@ class Tape:
         solve: Callable[[Floats], Floats],
         equation: Tangent,
         link: Link | None = None,
+        estimated: Estimated | None = None,
     ) -> Block:
-        self.blocks.append(Block(matrix, solve, equation, link))
+        self.blocks.append(Block(matrix, solve, equation, link, estimated))
         return self.blocks[-1]
 
-    def total(self, change: Tangent, classes: ModelMatrix | None = None) -> Tangent:
+    def total(
+        self,
+        change: Tangent,
+        classes: ModelMatrix | None = None,
+        estimated: Estimated | None = None,
+    ) -> Tangent:
         """The change in a sum over all cells, or over each cell's class."""
-        return self.fit(classes or self._everyone, lambda sums: sums, change).change
+        return self.fit(
+            classes or self._everyone, lambda sums: sums, change, None, estimated
+        ).change
 
     @cached_property
     def _everyone(self) -> ModelMatrix:

@@ -9,8 +9,8 @@ import numpy as np
 from fastew._base.errors import warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import CellVariable, number_combinations
-from fastew._columns.labels import normalise_text
+from fastew._columns.categorical import CellVariable, find_cells, number_combinations
+from fastew._columns.labels import match_levels, normalise_text
 
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})
@@ -54,6 +54,14 @@ class CountTable:
 
     def __getitem__(self, name: str) -> CellVariable:
         return self.variables[self.names.index(name)]
+
+    def entries_in(self, variables: Sequence[CellVariable]) -> Array:
+        """For each of these combinations, the cell of `variables` that it falls in, or -1."""
+        aligned = [
+            CellVariable(v.name, self[v.name].map_levels(match_levels(self[v.name], v)), v.labels)
+            for v in variables
+        ]
+        return find_cells(aligned, variables) if variables else np.zeros(len(self.sizes), np.intp)
 
     def over(self, names: Sequence[str], where: Array | None = None) -> "CountTable":
         """The margin of these variables, in all or some of the combinations."""

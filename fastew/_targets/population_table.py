@@ -10,6 +10,7 @@ import numpy as np
 from fastew._base.errors import InputError, collected_warnings, pluralise
 from fastew._base.typing import Mask
 from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
 from fastew._sources.opening import TableLike, open_source
@@ -34,14 +35,18 @@ _COUNT_WORDS = re.compile(
 class PopulationTable:
     """A population table, collapsed to whichever variables are asked for."""
 
+    is_estimated = False
+
     def __init__(self, table: TableLike, count: str | None) -> None:
-        self.source = open_source(table, "population")
-        self.is_unit_level = count is None  # so its size is never a percentage
-        self._count_tables: dict[tuple[str, ...], CountTable] = {}
-        self._totals: dict[str, list[Any]] = {}
+        self._begin(open_source(table, "population"), is_unit_level=count is None)
         if count is not None:
             self.source.weight_by(count, "population counts")
             self._find_totals(self.source.columns_holding(TOTAL_WORDS))
+
+    def _begin(self, source: Source, *, is_unit_level: bool) -> None:
+        self.source, self.is_unit_level = source, is_unit_level  # if so, its size is no percentage
+        self._count_tables: dict[tuple[str, ...], CountTable] = {}
+        self._totals: dict[str, list[Any]] = {}
 
     def counts(self, names: Sequence[str]) -> CountTable:
         """The sizes of the combinations of these variables, without rows of totals."""

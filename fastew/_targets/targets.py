@@ -29,6 +29,8 @@ class TargetSet:
     count_tables: Sequence[CountTable]
     total: float | None
     warnings: Sequence[str]
+    reference: PopulationTable | None = None  # the survey that estimated them
+    group: Sequence[CellVariable] = ()  # the one cell of the population that they are for
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,11 @@ def _from_population(
 ) -> TargetsByGroup:
     if on is None:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
+    reference = population if population.is_estimated else None
     present = [name for name in by if population.source.has(name)]
     if not present:
-        return TargetsByGroup(_normalised([population.margins(on)], population.is_unit_level))
+        (whole,) = _normalised([population.margins(on)], population.is_unit_level)
+        return TargetsByGroup([replace(whole, reference=reference)])
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
     groups = population.counts(present)
@@ -85,10 +89,13 @@ def _from_population(
         for group, count_tables in zip(filled, sets, strict=True):
             inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
             count_tables.append(joint.over(names, inside))
-    return TargetsByGroup(
-        _normalised(sets, population.is_unit_level),
-        [v.take(filled) for v in groups.variables],
-    )
+    by_group = [
+        replace(
+            each, reference=reference, group=[v.take(slice(at, at + 1)) for v in groups.variables]
+        )
+        for at, each in zip(filled, _normalised(sets, population.is_unit_level), strict=True)
+    ]
+    return TargetsByGroup(by_group, [v.take(filled) for v in groups.variables])
 
 
 def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[CountTable]:

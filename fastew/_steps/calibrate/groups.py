@@ -11,10 +11,10 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import Cells, Zones
 from fastew._cells.weights import CellWeights
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.base import AppliedStep, Context, SplitCells
+from fastew._steps.base import AppliedStep, Context, Hat, SplitCells
 from fastew._steps.calibrate.solver import CalibrationProblem, Solution, no_possible_weight
 from fastew._steps.rescale import weight_change
-from fastew._steps.tangent import Tangent, Tape
+from fastew._steps.tangent import Estimated, Tangent, Tape
 
 _MOST_ROUNDS = 30
 
@@ -24,9 +24,14 @@ def solved(
     problems: Sequence[CalibrationProblem],
     context: Context,
     previous: AppliedStep,
+    estimated: tuple[Estimated, Estimated] | None = None,
+    follows_reference: bool = False,
     **details: Any,
 ) -> AppliedStep:
-    """The step that solves each group's problem on its own cells."""
+    """The step that solves each group's problem on its own cells.
+
+    `estimated` is from `estimated_terms`, and `follows_reference` says that the total is too.
+    """
     cells, groups = context.cells, _Groups(problems, len(context.cells))
     size, old = cells.sums[0], previous.factors
     solutions = groups.solve(size, old, None, context.start)
@@ -56,12 +61,22 @@ def solved(
                 weight_change(tape, old, change), groups.indicators
             )
             direct, equation = direct + (new * held) * growth, (size * new) * growth
+        if estimated:
+            growth = tape.total(Tangent(), groups.indicators, estimated[0])
+            if follows_reference:
+                direct += (new * held) * growth
+            else:
+                equation -= (size * new) * growth
         if pinned is not None:
             tape.pin(pinned)
         equation -= weight_change(tape, new, direct)
-        return (
-            direct + slope * tape.fit(groups.matrix, groups.system(size * slope), equation).change
-        )
+        solve, targets = groups.system(size * slope), estimated[1] if estimated else None
+        return direct + slope * tape.fit(groups.matrix, solve, equation, None, targets).change
+
+    def hat() -> Hat:
+        slope = groups.gather(solutions, "slope")
+        has_one_margin = len(groups.matrix.columns) == 1
+        return Hat(groups.matrix, slope, None if has_one_margin else groups.system(size * slope))
 
     new = groups.gather(solutions, "factors")
     at_bound = groups.gather(solutions, "at_bound")
@@ -73,6 +88,7 @@ def solved(
         differentiate,
         at_bound=at_bound,
         pinned=pinned,
+        hat=hat,
         **details,
     )
 

@@ -6,14 +6,16 @@ from typing import get_args
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
-from fastew._base.errors import InputError
+from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Distance, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
 from fastew._steps.base import AppliedStep, Context, Step, require_positive
+from fastew._steps.calibrate.estimated import estimated_terms
 from fastew._steps.calibrate.groups import solved
 from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
+from fastew._steps.rescale import small_total_notice
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, UnmatchedRows
 from fastew._targets.targets import TargetsByGroup, TargetSet
@@ -43,6 +45,7 @@ class CalibrateStep(Step):
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
+        self.uses_reference = targets.sets[0].reference is not None
         self.bounds_each_record = options.bounds != NO_LIMITS
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
@@ -50,11 +53,12 @@ class CalibrateStep(Step):
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
         whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
-        matchers, problems = [whole], []
+        matchers, problems, sets = [whole], [], []
         for matcher, margins, total in self._groups(cells, whole):
             placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
             base_weights, rows = matcher.select(cells.mean_base_weight), int(matcher.rows.sum())
             matchers.append(matcher)
+            sets.append(margins)
             problems.append(CalibrationProblem(placed, total, self.options, rows, base_weights))
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
             raise UnmatchedRows(mismatches)
@@ -70,13 +74,35 @@ class CalibrateStep(Step):
             problems,
             context,
             previous,
-            warnings=[*self.warnings, *(w for each in self.targets.sets for w in each.warnings)],
+            estimated_terms(sets, problems) if sets[0].reference else None,
+            self.total is None,
+            warnings=[
+                *self.warnings,
+                *self._notices(problems),
+                *(w for each in self.targets.sets for w in each.warnings),
+            ],
             matches=[match for matcher in matchers for match in matcher.matches],
             target_levels={
                 name: v for matcher in matchers for name, v in matcher.target_levels.items()
             },
             margins=[margin for problem in problems for margin in problem.margins],
         )
+
+    def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
+        """About totals that came from the targets, and that the user may not have meant."""
+        total = problems[0].total
+        if self.total is not None or total is None:
+            return []
+        found = small_total_notice(
+            sum(each.total or 0 for each in problems), sum(each.rows for each in problems)
+        )
+        if len(problems) > 1 and not self.targets.groups:
+            found.append(
+                f"Each group of {quoted(self.by)} is weighted to the same total, {total:,.10g}, so "
+                f"totals over all rows count the population {len(problems)} times, and the groups "
+                "count equally in a mean. Estimate by group, or set total=."
+            )
+        return found
 
     def _groups(
         self, cells: Cells, whole: LevelMatcher

@@ -1,25 +1,27 @@
 """The weighting model as a function of the cell sums and the incoming factors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fastew._base.errors import ConvergenceError, InputError, listing, pluralise, quoted
+from fastew._base.errors import ConvergenceError, InputError, listing, quoted
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.irls import predict
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
-from fastew._models.model_frame import ModelFrame
+from fastew._models.model_frame import ModelFrame, population_cells_of
 from fastew._models.regression import Prediction, Regression, RegressionFit
 from fastew._models.response import CellResponse
 from fastew._models.variance_components import VarianceComponents
-from fastew._steps.base import AppliedStep
+from fastew._steps.base import AppliedStep, Hat
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
-from fastew._steps.tangent import Block, Link, Tangent, Tape
+from fastew._steps.tangent import Block, Estimated, Link, Tangent, Tape
+from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
 
@@ -36,6 +38,7 @@ class EquivalentModel:
     rows: int
     logistic: bool
     components: VarianceComponents
+    estimates_sd: bool = False
 
     def gather(self, by_cell: Floats) -> Floats:
         return sum_by(self.cell_of, by_cell, self.frame.sample.length)
@@ -185,14 +188,55 @@ class EquivalentFit:
             slopes = prediction.shares * prediction.variance * (1 - 2 * prediction.mean)
             link = Link(coefficients, prediction.population, slopes)
         equation = -(fit.variance * prediction.factors)[at] * information
-        solved = tape.fit(self.matrix, fit.information.solve, equation, link)
+        # A reference survey's size only scales α, which the rescaling undoes.
+        gradient, size_of_reference = self.estimated(self._gradient_loading), self.estimated(_ones)
+        solved = tape.fit(self.matrix, fit.information.solve, equation, link, gradient)
         multipliers = model.multipliers(prediction)
         new, new_change = old * multipliers, multipliers * change + old * solved.change
         total = stable_dot(size, old) if model.frame.size is None else model.frame.size
         total_change = weight_change(tape, old, change) if model.frame.size is None else Tangent()
         return rescaled_change(
-            tape, new, new_change, total / stable_dot(size, new), total, total_change
+            tape,
+            new,
+            new_change,
+            total / stable_dot(size, new),
+            total,
+            total_change,
+            None,
+            size_of_reference,
         )
+
+    def estimated(
+        self, loading: Callable[[CountTable], ModelMatrix], by: Sequence[str] = ()
+    ) -> Estimated | None:
+        """None unless the population is a reference survey."""
+        if not isinstance(self.population, PopulationTable) or not self.population.is_estimated:
+            return None
+        names = [*self.formula.categoricals, *self.formula.numbers, *by]
+        return Estimated(self.population, names, loading)
+
+    def predicted(self, counts: CountTable) -> tuple[ModelMatrix, Floats, Floats]:
+        """The model matrix of some population cells, and their p and v."""
+        frame = self.model.frame
+        matrix = frame.terms.matrix(
+            population_cells_of(counts, self.formula, frame.sample.categoricals)[0]
+        )
+        return matrix, *predict(matrix, self.coefficients, self.model.logistic)
+
+    def _gradient_loading(self, counts: CountTable) -> ModelMatrix:
+        matrix, _, variance = self.predicted(counts)
+        return ModelMatrix(
+            matrix.columns, matrix.width, matrix.nonzeros * variance / counts.sizes.sum()
+        )
+
+    def hat(self) -> Hat:
+        fit, model = self.regression.fit, self.model
+        weights = model.unit_weights(self.cells.sums, self.incoming) * fit.variance[model.cell_of]
+        return Hat(self.matrix, weights, fit.information.solve)
+
+
+def _ones(counts: CountTable) -> ModelMatrix:
+    return ModelMatrix.indicators(np.zeros(len(counts.sizes), np.uint32), 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -204,29 +248,3 @@ class AppliedModel(AppliedStep):
 
 def latest_model(applied: Sequence[AppliedStep]) -> AppliedModel | None:
     return next((each for each in reversed(applied) if isinstance(each, AppliedModel)), None)
-
-
-def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
-    """Name the levels, or else the cells, in which everyone answered alike."""
-    separated = fitted.fit.separated
-    if not separated.any():
-        return []
-    terms, pattern = model.frame.terms, model.frame.matrix.pattern()
-    inside, outside = (pattern.totals(members.astype(float)) for members in (separated, ~separated))
-    ones = pattern.totals((separated & (fitted.fit.mean > 0.5)).astype(float))
-    alike = (ones == 0) | (ones == inside)
-    names, unexplained = [], separated.copy()
-    for column in np.flatnonzero((inside > 0) & (outside == 0) & alike & ~terms.pooled):
-        members = pattern.columns[terms.block_of[column]] == column
-        if column and (members & unexplained).any():
-            names.append(terms.names[column])
-            unexplained &= ~members
-    if unexplained.any():
-        variables = list(model.frame.sample.categoricals.values())
-        levels = quoted((level_of(variables, cell) for cell in np.flatnonzero(unexplained)), 3)
-        names.append(f"{pluralise(unexplained.sum(), 'cell')} ({levels})")
-    return [
-        f"Separation: everyone gave the same response in {listing(names, 20)}, so those "
-        "coefficients are infinite. The weights are their finite limit, but the standard errors "
-        "see no variation there. Pool the term, as in (1 | state), or merge these levels."
-    ]

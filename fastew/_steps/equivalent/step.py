@@ -9,7 +9,7 @@ from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats, StandardDeviations
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._kernels.arrays import stable_dot
-from fastew._models.formula import Formula
+from fastew._models.formula import Formula, Term
 from fastew._models.model_columns import require_categorical
 from fastew._models.model_frame import from_margins, from_population, numbers_from_sample
 from fastew._models.regression import Prediction
@@ -20,13 +20,13 @@ from fastew._models.variance_components import (
     given_components,
 )
 from fastew._steps.base import AppliedStep, Bias, Context, Step, require_positive
-from fastew._steps.equivalent.model import (
-    AppliedModel,
-    EquivalentFit,
-    EquivalentModel,
+from fastew._steps.equivalent.cautions import (
+    idle_term_warnings,
     separation_warnings,
+    warn_of_fractions,
 )
-from fastew._steps.rescale import rescaled
+from fastew._steps.equivalent.model import AppliedModel, EquivalentFit, EquivalentModel
+from fastew._steps.rescale import rescaled, small_total_notice
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
@@ -55,7 +55,12 @@ class EquivalentStep(Step):
             raise InputError(
                 f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
             )
+        if formula.terms[:1] != (Term(()),):
+            raise InputError(
+                f"Weighting models keep their intercept. Remove '- 1' or '0' from {formula.text!r}."
+            )
         if isinstance(population, PopulationTable):
+            warn_of_fractions(formula, population.counts([*formula.categoricals, *formula.numbers]))
             sample_numbers = numbers_from_sample(formula, population)
         elif logistic or formula.numbers:
             raise InputError(
@@ -70,6 +75,7 @@ class EquivalentStep(Step):
             *(response.keys if response else ()),
         ]
         self.values = response.values if response else ()
+        self.uses_reference = isinstance(population, PopulationTable) and population.is_estimated
         self.handles_pinned = not self.values
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
@@ -101,11 +107,17 @@ class EquivalentStep(Step):
             forward,
             weigh(cells.sums, previous.factors, prediction),
             fitted.differentiate,
-            warnings=[*known, *separation_warnings(model, prediction.fitted)],
+            warnings=[
+                *known,
+                *separation_warnings(model, prediction.fitted),
+                *idle_term_warnings(model, prediction.fitted.regression),
+                *small_total_notice(frame.size, model.rows),
+            ],
             matches=matcher.matches,
             target_levels=matcher.target_levels,
             margins=frame.margins,
             fit=fitted,
+            hat=fitted.hat,
             bias=_bias(fitted) if self.logistic else None,
         )
 
@@ -143,7 +155,7 @@ class EquivalentStep(Step):
                 frame.terms,
                 model.squares(cells, previous.factors),
             )
-            model = replace(model, components=found)
+            model = replace(model, components=found, estimates_sd=self.components is None)
         return model, matcher
 
 

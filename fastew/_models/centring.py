@@ -1,0 +1,37 @@
+"""Fit numbers about their middles, where that is the same model, so that no digits are lost."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fastew._base.typing import Floats
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._models.model_columns import ModelColumns
+
+
+def centring(
+    terms: ModelColumns, pattern: ModelMatrix, middles: Mapping[str, float]
+) -> tuple[dict[str, float], Floats]:
+    """What to subtract from each number, and the map from that fit's coefficients to the usual."""
+    gram, to_origin = pattern.gram(np.ones(pattern.columns.shape[1])), np.eye(terms.width)
+    numbers = [frozenset(terms.blocks[at].term.numbers) for at in terms.block_of]
+    origins = dict.fromkeys(middles, 0.0)
+    for name, middle in middles.items():
+        if (lowered := _without(name, numbers, gram)) is not None:
+            origins[name], to_origin = middle, to_origin - middle * lowered @ to_origin
+    return origins, to_origin
+
+
+def _without(name: str, numbers: list[frozenset[str]], gram: Floats) -> Floats | None:
+    """Each column that has the number, written without it in terms of other columns, if it can be."""
+    lowered = np.zeros(gram.shape)
+    for group in {each for each in numbers if name in each}:
+        lower = Cholesky(gram, np.flatnonzero([each == group - {name} for each in numbers]))
+        for column in np.flatnonzero([each == group for each in numbers]):
+            # Between patterns of 0 and 1, an exact map has whole numbers.
+            weights = lower.solve(np.ascontiguousarray(gram[column])).round()
+            if gram[column, column] - 2 * weights @ gram[column] + weights @ gram @ weights > 0.5:
+                return None
+            lowered[:, column] = weights
+    return lowered
