@@ -20,8 +20,8 @@ class Derivative:
     other.
     """
 
-    def __init__(self, chain: Chain) -> None:
-        self.tape, self.factors = Tape(chain.cells), Tangent()
+    def __init__(self, chain: Chain, phase: object = None) -> None:
+        self.tape, self.factors = Tape(chain.cells, phase), Tangent()
         for step in chain.applied:
             self.factors = step.differentiate(self.factors, self.tape)
         self.blocks = self.tape.blocks

@@ -23,6 +23,7 @@ from fastew._variance.statistic import Statistic
 
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
 _FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
+_OVERHEAD = 2_000  # of a call, in rows
 _LARGEST_TABLE, _MOST_PARAMETERS = 60_000_000, 2_000
 
 
@@ -43,7 +44,7 @@ class Linearisation:
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """For some pairs of the rows of the statistic's gradient."""
-        rows = self._rows_for_all(statistic, len(np.unique(left)))
+        rows = self._rows_for_all(statistic, len(np.unique(left)), len(left))
         if rows is None:
             return self._one_by_one(statistic, left, right)
         found, is_doubtful = self._shared().covariances(replace(statistic, rows=rows), left, right)
@@ -51,10 +52,11 @@ class Linearisation:
             found[again] = self._one_by_one(statistic, left[again], right[again])
         return found
 
-    def _rows_for_all(self, statistic: Statistic, estimates: int) -> Rows | None:
+    def _rows_for_all(self, statistic: Statistic, estimates: int, pairs: int) -> Rows | None:
         """The rows for one pass that serves all estimates, unless a pass for each is the cheaper."""
         rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
         one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
+        one_by_one += pairs * (len(rows) + _OVERHEAD)
         tallest = max(estimates, len(self.stages[0].stratum_of_unit))
         is_few = estimates <= _FEW_ESTIMATES or (
             one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
@@ -92,7 +94,7 @@ class Linearisation:
             for stage in self.stages:
                 if stage.member is None:
                     found[batch] += [
-                        rows.centred_products(forms[left[p]], forms[right[p]], stage) for p in batch
+                        rows.covariance(forms[left[p]], forms[right[p]], stage) for p in batch
                     ]
                 else:
                     deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))

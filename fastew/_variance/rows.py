@@ -66,7 +66,18 @@ class Rows(ABC):
 
     @abstractmethod
     def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
-        """The covariance of two totals, at a stage that samples records."""
+        """Σ multiplier × u u′, with each about the centre of its stratum."""
+
+    def covariance(self, left: Floats, right: Floats, stage: Stage) -> float:
+        """Of two totals, at a stage that samples records."""
+        if stage.response is None:
+            return self.centred_products(left, right, stage)
+        multipliers = stage.multipliers[self.unit] * stage.response[self.cell]
+        return stable_dot(multipliers, self.products(left, right))
+
+    @abstractmethod
+    def as_records(self) -> "RecordRows":
+        """A row for each record, in the same slots."""
 
     @abstractmethod
     def replicated(self, base: Floats) -> tuple[Floats, Floats]:
@@ -146,6 +157,9 @@ class RecordRows(Rows):
     records: Records
     slot: Array
     values: Sequence[Floats]  # v, after its leading 1
+    # For leverage: what multiplies each influence, and what further multiplies its direct part.
+    inflation: Floats | None = None
+    direct_inflation: Floats | None = None
 
     def __post_init__(self) -> None:
         self.chain, self.cell, self.unit, self.count = (
@@ -159,11 +173,16 @@ class RecordRows(Rows):
         self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
     ) -> Floats:
         out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
+        if self.direct_inflation is not None:
+            out *= self.direct_inflation
         for row, scale in (by_sums or {}).items():
             _add_looked_up(
                 self.cell, scale * np.ones(len(self.chain.cells)), self.records.carrier(row), out
             )
-        return out
+        return out if self.inflation is None else out * self.inflation
+
+    def as_records(self) -> "RecordRows":
+        return self
 
     def per_factor(self, direct: Floats) -> Floats:
         return self._linear(direct, self.records.base)
@@ -226,6 +245,7 @@ class FineRows(Rows):
             unit,
             records,
         )
+        self._by_unit: Rows | None = None
         self.cell, self.count = cells.within(chain.cells), cells.rows
         self.factors, self._width = self._spread(chain.last.factors), len(cells.values) + 1
 
@@ -295,6 +315,11 @@ class FineRows(Rows):
     def with_units(self, design: SampleDesign) -> Rows:
         if self.unit is not None:
             return self
+        if self._by_unit is None:
+            self._by_unit = self._split_by_unit(design)
+        return self._by_unit
+
+    def _split_by_unit(self, design: SampleDesign) -> Rows:
         if self._records and not compresses(self._records.source, len(self) * len(design.units)):
             return self.as_records()
         cells = self.chain.source.collapse(
@@ -310,7 +335,10 @@ class FineRows(Rows):
 
     def replicated(self, base: Floats) -> tuple[Floats, Floats]:
         assert self._records
-        fine = self._records.source.sums_under(self.cells, base)
+        return self.replicated_from(self._records.source.sums_under(self.cells, base))
+
+    def replicated_from(self, fine: Floats) -> tuple[Floats, Floats]:
+        """As `replicated`, given the rows' own sums under the other weights."""
         sums = np.array([self.by_cell(row) for row in fine[: len(self.chain.cells.sums)]])
         factors = self._spread(self.chain.recompute(sums))
         return sums, np.array([sum_by(self.slot, factors * row, self.slots) for row in fine])

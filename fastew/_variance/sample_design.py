@@ -1,7 +1,6 @@
 """The sample design: the stratum of each record, and its cluster at each stage."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, get_args
 
@@ -28,6 +27,22 @@ class _Level(NamedTuple):
     stratum: Array
     names: Sequence[CellVariable]  # of the strata
     fpc: Floats  # of each stratum, and 0 if there is none
+    is_implied: bool = False
+
+    @property
+    def stratum_of_unit(self) -> Array:
+        return self.stratum if self.member is None else self.stratum[self.member]
+
+    def counts(self, rows: Array) -> Array:
+        """Of sampled units in each stratum, given the records of each design unit."""
+        units = rows if self.member is None else np.ones(len(self.stratum))
+        return sum_by(self.stratum, units, len(self.fpc)).astype(np.int64)
+
+    def fractions(self, sampled: Array, everyone: Array) -> Floats:
+        counts = self.counts(sampled)
+        if self.fpc.max() > 1:
+            return counts / self.fpc
+        return self.fpc * counts / self.counts(everyone)
 
 
 class SampleDesign:
@@ -57,6 +72,30 @@ class SampleDesign:
             if self.columns
             else [_Level(None, np.zeros(1, np.intp), (), np.zeros(1))]
         )
+        if fpc:
+            self._use_fractions()
+
+    def _use_fractions(self) -> None:
+        """They give the weights if there are none, and show which clusters were certain."""
+        rows, last = self.units.rows, self._levels[-1]
+        by_stage = [level.fractions(rows, rows)[level.stratum_of_unit] for level in self._levels]
+        chance = np.prod(by_stage[: len(self.fpc)], axis=0)
+        if self.source.weights is None:
+            if (chance < 1).any():
+                self.source.implied_weights = self.units, 1 / chance
+        elif (
+            last.member is not None
+            and (is_certain := np.prod(by_stage, axis=0) > 1 - _CERTAIN).any()
+        ):
+            # Weights above 1 in a certain cluster mean that its records were sampled.
+            cells = self.source.collapse(self.keys)
+            uneven = (cells.max_base_weight != 1) & (cells.max_base_weight > 0)
+            unit = cells.within(self.units)
+            subsampled = sum_by(last.member[unit], uneven & is_certain[unit], len(last.stratum)) > 0
+            if subsampled.any():
+                self._levels.append(
+                    _Level(None, last.member, (), (~subsampled).astype(float), True)
+                )
 
     @property
     def columns(self) -> list[str]:
@@ -77,43 +116,25 @@ class SampleDesign:
         return self._levels[-1].member is None
 
     def stages(self, sampled: Array, everyone: Array) -> list[Stage]:
-        """Given each unit's records, and those not dropped. Those leave the design, but their
-        clusters stay.
-        """
+        """Given each unit's records that are not dropped, and all of them."""
         stages, above = [], np.ones(len(sampled))
         for depth, level in enumerate(self._levels):
-            counts, drawn = (self._counts(level, rows) for rows in (sampled, everyone))
-            fraction = counts / level.fpc if level.fpc.max() > 1 else level.fpc * counts / drawn
-            stratum = level.stratum if level.member is None else level.stratum[level.member]
+            # Dropped records leave the design, but their clusters stay.
+            counts, fraction = level.counts(sampled), level.fractions(sampled, everyone)
             reach = np.zeros(len(counts))
-            reach[stratum] = above
+            reach[level.stratum_of_unit] = above
             lonely = (counts == 1) & (fraction < 1 - _CERTAIN) & (reach > 0)
-            self._require_company(level, depth, counts, lonely)
             correction = reach * (1 - fraction) * (~lonely | (self.lonely == "adjust"))
+            if not level.is_implied:
+                self._require_company(level, depth, counts, lonely)
+            if self.lonely == "average" and not level.is_implied:
+                correction *= (counts > 0).sum() / ((counts > 0) & ~lonely).sum()
+            above = above * fraction[level.stratum_of_unit]
+            borrows = lonely & (self.lonely == "adjust")
             stages.append(
-                Stage(
-                    level.member,
-                    level.stratum,
-                    counts,
-                    correction,
-                    lonely & (self.lonely == "adjust"),
-                    lonely,
-                )
+                Stage(level.member, level.stratum, counts, correction, borrows, lonely, above)
             )
-            if self.lonely == "average":
-                stages[-1] = replace(
-                    stages[-1],
-                    correction=correction * (counts > 0).sum() / ((counts > 0) & ~lonely).sum(),
-                )
-            above = above * fraction[stratum]
         return stages
-
-    def _counts(self, level: _Level, rows: Array) -> Array:
-        return sum_by(
-            level.stratum,
-            rows if level.member is None else np.ones(len(level.stratum)),
-            len(level.fpc),
-        ).astype(np.int64)
 
     def _require_company(self, level: _Level, depth: int, counts: Array, lonely: Mask) -> None:
         nothing_to_borrow = counts.sum() == 1 or (counts.max() == 1 and self.lonely != "adjust")
@@ -149,7 +170,7 @@ class SampleDesign:
                 self._refuse_fpc(
                     depth,
                     names,
-                    np.flatnonzero(fpc < self._counts(level, self.units.rows)),
+                    np.flatnonzero(fpc < level.counts(self.units.rows)),
                     "is below the number of sampled units"
                     if depth
                     else "is below the number of sampled PSUs",

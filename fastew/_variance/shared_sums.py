@@ -13,6 +13,7 @@ import numpy as np
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stable_product
+from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums, row_products, table_totals, times_table
 from fastew._steps.tangent import Block
@@ -37,6 +38,8 @@ class SharedSums:
         of_records = [stage.multipliers[stage.stratum] for stage in stages if stage.member is None]
         self._by_record = np.sum(of_records, axis=0) if of_records else None
 
+        self._by_cell = stages[0].response
+
         forms = {
             block: _equation(rows, block) for block in derivative.blocks if block.equation.by_sums
         }
@@ -54,13 +57,18 @@ class SharedSums:
             )
         self._covariance = stable_product(by_unit.T, self._with_unit)
         if self._by_record is not None:
-            multipliers = self._by_record.take(rows.unit)
+            multipliers = self._record_multipliers(rows)
             for first, second in itertools.combinations_with_replacement(forms, 2):
                 weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
                 products = cross(first.matrix, second.matrix, weights)
                 self._covariance[places[first], places[second]] += products
                 if first is not second:
                     self._covariance[places[second], places[first]] += products.T
+
+    def _record_multipliers(self, rows: Rows) -> Floats:
+        assert self._by_record is not None and rows.unit is not None
+        found = gather(self._by_record, rows.unit) if self._units > 1 else self._by_record[0]
+        return found if self._by_cell is None else found * gather(self._by_cell, rows.cell)
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> tuple[Floats, Mask]:
         """Also says which have lost too many digits."""
@@ -122,7 +130,7 @@ class SharedSums:
             (_regrouped(by_unit, members, width), weights) for members, weights in self._squares
         ]
         if self._by_record is not None:
-            multipliers = self._by_record.take(rows.unit) if self._units > 1 else self._by_record[0]
+            multipliers = self._record_multipliers(rows)
             with_chain += with_blocks(
                 (block, multipliers * rows.products(form, _equation(rows, block)))
                 for block in derivative.blocks

@@ -33,6 +33,16 @@ class Stage:
     correction: Floats  # 1 - the sampling fraction, times the fractions of the stages above
     borrows_centre: Mask
     is_lonely: Mask
+    reached: Floats  # each design unit's chance of being sampled so far, or 0 without an fpc
+    # In a phase of response, each record counts on its own, times this entry for its cell.
+    response: Floats | None = None
+
+    def phase_of_response(self, by_cell: Floats) -> "Stage":
+        """The part of the response variance that the fpc of the stages so far has removed."""
+        units, never = np.arange(len(self.reached)), np.zeros(len(self.reached), bool)
+        return Stage(
+            None, units, np.ones(len(units), int), self.reached, never, never, self.reached, by_cell
+        )
 
     @cached_property
     def multipliers(self) -> Floats:
@@ -57,6 +67,8 @@ class Stage:
 
     def as_squares(self) -> list[Squares]:
         """The same variance with no centring, except for the squares of any sampled records."""
+        if self.response is not None:
+            return []
         stratum, multipliers = self.stratum_of_unit, self.multipliers
         of_strata = -multipliers * ~self.borrows_centre / np.maximum(self.counts, 1)
         found = [Squares(ModelMatrix.indicators(stratum, len(self.counts)), of_strata)]

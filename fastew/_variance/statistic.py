@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats
+from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._variance.rows import Rows
+from fastew._steps.base import Hat
+from fastew._variance.rows import Records, Rows
+from fastew._variance.weighted_cells import Domains, WeightedCells
 
 
 class Replicate(NamedTuple):
@@ -43,6 +46,19 @@ class Scores:
         return self.gradient.times(self.totals.totals(by_slot))
 
 
+class Membership(NamedTuple):
+    """The domains of a table, and the domain of each estimate."""
+
+    cells: WeightedCells
+    domains: Domains
+    of_estimate: Array
+
+    def shares(self, records: Records) -> Hat:
+        """The fit of a mean in each domain."""
+        domain = gather(self.domains.of.astype(np.uint32), self.cells.rows.as_records().slot)
+        return Hat(ModelMatrix.indicators(domain, self.domains.count), records.weights)
+
+
 @dataclass(frozen=True, eq=False)
 class Statistic:
     """It depends on weighted totals through `scores`, or else on a model's coefficients alone."""
@@ -53,3 +69,5 @@ class Statistic:
     scores: Scores | None = None
     model: tuple[object, Floats] | None = None  # the fit, and each estimate's slopes in β
     transform: Floats | None = None  # from the rows of the gradient to the estimates
+    membership: Membership | None = None
+    hat: Callable[[Records], Hat] | None = None  # its own fit, with a row for each record

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted, warn
-from fastew._base.typing import Array, Floats, Mask
+from fastew._base.typing import Array, Floats, Mask, Selector
 from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
+from fastew._columns.selectors import selected
 from fastew._steps.chain import Chain
 from fastew._variance.rows import FineRows, RecordRows, Records, Rows
 from fastew._variance.sample_design import SampleDesign
@@ -43,6 +44,7 @@ class WeightedCells:
     def __init__(self, table: Cells, rows: Rows) -> None:
         self.table, self.rows, self.chain = table, rows, rows.chain
         self.totals, self.has_weight = table.sums, table.rows > 0
+        self.in_subset = np.ones(len(table), bool)
 
     @classmethod
     def of_fine_cells(
@@ -90,6 +92,19 @@ class WeightedCells:
             RecordRows(records, source.cell_of_records(table), list(map(source.centred, values))),
         )
 
+    def restrict(self, subset: Sequence[tuple[str, Selector]]) -> "WeightedCells":
+        """Leave the slots outside a subpopulation out of every domain."""
+        for name, selector in subset:
+            variable = self.table[name]
+            self.in_subset &= variable.map_levels(selected(variable, selector), False)
+            self.has_weight &= self.in_subset
+            if not self.has_weight.any():
+                raise InputError(
+                    f"No weighted row of the subset has {selector!r} in {name!r}, whose values are "
+                    f"{quoted(variable.labels.tolist())}. Choose another."
+                )
+        return self
+
     def variable(self, name: str) -> CellVariable:
         """A column's levels among the weighted rows."""
         known = self.chain.target_levels.get(name)
@@ -107,7 +122,7 @@ class WeightedCells:
         variables = [self.variable(name) for name in by]
         inside = self.has_weight.copy()
         for variable in variables:
-            if rows := self.table.rows[variable.codes < 0].sum():
+            if rows := self.table.rows[(variable.codes < 0) & self.has_weight].sum():
                 warn(f"{variable.name!r} is missing in {pluralise(rows)}, which are in no domain.")
             inside &= variable.codes >= 0
         if not inside.any():

@@ -1,27 +1,35 @@
 """What a statistic needs from a survey: its tables, and a way to get their variances."""
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fastew._base.typing import Array, Floats
+from fastew._base.errors import warn
+from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import SparseSums
+from fastew._kernels.gather import gather
 from fastew._sources.in_memory import MemorySource
+from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
 from fastew._variance.derivative import Derivative
+from fastew._variance.domain_units import DomainUnits
+from fastew._variance.file_replicates import FileReplication, ReplicateColumns
+from fastew._variance.leverage import inflation, leverages, lone_respondent_warnings
 from fastew._variance.linearisation import Linearisation
-from fastew._variance.replication import ReplicateScheme, Replication
+from fastew._variance.reference import ReferenceVariance
+from fastew._variance.replication import Replication
+from fastew._variance.resampling import DrawnReplication, ReplicateScheme
 from fastew._variance.rows import Records, Rows, compresses
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
-from fastew._variance.statistic import Statistic
-from fastew._variance.weighted_cells import Domains, WeightedCells
+from fastew._variance.statistic import Membership, Statistic
+from fastew._variance.weighted_cells import WeightedCells
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,13 @@ class WeightedDesign:
 
     chain: Chain
     design: SampleDesign
-    scheme: ReplicateScheme | None = None
+    scheme: ReplicateScheme | ReplicateColumns | None = None
+    small_sample: bool = False
+    subset: Sequence[tuple[str, Selector]] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out what was worked out."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def records(self) -> Records | None:
@@ -52,6 +66,7 @@ class WeightedDesign:
         """The table of these numeric columns by those labels."""
         source, values = self.chain.source, list(dict.fromkeys(values))
         keys = [GroupingKey(label) if isinstance(label, str | int) else label for label in labels]
+        keys += [GroupingKey(name) for name, _ in self.subset]
         source.load([*(key.column for key in keys if key.kind == "label"), *values])
         for value in values:
             source.require_finite(value)
@@ -60,8 +75,10 @@ class WeightedDesign:
         ]
         keys = list(dict.fromkeys(keys))
         if self.records and (by_record or self._prefers_records(self.records.source, keys, values)):
-            return WeightedCells.of_records(self.records, keys, values)
-        return WeightedCells.of_fine_cells(self.chain, self.design, keys, values, self.records)
+            return WeightedCells.of_records(self.records, keys, values).restrict(self.subset)
+        return WeightedCells.of_fine_cells(
+            self.chain, self.design, keys, values, self.records
+        ).restrict(self.subset)
 
     def _prefers_records(
         self, source: MemorySource, keys: Sequence[GroupingKey], values: Sequence[str]
@@ -82,7 +99,7 @@ class WeightedDesign:
 
     @cached_property
     def plain_rows(self) -> Rows:
-        return self.cells_by().rows
+        return (replace(self, subset=()) if self.subset else self).cells_by().rows
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -100,33 +117,125 @@ class WeightedDesign:
         return Derivative(self.chain)
 
     @cached_property
-    def linearisation(self) -> Linearisation:
-        return Linearisation(self.derivative, self.design, self.stages, lambda: self.plain_rows)
+    def corrected(self) -> "WeightedDesign":
+        return replace(self, small_sample=True)
 
     @cached_property
-    def replication(self) -> Replication:
-        assert self.scheme and self.records
-        return Replication(self.records, self.stages[0], self.scheme)
+    def replication(self) -> Replication | None:
+        if isinstance(self.scheme, ReplicateColumns):
+            return FileReplication(self.chain, self.scheme)
+        if self.scheme is None:
+            return None
+        assert self.records
+        return DrawnReplication(self.records, self.stages[0], self.scheme)
+
+    def replication_to_export(self) -> Replication:
+        assert self.replication
+        if self.linearisations or self.reference_variance:
+            warn(
+                "These replicates cover the first stage of sampling. They leave out the variance "
+                "of later stages, of response under an fpc, or of a reference survey, which "
+                "fastew's own standard errors include."
+            )
+        return self.replication
+
+    @cached_property
+    def linearisations(self) -> list[Linearisation]:
+        """One for the stages that no replicates cover, and one for each phase of response."""
+        if isinstance(self.scheme, ReplicateColumns):
+            return []
+        chain, last = self.chain, self.stages[-1]
+        stages = [s for s in self.stages[1:] if s.correction.any()] if self.scheme else self.stages
+        parts = [(self.derivative, stages)] if stages else []
+        if last.reached.any():
+            for phase, silence in (step.response for step in chain.applied if step.response):
+                parts.append((Derivative(chain, phase), [last.phase_of_response(silence)]))
+            if chain.reasons and last.member is not None:  # else the fraction has allowed for them
+                dropped = 1 - chain.sampled_rows / chain.cells.rows.sum()
+                parts.append((self.derivative, [last.phase_of_response(dropped * ~chain.dropped)]))
+        return [
+            Linearisation(derivative, self.design, each, lambda: self.inflated(self.plain_rows))
+            for derivative, each in parts
+        ]
+
+    @cached_property
+    def reference_variance(self) -> ReferenceVariance | None:
+        uses_one = any(step.uses_reference for step in self.chain.steps)
+        return ReferenceVariance(self.derivative) if uses_one else None
+
+    @cached_property
+    def _psu(self) -> Array | None:
+        """Of each record, where clusters were sampled."""
+        assert self.records
+        member = self.stages[0].member
+        return None if member is None else gather(member.astype(np.uint32), self.records.unit)
+
+    @cached_property
+    def _chain_inflation(self) -> Floats:
+        assert self.records
+        cell, base = self.records.cell, self.records.source.base_weights()
+        hats = (step.hat() for step in self.chain.applied if step.hat)
+        found = (leverages(hat, cell, base, self._psu) for hat in hats)
+        return inflation(found, len(cell), int(self.stages[0].counts.sum()))
+
+    def inflated(self, rows: Rows, hat: Callable[[Records], Hat] | None = None) -> Rows:
+        """The rows whose influences are corrected for leverage, if that was asked for."""
+        if not self.small_sample:
+            return rows
+        assert self.records
+        rows = copy.copy(rows.as_records())
+        rows.records, rows.inflation = self.records, self._chain_inflation
+        if hat:
+            own = leverages(hat(self.records), None, np.ones(len(rows)), self._psu)
+            own = inflation([own], len(rows), int(self.stages[0].counts.sum()))
+            rows.direct_inflation = np.maximum(own / rows.inflation, 1.0)
+        return rows
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Of some pairs of the estimates. Those of an estimate that is missing are NaN."""
-        if self.scheme:
-            return self.replication.covariances(statistic, left, right)
         found, is_known = np.full(len(left), np.nan), np.isfinite(statistic.estimates)
         known = np.flatnonzero(is_known[left] & is_known[right])
-        linearisation = self.linearisation
         if statistic.transform is not None:
             first, second = np.tril_indices(len(is_known))
             matrix = np.zeros(statistic.transform.shape)
-            matrix[first, second] = matrix[second, first] = linearisation.covariances(
+            matrix[first, second] = matrix[second, first] = self._linearised(
                 statistic, first, second
             )
-            found[known] = stable_product(
+            matrix = stable_product(
                 stable_product(statistic.transform, matrix), statistic.transform.T
-            )[left[known], right[known]]
+            )
+            found[known] = matrix[left[known], right[known]]
         elif known.size:
-            found[known] = linearisation.covariances(statistic, left[known], right[known])
+            found[known] = self._linearised(statistic, left[known], right[known])
+        if self.replication:
+            found += self.replication.covariances(statistic, left, right)
+        if (scales := self._lonely_scales(statistic)) is not None:
+            found *= np.sqrt(scales[left] * scales[right])
         return found
+
+    def _linearised(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        found = np.zeros(len(left))
+        for part in self.linearisations:
+            rows = self.inflated(statistic.rows, statistic.hat)
+            if part.stages[0].response is not None:
+                rows = rows.with_units(self.design)
+            found += part.covariances(replace(statistic, rows=rows), left, right)
+        if self.reference_variance:
+            found += self.reference_variance.covariances(statistic, left, right)
+        return found
+
+    def _lonely_scales(self, statistic: Statistic) -> Floats | None:
+        """Under "average", only a domain's own strata stand in for its own lonely ones, as in R.
+
+        After a step, every stratum has a part in every domain.
+        """
+        if self.design.lonely != "average" or self.chain.steps or not statistic.membership:
+            return None
+        stage, units = self.stages[0], self.units_of(statistic.membership)
+        with_company = units.strata(~stage.is_lonely)
+        own = units.strata() / np.where(with_company > 0, with_company, np.nan)
+        overall = (stage.counts > 0).sum() / ((stage.counts > 0) & ~stage.is_lonely).sum()
+        return (own / overall)[statistic.membership.of_estimate] if len(self.stages) == 1 else None
 
     def covariance_matrix(self, statistic: Statistic) -> Floats:
         left, right = np.tril_indices(len(statistic.estimates))
@@ -138,28 +247,52 @@ class WeightedDesign:
         everyone = np.arange(len(statistic.estimates))
         return np.sqrt(np.maximum(self.covariances(statistic, everyone, everyone), 0.0))
 
-    def psus_and_strata(self, rows: Rows, domains: Domains) -> tuple[Array, Array]:
-        """How many of each have a weighted record in each domain."""
-        rows, stage = rows.with_units(self.design), self.stages[0]
-        assert rows.unit is not None
-        members = ModelMatrix.indicators(domains.of.take(rows.slot), domains.count)
-        counts = rows.count * self.chain.last.has_weight.take(rows.cell)
-        by_unit = SparseSums.of(
-            members, rows.unit, len(stage.stratum_of_unit), counts.astype(float)
+    @property
+    def has_variance(self) -> bool:
+        """False for a census."""
+        if isinstance(self.scheme, ReplicateColumns) or self.reference_variance:
+            return True
+        responses = [part for part in self.linearisations if part.stages[0].response is not None]
+        return bool(responses) or any(stage.correction.any() for stage in self.stages)
+
+    @property
+    def most_freedom(self) -> float:
+        """The degrees of freedom of the whole sample."""
+        if isinstance(self.scheme, ReplicateColumns):
+            return self.scheme.freedom
+        counts = self.sampling_stage.counts
+        return float(max(counts.sum() - len(counts), (counts.sum() - 1) / 2))
+
+    @cached_property
+    def ess(self) -> float:
+        return self.chain.weights().ess
+
+    @cached_property
+    def sizes(self) -> tuple[int, float]:
+        """The rows and the effective sample size, of the subset if there is one."""
+        if not self.subset:
+            return self.chain.weighted_rows, self.ess
+        cells = self.cells_by()
+        (rows,), (ess,) = cells.sizes(cells.domains(()))
+        return int(rows), float(ess)
+
+    @cached_property
+    def parameters(self) -> int:
+        """About how many the widest step has fitted."""
+        return max(
+            sum(len(m.counts.sizes) - 1 for m in step.margins) for step in self.chain.applied
         )
 
-        def distinct(index: Array) -> Array:
-            found = SparseSums.of(
-                ModelMatrix.indicators(by_unit.rows, domains.count),
-                index[by_unit.columns],
-                index.max() + 1,
-                by_unit.values,
-            )
-            return np.bincount(found.rows, minlength=domains.count)
+    @cached_property
+    def cautions(self) -> list[str]:
+        """What holds for every standard error."""
+        return lone_respondent_warnings(self.chain, self.ess)
 
-        psus = (
-            sum_by(by_unit.rows, by_unit.values, domains.count)
-            if stage.member is None
-            else distinct(stage.member)
-        )
-        return psus, distinct(stage.stratum_of_unit)
+    def units_of(self, membership: Membership) -> DomainUnits:
+        rows = membership.cells.rows.with_units(self.design)
+        return DomainUnits(rows, membership.domains, self.sampling_stage)
+
+    @property
+    def sampling_stage(self) -> Stage:
+        """The first stage, unless all its units were taken."""
+        return next((stage for stage in self.stages if stage.correction.any()), self.stages[0])
