@@ -77,8 +77,8 @@ class Model:
         Args:
             by: Columns of the population. They need not be in the formula.
             confidence: The level of the interval.
-            variance: `"matrix"` or `"model"`. The default is `"model"` for the domains of a
-                model with pooled terms, where it covers the error of shrinkage, else `"matrix"`.
+            variance: `"design"` or `"model"`. The default is `"model"` for the domains of a
+                model with pooled terms, where it covers the error of shrinkage, else `"design"`.
             interval: `"wald"`, or `"logit"` to stay inside [0, 1]. The default is `"logit"` for
                 a logistic model's model-based variance.
 

@@ -1,11 +1,14 @@
 """The population that a survey is weighted to."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from fastew._sources.opening import TableLike
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsInput
+from fastew._variance.reference import ReferenceTable
+from fastew._variance.weighted_design import WeightedDesign
 
 
 class Population:
@@ -38,9 +41,19 @@ class Population:
         return f"<fastew.Population with columns {self._table.source.names}>"
 
 
-TargetsLike = Population | Mapping[Any, Mapping[Any, Any]] | TableLike
+class Reference:
+    """What lets a `Survey` stand in for a population."""
+
+    @cached_property
+    def _weighted(self) -> WeightedDesign:
+        raise NotImplementedError
+
+
+TargetsLike = Population | Reference | Mapping[Any, Mapping[Any, Any]] | TableLike
 
 
 def unwrapped(targets: TargetsLike) -> TargetsInput:
     """Targets as the lower layers take them."""
+    if isinstance(targets, Reference):
+        return ReferenceTable(targets._weighted)
     return targets._table if isinstance(targets, Population) else targets

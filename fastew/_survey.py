@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import pandas as pd
 
 from fastew._base.arguments import as_limits, as_names, check_choice
-from fastew._base.errors import InputError, warn
+from fastew._base.errors import InputError, pluralise, warn
 from fastew._base.typing import (
     Bounds,
     Columns,
@@ -27,6 +27,7 @@ from fastew._base.typing import (
     On,
     Resampling,
     Scale,
+    Selector,
     StandardDeviations,
     Total,
 )
@@ -35,15 +36,18 @@ from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._diagnostics.tables import balance
 from fastew._model import Model
-from fastew._population import Population, TargetsLike, unwrapped
+from fastew._population import Population, Reference, TargetsLike, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.write_weights import attach, export
+from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.means import estimate_columns, mean_or_total, ratio, to_frame
+from fastew._statistics.intervals import USUAL, critical_value
+from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
+from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps import planning
 from fastew._steps.base import Step
 from fastew._steps.calibrate.solver import CalibrationOptions
@@ -52,7 +56,9 @@ from fastew._steps.equivalent.model import AppliedModel, latest_model
 from fastew._steps.nonresponse import NonresponseStep
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import TrimStep
-from fastew._variance.replication import ReplicateScheme
+from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
+from fastew._variance.replication import Replication
+from fastew._variance.resampling import ReplicateScheme
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -60,16 +66,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Survey:
+class Survey(Reference):
     """A sample. Each step returns a new `Survey`, and every result accounts for all the steps.
 
     Args:
         data: A pandas, Polars or Arrow table, a file or glob, or a lazy frame of an engine.
         weights: The column of base weights.
-        strata: The column of strata.
-        cluster: The column of first-stage units (PSUs), whose ids are nested within strata.
-        fpc: The column with each stratum's number of PSUs in the population, or its sampling
-            fraction.
+        strata: The column of strata, or several to cross.
+        cluster: The column of first-stage units (PSUs), whose ids are nested within strata, or a
+            column for each stage.
+        fpc: For each stage, the column with the number of units that it drew from, or its
+            sampling fraction. Without `weights`, the base weights follow from it.
+        replicates: Replicate weights that came with the data, in place of the last three.
+        small_sample: Correct standard errors for leverage, and use t and score intervals.
         missing: `"error"`, or `"drop"` to give weight 0 to rows that a step cannot place.
         lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
             `"certainty"` or `"remove"`, as in R.
@@ -88,9 +97,11 @@ class Survey:
         data: TableLike,
         *,
         weights: str | None = None,
-        strata: str | None = None,
-        cluster: str | None = None,
-        fpc: str | None = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        fpc: Columns | None = None,
+        replicates: Replicates | None = None,
+        small_sample: bool = False,
         missing: Missing = "error",
         lonely_psu: LonelyPsu = "fail",
     ) -> None:
@@ -99,10 +110,26 @@ class Survey:
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
         source.load(itertools.chain(() if weights is None else [weights], *design))
         if weights is not None:
+            if missing == "drop" and (blanks := source.read_blanks_as_zero(weights)):
+                warn(f"Weight 0 was given to {pluralise(blanks)}, where {weights!r} is missing.")
             source.weight_by(weights, "base weights")
         self._design = SampleDesign(source, *design, lonely_psu)
         self._drop = missing == "drop"
-        self._scheme: ReplicateScheme | None = None
+        self._scheme: ReplicateScheme | ReplicateColumns | None = None
+        if replicates is not None:
+            if any(design) or lonely_psu != "fail":
+                raise InputError(
+                    "Replicate weights already carry the strata, clusters and fpc. Give one or "
+                    "the other."
+                )
+            self._scheme = ReplicateColumns(replicates, source, self._drop)
+        elif not any(design):
+            warn_of_unused_replicates(source)
+        check_choice("small_sample", small_sample, (False, True))
+        if small_sample and replicates is None:
+            in_memory(source, "small_sample", "Leave it out")
+        self._small_sample = small_sample
+        self._subset: tuple[tuple[str, Selector], ...] = ()
         self._ran: Chain | None = None
 
     @property
@@ -114,13 +141,17 @@ class Survey:
     @cached_property
     def _weighted(self) -> WeightedDesign:
         chain = self._chain.for_replicates if self._scheme else self._chain
-        return WeightedDesign(chain, self._design, self._scheme)
+        return WeightedDesign(chain, self._design, self._scheme, self._small_sample, self._subset)
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles leave out what was worked out for statistics."""
         return {name: value for name, value in vars(self).items() if name != "_weighted"}
 
     def _then(self, step: Step) -> "Survey":
+        if self._subset:
+            raise InputError(
+                "A subset keeps the whole sample's weights. Weight first, then call subset()."
+            )
         before, after = self._ran, copy.copy(self)
         steps = [*(before.steps if before else ()), step]
         after._ran = Chain.run(self._design.source, steps, self._drop, before)
@@ -141,7 +172,8 @@ class Survey:
 
         Args:
             formula: Such as `"y ~ a + b:c + (1 | state) + numeric(x)"`.
-            population: A `Population`. The linear family also takes margins, as `rake` does.
+            population: A `Population` or reference `Survey`. The linear family also takes margins,
+            as `rake` does.
             family: `"logistic"`, or `"linear"`, which needs no response.
             sd: The pooled terms' standard deviations, by term or one for all. By default they
                 are estimated. For the linear family, give `"residual"` too, or it counts as 1.
@@ -223,7 +255,7 @@ class Survey:
         )
         return self._calibrated("calibrate", targets, on, options, total, by)
 
-    def poststratify(self, population: Population, *, on: Columns) -> "Survey":
+    def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
         """Match the population's joint table of the variables in `on`.
 
         >>> len(set(survey.poststratify(population, on=["stype", "sch.wide"]).weights()))
@@ -275,9 +307,38 @@ class Survey:
         >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
         5.5
         """
+        if isinstance(self._scheme, ReplicateColumns):
+            raise InputError(
+                "This survey has its own replicate weights, so none are drawn. Leave the method "
+                "out."
+            )
         replicated = copy.copy(self)
         replicated._scheme = ReplicateScheme.of(method, count, seed, self._design.source)
         return replicated
+
+    def subset(self, where: Mapping[str, Selector]) -> "Survey":
+        """The same weights and design, with every estimate restricted to a subpopulation.
+
+        Args:
+            where: For each column, a value, a range such as `"18-29"` or `"65+"`, or a list.
+
+        >>> weighted.subset({"stype": ["M", "H"]}).mean("api00")["n"].item()
+        100
+        """
+        if not isinstance(where, Mapping) or not where:
+            raise InputError("subset takes columns and their values, as in {'age': '65+'}.")
+        restricted = copy.copy(self)
+        restricted._subset = (*self._subset, *where.items())
+        restricted._weighted.cells_by()  # so that a mistake shows here
+        return restricted
+
+    def _replication(
+        self, method: Resampling | None, count: int | None, seed: int | None
+    ) -> Replication:
+        if method is None and (self._scheme is None or (count, seed) != (None, None)):
+            raise InputError("Name a method: 'bootstrap' or 'jackknife'.")
+        survey = self if method is None else self.with_replicates(method, count=count, seed=seed)
+        return survey._weighted.replication_to_export()
 
     def _weights(self, scale: Scale) -> CellWeights:
         check_choice("scale", scale, get_args(Scale))
@@ -328,20 +389,22 @@ class Survey:
         >>> weighted.write(folder / "weighted.csv")
         """
         chain, weights, extra = self._chain, self._weights(scale), None
-        if self._scheme:
+        # Replicates that came with the data are already in the output, unless a step changed them.
+        if isinstance(self._scheme, ReplicateScheme) or (self._scheme and chain.steps):
             if scale == "raw":
                 raise InputError("Replicate weights have no raw scale. Choose another.")
-            extra = self._weighted.replication.weights()
+            extra = self._weighted.replication_to_export().weights()
             extra *= 1 if scale == "population" else chain.weighted_rows / chain.total
         export(chain.source, weights, name, Path(path).expanduser(), extra, progress)
 
     def replicates(
-        self, method: Resampling, *, count: int | None = None, seed: int | None = None
+        self, method: Resampling | None = None, *, count: int | None = None, seed: int | None = None
     ) -> Floats:
         """An n × R array of replicate weights, with the whole chain redone for each.
 
         Args:
             method: `"bootstrap"` (Rao and Wu's), or `"jackknife"`, which leaves out each PSU.
+                By default, the replicates that the survey already has.
             count: The number of bootstrap replicates, 200 by default. Any that fail are
                 counted in a warning, and have no column.
             seed: Makes the bootstrap repeatable.
@@ -349,17 +412,17 @@ class Survey:
         >>> weighted.replicates("bootstrap", count=50, seed=1).shape
         (200, 50)
         """
-        return self.with_replicates(method, count=count, seed=seed)._weighted.replication.weights()
+        return self._replication(method, count, seed).weights()
 
     def replicate_scales(
-        self, method: Resampling, *, count: int | None = None, seed: int | None = None
+        self, method: Resampling | None = None, *, count: int | None = None, seed: int | None = None
     ) -> Floats:
         """R's `rscales` for the same call of `replicates`: the variance is Σ scale·(θᵣ − θ)².
 
         >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
         array([0.25, 0.25, 0.25, 0.25])
         """
-        return self.with_replicates(method, count=count, seed=seed)._weighted.replication.scales()
+        return self._replication(method, count, seed).scales()
 
     @property
     def ess(self) -> float:
@@ -368,7 +431,25 @@ class Survey:
         >>> survey.ess
         200.0
         """
-        return self._chain.weights().ess
+        return self._weighted.sizes[1]
+
+    @property
+    def deff(self) -> float:
+        """Kish's design effect of the weights, n / ESS.
+
+        >>> survey.deff
+        1.0
+        """
+        return self._weighted.sizes[0] / self.ess
+
+    @property
+    def margin_of_error(self) -> float:
+        """The half-width of a 95% interval for a share of one half, from the ESS.
+
+        >>> round(survey.margin_of_error, 3)
+        0.069
+        """
+        return float(critical_value(0.95) * 0.5 / self.ess**0.5)
 
     @property
     def model(self) -> Model:
@@ -387,7 +468,7 @@ class Survey:
         *,
         by: Columns | None = None,
         confidence: float = 0.95,
-        interval: Interval = "wald",
+        interval: Interval = USUAL,
         deff: Deff = False,
     ) -> pd.DataFrame:
         """Weighted means, or for a column of labels each level's share.
@@ -396,7 +477,8 @@ class Survey:
             column: One outcome or several. Rows where it is missing fall outside the domain.
             by: The columns that define domains.
             confidence: The level of the interval.
-            interval: `"wald"`, or `"logit"` to keep a proportion's interval inside [0, 1].
+            interval: `"wald"`, or for a share `"logit"`, `"wilson"` or Korn and Graubard's
+                `"beta"`. With `small_sample`, shares get `"wilson"` unless you choose.
             deff: Add the design effect, against simple random sampling without replacement
                 (`True`) or with it (`"replace"`).
 
@@ -419,7 +501,7 @@ class Survey:
         >>> weighted.total("stype")["estimate"].round().tolist()
         [4421.0, 755.0, 1018.0]
         """
-        return estimate_columns(self._weighted, column, by, False, confidence, "wald", deff)
+        return estimate_columns(self._weighted, column, by, False, confidence, USUAL, deff)
 
     def ratio(
         self,
@@ -455,15 +537,31 @@ class Survey:
         """
         return quantiles(self._weighted, column, q, as_names(by, "by"), confidence)
 
-    def glm(self, formula: str, *, family: Family, confidence: float = 0.95) -> pd.DataFrame:
+    def glm(
+        self,
+        formula: str,
+        *,
+        family: Family,
+        confidence: float = 0.95,
+        reference: Mapping[str, Label] | None = None,
+    ) -> pd.DataFrame:
         """A weighted `"linear"` or `"logistic"` regression, with a row for each `term`.
 
-        Numeric predictors are numbers, as in R; write `factor(x)` for codes.
+        Numeric predictors are numbers, as in R; write `factor(x)` for codes. `- 1` leaves out the
+        intercept, and `reference={"sex": "F"}` chooses a column's reference level.
 
         >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
         ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
-        return glm(self._weighted, formula, family, confidence)
+        return glm(self._weighted, formula, family, confidence, reference)
+
+    def chi_square(self, a: str, b: str) -> pd.DataFrame:
+        """Rao and Scott's test of independence, as R's `svychisq` does it by default.
+
+        >>> weighted.chi_square("stype", "awards").columns.tolist()
+        ['statistic', 'df1', 'df2', 'p_value']
+        """
+        return chi_square(self._weighted, a, b)
 
     def difference(
         self, column: str, *, by: Columns, reference: Label = None, confidence: float = 0.95

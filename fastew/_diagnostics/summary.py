@@ -13,6 +13,7 @@ from fastew._diagnostics.tables import step_table
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import AppliedModel, latest_model
+from fastew._variance.file_replicates import ReplicateColumns
 from fastew._variance.weighted_design import WeightedDesign
 
 STEP_COLUMNS = {
@@ -68,10 +69,24 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     parts |= {"clusters": design.cluster, "fpc": design.fpc}
     if named := [f"{part} {quoted(columns)}" for part, columns in parts.items() if columns]:
         facts.append(f"Design: {', '.join(named)}.")
+    if isinstance(weighted.scheme, ReplicateColumns):
+        facts.append(
+            f"Standard errors come from {len(weighted.scheme.names)} replicate weights "
+            f"({weighted.scheme.method})."
+        )
+    if chain.source.implied_weights:
+        facts.append("The base weights follow from the fpc.")
+    if chain.total < 0.999 * chain.weighted_rows:
+        facts.append("The weights sum to less than the sample's size, so totals are not counts.")
+    if weighted.subset:
+        chosen = " and ".join(f"{name!r} is {selector!r}" for name, selector in weighted.subset)
+        facts.append(
+            f"Estimates are for the subset where {chosen}. The steps below are for all rows."
+        )
     with collected_warnings() as raised:
-        if applied := latest_model(chain.applied):
+        if not weighted.subset and (applied := latest_model(chain.applied)):
             facts += _model_facts(weighted, applied)
-    found = list(dict.fromkeys([*chain.warnings, *raised]))
+    found = list(dict.fromkeys([*chain.warnings, *weighted.cautions, *raised]))
     prose = [textwrap.fill(line, 100, subsequent_indent="  ") for line in facts]
     notices = [
         textwrap.fill(x, 100, subsequent_indent="  ")

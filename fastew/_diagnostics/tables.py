@@ -73,7 +73,11 @@ def balance(weighted: WeightedDesign, count_tables: Sequence[CountTable]) -> pd.
         in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]
         base = rows.totals(rows.form(None, {0: weighted.chain.applied[0].factors}))
         before = sum_by(rows.slot, base, len(table))
-        known = (before > 0) & np.all([variable.codes >= 0 for variable in in_sample], axis=0)
+        known = (
+            (before > 0)
+            & cells.in_subset
+            & np.all([variable.codes >= 0 for variable in in_sample], axis=0)
+        )
         both = [stack(v.take(known), t) for v, t in zip(in_sample, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])

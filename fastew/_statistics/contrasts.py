@@ -11,8 +11,10 @@ from fastew._base.typing import Floats, Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._statistics.means import MOST_ESTIMATES, Ratios, warn_of_bias
-from fastew._statistics.results import interval_ends, result_frame
+from fastew._statistics.means import warn_of_bias
+from fastew._statistics.ratios import MOST_ESTIMATES, Ratios
+from fastew._statistics.results import result_frame
+from fastew._statistics.uncertainty import uncertainty
 from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -55,25 +57,34 @@ def differences(
         np.vstack([first.nonzeros, -second.nonzeros]),
     )
     contrast = Statistic(
-        by_domain.rows, estimate, recompute, replace(means.scores, gradient=gradient)
+        by_domain.rows,
+        estimate,
+        recompute,
+        replace(means.scores, gradient=gradient),
+        hat=by_domain.hat,
     )
-    se = weighted.standard_errors(contrast)
+    spread = 1 / np.maximum(means.cells.sizes(domains)[1], 1)[means.domain]
+
+    def welch(freedom: Floats) -> Floats:
+        """With 1 / ESS for each mean's variance. Domains may share their PSUs, so there is a cap."""
+        parts = spread**2 / np.where(freedom > 0, freedom, np.nan)
+        found = (spread[plus] + spread[minus]) ** 2 / (parts[plus] + parts[minus])
+        return np.nan_to_num(np.minimum(found, weighted.most_freedom))
+
+    found = uncertainty(weighted, contrast, means.name, confidence, combine=welch, table=by_domain)
     if weighted.chain.last.bias:
         warn_of_bias(means, weighted.standard_errors(by_domain))
     rows, ess = (
         sizes[means.domain[plus]] + sizes[means.domain[minus]]
         for sizes in means.cells.sizes(domains)
     )
-    low, high = interval_ends(estimate, se, ess, confidence, "wald")
     columns, what = means.labels(plus)
     return result_frame(
         columns,
         reference=[levels[domain] for domain in means.domain[minus]],
         **what,
         estimate=estimate,
-        se=se,
-        ci_low=low,
-        ci_high=high,
+        **found.columns,
         n=rows,
         ess=ess,
     )

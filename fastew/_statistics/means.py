@@ -1,188 +1,19 @@
-"""Means, totals and ratios: one weighted sum, or one over another, in each domain."""
+"""Frames of means, totals and ratios."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
-from fastew._base.typing import Array, Columns, Deff, Floats, Interval
+from fastew._base.typing import Columns, Deff, Floats, Interval
 from fastew._cells.cells import sum_by
-from fastew._cells.source import Source
-from fastew._columns.categorical import CellVariable
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._statistics.results import critical_value, interval_ends, result_frame
-from fastew._variance.statistic import Scores, Statistic
-from fastew._variance.weighted_cells import Domains, WeightedCells
+from fastew._statistics.intervals import USUAL, critical_value
+from fastew._statistics.ratios import Ratios, mean_or_total
+from fastew._statistics.results import result_frame
+from fastew._statistics.uncertainty import uncertainty
 from fastew._variance.weighted_design import WeightedDesign
-
-MOST_ESTIMATES = 100_000
-
-
-@dataclass(frozen=True, eq=False)
-class Ratios:
-    """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`."""
-
-    name: str
-    cells: WeightedCells
-    domains: Domains
-    top: Floats
-    bottom: Floats | None
-    offset: float = 0.0
-    levels: CellVariable | None = None
-
-    @property
-    def width(self) -> int:
-        return len(self.levels.labels) if self.levels else 1
-
-    @cached_property
-    def domain(self) -> Array:
-        """The domain of each estimate."""
-        if (count := self.domains.count * self.width) > MOST_ESTIMATES:
-            raise InputError(
-                f"{self.name!r} would have {count:,} estimates, over the limit of "
-                f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
-            )
-        return np.repeat(np.arange(self.domains.count), self.width)
-
-    @cached_property
-    def _estimate_of(self) -> Array:
-        """The estimate that each slot counts towards, or one past the last."""
-        found = self.domains.of * self.width + (self.levels.codes.clip(0) if self.levels else 0)
-        return np.minimum(found, len(self.domain))
-
-    def _denominators(self, totals: Floats) -> Floats:
-        if self.bottom is None:
-            return np.ones(self.domains.count)
-        sums = self.domains.sums(np.einsum("a,ag", self.bottom[:, 0], totals))
-        return np.where(sums == 0, np.nan, sums)
-
-    def _centred(self, totals: Floats) -> Floats:
-        tops = sum_by(
-            self._estimate_of, np.einsum("a,ag", self.top[:, 0], totals), len(self.domain) + 1
-        )
-        return tops[:-1] / self._denominators(totals)[self.domain]
-
-    @cached_property
-    def scores(self) -> Scores:
-        """A number scores its residual. A share is its level's total less a part of its domain's."""
-        count, totals = len(self.domain), self.cells.totals
-        centred = np.nan_to_num(self._centred(totals))
-        scale = np.nan_to_num(1 / self._denominators(totals))[self.domain]
-        own_total = ModelMatrix.indicators(self._estimate_of, count)
-        gradient = ModelMatrix(
-            np.arange(count, dtype=np.uint32)[np.newaxis], count, scale[np.newaxis]
-        )
-        coefficients = self.top * np.ones(len(self._estimate_of))
-        if self.bottom is None:
-            return Scores(coefficients, own_total, gradient)
-        if not self.levels:
-            return Scores(
-                coefficients - np.append(centred, 0)[self._estimate_of] * self.bottom,
-                own_total,
-                gradient,
-            )
-        domain_total = ModelMatrix.indicators(self.domains.of, self.domains.count)
-        of_domain = ModelMatrix(
-            self.domain.astype(np.uint32)[np.newaxis],
-            self.domains.count,
-            -(centred * scale)[np.newaxis],
-        )
-        return Scores(coefficients, own_total.beside(domain_total), gradient.beside(of_domain))
-
-    @cached_property
-    def statistic(self) -> Statistic:
-        estimates = self._centred(self.cells.totals) + self.offset
-        return Statistic(
-            self.cells.rows,
-            estimates,
-            lambda again: self._centred(again.totals) + self.offset,
-            self.scores,
-        )
-
-    def simple_variances(self) -> Floats:
-        """Σ w (u − its mean)² for each estimate, where w·u is a record's direct influence."""
-        scores, totals, count = self.scores, self.cells.totals, len(self.domain)
-        size, slope = self.domains.sums(totals[0])[self.domain], scores.gradient.nonzeros[0]
-        size = np.where(size == 0, np.nan, size)
-        if self.levels:
-            inside = sum_by(self._estimate_of, totals[0], count + 1)[:-1]
-            return slope**2 * inside * (1 - inside / size)
-        centred = scores.coefficients.copy()
-        centred[0] -= np.append(self.domains.sums((centred * totals).sum(axis=0)) / size, 0)[
-            self.domains.of
-        ]
-        return slope**2 * self.domains.sums(
-            np.einsum("ag,abg,bg->g", centred, self.cells.table.weighted_moments, centred)
-        )
-
-    def labels(self, rows: Array) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The `by` columns of some estimates, and the columns that say what was estimated."""
-        level = self.levels.labels[rows % self.width] if self.levels else [None] * len(rows)
-        what = {"variable": [self.name] * len(rows), "level": np.array(level, object)}
-        return self.domains.columns(self.domain[rows]), what
-
-
-def _unit(cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:
-    """The vector whose product with v is the value, or 1."""
-    table = cells.table
-    vector = np.zeros((len(table.sums), 1))
-    vector[0] = 1.0 if value is None else 0.0 if centred else table.centre_of(value)
-    if value is not None:
-        vector[table.row_of(value)] = 1.0
-    return vector
-
-
-def _observed(cells: WeightedCells, by: Sequence[str], name: str, missing: Array) -> Domains:
-    domains = cells.domains(by).within(~missing)
-    if not (domains.of < domains.count).any():
-        raise InputError(f"Column {name!r} is missing in every weighted row. Choose another.")
-    return domains
-
-
-def mean_or_total(
-    weighted: WeightedDesign, column: str, by: Sequence[str], *, mean: bool
-) -> Ratios:
-    """Of a numeric column, or of each level of a column of labels."""
-    if weighted.chain.source.is_numeric(column):
-        cells = weighted.cells_by(by, [column])
-        domains = _observed(cells, by, column, cells.table.lacks(column))
-        top, offset = (
-            _unit(cells, column, centred=mean),
-            mean * cells.table.centre_of(column),
-        )
-        return Ratios(
-            column,
-            cells,
-            domains,
-            top,
-            _unit(cells, None) if mean else None,
-            offset,
-        )
-    cells = weighted.cells_by([*by, column])
-    levels, one = cells.variable(column), _unit(cells, None)
-    domains = _observed(cells, by, column, levels.codes < 0)
-    return Ratios(column, cells, domains, one, one if mean else None, levels=levels)
-
-
-def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:
-    for column in (top, bottom):
-        require_numeric(weighted.chain.source, column, "A ratio")
-    cells = weighted.cells_by(by, [top, bottom])
-    name, table = f"{top}/{bottom}", cells.table
-    domains = _observed(cells, by, name, table.lacks(top) | table.lacks(bottom))
-    return Ratios(name, cells, domains, _unit(cells, top), _unit(cells, bottom))
-
-
-def require_numeric(source: Source, column: str, what: str) -> None:
-    if not source.is_numeric(column):
-        raise InputError(
-            f"{what} needs numbers, but {column!r} holds labels. Recode it to numbers."
-        )
 
 
 def estimate_columns(
@@ -191,7 +22,7 @@ def estimate_columns(
     by: Columns | None = None,
     mean: bool = True,
     confidence: float = 0.95,
-    interval: Interval = "wald",
+    interval: Interval = USUAL,
     deff: Deff = False,
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
@@ -214,29 +45,29 @@ def to_frame(
     weighted: WeightedDesign,
     ratios: Ratios,
     confidence: float,
-    interval: Interval = "wald",
+    interval: Interval = USUAL,
     deff: Deff = False,
 ) -> pd.DataFrame:
     """The estimates with their standard errors, intervals and sample sizes."""
     check_choice("deff", deff, (False, True, "replace"))
     critical_value(confidence)
-    if interval == "logit" and not ratios.levels:
-        rule = "interval='logit' is for proportions, which lie between 0 and 1"
+    check_choice("interval", interval, get_args(Interval))
+    if interval != "wald" and not ratios.levels:
+        rule = f"interval={interval!r} is for proportions, which lie between 0 and 1"
         weighted.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
     estimate = ratios.statistic.estimates
-    se = weighted.standard_errors(ratios.statistic)
+    found = uncertainty(
+        weighted, ratios.statistic, ratios.name, confidence, interval, is_share=ratios.is_share
+    )
     rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
-    warn_of_bias(ratios, se)
-    low, high = interval_ends(estimate, se, ess, confidence, interval)
+    warn_of_bias(ratios, found.se)
     domains, what = ratios.labels(np.arange(len(estimate)))
-    extra = {"deff": se**2 / _simple_variance(ratios, deff == "replace")} if deff else {}
+    extra = {"deff": found.se**2 / _simple_variance(ratios, deff == "replace")} if deff else {}
     return result_frame(
         domains,
         **what,
         estimate=estimate,
-        se=se,
-        ci_low=low,
-        ci_high=high,
+        **found.columns,
         n=rows,
         ess=ess,
         **extra,
@@ -273,6 +104,7 @@ def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
         domains.sums(cells.table.rows),
         domains.sums(cells.totals[0]),
     )
+    replace = replace or not cells.chain.knows_population_size
     correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
     if (correction <= 1e-9).any():
         warn("Weights that sum to no more than the sample size need deff='replace'.")

@@ -8,6 +8,7 @@ import pandas as pd
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats, Interval, VarianceKind
+from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
@@ -16,14 +17,17 @@ from fastew._columns.categorical import (
     number_combinations,
 )
 from fastew._columns.labels import in_natural_order, match_levels
-from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
-from fastew._statistics.results import interval_ends, result_frame
+from fastew._statistics.intervals import interval_ends
+from fastew._statistics.results import result_frame
+from fastew._statistics.small_areas import model_variances
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
+from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
+from fastew._variance.reference import ReferenceTable
 from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
@@ -89,8 +93,10 @@ def estimate(
     assert model.response is not None
     check_choice("variance", variance, ("design", "model", None))
     model_based = variance == "model" or (variance is None and bool(formula.pooled and by))
-    if interval == "logit" and not model.logistic:
-        raise InputError("interval='logit' is for the logistic family. Leave it out.")
+    if interval in ("logit", "wilson") and not model.logistic:
+        raise InputError(f"interval={interval!r} is for the logistic family. Leave it out.")
+    if weighted.subset:
+        raise InputError("The model's estimate is of the population, and not of a subset. Use by=.")
     areas, labels = _areas(fitted, by)
 
     def predictions(fit: RegressionFit) -> list[Prediction]:
@@ -113,20 +119,31 @@ def estimate(
         refit = model.predict(sums, chain.recompute(sums, position)).fitted
         return centre + np.array([area.estimate for area in predictions(refit)])
 
-    if model_based:
-        se = np.sqrt([fitted.dispersion * stable_dot(area.gradient, area.solved) for area in found])
-    else:
+    def design_variances() -> Floats:
         slopes = (fitted, np.array([area.gradient for area in found]))
-        se = weighted.standard_errors(
-            Statistic(weighted.plain_rows, values, recompute, model=slopes)
+        return (
+            weighted.standard_errors(
+                Statistic(weighted.plain_rows, values, recompute, model=slopes)
+            )
+            ** 2
         )
+
+    if model_based:
+        design = weighted.design
+        is_simple = not (design.cluster or design.fpc or chain.source.weights or position > 1)
+        sampling = design_variances() if formula.pooled and not is_simple else None
+        variances = model_variances(fitted, predictions, sampling)
+    else:
+        variances = design_variances()
+    se = np.sqrt(variances + _reference_variances(fitted, labels, values - centre))
     rows = ess = np.full(len(areas), np.nan)
     if len(observed) == len(by):
         rows, ess = _sample_sizes(
             WeightedDesign(chain.up_to(position), weighted.design).cells_by(by), labels, len(areas)
         )
     interval = interval or ("logit" if model_based and model.logistic else "wald")
-    low, high = interval_ends(values, se, ess, confidence, interval)
+    freedom = np.full(len(areas), weighted.most_freedom) if weighted.small_sample else None
+    low, high = interval_ends(values, se, ess, confidence, interval, freedom)
     return result_frame(
         Domains(np.zeros(0), len(areas), labels).columns(np.arange(len(areas))),
         variable=formula.response,
@@ -138,6 +155,23 @@ def estimate(
         n=rows,
         ess=ess,
     )
+
+
+def _reference_variances(
+    fitted: EquivalentFit, labels: Sequence[CellVariable], means: Floats
+) -> Floats:
+    """What a reference survey's own error adds to each area's mean of the predictions."""
+
+    def loading(counts: CountTable) -> ModelMatrix:
+        area = counts.entries_in(labels)
+        sizes = sum_by(area, counts.sizes, len(means))
+        residuals = (fitted.predicted(counts)[1] - means[area]) / sizes[area]
+        return ModelMatrix(area.astype(np.uint32)[np.newaxis], len(means), residuals[np.newaxis])
+
+    if (term := fitted.estimated(loading, [variable.name for variable in labels])) is None:
+        return np.zeros(len(means))
+    assert isinstance(term.reference, ReferenceTable)
+    return term.reference.covariances([term], np.arange(len(means)), np.arange(len(means)))
 
 
 def _areas(

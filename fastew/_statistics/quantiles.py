@@ -15,11 +15,14 @@ from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
 from fastew._sources.in_memory import in_memory
-from fastew._statistics.means import require_numeric
-from fastew._statistics.results import critical_value, result_frame
+from fastew._statistics.intervals import critical_value
+from fastew._statistics.ratios import require_numeric
+from fastew._statistics.results import result_frame
+from fastew._statistics.uncertainty import Uncertainty, warn_if_narrow, without_freedom
 from fastew._steps.base import require_positive
+from fastew._variance.freedom import freedom_of, rough_freedom
 from fastew._variance.rows import RecordRows
-from fastew._variance.statistic import Scores, Statistic
+from fastew._variance.statistic import Membership, Scores, Statistic
 from fastew._variance.weighted_cells import Domains
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -46,34 +49,63 @@ def quantiles(
     rows, ess = cells.sizes(domains)
     assert isinstance(cells.rows, RecordRows)
     distribution = _Distribution(cells.rows, domains, values, source.extent(column))
-    psus, strata = weighted.psus_and_strata(cells.rows, domains)
-    t = critical_value(confidence, psus - strata)
-
-    found = np.empty((3, domains.count, len(shares)))
-    for at, share in enumerate(shares):
+    membership, frames = Membership(cells, domains, np.arange(domains.count)), []
+    for share in shares:
         estimate = distribution.inverse(np.full(domains.count, share))
-        below = distribution.shares_below(estimate)
-        reach = t * weighted.standard_errors(below)
-        found[..., at] = (
-            estimate,
-            distribution.inverse(below.estimates - reach),
-            distribution.inverse(below.estimates + reach),
+        below = replace(
+            distribution.shares_below(estimate), membership=membership, hat=membership.shares
         )
-    (estimate, low, high), domain = (
-        found.reshape(3, -1),
-        np.repeat(np.arange(domains.count), len(shares)),
-    )
+        found = _woodruff(weighted, distribution, below, share, column, confidence)
+        frames.append(np.array([estimate, *found]))
+    estimate, se, low, high = np.stack(frames, axis=2).reshape(4, -1)
+    domain = np.repeat(np.arange(domains.count), len(shares))
     return result_frame(
         domains.columns(domain),
         variable=[column] * len(domain),
         level=np.tile(shares, domains.count),
         estimate=estimate,
-        se=(high - low) / (2 * t[domain]),
+        se=se,
         ci_low=low,
         ci_high=high,
         n=rows[domain],
         ess=ess[domain],
     )
+
+
+def _woodruff(
+    weighted: WeightedDesign,
+    distribution: "_Distribution",
+    below: Statistic,
+    share: float,
+    name: str,
+    confidence: float,
+) -> Uncertainty:
+    """R centres on the share at or below the estimate, which ties can push far above `share`."""
+
+    def on_shares(design: WeightedDesign, se: Floats, freedom: Floats) -> Uncertainty:
+        centre, reach = (
+            share if design.small_sample else below.estimates,
+            critical_value(confidence, freedom) * se,
+        )
+        return Uncertainty(se, centre - reach, centre + reach)
+
+    def corrected(design: WeightedDesign) -> Uncertainty:
+        return on_shares(design, design.standard_errors(below), freedom_of(design, below))
+
+    assert below.membership is not None
+    freedom = freedom_of(weighted, below)
+    found = without_freedom(
+        on_shares(weighted, weighted.standard_errors(below), freedom),
+        below.estimates,
+        freedom,
+        name,
+    )
+    rough = rough_freedom(weighted, below.membership)
+    warn_if_narrow(
+        weighted, found, rough, name, lambda: on_shares(weighted, found.se, rough), corrected
+    )
+    low, high = distribution.inverse(found.low), distribution.inverse(found.high)
+    return Uncertainty((high - low) / (2 * critical_value(confidence, freedom)), low, high)
 
 
 class _Distribution:
