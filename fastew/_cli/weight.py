@@ -14,12 +14,19 @@ from fastew._base.errors import import_extra, pluralise
 from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
 from fastew._base.typing import Deff, Family, Interval, Resampling, Scale
 from fastew._cli.terminal import notice, progress
-from fastew._cli.weight_options import WeightingOptions, option, require, split_on_option
+from fastew._cli.weight_options import (
+    WeightingOptions,
+    option,
+    require,
+    selections,
+    split_on_option,
+)
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import summarise
 from fastew._files.drafts import check_writable
 from fastew._files.formats import output_format
 from fastew._files.locating import parts_of
+from fastew._statistics.intervals import USUAL
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,16 @@ class EstimateOptions:
     reference: Annotated[str | None, option("LEVEL", "The domain to compare with.")] = None
     glm: Annotated[str | None, option("FORMULA", "A weighted regression.")] = None
     glm_family: Annotated[Family | None, option("F", "linear (the default) or logistic.")] = None
+    glm_reference: Annotated[
+        list[str] | None, option("COLUMN=LEVEL", "A reference level for --glm.")
+    ] = None
+    chi_square: Annotated[list[str] | None, option("A,B", "Test two columns for independence.")] = (
+        None
+    )
+    subset: Annotated[
+        list[str] | None,
+        option("COLUMN=VALUE", "Estimate within these rows, as in age=65+. Repeatable."),
+    ] = None
     model_estimate: Annotated[
         bool, option(None, "The model's own prediction.", "--model-estimate")
     ] = False
@@ -49,7 +66,9 @@ class EstimateOptions:
     confidence: Annotated[float | None, option("LEVEL", "Of the intervals; 0.95 by default.")] = (
         None
     )
-    interval: Annotated[Interval | None, option("KIND", "wald, or logit to stay in [0, 1].")] = None
+    interval: Annotated[
+        Interval | None, option("KIND", "wald, or for shares logit, wilson or beta.")
+    ] = None
     deff: Annotated[
         Literal["without", "replace"] | None, option("KIND", "Design effects: without or replace.")
     ] = None
@@ -69,7 +88,8 @@ class EstimateOptions:
             **dict.fromkeys(("replicate_count", "seed"), ("replicates",)),
             "reference": ("difference",),
             "difference": ("by",),
-            "glm_family": ("glm",),
+            **dict.fromkeys(("glm_family", "glm_reference"), ("glm",)),
+            "subset": (*by_domain, "glm", "chi_square"),
             "by": by_domain,
             "confidence": (*by_domain, "glm"),
             "interval": ("estimate", "model_estimate"),
@@ -83,8 +103,10 @@ class EstimateOptions:
         common: dict[str, Any] = {"by": self.by, "confidence": confidence}
         deff: Deff = "replace" if self.deff == "replace" else self.deff == "without"
         found = []
+        if self.subset:
+            survey = survey.subset(selections("--subset", self.subset))
         if self.estimate:
-            interval = self.interval or "wald"
+            interval = self.interval or USUAL
             found.append(
                 ("mean", survey.mean(self.estimate, interval=interval, deff=deff, **common))
             )
@@ -103,7 +125,18 @@ class EstimateOptions:
             )
         if self.glm:
             family = self.glm_family or "linear"
-            found.append(("glm", survey.glm(self.glm, family=family, confidence=confidence)))
+            levels = dict(
+                _split("--glm-reference", text, "=", "sex=F") for text in self.glm_reference or ()
+            )
+            found.append(
+                (
+                    "glm",
+                    survey.glm(self.glm, family=family, confidence=confidence, reference=levels),
+                )
+            )
+        for text in self.chi_square or ():
+            a, b = _split("--chi-square", text, ",", "sex,vote")
+            found.append(("chi-square", survey.chi_square(a, b).assign(variable=f"{a}:{b}")))
         if self.model_estimate:
             found.append(
                 ("model estimate", survey.model.estimate(interval=self.interval, **common))
@@ -165,6 +198,7 @@ def run(
             replicated = survey.with_replicates(questions.replicates, **scheme)
             scales = survey.replicate_scales(questions.replicates, **scheme).tolist()
         answers = questions.answers(replicated)
+        estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
         balance = None
         if questions.balance:
             if targets is None:
@@ -178,7 +212,7 @@ def run(
         notice(f"Wrote {pluralise(rows)} to {output.output}.")
     if output.report:
         with progress("Drawing the report"):
-            Report.of(replicated._weighted, (), (), answers, warnings).write(output.report)
+            Report.of(replicated._weighted, (), (), estimates, warnings).write(output.report)
         notice(f"Wrote the report to {output.report}.")
 
     summary = summarise(survey._weighted, with_warnings=False)
@@ -187,9 +221,14 @@ def run(
         document = {
             "n": survey._chain.weighted_rows,
             "ess": survey.ess,
+            "deff": survey.deff,
+            "margin_of_error": survey.margin_of_error,
             "steps": _rows(summary.steps),
             "estimates": [
-                row for kind, frame in answers for row in _rows(frame.assign(statistic=kind))
+                row for kind, frame in estimates for row in _rows(frame.assign(statistic=kind))
+            ],
+            "tests": [
+                row for _, frame in answers if "estimate" not in frame for row in _rows(frame)
             ],
             "balance": [] if balance is None else _rows(balance),
             "replicate_scales": scales,
@@ -199,6 +238,10 @@ def run(
         print(json.dumps(document, indent=2, default=str, allow_nan=False))
         return
     print(summary)
+    print(
+        f"Design effect {survey.deff:.2f}, and margin of error "
+        f"±{100 * survey.margin_of_error:.1f} points."
+    )
     for kind, frame in answers:
         print(f"\n{kind.capitalize()}\n{as_text(formatted_estimates(frame))}")
     if balance is not None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fastew import File, InputError, Population, Survey
+from fastew import File, InputError, Population, Replicates, Survey
 from fastew._base.errors import warn
 from fastew._base.typing import (
     DecimalMark,
@@ -16,6 +16,7 @@ from fastew._base.typing import (
     Family,
     LonelyPsu,
     Missing,
+    ReplicateMethod,
     StandardDeviations,
 )
 from fastew._files.contents import table_format
@@ -96,9 +97,35 @@ class WeightingOptions:
     raw: Annotated[bool, option(None, "Stop at the equivalent weights.", "--raw")] = False
     no_rake: Annotated[bool, option(None, "Stop after the floor.", "--no-rake")] = False
     weights: Annotated[str | None, option("COLUMN", "Base weights.")] = None
-    strata: Annotated[str | None, option("COLUMN", "Strata.")] = None
-    cluster: Annotated[str | None, option("COLUMN", "PSUs, nested within strata.")] = None
-    fpc: Annotated[str | None, option("COLUMN", "Population size or sampling fraction.")] = None
+    strata: Annotated[list[str] | None, option("COLUMN", "Strata. Repeat to cross columns.")] = None
+    cluster: Annotated[list[str] | None, option("COLUMN", "PSUs within strata. One a stage.")] = (
+        None
+    )
+    fpc: Annotated[
+        list[str] | None, option("COLUMN", "Population size or fraction. One a stage.")
+    ] = None
+    replicate_weights: Annotated[
+        list[str] | None, option("PATTERN", "The file's replicates, as in 'BRRWT*'.")
+    ] = None
+    replicate_method: Annotated[
+        ReplicateMethod | None, option("METHOD", "brr, fay, jk1, sdr, bootstrap or other.")
+    ] = None
+    rho: Annotated[float | None, option("NUMBER", "Fay's coefficient.")] = None
+    replicate_scale: Annotated[
+        str | None, option("NUMBERS", "One scale, or one each with commas.")
+    ] = None
+    replicate_df: Annotated[float | None, option("NUMBER", "Their degrees of freedom.")] = None
+    small_sample: Annotated[
+        bool, option(None, "Intervals that cover in small samples.", "--small-sample")
+    ] = False
+    reference_survey: Annotated[
+        str | None, option("FILE", "A survey in place of --population.")
+    ] = None
+    reference_weights: Annotated[
+        str | None, option("COLUMN", "The reference survey's weights.")
+    ] = None
+    reference_strata: Annotated[list[str] | None, option("COLUMN", "Its strata.")] = None
+    reference_cluster: Annotated[list[str] | None, option("COLUMN", "Its PSUs.")] = None
     lonely_psu: Annotated[
         LonelyPsu | None, option("HOW", "fail, adjust, average, certainty or remove.")
     ] = None
@@ -164,10 +191,19 @@ class WeightingOptions:
             strata=self.strata,
             cluster=self.cluster,
             fpc=self.fpc,
+            replicates=self._replicates(),
+            small_sample=self.small_sample,
             missing=self.missing,
             lonely_psu=self.lonely_psu or "fail",
         )
-        population = self._population() if self.population else None
+        population: Population | Survey | None = self._population() if self.population else None
+        if self.reference_survey:
+            population = Survey(
+                self.file(self.reference_survey),
+                weights=self.reference_weights,
+                strata=self.reference_strata,
+                cluster=self.reference_cluster,
+            )
         margins = self._margins() if self.margins else None
         targets = margins or population
         if self.nonresponse:
@@ -205,15 +241,26 @@ class WeightingOptions:
         if not self.sample:
             raise InputError("Name the sample's file, as in: fastew weight poll.csv ...")
         needs: dict[str, tuple[str, ...]] = {
-            **dict.fromkeys(("count", "units", "poststratify"), ("population",)),
+            **dict.fromkeys(("count", "units"), ("population",)),
+            "poststratify": ("population", "reference_survey"),
+            **dict.fromkeys(
+                ("reference_weights", "reference_strata", "reference_cluster"),
+                ("reference_survey",),
+            ),
+            **dict.fromkeys(
+                ("replicate_method", "rho", "replicate_scale", "replicate_df"),
+                ("replicate_weights",),
+            ),
+            "replicate_weights": ("replicate_method",),
             **dict.fromkeys(("family", "sd", "raw", "no_rake"), ("model",)),
-            **dict.fromkeys(("model", "on"), ("population", "margins")),
+            **dict.fromkeys(("model", "on"), ("population", "margins", "reference_survey")),
             "nonresponse_by": ("nonresponse",),
             "ratio_bounds": ("calibrate",),
-            "lonely_psu": ("strata",),
-            "population": ("model", "poststratify")
-            if self.margins
-            else ("model", "on", "poststratify"),
+            "lonely_psu": ("strata", "fpc"),
+            **dict.fromkeys(
+                ("population", "reference_survey"),
+                ("model", "poststratify") if self.margins else ("model", "on", "poststratify"),
+            ),
         }
         require(self, needs)
         raking = ("on", "rake_by", "total", "calibrate", "bounds", "tol", "max_iter")
@@ -226,8 +273,26 @@ class WeightingOptions:
                 f"--{unused[0].replace('_', '-')} has no effect here: --raw and --no-rake stop the "
                 "chain early, and raking needs --margins, --model or --on. Leave one out."
             )
+        if self.population and self.reference_survey:
+            raise InputError("Give --population or --reference-survey, and not both.")
         if self.count and self.units:
             raise InputError("--count and --units contradict each other. Leave one out.")
+
+    def _replicates(self) -> Replicates | None:
+        if not (self.replicate_weights and self.replicate_method):
+            return None
+        columns, text = self.replicate_weights, self.replicate_scale
+        scales: list[Any] = (
+            [_number("--replicate-scale", each) for each in text.split(",")] if text else [None]
+        )
+        scale = scales if scales[1:] else scales[0]
+        return Replicates(
+            columns if columns[1:] else columns[0],
+            self.replicate_method,
+            rho=self.rho,
+            scale=scale,
+            df=self.replicate_df,
+        )
 
     def _margins(self) -> dict[Any, Any]:
         """The margins of all the files together."""
@@ -281,3 +346,14 @@ def _pair(flag: str, text: str) -> tuple[float | None, float | None]:
         raise InputError(f"{flag} takes two limits with a comma between, as in 0.3,3 or ,5.")
     low, high = (_number(flag, part) if part.strip() else None for part in text.split(","))
     return low, high
+
+
+def selections(flag: str, texts: list[str]) -> dict[str, Any]:
+    """Each COLUMN=VALUE. A column that is named again takes any of its values."""
+    found: dict[str, Any] = {}
+    for text in texts:
+        column, _, value = text.partition("=")
+        if not column or not value:
+            raise InputError(f"{flag} is written like age=18-29 or sex=F, not {text!r}.")
+        found.setdefault(column, []).append(value)
+    return found
