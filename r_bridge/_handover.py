@@ -24,7 +24,7 @@ def to_svydesign(survey: Survey) -> Design:
     source = in_memory(chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
     if survey._scheme:
-        replication = survey._weighted.replication
+        replication = survey._weighted.replication_to_export()
         columns = replication.weights().ravel(order="F")
         return call("replicate_design", data, survey.weights(), columns, replication.scales())
     if chain.steps:

@@ -14,7 +14,7 @@ from fastew._cli.weight_options import WeightingOptions
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import EquivalentFit
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.replication import psus_of_records
+from fastew._variance.resampling import psus_of_records
 from r_bridge import _cases as cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import Case

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fastew import Survey
 from r_bridge import _cases as cases
+from r_bridge import _design_cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import STANDARD_ERROR, Case
 from r_bridge._comparison import Comparison
@@ -84,6 +85,12 @@ def _designs() -> Iterator[Comparison]:
         yield from cases.raking(case, case.targets(on), "api00")
         yield from cases.calibration(case, on, "api00", limits[name])
         yield from _replicates(case, on)
+        if name == "apiclus2":
+            yield from _design_cases.two_stages(case)
+        else:
+            yield from _design_cases.inference(case)
+        if name == "apistrat":
+            yield from _design_cases.given_replicates(case)
     case = fixture(
         "nhanes", "nhanes", "nhanes", weights="WTMEC2YR", strata="SDMVSTRA", cluster="SDMVPSU"
     )

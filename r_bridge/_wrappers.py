@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fastew import InputError
-from fastew._base.arguments import check_choice
+from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import quoted
-from fastew._base.typing import Distance, Family, Floats
+from fastew._base.typing import Columns, Distance, Family, Floats
 from fastew._models.formula import parse
 from r_bridge._session import call
 
@@ -148,18 +148,22 @@ def svydesign(
     data: pd.DataFrame,
     *,
     weights: str | None = None,
-    strata: str | None = None,
-    cluster: str | None = None,
-    fpc: str | None = None,
+    strata: Columns | None = None,
+    cluster: Columns | None = None,
+    fpc: Columns | None = None,
 ) -> Design:
     """R's `svydesign`, with the arguments of `fastew.Survey`.
 
     >>> r_bridge.svydesign(sample, weights="pw", strata="stype").rclass[0]
     'survey.design2'
     """
-    require_columns(data, weights, strata, cluster, fpc)
+    parts = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
+    require_columns(data, weights, *(name for part in parts for name in part))
     return call(
-        "make_design", data, None if weights is None else data[weights], strata, cluster, fpc
+        "make_design",
+        data,
+        None if weights is None else data[weights],
+        *(part or None for part in parts),
     )
 
 

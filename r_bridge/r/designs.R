@@ -6,10 +6,11 @@ aliased <- function(design, columns) {
 }
 
 make_design <- function(data, weights, strata, cluster, fpc) {
-  column <- function(name) if (!is.null(name)) data.frame(value = data[[name]])
-  if (is.null(weights)) weights <- rep(1, nrow(data))
+  column <- function(name) if (!is.null(name)) setNames(data[unlist(name)], paste0("stage", seq_along(name)))
+  strata <- if (!is.null(strata)) data.frame(stage1 = interaction(column(strata), drop = TRUE))
+  if (is.null(weights) && is.null(fpc)) weights <- rep(1, nrow(data))
   ids <- if (is.null(cluster)) ~1 else column(cluster)
-  design <- survey::svydesign(ids, strata = column(strata), fpc = column(fpc), weights = weights,
+  design <- survey::svydesign(ids, strata = strata, fpc = column(fpc), weights = weights,
                               data = data, nest = TRUE)
   design$call <- quote(svydesign())
   design
@@ -40,8 +41,9 @@ calibrate_design <- function(design, margins, method, bounds, absolute) {
   with_margins(design, margins, function(design, aliases) {
     totals <- c(sum(margins[[1]]$sizes), unlist(lapply(margins, function(m) m$sizes[-1])))
     names(totals) <- colnames(model.matrix(reformulate(aliases), design$variables))
+    # survey 4.1 cannot choose `compress` by itself for replicates that came with the data.
     survey::calibrate(design, reformulate(aliases), totals, calfun = method, bounds = bounds,
-                      bounds.const = absolute, epsilon = 1e-12, maxit = 500)
+                      bounds.const = absolute, epsilon = 1e-12, maxit = 500, compress = FALSE)
   })
 }
 
@@ -62,4 +64,14 @@ exact_raked_se <- function(design, raked, margins, column) {
   x <- do.call(cbind, lapply(margins, function(m) outer(m$entry, seq_along(m$sizes), "==") + 0))
   u <- w * lm.wfit(x, design$variables[[column]], w)$residuals / sum(w)
   as.vector(survey::SE(survey::svytotal(u / design_weights(design), design)))
+}
+
+
+
+given_replicates <- function(data, weights, columns, type, rho, scales) {
+  options <- list(data = data, weights = data[[weights]], repweights = as.matrix(data[columns]),
+                  type = type, mse = TRUE, rho = rho)
+  if (type == "JK1") options$scale <- (length(columns) - 1) / length(columns)
+  if (type == "other") options[c("scale", "rscales")] <- list(1, scales)
+  suppressWarnings(do.call(survey::svrepdesign, options))
 }

@@ -52,3 +52,26 @@ survey_glm <- function(design, response, terms, family) {
 survey_difference <- function(design, column, by) {
   lapply(with_se(survey::svyglm(.fastew1 ~ .fastew2, aliased(design, c(column, by)))), `[`, -1)
 }
+
+
+
+survey_subset_mean <- function(design, column, by, low) {
+  design <- aliased(design, c(column, by))
+  with_se(survey::svymean(~.fastew1, design[design$variables[[2]] >= low, ]))
+}
+
+survey_chisq <- function(design, columns) {
+  found <- survey::svychisq(~.fastew1 + .fastew2, aliased(design, columns))
+  as.vector(c(found$statistic, found$parameter, found$p.value))
+}
+
+survey_beta_interval <- function(design, column) {
+  as.vector(confint(survey::svyciprop(~.fastew1, aliased(design, column), method = "beta")))
+}
+
+# Base R's score interval, on the effective size of survey's mean.
+survey_wilson_interval <- function(design, column) {
+  share <- with_se(survey::svymean(~.fastew1, aliased(design, column)))
+  size <- share$estimate * (1 - share$estimate) / share$se^2
+  as.vector(prop.test(size * share$estimate, size, correct = FALSE)$conf.int)
+}
