@@ -1,4 +1,4 @@
-"""Time a function and note its peak memory. A complete run rewrites the docs' figures."""
+"""Time a function and note its peak memory. A run rewrites its cases' figures in the docs."""
 
 import ctypes
 import gc
@@ -49,5 +49,5 @@ def measure(benchmark):
 
 def pytest_terminal_summary(terminalreporter, config, exitstatus):
     terminalreporter.write_line(publishing.ratio_table(RESULTS))
-    if exitstatus == 0 and publishing.is_complete(RESULTS):
+    if exitstatus == 0 and RESULTS:
         publishing.publish(RESULTS)

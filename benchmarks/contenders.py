@@ -165,5 +165,10 @@ def _in_r(name, *options):
     return prepare
 
 
+def r_replicate_mean(records):
+    run = _r_functions()["replicate_mean"](to_r(records))
+    return lambda: from_r(run())
+
+
 r_job, r_bootstrap = _in_r("job"), _in_r("bootstrap")
 glmer, glmer_on_counts = _in_r("multilevel", False), _in_r("multilevel", True)

@@ -41,3 +41,11 @@ multilevel <- function(records, cells, collapsed) {
     weighted.mean(predict(fit, cells, type = "response"), cells$n)
   }
 }
+
+
+
+replicate_mean <- function(records) {
+  design <- survey::svrepdesign(data = records, weights = ~d, repweights = "^rep[0-9]+",
+                                type = "Fay", rho = 0.5, mse = TRUE)
+  function() as.vector(survey::SE(survey::svymean(~z, design)))
+}

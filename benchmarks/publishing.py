@@ -27,6 +27,7 @@ FASTER = [
     ("one mean, 1M", "svy", 1),
     ("median, 1M", "svy", 2),
     ("logistic glm, 1M", "svy", 3),
+    ("mean from 80 replicates, 1M", "R", 10),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
@@ -59,10 +60,6 @@ HEADLINES = [
     ("multilevel, 60,000", "glmer"),
     *((case, "svy") for case in TABLES[:2]),
 ]
-
-
-def is_complete(results):
-    return all((case, "fastew") in results for case, *_ in [*FASTER, *WITHIN])
 
 
 def markdown(header, rows):
@@ -159,6 +156,7 @@ def headline_table(results):
             times(speed_up(results, case, peer)),
         ]
         for case, peer in HEADLINES
+        if speed_up(results, case, peer)
     ]
     return markdown(["case, records", "fastew", "peer", "faster by"], rows)
 
@@ -196,18 +194,34 @@ def chart(results):
     figure.savefig(ROOT / "docs" / "performance.png", dpi=130)
 
 
+def merged(old, new, key):
+    """The old table, with the rows of the new one in place of those for the same thing."""
+    rows = {key(line): line for line in [*old.splitlines()[2:], *new.splitlines()[2:]]}
+    return "\n".join([*new.splitlines()[:2], *rows.values()])
+
+
+def _subject(line):
+    """A row's case, and the words of its second column."""
+    case, what = line.split(" | ")[:2]
+    return case, re.sub(r"^[\d.,]+(×| ms| s| GB)?", "", what)
+
+
+def _case_and_peer(line):
+    return line.split(" | ")[0], line.split(" | ")[2].split(":")[0]
+
+
 def publish(results):
     blocks = {
-        "ratios": ratio_table(results),
-        "times": time_table(results),
-        "headlines": headline_table(results),
-        "machine": machine(),
+        "ratios": lambda old: merged(old, ratio_table(results), _subject),
+        "times": lambda old: merged(old, time_table(results), _subject),
+        "headlines": lambda old: merged(old, headline_table(results), _case_and_peer),
+        "machine": lambda old: machine(),
     }
     for path in (ROOT / "README.md", ROOT / "docs" / "performance.md"):
         text = path.read_text(encoding="utf-8")
         for name, block in blocks.items():
-            text = re.sub(
-                rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", rf"\g<1>{block}\n\g<2>", text
-            )
+            if found := re.search(rf"(?s)<!-- {name} -->\n(.*?)\n<!-- end -->", text):
+                text = text[: found.start(1)] + block(found[1]) + text[found.end(1) :]
         path.write_text(text, encoding="utf-8")
-    chart(results)
+    if (JOB, "svy, rake alone") in results:  # the last of its contenders
+        chart(results)

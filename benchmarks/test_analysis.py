@@ -3,12 +3,13 @@
 import copy
 from functools import lru_cache
 
+import contenders
 import numpy as np
 import polars as pl
 import pytest
 import workloads as w
 
-from fastew import Population, Survey
+from fastew import Population, Replicates, Survey
 
 M = 1_000_000
 CLUSTERS = {"strata": "stratum", "cluster": "psu"}
@@ -128,3 +129,16 @@ def test_bounded_steps(case, measure):
     }
     weights, _ = measure(case, "fastew", lambda: jobs[case]().weights("sample"), 7)
     assert (weights.max() < 5 + 1e-9) == (case != "plain rake, 1M")
+
+
+@pytest.mark.parametrize("name", ["fastew", "R"])
+def test_given_replicates(name, measure):
+    rng, records = np.random.default_rng(1), w.poll(M, 3000).records[["z", "d"]]
+    records = records.assign(
+        **{f"rep{at}": records["d"] * rng.choice([0.5, 1.5], M) for at in range(80)}
+    )
+    survey = Survey(records, weights="d", replicates=Replicates("rep*", "fay", rho=0.5))
+    ours = first_use(lambda s: s.mean("z")["se"], survey)
+    job = ours if name == "fastew" else contenders.r_replicate_mean(records)
+    found, _ = measure("mean from 80 replicates, 1M", name, job, 5)
+    np.testing.assert_allclose(found, ours(), rtol=1e-6)

@@ -82,7 +82,7 @@ def study(
         typer.Option(
             min=0,
             metavar="REPLICATIONS",
-            help="Also study coverage in large samples, cluster samples and small areas.",
+            help="Also study coverage in large samples, polls, clusters and small areas.",
         ),
     ] = 0,
 ) -> None:

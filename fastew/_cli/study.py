@@ -8,7 +8,7 @@ from fastew import study
 from fastew._base.errors import import_extra
 from fastew._base.formatting import as_text
 from fastew._cli.terminal import notice, progress
-from fastew.study import _clusters, _large_samples, _paper, _perturbation, _small_areas
+from fastew.study import _clusters, _coverage, _large_samples, _paper, _perturbation, _small_areas
 
 
 def run_study(folder: Path, replications: int, seed: int, extended: int) -> None:
@@ -30,6 +30,7 @@ def run_study(folder: Path, replications: int, seed: int, extended: int) -> None
         ("large-samples", _large_samples),
         ("clusters", _clusters),
         ("small-areas", _small_areas),
+        ("coverage", _coverage),
     ):
         if extended:
             with progress(name.replace("-", " ").capitalize(), extended) as advance:
