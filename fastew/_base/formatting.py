@@ -55,3 +55,23 @@ def as_text(table: pd.DataFrame) -> str:
 def printable(text: str) -> str:
     """Control characters spelled out, so that a label cannot steer a terminal."""
     return text.translate(_CONTROLS)
+
+
+def shares_of(balance: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a balance table that are for levels, and not for the means of numbers."""
+    return balance[balance["level"] != "mean"] if "smd" in balance else balance
+
+
+def formatted_balance(balance: pd.DataFrame) -> pd.DataFrame:
+    smd = {"smd": ("smd", "{:+.3f}")}
+    shares = formatted(shares_of(balance), BALANCE_COLUMNS | smd)
+    if len(shares) == len(balance):
+        return shares
+    plain = {
+        name: (title, "{:,.6g}")
+        for name, (title, pattern) in BALANCE_COLUMNS.items()
+        if "%" in pattern
+    }
+    return pd.concat(
+        [shares, formatted(balance.drop(shares_of(balance).index), BALANCE_COLUMNS | plain | smd)]
+    )

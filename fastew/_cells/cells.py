@@ -21,7 +21,7 @@ class GroupingKey(NamedTuple):
     """What to group by: a column's label, something about its number, or codes that are given."""
 
     column: str
-    kind: Literal["label", "missing", "zero", "size", "zone", "given"] = "label"
+    kind: Literal["label", "number", "missing", "zero", "size", "zone", "given"] = "label"
     detail: "Zones | RecordCodes | None" = None
 
 
@@ -59,6 +59,11 @@ class Cells:
     def sums(self) -> Floats:
         """Σ d v: the total base weight of each cell, then the total of each value."""
         return self.weighted_moments[0]
+
+    def numbers(self, column: str) -> Floats:
+        """Each cell's value of a column that it was grouped by as a number, or NaN."""
+        variable = self.variables[GroupingKey(column, "number")]
+        return variable.map_levels(variable.labels.astype(float), np.nan)
 
     def row_of(self, value: str) -> int:
         return 1 + self.values.index(value)

@@ -130,8 +130,8 @@ class Source(ABC):
         """
         keys = [*(reuse.variables if reuse else ()), *keys]
         values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
-        self.load([*(key.column for key in keys if key.kind == "label"), *values])
-        for value in values:
+        self.load([*(key.column for key in keys if key.kind in ("label", "number")), *values])
+        for value in [*values, *(key.column for key in keys if key.kind == "number")]:
             self.require_finite(value)
         keys += [
             GroupingKey(value, "missing") for value in values if self.extent(value).has_missing

@@ -32,6 +32,7 @@ class RecordCodes:
     lowest: int = 0
     ordered: bool = True
     complete: bool = False  # known to hold no missing value
+    distinct: bool = False  # each row is to be taken as unlike all others
 
     @property
     def radix(self) -> int:
@@ -198,3 +199,15 @@ def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
     if count < 0:
         return None
     return [data[offsets[row] : offsets[row + 1]].tobytes() for row in first_rows[:count]]
+
+
+def number_codes(numbers: Array) -> RecordCodes:
+    """Many measurements are not sorted to find the few that repeat. Each keeps a label of its own."""
+    missing = np.isnan(numbers)
+    glimpse = numbers[:: max(len(numbers) // 4096, 1)]
+    if len(numbers) > 20_000 and 2 * len(np.unique(glimpse)) > len(glimpse):
+        codes = np.arange(len(numbers), dtype=np.int32)
+        codes[missing] = -1
+        return RecordCodes(codes, np.where(missing, 0.0, numbers), distinct=True)
+    codes, labels = pd.factorize(numbers.astype(float), sort=True)
+    return RecordCodes(codes.astype(np.int32), labels)

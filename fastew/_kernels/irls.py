@@ -44,7 +44,7 @@ def _logistic(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats,
         p, q = (likely, odds * likely) if eta[s] > 0 else (odds * likely, likely)
         ones, zeros = total[s], size[s] - total[s]
         mean[s], variance[s], residual[s] = p, p * q, ones * q - zeros * p
-        if size[s] != 0.0:
+        if size[s] != 0.0 or total[s] != 0.0:
             against = zeros if eta[s] > 0 else ones
             deviance += 2.0 * (against * abs(eta[s]) - size[s] * math.log(likely))
     return mean, variance, residual, deviance

@@ -116,6 +116,18 @@ class ModelMatrix:
             return ModelMatrix(columns, width)
         return ModelMatrix(columns, width, np.vstack([self.nonzeros, other.nonzeros]))
 
+    def above(self, other: "ModelMatrix") -> "ModelMatrix":
+        """The rows of both matrices, these first."""
+        terms = max(len(self.columns), len(other.columns))
+
+        def padded(rows: Array, filler: int) -> Array:
+            return np.pad(rows, ((0, terms - len(rows)), (0, 0)), constant_values=filler)
+
+        columns = np.hstack([padded(each.columns, self.width) for each in (self, other)])
+        return ModelMatrix(
+            columns, self.width, np.hstack([padded(each.nonzeros, 0) for each in (self, other)])
+        )
+
 
 @kernel
 def _times(columns: Array, values: Floats | None, coefficients: Floats, out: Floats) -> None:

@@ -1,7 +1,7 @@
 """Turn a formula's terms into design matrices over cells."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -29,11 +29,12 @@ class PredictorValues:
     categoricals: Mapping[str, CellVariable]
     numbers: Mapping[str, Floats]
     length: int
+    shares: Mapping[str, Floats] = field(default_factory=dict)  # of each level, for missing answers
 
     def take(self, cells: Array) -> "PredictorValues":
         categoricals = {name: variable.take(cells) for name, variable in self.categoricals.items()}
         return PredictorValues(
-            categoricals, {n: x[cells] for n, x in self.numbers.items()}, len(cells)
+            categoricals, {n: x[cells] for n, x in self.numbers.items()}, len(cells), self.shares
         )
 
 
@@ -83,6 +84,8 @@ class ModelColumns:
             if len(levels) == 1:
                 levels = [replace(levels[0], codes=levels[0].used().astype(np.int32))]
             elif levels:  # as in R, the first variable changes fastest
+                complete = np.all([variable.codes >= 0 for variable in levels], axis=0)
+                levels = [variable.take(complete) for variable in levels]
                 representatives = number_combinations(levels[::-1], len(levels[0].codes))[1]
                 levels = [variable.take(representatives) for variable in levels]
             blocks.append(TermColumns(term, levels))
@@ -93,8 +96,25 @@ class ModelColumns:
         return [block.name(column) for block in self.blocks for column in range(block.width)]
 
     def matrix(self, cells: PredictorValues) -> ModelMatrix:
-        """The model matrix of these cells."""
-        return self.with_numbers(self.pattern(cells), cells.numbers)
+        """The model matrix of these cells. A missing answer has its levels' shares, in extra terms."""
+        matrix = self.with_numbers(self.pattern(cells), cells.numbers)
+        gaps = {name for name in cells.shares if cells.categoricals[name].codes.min() < 0}
+        if not gaps:
+            return matrix
+        columns, values = list(matrix.columns), list(matrix.nonzeros)
+        for at, block in enumerate(self.blocks):
+            if gaps.isdisjoint(block.term.categoricals):
+                continue
+            for column in range(block.width):
+                value = values[at] * (columns[at] == self.width)
+                for variable in block.levels:
+                    codes, level = cells.categoricals[variable.name].codes, variable.codes[column]
+                    value = value * np.where(
+                        codes < 0, cells.shares[variable.name][level], codes == level
+                    )
+                columns.append(np.where(value != 0, self.starts[at] + column, self.width))
+                values.append(value)
+        return ModelMatrix(np.array(columns, np.uint32), self.width, np.array(values))
 
     def pattern(self, cells: PredictorValues) -> ModelMatrix:
         """The matrix with 1 in place of every number."""

@@ -1,22 +1,24 @@
 """Lay the sample and the population out on the same model columns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells
+from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import CellVariable, find_cells, level_of, number_combinations
 from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
 from fastew._models.model_columns import ModelColumns, PredictorValues
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin
+from fastew._targets.numbers import MatchedNumber, NumberTarget
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet, covering
 
@@ -70,7 +72,7 @@ def from_population(
     aligned = {name: matcher.align(cells[name], counts[name]) for name in formula.categoricals}
     margins = []
     for name, variable in aligned.items():
-        levels = counts.over([name])
+        levels = counts.over([name]).answered()
         margins.append(
             matcher.place_aligned([variable], CountTable(levels.variables, levels.sizes / size))
         )
@@ -84,12 +86,17 @@ def from_population(
     categoricals = {
         name: variable.select_levels(orders[name]) for name, variable in aligned.items()
     }
-    cell_of, sample = _model_cells(PredictorValues(categoricals, numbers, len(matcher.cells)))
-    population_cells, sizes = population_cells_of(counts, formula, categoricals)
+    shares = {
+        name: _shares(counts, variable) for name, variable in categoricals.items() if matcher.keep
+    }
+    cell_of, sample = _model_cells(
+        PredictorValues(categoricals, numbers, len(matcher.cells), shares)
+    )
+    population_cells, sizes = population_cells_of(counts, formula, sample)
     terms = ModelColumns.of(formula.terms, sample, population_cells)
     matrix, in_population = terms.matrix(sample), terms.matrix(population_cells)
 
-    seen = matrix.pattern().totals(np.ones(sample.length)) > 0
+    seen = terms.pattern(sample).totals(np.ones(sample.length)) > 0
     if (empty := np.flatnonzero(~seen & ~terms.pooled)).size:
         at = terms.block_of[empty[0]]
         block, empty = terms.blocks[at], empty[terms.block_of[empty] == at]
@@ -102,18 +109,20 @@ def from_population(
 
 
 def population_cells_of(
-    counts: CountTable, formula: Formula, categoricals: Mapping[str, CellVariable]
+    counts: CountTable, formula: Formula, sample: PredictorValues
 ) -> tuple[PredictorValues, Floats]:
-    """The tally's inhabited cells, coded as the sample's `categoricals` are, and their sizes."""
+    """The tally's inhabited cells, coded as the sample's are, and their sizes."""
     recoded = {
         name: CellVariable(
             name, counts[name].recoded(match_levels(counts[name], in_sample)), in_sample.labels
         )
-        for name, in_sample in categoricals.items()
+        for name, in_sample in sample.categoricals.items()
     }
-    numbers = {name: _population_number(counts[name]) for name in formula.numbers}
+    numbers = {
+        name: _population_number(counts, name, bool(sample.shares)) for name in formula.numbers
+    }
     population_cells, inhabited = (
-        PredictorValues(recoded, numbers, len(counts.sizes)),
+        PredictorValues(recoded, numbers, len(counts.sizes), sample.shares),
         counts.sizes.nonzero()[0],
     )
     if len(inhabited) == population_cells.length:
@@ -131,17 +140,23 @@ def from_margins(
     ]
     matcher.raise_mismatches()
     categoricals: dict[str, CellVariable] = {}
+    of_levels: dict[str, Floats] = {}
     for margin in margins:
         matcher.require_respondents(margin)
         for variable in margin.counts.variables:
-            by_cell = variable.take(margin.entries).select_levels(_sample_order(cells, variable))
+            by_cell = replace(
+                variable, codes=np.append(variable.codes, -1)[margin.entries]
+            ).select_levels(_sample_order(cells, variable))
             categoricals.setdefault(variable.name, by_cell)
-    cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells)))
+            if matcher.keep:
+                of_levels.setdefault(variable.name, _shares(margin.counts, by_cell))
+    cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells), of_levels))
     terms = ModelColumns.of(formula.terms, sample)
     matrix = terms.matrix(sample)
     shares = np.ones(terms.width)
-    for columns, margin in zip(matrix.columns[1:], margins, strict=True):
-        shares[columns[cell_of]] = margin.counts.sizes[margin.entries]
+    for columns, margin in zip(matrix.columns[1:], margins, strict=False):
+        answered = margin.entries >= 0
+        shares[columns[cell_of[answered]]] = margin.counts.sizes[margin.entries[answered]]
     one_each = ModelMatrix(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
     return ModelFrame(terms, cell_of, sample, matrix, one_each, shares, known.total, margins, None)
 
@@ -161,8 +176,21 @@ def _model_cells(cells: PredictorValues) -> tuple[Array, PredictorValues]:
     return cell_of, cells.take(representatives)
 
 
-def _population_number(variable: CellVariable) -> Floats:
-    values = numbers_of(variable)
+def _shares(counts: CountTable, in_sample: CellVariable) -> Floats:
+    """The population's share of each of the sample's levels, among those who have one."""
+    variable = counts[in_sample.name]
+    sizes = sum_by(
+        variable.map_levels(match_levels(variable, in_sample)) + 1,
+        counts.sizes,
+        len(in_sample.labels) + 1,
+    )[1:]
+    return sizes / sizes.sum()
+
+
+def _population_number(counts: CountTable, name: str, keep: bool) -> Floats:
+    values = numbers_of(variable := counts[name])
+    if keep:
+        values = np.where(np.isnan(values), NumberTarget.of(name, counts).value, values)
     if not np.isfinite(values).all():
         raise InputError(
             f"Column {variable.name!r} of the population has missing or infinite values. "
@@ -182,12 +210,40 @@ def _number(
     names = _determining(counts, formula.categoricals, name)
     if names is None:
         values = matcher.select(numbers_of(cells[name]))
-        matcher.require_present(name, ~np.isfinite(values))
-        return values
+        matcher.require_answer(name, missing := ~np.isfinite(values))
+        return np.where(missing, NumberTarget.of(name, counts).value, values)
     lookup, keys = counts.over([*names, name]), [aligned[factor] for factor in names]
     found = find_cells(keys, lookup.variables[:-1])
-    if (unknown := found < 0).any():
+    skipped = np.any([key.codes < 0 for key in keys], axis=0) & matcher.keep
+    if (unknown := (found < 0) & ~skipped).any():
         levels = dict.fromkeys(level_of(keys, cell) for cell in np.flatnonzero(unknown))
         problem = f"The population gives no {name!r} for {quoted(levels)} of {quoted(names)}."
         matcher.flag(unknown, problem, "Add those cells to it.")
-    return _population_number(lookup[name])[found]
+    values = _population_number(lookup, name, matcher.keep)[found]
+    return np.where(skipped, NumberTarget.of(name, counts).value, values)
+
+
+def matched_numbers(
+    formula: Formula, frame: ModelFrame, matcher: LevelMatcher
+) -> list[MatchedNumber]:
+    """The numbers that are terms of their own, with their means in the population."""
+
+    def matched(name: str) -> MatchedNumber:
+        assert frame.population_cells is not None
+        theirs, ours = (
+            frame.population_cells.numbers[name],
+            frame.sample.numbers[name][frame.cell_of],
+        )
+        mean = stable_dot(frame.shares, theirs)
+        target = NumberTarget(name, mean, sd=stable_dot(frame.shares, (theirs - mean) ** 2) ** 0.5)
+        return MatchedNumber(
+            target,
+            matcher.cells,
+            ours,
+            matcher.rows,
+            "",
+            (name,),
+            lambda counts: numbers_of(counts[name]),
+        )
+
+    return [matched(t.numbers[0]) for t in formula.terms if len(t.predictors) == 1 and t.numbers]

@@ -184,6 +184,8 @@ class LazySource(Source):
         if isinstance(key.detail, Zones):
             return nw.col(_zone_name(key.detail))
         number = self._number(key.column)
+        if key.kind == "number":
+            return number
         if key.kind == "size":
             return (nw.when(number > 0).then(number).otherwise(1.0).log() * SIZE_CLASSES).floor()
         return number.is_null() if key.kind == "missing" else number == 0

@@ -15,7 +15,7 @@ from fastew._cells.source import Extent, Source
 from fastew._cells.sum_layout import SumLayout
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
-from fastew._columns.encoding import RecordCodes, flags
+from fastew._columns.encoding import RecordCodes, flags, number_codes
 from fastew._columns.row_index import RowIndex, index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
@@ -186,6 +186,8 @@ class MemorySource(Source):
     def _key(self, key: GroupingKey) -> RecordCodes:
         if key.kind == "label":
             return self.table.coded(self.find(key.column))
+        if key.kind == "number":
+            return number_codes(self._numbers(key.column))
         if isinstance(key.detail, RecordCodes):
             return key.detail
         if key.detail:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastew._base.errors import warn
+from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import CellVariable, find_cells, number_combinations
@@ -34,7 +34,7 @@ class CountTable:
     @classmethod
     def of(cls, variables: Sequence[CellVariable], sizes: Floats) -> "CountTable":
         """Repeated combinations add up."""
-        if len(variables) == 1:
+        if len(variables) == 1 and variables[0].codes.min(initial=0) >= 0:
             only = variables[0].select_levels(variables[0].used())
             codes = np.arange(len(only.labels), dtype=np.int32)
             return cls(
@@ -54,6 +54,18 @@ class CountTable:
 
     def __getitem__(self, name: str) -> CellVariable:
         return self.variables[self.names.index(name)]
+
+    def answered(self) -> "CountTable":
+        """Without the combinations that lack a level. The others grow to keep the total."""
+        if all(variable.codes.min() >= 0 for variable in self.variables):
+            return self
+        complete = np.all([variable.codes >= 0 for variable in self.variables], axis=0)
+        if not self.sizes[complete].any():
+            raise InputError(
+                f"No row of the population has {quoted(self.names)}. Choose another margin."
+            )
+        found = self.over(self.names, complete)
+        return CountTable(found.variables, found.sizes * self.sizes.sum() / found.sizes.sum())
 
     def entries_in(self, variables: Sequence[CellVariable]) -> Array:
         """For each of these combinations, the cell of `variables` that it falls in, or -1."""

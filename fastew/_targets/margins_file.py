@@ -27,7 +27,13 @@ def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
             "of population cells, pass fastew.Population(table, count=...), or --population."
         )
     source.load(["variable", "level", "target"])
-    source.require_range("target", 0, LARGEST, "targets must be finite numbers, 0 or more")
+    has_numbers = any("numeric(" in str(x) for x in table.coded(source.find("variable")).labels)
+    source.require_range(
+        "target",
+        -LARGEST if has_numbers else 0,
+        LARGEST,
+        "targets must be finite numbers, 0 or more",
+    )
     group_columns = by if by and all(map(source.has, by)) else ()
 
     def labels(column: str) -> list[Any]:

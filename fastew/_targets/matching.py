@@ -39,13 +39,15 @@ class UnmatchedRows(InputError):
             dict.fromkeys(f"{mismatch.problem} {mismatch.remedy}" for mismatch in mismatches)
         )
         advice = 'Or give these rows weight 0, with missing="drop" (--missing drop).'
+        if any(" is missing in " in line for line in lines):
+            advice += ' missing="keep" weights them by the answers that they did give.'
         super().__init__("\n".join([*lines, advice]))
         self.mismatches = mismatches
 
 
 @dataclass(frozen=True, eq=False)
 class MatchedMargin:
-    """A tally of shares, and the entry of it that each of some sample cells belongs to."""
+    """A tally of shares, and the entry of it that each of some sample cells belongs to, or -1."""
 
     counts: CountTable
     cells: Array
@@ -64,7 +66,7 @@ class MatchedMargin:
         return (~occurring(self.entries, len(sizes)) & (sizes > 0)).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
-        return sum_by(self.entries, weights[self.cells], len(self.counts.sizes))
+        return sum_by(self.entries + 1, weights[self.cells], len(self.counts.sizes) + 1)[1:]
 
     def error(self, weights: Floats) -> float:
         """The largest relative gap between a weighted share and its target."""
@@ -75,8 +77,8 @@ class MatchedMargin:
 class LevelMatcher:
     """Places the chosen `cells`, and gathers every fault so that all are reported at once."""
 
-    def __init__(self, rows: Array, cells: Array, where: str = "") -> None:
-        self.cells = cells
+    def __init__(self, rows: Array, cells: Array, where: str = "", *, keep: bool = False) -> None:
+        self.cells, self.keep = cells, keep
         self.everything = len(cells) == len(rows)
         self.all_rows = rows
         self.rows = self.select(rows)
@@ -97,6 +99,13 @@ class LevelMatcher:
         if missing.any():
             problem = f"Column {name!r} is missing in {pluralise(self.rows[missing].sum())}."
             self.flag(missing, problem, "Fill in or impute the values.")
+
+    def require_answer(self, name: str, missing: Mask) -> None:
+        """As `require_present`, for what missing="keep" can do without."""
+        if not self.keep:
+            self.require_present(name, missing)
+        elif missing.all():
+            raise InputError(f"Column {name!r} is missing in every row{self.where}. Leave it out.")
 
     def raise_mismatches(self) -> None:
         if self.mismatches:
@@ -119,7 +128,7 @@ class LevelMatcher:
         if aligned.codes.min() < 0:
             blank = np.array([is_missing_word(label) for label in labels], bool)
             missing = (aligned.codes < 0) & in_sample.map_levels(blank, True)
-            self.require_present(name, missing)
+            self.require_answer(name, missing)
             if (stray := (aligned.codes < 0) & ~missing).any():
                 unused = np.delete(target.labels, aligned.used()).tolist()
                 self._flag_levels(
@@ -133,7 +142,9 @@ class LevelMatcher:
 
     def place_aligned(self, aligned: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
         """Find each cell's entry of `counts`, given variables that `align` has relabelled."""
-        entries = find_cells(aligned, counts.variables)
+        entries = (
+            find_cells(aligned, counts.variables) if aligned else np.zeros(len(self.cells), np.intp)
+        )
         if entries.min() < 0:
             known = np.all([variable.codes >= 0 for variable in aligned], axis=0)
             self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")

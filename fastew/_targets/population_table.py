@@ -1,5 +1,6 @@
 """A population table, and its sizes by any of its variables."""
 
+import copy
 import math
 import re
 from collections.abc import Sequence
@@ -36,6 +37,7 @@ class PopulationTable:
     """A population table, collapsed to whichever variables are asked for."""
 
     is_estimated = False
+    keeps_missing = False
 
     def __init__(self, table: TableLike, count: str | None) -> None:
         self._begin(open_source(table, "population"), is_unit_level=count is None)
@@ -62,6 +64,12 @@ class PopulationTable:
                 counts.over(names, not_total) if self._totals or cells.from_text else counts
             )
         return self._count_tables[names]
+
+    def keeping_missing(self) -> "PopulationTable":
+        """The same table, in whose counts a missing value is position -1 and no error."""
+        lenient = copy.copy(self)
+        lenient.keeps_missing, lenient._count_tables = True, {}
+        return lenient
 
     def margins(self, margins: Sequence[Sequence[str]]) -> list[CountTable]:
         """A table of cells is collapsed once for them all. Units might all differ, so are not."""
@@ -127,11 +135,15 @@ class PopulationTable:
             labels, new_codes = np.unique(spellings, return_inverse=True)
             variable = CellVariable(name, variable.map_levels(new_codes), labels)
         blank = np.array([label == "" for label in variable.labels.tolist()], bool)
+        if self.keeps_missing:
+            blank |= np.array([label in ("NA", "NaN") for label in variable.labels.tolist()], bool)
+            return variable.select_levels(np.flatnonzero(~blank))
         suspect = blank.any() or variable.codes.min() < 0
         if suspect and (unlabelled := variable.map_levels(blank, True) & not_total).any():
             raise InputError(
                 f"Column {name!r} of the population is missing in "
-                f"{pluralise(cells.rows[unlabelled].sum())}. Label or remove them. If the label is "
-                "NA or None, pass the file's path, or keep_default_na=False to pandas.read_csv."
+                f"{pluralise(cells.rows[unlabelled].sum())}. Label or remove them, or use "
+                "missing='keep'. If the label is NA or None, pass the file's path, or "
+                "keep_default_na=False to pandas.read_csv."
             )
         return variable

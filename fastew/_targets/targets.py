@@ -9,12 +9,14 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Mask
 from fastew._columns.categorical import CellVariable, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers
 from fastew._sources.opening import TableLike
 from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
+from fastew._targets.numbers import NumberTarget, number_name
 from fastew._targets.population_table import PopulationTable
 
 TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
@@ -31,6 +33,7 @@ class TargetSet:
     warnings: Sequence[str]
     reference: PopulationTable | None = None  # the survey that estimated them
     group: Sequence[CellVariable] = ()  # the one cell of the population that they are for
+    numbers: Sequence[NumberTarget] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,10 @@ class TargetsByGroup:
         count_tables = (counts for margins in self.sets for counts in margins.count_tables)
         return tuple(dict.fromkeys(name for counts in count_tables for name in counts.names))
 
+    @property
+    def numbers(self) -> Names:
+        return tuple(dict.fromkeys(number.name for each in self.sets for number in each.numbers))
+
 
 def resolve(targets: TargetsInput, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
     """Any form of targets as margins of shares: those in `on`, for each group of `by`."""
@@ -58,11 +65,10 @@ def resolve(targets: TargetsInput, on: list[Names] | None, by: Names = ()) -> Ta
         )
     nested = any(_is_mapping(size) for levels in targets.values() for _, size in levels.items())
     if not nested:
-        return TargetsByGroup(_normalised([_from_mapping(targets, on)]))
+        return TargetsByGroup(_from_mappings([targets], on))
     if not by:
         raise InputError("These targets differ by group. Name the groups' column with by=.")
-    sets = _normalised([_from_mapping(margins, on) for margins in targets.values()])
-    return TargetsByGroup(sets, _variables(by, list(targets)))
+    return TargetsByGroup(_from_mappings(list(targets.values()), on), _variables(by, list(targets)))
 
 
 def _is_mapping(value: object) -> bool:
@@ -75,34 +81,67 @@ def _from_population(
     if on is None:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
     reference = population if population.is_estimated else None
+    numbers = [name for names in on if (name := number_name(names))]
+    on = [names for names in on if not number_name(names)] or [()]
     present = [name for name in by if population.source.has(name)]
     if not present:
-        (whole,) = _normalised([population.margins(on)], population.is_unit_level)
-        return TargetsByGroup([replace(whole, reference=reference)])
+        (whole,) = _normalised(
+            [[each.answered() for each in population.margins(on)]], population.is_unit_level
+        )
+        means = [NumberTarget.of(name, population.counts([name])) for name in numbers]
+        return TargetsByGroup([replace(whole, reference=reference, numbers=means)])
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
     groups = population.counts(present)
-    filled = np.flatnonzero(groups.sizes > 0)
+    filled = np.flatnonzero(
+        (groups.sizes > 0) & np.all([v.codes >= 0 for v in groups.variables], 0)
+    )
+
+    def inside(joint: CountTable, group: Any) -> Mask:
+        return np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
+
     sets: list[list[CountTable]] = [[] for _ in filled]
     for names in on:
         joint = population.counts([*present, *names])
         for group, count_tables in zip(filled, sets, strict=True):
-            inside = np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
-            count_tables.append(joint.over(names, inside))
+            count_tables.append(joint.over(names, inside(joint, group)).answered())
+    joints = {name: population.counts([*present, name]) for name in numbers}
     by_group = [
         replace(
-            each, reference=reference, group=[v.take(slice(at, at + 1)) for v in groups.variables]
+            each,
+            reference=reference,
+            numbers=[NumberTarget.of(n, joint, inside(joint, at)) for n, joint in joints.items()],
+            group=[v.take(slice(at, at + 1)) for v in groups.variables],
         )
         for at, each in zip(filled, _normalised(sets, population.is_unit_level), strict=True)
     ]
     return TargetsByGroup(by_group, [v.take(filled) for v in groups.variables])
 
 
-def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> list[CountTable]:
-    count_tables = [
-        _count_table(as_names(key, "A margin"), levels) for key, levels in targets.items()
+def _from_mappings(sets: Sequence[Mapping[Any, Any]], on: list[Names] | None) -> list[TargetSet]:
+    found = [_from_mapping(targets, on) for targets in sets]
+    margins = _normalised([count_tables for count_tables, _ in found])
+    return [
+        replace(each, numbers=numbers) for each, (_, numbers) in zip(margins, found, strict=True)
     ]
-    return count_tables if on is None else [covering(count_tables, names) for names in on]
+
+
+def _from_mapping(
+    targets: Mapping[Any, Any], on: list[Names] | None
+) -> tuple[list[CountTable], list[NumberTarget]]:
+    count_tables, numbers = [], {}
+    for key, levels in targets.items():
+        if name := number_name(names := as_names(key, "A margin")):
+            numbers[name] = NumberTarget.given(name, levels)
+        else:
+            count_tables.append(_count_table(names, levels))
+    if on is not None:
+        wanted = [name for names in on if (name := number_name(names))]
+        if lacking := [name for name in wanted if name not in numbers]:
+            raise InputError(f"The targets have no mean or total for {quoted(lacking)}. Add one.")
+        numbers = {name: numbers[name] for name in wanted}
+        count_tables = [covering(count_tables, names) for names in on if not number_name(names)]
+    return count_tables or [CountTable([], np.ones(1))], list(numbers.values())
 
 
 def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:

@@ -1,0 +1,108 @@
+"""A number's mean or total as a target."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastew._base.arguments import Names
+from fastew._base.errors import InputError
+from fastew._base.typing import Array, Floats, Mask
+from fastew._columns.number_parsing import numbers_of
+from fastew._kernels.arrays import stable_dot
+from fastew._targets.counts import CountTable
+
+
+def number_name(names: Names) -> str | None:
+    """x, for the margin `numeric(x)`."""
+    found = [re.fullmatch(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*", name) for name in names]
+    if any(found) and len(names) > 1:
+        raise InputError(f"A number cannot be crossed, as in {names!r}. Use by= for its groups.")
+    return found[0][1] if found and found[0] else None
+
+
+@dataclass(frozen=True)
+class NumberTarget:
+    """`value` is a mean unless it `is_total`. `sd` is the population's, where that is known."""
+
+    name: str
+    value: float
+    is_total: bool = False
+    sd: float | None = None
+
+    @classmethod
+    def given(cls, name: str, target: Any) -> "NumberTarget":
+        stated = {str(kind).strip().lower(): value for kind, value in target.items()}
+        kind, value = next(iter(stated.items()), (None, None))
+        if (
+            len(stated) != 1
+            or kind not in ("mean", "total")
+            or not isinstance(value, Real)
+            or not np.isfinite(float(value))
+        ):
+            raise InputError(
+                f"numeric({name}) takes one finite mean or total, as in {{'mean': 41.2}}; got "
+                f"{stated!r}."
+            )
+        return cls(name, float(value), kind == "total")
+
+    @classmethod
+    def of(cls, name: str, counts: CountTable, inside: Mask | None = None) -> "NumberTarget":
+        """Among the population's rows that have the number."""
+        values = numbers_of(counts[name])
+        sizes = counts.sizes * np.isfinite(values) * (True if inside is None else inside)
+        if not sizes.any() or np.isinf(values).any():
+            raise InputError(f"Column {name!r} of the population needs finite numbers. Correct it.")
+        values = np.nan_to_num(values)
+        mean = stable_dot(sizes, values) / sizes.sum()
+        return cls(name, mean, sd=(stable_dot(sizes, (values - mean) ** 2) / sizes.sum()) ** 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedNumber:
+    """A target, and the value in each of some sample cells, which is NaN where it is missing."""
+
+    target: NumberTarget
+    cells: Array
+    values: Floats
+    rows: Array
+    where: str = ""
+    # For a reference survey: the columns that the value depends on, and the value in its cells.
+    needs: Names = ()
+    in_population: Callable[[CountTable], Floats] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.target.name
+
+    @cached_property
+    def answered(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def spread(self) -> float:
+        """The population's sd, or else the sample's. It is the unit of a gap."""
+        values = self.values[self.answered]
+        return self.target.sd or float(values.std()) or float(np.abs(values).max()) or 1.0
+
+    def among(self, cells: Array) -> "MatchedNumber":
+        """For some of its cells."""
+        at = np.searchsorted(self.cells, cells)
+        return replace(self, cells=cells, values=self.values[at], rows=self.rows[at])
+
+    def mean(self, weights: Floats) -> float:
+        own = weights[self.cells] * self.answered
+        return stable_dot(own, np.nan_to_num(self.values)) / own.sum()
+
+    def wanted(self, weights: Floats) -> float:
+        """The target as a mean."""
+        return self.target.value / (weights[self.cells].sum() if self.target.is_total else 1)
+
+    def error(self, weights: Floats) -> float:
+        """Relative to the target, or to the spread if the target is nearer 0 than that."""
+        wanted = self.wanted(weights)
+        return abs(self.mean(weights) - wanted) / max(abs(wanted), self.spread)
