@@ -16,6 +16,7 @@ from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
+from fastew._targets.numbers import MatchedNumber
 
 # From the sums and the old factors to the new factors.
 Forward = Callable[[Floats, Floats], Floats]
@@ -56,6 +57,7 @@ class AppliedStep:
     matches: Sequence[str] = ()
     target_levels: Mapping[str, CellVariable] = field(default_factory=dict)
     margins: Sequence[MatchedMargin] = ()
+    numbers: Sequence[MatchedNumber] = ()  # targets, and numbers of a model that are only watched
     at_bound: Mask | None = None
     pinned: Mask | None = None  # the cells whose records share one weight, as in `CellWeights`
     bias: Bias | None = None
@@ -70,6 +72,7 @@ class Context(NamedTuple):
     source: Source
     cells: Cells
     start: Floats | None = None
+    earlier: Sequence[AppliedStep] = ()
 
 
 class Step:

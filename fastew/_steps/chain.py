@@ -70,7 +70,7 @@ class Chain:
         while (position := len(applied) - 1) < len(steps):
             try:
                 step = steps[position].apply(
-                    Context(source, cells, starts.get(position)), applied[-1]
+                    Context(source, cells, starts.get(position), applied), applied[-1]
                 )
                 applied.append(
                     step if step.pinned is not None else replace(step, pinned=applied[-1].pinned)

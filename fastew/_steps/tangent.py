@@ -73,13 +73,14 @@ class Estimated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Parameters that change by `solve(Xᵀ equation + link + estimated)`. The solver is symmetric."""
+    """Parameters that change by `solve(Xᵀ equation + other terms)`, with a symmetric solver."""
 
     matrix: ModelMatrix
     solve: Callable[[Floats], Floats]
     equation: Tangent
     link: Link | None = None
     estimated: Estimated | None = None
+    couplings: Mapping["Block", Floats] = field(default_factory=dict)  # C, for a term C δλ
 
     @property
     def change(self) -> Tangent:
@@ -122,8 +123,9 @@ class Tape:
         equation: Tangent,
         link: Link | None = None,
         estimated: Estimated | None = None,
+        couplings: Mapping[Block, Floats] | None = None,
     ) -> Block:
-        self.blocks.append(Block(matrix, solve, equation, link, estimated))
+        self.blocks.append(Block(matrix, solve, equation, link, estimated, couplings or {}))
         return self.blocks[-1]
 
     def total(

@@ -53,6 +53,8 @@ class Derivative:
             spread = block.matrix.times(slopes[at])
             _accumulate(waiting, block.equation.by_block, spread)
             _accumulate(by_sums, block.equation.by_sums, spread)
+            for earlier, coupling in block.couplings.items():
+                slopes[self.places[earlier]] += stable_product(slopes[np.newaxis, at], coupling)[0]
             if link := block.link:
                 slopes[self.places[link.block]] += link.population.totals(
                     link.weights * link.population.times(slopes[at])
@@ -78,6 +80,8 @@ class Derivative:
                 inverse[:, self.places[earlier]] += stable_product(
                     solved, cross(block.matrix, earlier.matrix, weights)
                 )
+            for earlier, coupling in block.couplings.items():
+                inverse[:, self.places[earlier]] += stable_product(solved, coupling)
             if link := block.link:
                 inverse[:, self.places[link.block]] += stable_product(
                     solved, link.population.gram(link.weights)

@@ -280,7 +280,8 @@ class WeightedDesign:
     def parameters(self) -> int:
         """About how many the widest step has fitted."""
         return max(
-            sum(len(m.counts.sizes) - 1 for m in step.margins) for step in self.chain.applied
+            sum(len(m.counts.sizes) - 1 for m in step.margins) + len(step.numbers)
+            for step in self.chain.applied
         )
 
     @cached_property

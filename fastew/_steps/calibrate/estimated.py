@@ -1,63 +1,76 @@
 """How a calibration's targets change with the reference survey that estimated them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from fastew._base.typing import Mask
+from fastew._base.typing import Floats
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import times_table
 from fastew._steps.calibrate.solver import CalibrationProblem
 from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.targets import TargetSet
 
 
-def estimated_terms(
-    sets: Sequence[TargetSet], problems: Sequence[CalibrationProblem]
-) -> tuple[Estimated, Estimated]:
-    """For each group, the relative change in its size, and the changes in its levels' sizes."""
-    reference = sets[0].reference
-    assert reference is not None
-    names = [v.name for v in sets[0].group]
-    names += [name for margin in problems[0].margins for name in margin.counts.names]
+def size_term(sets: Sequence[TargetSet]) -> Estimated:
+    """For each group, the relative change in its size."""
 
-    def loading(of_group: Callable[[CountTable, int, Mask], ModelMatrix]) -> Estimated:
-        def of_all(counts: CountTable) -> ModelMatrix:
-            inside = [counts.entries_in(each.group) >= 0 for each in sets]
-            return _side_by_side(
-                [of_group(counts, at, each) for at, each in enumerate(inside)], bool(sets[0].group)
-            )
-
-        return Estimated(reference, names, of_all)
-
-    def size(counts: CountTable, group: int, inside: Mask) -> ModelMatrix:
-        values = inside[np.newaxis] / counts.sizes[inside].sum()
-        return ModelMatrix((~inside).astype(np.uint32)[np.newaxis], 1, values)
-
-    def levels(counts: CountTable, group: int, inside: Mask) -> ModelMatrix:
-        problem, columns, start = problems[group], [], 0
-        for margin in problem.margins:  # a survey's levels all have a size above 0
-            entries = start + counts.entries_in(margin.counts.variables)
-            columns.append(np.where(inside, entries, problem.levels.width))
-            start += len(margin.counts.sizes)
-        values = np.tile(
-            inside * (problem.total or 1) / counts.sizes[inside].sum(), (len(columns), 1)
+    def loading(counts: CountTable) -> ModelMatrix:
+        members = (counts.entries_in(each.group) >= 0 for each in sets)
+        return _side_by_side(
+            [(inside / counts.sizes[inside].sum())[np.newaxis] for inside in members], sets
         )
-        return ModelMatrix(np.array(columns, np.uint32), problem.levels.width, values)
 
-    return loading(size), loading(levels)
+    assert sets[0].reference is not None
+    return Estimated(sets[0].reference, [variable.name for variable in sets[0].group], loading)
 
 
-def _side_by_side(matrices: Sequence[ModelMatrix], are_disjoint: bool) -> ModelMatrix:
-    """Groups that have no row in common can share their terms."""
-    starts = np.cumsum([0, *(matrix.width for matrix in matrices)])
-    columns = [
-        np.where(matrix.columns < matrix.width, matrix.columns + start, starts[-1]).astype(
-            np.uint32
+def target_term(
+    sets: Sequence[TargetSet], problems: Sequence[CalibrationProblem], weights: Floats
+) -> Estimated:
+    """The changes in the shares and means, times the weight of the rows that answered."""
+
+    def of_group(counts: CountTable, targets: TargetSet, problem: CalibrationProblem) -> Floats:
+        constraints, inside = problem.constraints, counts.entries_in(targets.group) >= 0
+        entries = [counts.entries_in(margin.counts.variables) for margin in constraints.margins]
+        numbers = [n.in_population(counts) for n in constraints.numbers if n.in_population]
+        matrix, own = constraints.rows(entries, numbers), weights[problem.cells]
+        rows = (
+            times_table(matrix, np.eye(matrix.width)).T - (constraints.targets(1.0))[:, np.newaxis]
         )
-        for matrix, start in zip(matrices, starts, strict=False)
+        here = [
+            *(margin.entries >= 0 for margin in constraints.margins),
+            *(n.answered for n in constraints.numbers),
+        ]
+        there = [*(each >= 0 for each in entries), *(~np.isnan(each) for each in numbers)]
+        scales = [
+            own[a].sum() / counts.sizes[inside & b].sum() for a, b in zip(here, there, strict=True)
+        ]
+        widths = np.append(np.diff(constraints.starts), np.ones(len(numbers), int))
+        return rows * np.repeat(scales, widths)[:, np.newaxis] * inside
+
+    def loading(counts: CountTable) -> ModelMatrix:
+        return _side_by_side(list(map(partial(of_group, counts), sets, problems)), sets)
+
+    constraints = problems[0].constraints
+    names = [
+        *size_term(sets).names,
+        *(name for margin in constraints.margins for name in margin.counts.names),
     ]
-    values = [matrix.nonzeros for matrix in matrices]
-    if are_disjoint:
-        return ModelMatrix(np.min(columns, axis=0), int(starts[-1]), np.sum(values, axis=0))
-    return ModelMatrix(np.vstack(columns), int(starts[-1]), np.vstack(values))
+    names += [name for number in constraints.numbers for name in number.needs]
+    return Estimated(size_term(sets).reference, names, loading)
+
+
+def _side_by_side(columns: Sequence[Floats], sets: Sequence[TargetSet]) -> ModelMatrix:
+    """Each group's dense columns, which are 0 outside it. Disjoint groups share their terms."""
+    starts = np.cumsum([0, *map(len, columns)])
+    terms = max(map(len, columns)) if sets[0].group else starts[-1]
+    places = np.full((terms, columns[0].shape[1]), starts[-1], np.uint32)
+    values = np.zeros(places.shape)
+    for own, start in zip(columns, starts, strict=False):
+        column, cell = own.nonzero()
+        term = column if sets[0].group else column + start
+        places[term, cell], values[term, cell] = column + start, own[column, cell]
+    return ModelMatrix(places, int(starts[-1]), values)

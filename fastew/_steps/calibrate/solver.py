@@ -4,9 +4,8 @@ Each new factor is clip(g·F(η)), where η adds up one multiplier for each marg
 poststratification, calibration and trimming are all cases of this.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +13,13 @@ import numpy as np
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.errors import ConvergenceError, pluralise
 from fastew._base.typing import Array, Distance, Floats, Mask
-from fastew._columns.categorical import level_of
+from fastew._cells.cells import sum_by
 from fastew._kernels import raking
-from fastew._kernels.arrays import stable_dot
+from fastew._kernels.arrays import stable_dot, stable_product
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.clipping import clip_zones
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._targets.matching import MatchedMargin
+from fastew._steps.calibrate.constraints import Constraints
 
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25
@@ -68,35 +67,29 @@ class Solution:
 class CalibrationProblem:
     """The problem for one group of cells. A `total` of None keeps the incoming total."""
 
-    margins: Sequence[MatchedMargin]
+    constraints: Constraints
     total: float | None
     options: CalibrationOptions
     rows: int
     base_weights: Floats  # the mean in each cell, where bounds need them
+    households: Array | None = None  # of each cell, if their members share a factor
 
-    @cached_property
-    def _wanted(self) -> list[Mask]:
-        return [margin.counts.sizes > 0 for margin in self.margins]
-
-    @cached_property
-    def _starts(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum([wanted.sum() for wanted in self._wanted])])
-
-    @cached_property
-    def _shares(self) -> Floats:
-        return np.concatenate([m.counts.sizes[m.counts.sizes > 0] for m in self.margins])
-
-    @cached_property
+    @property
     def levels(self) -> ModelMatrix:
-        columns = np.empty((len(self.margins), len(self.base_weights)), np.uint32)
-        for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
-            numbers = margin.entries if wanted.all() else (wanted.cumsum() - 1)[margin.entries]
-            np.add(numbers, int(self._starts[at]), out=columns[at], casting="unsafe")
-        return ModelMatrix(columns, len(self._shares))
+        return self.constraints.matrix
 
     @property
     def cells(self) -> Array:
-        return self.margins[0].cells
+        return self.constraints.cells
+
+    def shared(self, values: Floats, weights: Floats) -> Floats:
+        """The weighted mean in each cell's household."""
+        if (households := self.households) is None:
+            return values
+        sums, sizes = (
+            sum_by(households, each, len(households)) for each in (weights * values, weights)
+        )
+        return (sums / np.where(sizes == 0, 1, sizes))[households]
 
     def weight_limits(self, total: float) -> Limits:
         low, high = (limit * total / self.rows for limit in self.options.bounds)
@@ -111,41 +104,61 @@ class CalibrationProblem:
         levels, options = self.levels, self.options
         weights = size * old
         total = float(weights.sum()) if self.total is None else self.total
-        targets = total * self._shares
-        if start is None and (empty := levels.totals(weights) <= 0).any():
+        targets, starts = self.constraints.targets(total), self.constraints.starts
+        if start is None and (empty := levels.totals(weights)[: starts[-1]] <= 0).any():
             raise ConvergenceError(
-                f"The weights of {self._name(int(empty.argmax()))} sum to 0 or less, so they "
-                "cannot be scaled to its target. Call positive() first, or merge the level with "
-                "another."
+                f"The weights of {self.constraints.name(int(empty.argmax()))} sum to 0 or less, "
+                "so they cannot be scaled to its target. Call positive() first, or merge the "
+                "level with another."
             )
-        if options.is_bounded or options.method != "raking":
+        is_plain = levels.values is None and self.households is None
+        if options.is_bounded or options.method != "raking" or not is_plain:
             if zones is None:
                 zones = np.column_stack([size / self.base_weights, size])[:, np.newaxis]
             return self._newton(size, old, total, zones, start)
         multipliers, sweeps = raking.rake(
-            levels.columns, self._starts, weights, targets, options.tol, options.max_iter
+            levels.columns, starts, weights, targets, options.tol, options.max_iter
         )
         with np.errstate(all="ignore"):
             new = old * np.exp(levels.times(np.log(multipliers)))
-        self._require_met(levels.totals(size * new), targets, sweeps, "")
+        self._require_met(levels.totals(size * new), total, sweeps, "")
         return Solution(new, new, total)
 
-    def system(self, weights: Floats) -> Callable[[Floats], Floats]:
-        """A solver for Mᵀ diag(weights) M, which is singular because every margin has the total."""
+    def system(self, weights: Floats, incoming: Floats) -> Callable[[Floats], Floats]:
+        """A solver for Mᵀ diag(weights) M, which is singular because every margin has the total.
+
+        With households, a row of M is the mean of its members' under the `incoming` weights.
+        """
         levels = self.levels
-        if levels.width <= _LARGEST_DIRECT:
-            gram = levels.gram(weights)
+        if (
+            levels.width <= _LARGEST_DIRECT
+            or levels.values is not None
+            or self.households is not None
+        ):
+            gram = (
+                levels.gram(weights)
+                if self.households is None
+                else self._household_gram(weights, incoming)
+            )
             return Cholesky(gram, np.argsort(gram.diagonal(), kind="stable")).solve
         diagonal = levels.totals(weights)
         diagonal[diagonal == 0] = np.inf
-        if len(self.margins) == 1:
+        if len(levels.columns) == 1:
             return lambda right: right / diagonal
         return lambda right: _conjugate_gradients(levels, weights, diagonal, right)
+
+    def _household_gram(self, weights: Floats, incoming: Floats) -> Floats:
+        assert self.households is not None
+        members = ModelMatrix.indicators(self.households, int(self.households.max()) + 1)
+        sizes = members.totals(incoming)
+        means = members.cross(self.levels, incoming) / np.where(sizes == 0, 1, sizes)[:, np.newaxis]
+        return stable_product(means.T * members.totals(weights), means)
 
     def _newton(
         self, size: Floats, old: Floats, total: float, zones: Floats, eta: Floats | None
     ) -> Solution:
-        levels, options, targets = self.levels, self.options, total * self._shares
+        levels, options, targets = self.levels, self.options, self.constraints.targets(total)
+        scales, incoming = self.constraints.scales(total), size * old
         limits = self.weight_limits(total)
         ratio_floor, ratio_cap = (
             limit * old if np.isfinite(limit) else limit for limit in options.ratio_bounds
@@ -154,6 +167,8 @@ class CalibrationProblem:
         low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
         ratio, start = _distance(options, total / stable_dot(size, old))
         if eta is None:
+            if options.method != "linear":
+                self.constraints.require_reach()
             self._require_room(size, low, high, targets)
             eta = np.full(len(old), start)
 
@@ -164,12 +179,16 @@ class CalibrationProblem:
                 if options.ratio_bounds != NO_LIMITS:
                     factors = np.clip(factors, ratio_floor, ratio_cap)
                     slope = np.where((factors > ratio_floor) & (factors < ratio_cap), slope, 0.0)
-                weights, free = clip_zones(factors, zones, *limits)
+                weights, free = (
+                    (size * factors, size)
+                    if options.bounds == NO_LIMITS
+                    else clip_zones(factors, zones, *limits)
+                )
                 return _Point(factors, weights, free, slope, targets - levels.totals(weights))
 
         point, best, stalled, iteration = at(eta), np.inf, 0, 0
         while iteration < options.max_iter and stalled < _PATIENCE:
-            gap = np.abs(point.shortfall / targets).max()
+            gap = np.abs(point.shortfall / scales).max()
             # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
             if gap <= options.tol * 1e-3 or (gap <= options.tol and stalled):
                 break
@@ -178,14 +197,14 @@ class CalibrationProblem:
                 slope = np.where(point.free > 0, point.free * point.slope, 0.0)
             # A little slope in the clipped cells lets a level leave a bound that holds all of it.
             scale = np.abs(point.weights if options.method == "raking" else size * old)
-            step = self.system(slope + (slope >= 0) * (0.01 * min(gap, 1.0)) * scale)(
+            step = self.system(slope + (slope >= 0) * (0.01 * min(gap, 1.0)) * scale, incoming)(
                 point.shortfall
             )
-            moved = levels.times(step)
+            moved = self.shared(levels.times(step), incoming)
             for _ in range(60):
                 trial = at(eta + moved)
                 with np.errstate(all="ignore"):
-                    closer = np.abs(trial.shortfall / targets).max() <= best / 2
+                    closer = np.abs(trial.shortfall / scales).max() <= best / 2
                     if closer or (
                         np.isfinite(trial.shortfall).all()
                         and stable_dot(trial.shortfall, step) >= 0
@@ -197,15 +216,15 @@ class CalibrationProblem:
 
         new = np.clip(point.unbounded, floor, cap)
         at_low, at_high = new <= low, new >= high
-        worst, side = int(np.abs(point.shortfall / targets).argmax()), ""
-        if options.is_bounded and not abs(point.shortfall[worst]) <= options.tol * targets[worst]:
+        worst, side = int(np.abs(point.shortfall / scales).argmax()), ""
+        if options.is_bounded and not abs(point.shortfall[worst]) <= options.tol * scales[worst]:
             pressed = (levels.columns == worst).any(axis=0) & (size > 0)
             capped = (
                 at_high[pressed].any() if point.shortfall[worst] > 0 else not at_low[pressed].any()
             )
             if options.method == "logit" or (point.free < size).any() or (at_low | at_high).any():
                 side = "upper" if capped else "lower"
-        self._require_met(targets - point.shortfall, targets, iteration, side)
+        self._require_met(targets - point.shortfall, total, iteration, side)
         held = (new <= floor) | (new >= cap)
         return Solution(
             new,
@@ -220,19 +239,24 @@ class CalibrationProblem:
     def _require_room(self, size: Floats, low: Floats, high: Floats, targets: Floats) -> None:
         if (low > high).any():
             raise no_possible_weight()
-        occupied = size > 0
+        occupied, levels = size > 0, slice(self.constraints.starts[-1])
         for side, limit, sign in (("lower", low, 1), ("upper", high, -1)):
-            reach = self.levels.totals(size * np.where(occupied, limit, 0.0)) / targets
+            if not np.isfinite(limit[occupied]).any():
+                continue
+            reach = (
+                self.levels.totals(size * np.where(occupied, limit, 0.0))[levels] / targets[levels]
+            )
             worst = int((sign * reach).argmax())
             if sign * (reach[worst] - 1) > self.options.tol:
                 raise ConvergenceError(
                     f"The {self._bound(side)} conflicts with the margin: with every weight at that "
-                    f"bound, {self._name(worst)} would reach {100 * reach[worst]:.4g}% of its "
-                    "target. Widen the bounds, or merge the level with another."
+                    f"bound, {self.constraints.name(worst)} would reach {100 * reach[worst]:.4g}% "
+                    "of its target. Widen the bounds, or merge the level with another."
                 )
 
-    def _require_met(self, totals: Floats, targets: Floats, iterations: int, side: str) -> None:
-        gaps = np.nan_to_num(np.abs(totals / targets - 1), nan=np.inf)
+    def _require_met(self, totals: Floats, total: float, iterations: int, side: str) -> None:
+        targets = self.constraints.targets(total)
+        gaps = np.nan_to_num(np.abs(totals - targets) / self.constraints.scales(total), nan=np.inf)
         worst, options = int(gaps.argmax()), self.options
         if gaps[worst] <= options.tol:
             return
@@ -252,9 +276,12 @@ class CalibrationProblem:
             )
         elif gaps[worst] < 1e-12:
             cause = f"That is rounding error: use a tol above {options.tol:g}."
+        found, wanted = (
+            self.constraints.in_own_units(worst, each[worst], total) for each in (totals, targets)
+        )
         raise ConvergenceError(
             f"The weights miss their targets after {pluralise(iterations, 'iteration')}. The worst "
-            f"level is {self._name(worst)}, at {totals[worst]:,.6g} against {targets[worst]:,.6g}: "
+            f"level is {self.constraints.name(worst)}, at {found:,.6g} against {wanted:,.6g}: "
             f"a gap of {100 * gaps[worst]:.3g}%. {cause}"
         )
 
@@ -263,16 +290,6 @@ class CalibrationProblem:
         chosen = {kind: pair[side == "upper"] for kind, pair in limits.items()}
         named = [f"{side} {kind} {limit:g}" for kind, limit in chosen.items() if np.isfinite(limit)]
         return " or ".join(named) or f"{'lower' if side == 'upper' else 'upper'} bound"
-
-    def _name(self, level: int) -> str:
-        at = int(np.searchsorted(self._starts, level, side="right")) - 1
-        margin = self.margins[at]
-        if not margin.counts.variables:
-            return "the total"
-        entry = np.flatnonzero(self._wanted[at])[level - self._starts[at]]
-        rows = pluralise(margin.rows[margin.entries == entry].sum())
-        label = level_of(margin.counts.variables, entry)
-        return f"{label!r} of {margin.name!r}{margin.where} ({rows})"
 
 
 def no_possible_weight() -> ConvergenceError:

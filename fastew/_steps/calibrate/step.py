@@ -1,23 +1,32 @@
 """Weight to margins, in the whole sample or group by group: rake, calibrate, poststratify."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Distance, Total
+from fastew._base.typing import Array, Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
+from fastew._columns.missing import is_missing_word
+from fastew._columns.number_parsing import numbers_of
+from fastew._models.regression import Prediction
 from fastew._steps.base import AppliedStep, Context, Step, require_positive
-from fastew._steps.calibrate.estimated import estimated_terms
-from fastew._steps.calibrate.groups import solved
+from fastew._steps.calibrate.applied import Origins, solved
+from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
+from fastew._steps.equivalent.cautions import separation_warnings
+from fastew._steps.equivalent.model import EquivalentFit, latest_model
+from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.rescale import small_total_notice
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, UnmatchedRows
+from fastew._targets.numbers import MatchedNumber, NumberTarget
 from fastew._targets.targets import TargetsByGroup, TargetSet
 
 
@@ -33,7 +42,12 @@ class CalibrateStep(Step):
         total: Total = None,
         by: tuple[str, ...] = (),
         warnings: Sequence[str] = (),
+        keep: bool = False,
+        within: str | None = None,
+        models: Sequence[EquivalentStep] = (),
+        model_numbers: bool | None = None,
     ) -> None:
+        """`model_numbers` says whether to meet the latest model's numbers, or only to watch them."""
         check_choice("method", options.method, get_args(Distance))
         if options.method == "logit" and not np.isfinite(options.ratio_bounds).all():
             raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
@@ -45,6 +59,19 @@ class CalibrateStep(Step):
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
+        self.keep, self.within, self.models, self.model_numbers = (
+            keep,
+            within,
+            models,
+            model_numbers,
+        )
+        self.keys += [GroupingKey(name, "number") for name in targets.numbers]
+        self.keys += [
+            *(key for model in models for key in model.keys),
+            *([GroupingKey(within)] if within else []),
+        ]
+        self.values = [value for model in models for value in model.values]
+        self.handles_pinned = not (within or self.values)
         self.uses_reference = targets.sets[0].reference is not None
         self.bounds_each_record = options.bounds != NO_LIMITS
 
@@ -53,40 +80,119 @@ class CalibrateStep(Step):
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             require_positive(self.name, cells, previous)
         whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
+        fits = [model.fit(cells, previous)[0] for model in self.models]
+        latest = latest_model(context.earlier)
+        watched = latest.numbers if latest and self.model_numbers is not None else []
+        watched = [
+            each.among(whole.cells) for each in watched if each.name not in self.targets.numbers
+        ]
         matchers, problems, sets = [whole], [], []
         for matcher, margins, total in self._groups(cells, whole):
             placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
             base_weights, rows = matcher.select(cells.mean_base_weight), int(matcher.rows.sum())
             matchers.append(matcher)
             sets.append(margins)
-            problems.append(CalibrationProblem(placed, total, self.options, rows, base_weights))
+            numbers = [_matched(target, cells, matcher) for target in margins.numbers]
+            numbers += [
+                *(watched if self.model_numbers else ()),
+                *(_predictions(fit, fit.prediction, matcher) for fit in fits),
+            ]
+            constraints = Constraints(
+                placed,
+                numbers,
+                total or float(matcher.select(cells.sums[0] * previous.factors).sum()),
+            )
+            households = self._households(cells, previous, matcher)
+            problems.append(
+                CalibrationProblem(constraints, total, self.options, rows, base_weights, households)
+            )
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
             raise UnmatchedRows(mismatches)
         for matcher, problem in zip(matchers[1:], problems, strict=True):
-            for margin in problem.margins:
+            for margin in problem.constraints.margins:
                 matcher.require_respondents(margin)
-        names = dict.fromkeys(margin.name for problem in problems for margin in problem.margins)
-        title = f"{self.name} on {', '.join(names)}" + (
-            f" by {', '.join(self.by)}" if self.by else ""
+        matched = [
+            margin for each in problems for margin in each.constraints.margins if margin.name
+        ]
+        numbers = [number for each in problems for number in each.constraints.numbers]
+        names = dict.fromkeys(
+            [*(margin.name for margin in matched), *(number.name for number in numbers)]
         )
+        title = f"{self.name} on {', '.join(names)}"
+        title += f" by {', '.join(self.by)}" if self.by else ""
+        title += f" within {self.within}" if self.within else ""
+
+        def refitted(sums: Floats, factors: Floats) -> list[CalibrationProblem]:
+            (problem,) = problems
+            again = [
+                _predictions(fit, fit.model.predict(sums, factors), matchers[1]) for fit in fits
+            ]
+            return [
+                replace(
+                    problem,
+                    constraints=replace(
+                        problem.constraints, numbers=[*numbers[: -len(fits)], *again]
+                    ),
+                )
+            ]
+
         return solved(
             title,
             problems,
             context,
             previous,
-            estimated_terms(sets, problems) if sets[0].reference else None,
-            self.total is None,
+            Origins(
+                sets if self.uses_reference else (),
+                self.total is None,
+                fits,
+                refitted if fits else None,
+            ),
             warnings=[
                 *self.warnings,
                 *self._notices(problems),
+                *(w for fit in fits for w in separation_warnings(fit.model, fit.regression)),
                 *(w for each in self.targets.sets for w in each.warnings),
             ],
             matches=[match for matcher in matchers for match in matcher.matches],
             target_levels={
                 name: v for matcher in matchers for name, v in matcher.target_levels.items()
             },
-            margins=[margin for problem in problems for margin in problem.margins],
+            margins=matched,
+            numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
+
+    def _households(
+        self, cells: Cells, previous: AppliedStep, matcher: LevelMatcher
+    ) -> Array | None:
+        if self.within is None:
+            return None
+        variable = cells[self.within].take(matcher.cells)
+        blank = np.array([isinstance(x, str) and is_missing_word(x) for x in variable.labels], bool)
+        matcher.require_present(self.within, variable.map_levels(blank, True))
+        households, first = number_combinations([variable], len(matcher.cells))
+        if (
+            self.by
+            and (
+                np.isin(
+                    np.delete(cells[self.within].codes, matcher.cells)[
+                        np.delete(previous.has_weight, matcher.cells)
+                    ],
+                    variable.codes,
+                )
+            ).any()
+        ):
+            raise InputError(
+                f"Some households of {self.within!r} lie in several groups of {quoted(self.by)}, "
+                "so they cannot share a factor. Leave one option out."
+            )
+        ends = CellWeights(cells, previous.factors).ends[:, matcher.cells]
+        if self.bounds_each_record and not np.allclose(ends, ends[0, first][households], 1e-9, 0):
+            raise InputError(
+                f"bounds need the members of a household of {self.within!r} to come with the same "
+                "weight, and some do not. Use calibrate(ratio_bounds=...), or even out their "
+                "weights."
+            )
+        return households
 
     def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
         """About totals that came from the targets, and that the user may not have meant."""
@@ -110,6 +216,7 @@ class CalibrateStep(Step):
         """Each group's cells, margins and total."""
         sets, known = self.targets.sets, self.targets.groups
         if not self.by:
+            whole.keep = self.keep
             yield whole, sets[0], self._total(None) or sets[0].total
             return
         set_of = np.zeros(len(whole.cells), np.intp)
@@ -133,7 +240,7 @@ class CalibrateStep(Step):
             level, margins = level_of(groups, representative), sets[set_of[representative]]
             where = f" where {joint_name(groups)} is {level!r}"
             yield (
-                LevelMatcher(cells.rows, whole.cells[inside], where),
+                LevelMatcher(cells.rows, whole.cells[inside], where, keep=self.keep),
                 margins,
                 self._total(level) or margins.total,
             )
@@ -144,3 +251,35 @@ class CalibrateStep(Step):
         if (at := match([level], list(self.total), "a group")[0]) < 0:
             raise InputError(f"total has no entry for the group {level!r}. Add one.")
         return list(self.total.values())[at]
+
+
+def _matched(target: NumberTarget, cells: Cells, matcher: LevelMatcher) -> MatchedNumber:
+    values = matcher.select(cells.numbers(target.name))
+    matcher.require_answer(target.name, np.isnan(values))
+    return MatchedNumber(
+        target,
+        matcher.cells,
+        values,
+        matcher.rows,
+        matcher.where,
+        (target.name,),
+        lambda counts: numbers_of(counts[target.name]),
+    )
+
+
+def _predictions(
+    fit: EquivalentFit, prediction: Prediction, matcher: LevelMatcher
+) -> MatchedNumber:
+    """A model's predictions, whose target is their mean in the population."""
+    values = matcher.select(prediction.fitted.fit.mean[fit.model.cell_of])
+    target = NumberTarget(f"predicted {fit.formula.response}", prediction.estimate)
+    needs = (*fit.formula.categoricals, *fit.formula.numbers)
+    return MatchedNumber(
+        target,
+        matcher.cells,
+        values,
+        matcher.rows,
+        "",
+        needs,
+        lambda counts: fit.predicted(counts)[1],
+    )

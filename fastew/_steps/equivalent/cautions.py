@@ -10,7 +10,7 @@ from fastew._kernels.cholesky import Cholesky
 from fastew._models.formula import Formula
 from fastew._models.regression import Regression, RegressionFit
 from fastew._steps.equivalent.model import EquivalentModel
-from fastew._targets.counts import CountTable
+from fastew._targets.population_table import PopulationTable
 
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]0*")
 
@@ -58,7 +58,11 @@ def idle_term_warnings(model: EquivalentModel, regression: Regression) -> list[s
     ]
 
 
-def warn_of_fractions(formula: Formula, counts: CountTable) -> None:
+def warn_of_fractions(formula: Formula, population: PopulationTable) -> None:
+    names = [*formula.categoricals, *formula.numbers]
+    if not all(map(population.source.has, names)):
+        return  # the step has a better message for that
+    counts = population.counts(names)
     undecided = {
         p.name
         for term in formula.terms

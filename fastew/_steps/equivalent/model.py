@@ -40,6 +40,11 @@ class EquivalentModel:
     components: VarianceComponents
     estimates_sd: bool = False
 
+    @cached_property
+    def answered(self) -> Floats | float:
+        """0 for a cell that lacks the response. It gets its factor, but has no say in the fit."""
+        return 1.0 if self.response is None else (~self.response.missing).astype(float)
+
     def gather(self, by_cell: Floats) -> Floats:
         return sum_by(self.cell_of, by_cell, self.frame.sample.length)
 
@@ -54,7 +59,7 @@ class EquivalentModel:
 
     def regression(self, sums: Floats, factors: Floats) -> Regression:
         scaled = self.unit_weights(sums, factors)
-        size = self.gather(scaled * sums[0])
+        size = self.gather(scaled * sums[0] * self.answered)
         total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
         return Regression(self.frame.matrix, size, total, self.logistic, self.frame.terms.pooled)
 
@@ -166,7 +171,7 @@ class EquivalentFit:
             change = rescaled_change(tape, self.incoming, change, scale, model.rows, Tangent())
         else:  # with no penalty, the scale cancels
             change = scale * change
-        weights = weight_change(tape, scaled, change)
+        weights = model.answered * weight_change(tape, scaled, change)
         score = Tangent()
         if response := model.response:
             responses = (
@@ -183,13 +188,13 @@ class EquivalentFit:
         coefficients, information = self.coefficient_change(change, tape)
         link = None
         if model.logistic:  # the slope of v in η is v(1 - 2p)
-            weights = size * model.unit_weights(self.cells.sums, old)
+            weights = size * model.answered * model.unit_weights(self.cells.sums, old)
             information += (weights * (1 - 2 * fit.mean)[at]) * coefficients.change
             slopes = prediction.shares * prediction.variance * (1 - 2 * prediction.mean)
             link = Link(coefficients, prediction.population, slopes)
         equation = -(fit.variance * prediction.factors)[at] * information
         # A reference survey's size only scales α, which the rescaling undoes.
-        gradient, size_of_reference = self.estimated(self._gradient_loading), self.estimated(_ones)
+        gradient, size_of_reference = self.estimated(self._gradient_loading), self.estimated(ones)
         solved = tape.fit(self.matrix, fit.information.solve, equation, link, gradient)
         multipliers = model.multipliers(prediction)
         new, new_change = old * multipliers, multipliers * change + old * solved.change
@@ -218,9 +223,7 @@ class EquivalentFit:
     def predicted(self, counts: CountTable) -> tuple[ModelMatrix, Floats, Floats]:
         """The model matrix of some population cells, and their p and v."""
         frame = self.model.frame
-        matrix = frame.terms.matrix(
-            population_cells_of(counts, self.formula, frame.sample.categoricals)[0]
-        )
+        matrix = frame.terms.matrix(population_cells_of(counts, self.formula, frame.sample)[0])
         return matrix, *predict(matrix, self.coefficients, self.model.logistic)
 
     def _gradient_loading(self, counts: CountTable) -> ModelMatrix:
@@ -235,7 +238,7 @@ class EquivalentFit:
         return Hat(self.matrix, weights, fit.information.solve)
 
 
-def _ones(counts: CountTable) -> ModelMatrix:
+def ones(counts: CountTable) -> ModelMatrix:
     return ModelMatrix.indicators(np.zeros(len(counts.sizes), np.uint32), 1)
 
 

@@ -11,7 +11,12 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._kernels.arrays import stable_dot
 from fastew._models.formula import Formula, Term
 from fastew._models.model_columns import require_categorical
-from fastew._models.model_frame import from_margins, from_population, numbers_from_sample
+from fastew._models.model_frame import (
+    from_margins,
+    from_population,
+    matched_numbers,
+    numbers_from_sample,
+)
 from fastew._models.regression import Prediction
 from fastew._models.response import Response
 from fastew._models.variance_components import (
@@ -43,9 +48,10 @@ class EquivalentStep(Step):
         *,
         logistic: bool,
         sd: StandardDeviations,
+        keep: bool = False,
     ) -> None:
         self.formula, self.response, self.population = formula, response, population
-        self.logistic = logistic
+        self.logistic, self.keep = logistic, keep
         self.components = (
             None if sd is None else given_components(sd, formula.pooled, logistic=logistic)
         )
@@ -60,7 +66,7 @@ class EquivalentStep(Step):
                 f"Weighting models keep their intercept. Remove '- 1' or '0' from {formula.text!r}."
             )
         if isinstance(population, PopulationTable):
-            warn_of_fractions(formula, population.counts([*formula.categoricals, *formula.numbers]))
+            warn_of_fractions(formula, population)
             sample_numbers = numbers_from_sample(formula, population)
         elif logistic or formula.numbers:
             raise InputError(
@@ -78,11 +84,18 @@ class EquivalentStep(Step):
         self.uses_reference = isinstance(population, PopulationTable) and population.is_estimated
         self.handles_pinned = not self.values
 
+    def fit(self, cells: Cells, previous: AppliedStep) -> tuple[EquivalentFit, LevelMatcher]:
+        model, matcher = self._lay_out(cells, previous)
+        prediction = model.predict(cells.sums, previous.factors)
+        return EquivalentFit(
+            self.formula, self.population, model, prediction, cells, previous.factors
+        ), matcher
+
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
         require_positive("equivalent", cells, previous)
-        model, matcher = self._lay_out(cells, previous)
-        frame = model.frame
+        fitted, matcher = self.fit(cells, previous)
+        model, prediction, frame = fitted.model, fitted.prediction, fitted.model.frame
 
         def weigh(sums: Floats, factors: Floats, prediction: Prediction) -> Floats:
             new = factors * model.multipliers(prediction)
@@ -96,10 +109,6 @@ class EquivalentStep(Step):
         def forward(sums: Floats, factors: Floats) -> Floats:
             return weigh(sums, factors, model.predict(sums, factors))
 
-        prediction = model.predict(cells.sums, previous.factors)
-        fitted = EquivalentFit(
-            self.formula, self.population, model, prediction, cells, previous.factors
-        )
         known = self.population.warnings if isinstance(self.population, TargetSet) else ()
         return AppliedModel(
             f"{'logistic' if self.logistic else 'linear'} equivalent",
@@ -116,6 +125,7 @@ class EquivalentStep(Step):
             matches=matcher.matches,
             target_levels=matcher.target_levels,
             margins=frame.margins,
+            numbers=matched_numbers(self.formula, frame, matcher),
             fit=fitted,
             hat=fitted.hat,
             bias=_bias(fitted) if self.logistic else None,
@@ -124,7 +134,7 @@ class EquivalentStep(Step):
     def _lay_out(self, cells: Cells, previous: AppliedStep) -> tuple[EquivalentModel, LevelMatcher]:
         formula, matcher = (
             self.formula,
-            LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight)),
+            LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep),
         )
         rows = int(matcher.rows.sum())
         unpooled = {name for term in formula.terms if not term.pooled for name in term.categoricals}
@@ -133,7 +143,7 @@ class EquivalentStep(Step):
         response = None
         if self.response:
             response = self.response.read(cells, previous.has_weight)
-            matcher.require_present(self.response.name, matcher.select(response.missing))
+            matcher.require_answer(self.response.name, matcher.select(response.missing))
         if isinstance(self.population, PopulationTable):
             frame = from_population(formula, cells, matcher, self.population)
         else:
