@@ -34,7 +34,7 @@ from fastew._base.typing import (
 from fastew._cells.weights import CellWeights
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
-from fastew._diagnostics.tables import balance
+from fastew._diagnostics.tables import balance, balance_on_used_margins
 from fastew._model import Model
 from fastew._population import Population, Reference, TargetsLike, unwrapped
 from fastew._sources.in_memory import in_memory
@@ -48,14 +48,13 @@ from fastew._statistics.intervals import USUAL, critical_value
 from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
-from fastew._steps import planning
 from fastew._steps.base import Step
 from fastew._steps.calibrate.solver import CalibrationOptions
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, latest_model
-from fastew._steps.nonresponse import NonresponseStep
+from fastew._steps.planning import Planner
 from fastew._steps.positive import PositiveStep
-from fastew._steps.trim import TrimStep
+from fastew._steps.trim import TrimStep, limits_at
 from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
 from fastew._variance.replication import Replication
 from fastew._variance.resampling import ReplicateScheme
@@ -79,7 +78,8 @@ class Survey(Reference):
             sampling fraction. Without `weights`, the base weights follow from it.
         replicates: Replicate weights that came with the data, in place of the last three.
         small_sample: Correct standard errors for leverage, and use t and score intervals.
-        missing: `"error"`, or `"drop"` to give weight 0 to rows that a step cannot place.
+        missing: `"error"`, `"drop"` to give weight 0 to rows that a step cannot place, or
+            `"keep"` to weight a row by the answers that it did give.
         lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
             `"certainty"` or `"remove"`, as in R.
 
@@ -114,7 +114,7 @@ class Survey(Reference):
                 warn(f"Weight 0 was given to {pluralise(blanks)}, where {weights!r} is missing.")
             source.weight_by(weights, "base weights")
         self._design = SampleDesign(source, *design, lonely_psu)
-        self._drop = missing == "drop"
+        self._drop, self._keep = missing == "drop", missing == "keep"
         self._scheme: ReplicateScheme | ReplicateColumns | None = None
         if replicates is not None:
             if any(design) or lonely_psu != "fail":
@@ -146,6 +146,10 @@ class Survey(Reference):
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles leave out what was worked out for statistics."""
         return {name: value for name, value in vars(self).items() if name != "_weighted"}
+
+    @property
+    def _plan(self) -> Planner:
+        return Planner(self._design.source, self._ran.applied if self._ran else (), self._keep)
 
     def _then(self, step: Step) -> "Survey":
         if self._subset:
@@ -181,8 +185,7 @@ class Survey(Reference):
         >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
         167
         """
-        source = self._design.source
-        return self._then(planning.equivalent(source, formula, unwrapped(population), family, sd))
+        return self._then(self._plan.equivalent(formula, unwrapped(population), family, sd))
 
     def positive(self) -> "Survey":
         """Raise each nonpositive factor to the smallest positive one, and keep the total.
@@ -203,6 +206,8 @@ class Survey(Reference):
         bounds: Bounds = None,
         tol: float = 1e-10,
         max_iter: int = 1000,
+        within: str | None = None,
+        model: Columns | None = None,
     ) -> "Survey":
         """Match margins by iterative proportional fitting.
 
@@ -218,13 +223,16 @@ class Survey(Reference):
             bounds: Limits on each weight, in multiples of its group's mean weight.
             tol: The largest relative error that any margin may keep.
             max_iter: The most sweeps over the margins.
+            within: The column of households, whose members then share one factor.
+            model: A logistic model such as `"y ~ a + b"`, or a list of them. The weights also
+                reproduce the population's mean of its predictions.
 
         >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
         >>> raked.weights()[0].round(2)
         np.float64(44.21)
         """
         options = CalibrationOptions(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
-        return self._calibrated("rake", targets, on, options, total, by)
+        return self._calibrated("rake", targets, on, options, total, by, within, model)
 
     def calibrate(
         self,
@@ -238,6 +246,8 @@ class Survey(Reference):
         by: Columns | None = None,
         tol: float = 1e-10,
         max_iter: int = 1000,
+        within: str | None = None,
+        model: Columns | None = None,
     ) -> "Survey":
         """Match margins with the least change by a `"linear"`, `"raking"` or `"logit"` distance.
 
@@ -253,7 +263,7 @@ class Survey(Reference):
         options = CalibrationOptions(
             method, as_limits("bounds", bounds), ratio_limits, tol, max_iter
         )
-        return self._calibrated("calibrate", targets, on, options, total, by)
+        return self._calibrated("calibrate", targets, on, options, total, by, within, model)
 
     def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
         """Match the population's joint table of the variables in `on`.
@@ -265,36 +275,54 @@ class Survey(Reference):
             "poststratify", population, [as_names(on, "on")], CalibrationOptions()
         )
 
-    def _calibrated(
-        self,
-        name: str,
-        targets: TargetsLike,
-        on: On,
-        options: CalibrationOptions,
-        total: Total = None,
-        by: Columns | None = None,
-    ) -> "Survey":
-        applied = self._ran.applied if self._ran else ()
-        return self._then(
-            planning.calibration(applied, name, unwrapped(targets), on, options, total, by)
-        )
+    def _calibrated(self, name: str, targets: TargetsLike, *arguments: Any) -> "Survey":
+        step = self._plan.calibration(name, unwrapped(targets), *arguments)
+        if (
+            step.within
+            and not self._design.cluster
+            and not isinstance(self._scheme, ReplicateColumns)
+        ):
+            warn(
+                f"Standard errors take each member of a household as sampled alone. If whole "
+                f"households were, use Survey(cluster={step.within!r})."
+            )
+        return self._then(step)
 
-    def nonresponse(self, responded: str, *, by: Columns | None) -> "Survey":
-        """Divide by the weighted response rate of each class. Nonrespondents get weight 0.
+    def nonresponse(
+        self, responded: str, *, by: Columns | None = None, model: str | None = None
+    ) -> "Survey":
+        """Divide by each class's weighted response rate, or by the chance that a `model` such as
+        `"~ a + numeric(x)"` fits. Nonrespondents get weight 0.
 
         >>> rows = sample.assign(answered=sample.index % 4 > 0)
         >>> adjusted = fastew.Survey(rows, weights="pw").nonresponse("answered", by="stype")
         >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
         (6194, 50)
         """
-        return self._then(NonresponseStep(responded, as_names(by, "by")))
+        return self._then(self._plan.nonresponse(responded, by, model))
 
-    def trim(self, *, lower: float | None = None, upper: float | None = None) -> "Survey":
+    def propensity(self, formula: str, reference: "Population | Survey") -> "Survey":
+        """Divide by a fitted chance of being in this sample, and scale to the reference's size.
+
+        >>> round(survey.propensity("~ stype + meals", population).weights().sum())
+        6194
+        """
+        return self._then(self._plan.propensity(formula, unwrapped(reference)))
+
+    def trim(
+        self, *, lower: float | None = None, upper: float | None = None, quantiles: Bounds = None
+    ) -> "Survey":
         """Clip the weights to multiples of their mean, and scale the rest to keep the total.
+
+        `quantiles=(0.05, 0.95)` takes the limits from the weights themselves.
 
         >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
         np.float64(1.5)
         """
+        if quantiles is not None:
+            if (lower, upper) != (None, None):
+                raise InputError("trim takes quantiles, or lower and upper. Leave one out.")
+            lower, upper = limits_at(self._chain, quantiles)
         return self._then(TrimStep(lower, upper))
 
     def with_replicates(
@@ -600,18 +628,29 @@ class Survey(Reference):
         """
         return plugin_variance(self._weighted, column)
 
-    def balance(self, targets: TargetsLike, *, on: On = None) -> pd.DataFrame:
+    def balance(self, targets: TargetsLike | None = None, *, on: On = None) -> pd.DataFrame:
         """Each level's share `before` and `after` weighting, beside its `target`.
 
-        `on` may name variables and interactions that the weighting left out.
+        `on` may name variables and interactions that the weighting left out. With no
+        arguments, the targets are those that the steps used. A number has its mean in place of a
+        share. With no arguments or with a number, `smd` is the standardised difference.
 
         >>> weighted.balance(population, on="sch.wide")[["level", "after", "target"]].round(3)
           level  after  target
         0    No  0.176   0.173
         1   Yes  0.824   0.827
         """
-        chosen, _ = planning.chosen_targets(self._chain.applied, unwrapped(targets), on)
-        return balance(self._weighted, chosen.sets[0].count_tables)
+        if targets is None:
+            if (
+                on is not None
+                or self._subset
+                or not any(s.margins or s.numbers for s in self._chain.applied)
+            ):
+                raise InputError(
+                    "balance needs targets, unless it is for the whole sample and its steps' own."
+                )
+            return balance_on_used_margins(self._chain)
+        return balance(self._weighted, self._plan.targets(unwrapped(targets), on)[0].sets[0])
 
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.

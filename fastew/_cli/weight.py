@@ -11,7 +11,11 @@ import pandas as pd
 
 from fastew import InputError, Survey, set_threads
 from fastew._base.errors import import_extra, pluralise
-from fastew._base.formatting import BALANCE_COLUMNS, as_text, formatted, formatted_estimates
+from fastew._base.formatting import (
+    as_text,
+    formatted_balance,
+    formatted_estimates,
+)
 from fastew._base.typing import Deff, Family, Interval, Resampling, Scale
 from fastew._cli.terminal import notice, progress
 from fastew._cli.weight_options import (
@@ -73,6 +77,9 @@ class EstimateOptions:
         Literal["without", "replace"] | None, option("KIND", "Design effects: without or replace.")
     ] = None
     balance: Annotated[list[str] | None, option("MARGIN", "Show the balance on a margin.")] = None
+    balance_used: Annotated[
+        bool, option(None, "Show the balance on the steps' own targets.", "--balance-used")
+    ] = False
     replicates: Annotated[
         Resampling | None, option("METHOD", "bootstrap or jackknife; -o gets the columns.")
     ] = None
@@ -96,6 +103,8 @@ class EstimateOptions:
             "deff": means,
         }
         require(self, needs)
+        if self.balance and self.balance_used:
+            raise InputError("Give --balance or --balance-used, and not both.")
 
     def answers(self, survey: Survey) -> list[tuple[str, pd.DataFrame]]:
         """Each statistic's name and frame."""
@@ -204,6 +213,8 @@ def run(
             if targets is None:
                 raise InputError("--balance needs --population or --margins. Add one.")
             balance = survey.balance(targets, on=split_on_option(questions.balance))
+        elif questions.balance_used:
+            balance = survey.balance()
     if output.output:
         rows = int(survey._chain.cells.rows.sum())
         with progress("Writing", rows) as advance:
@@ -245,7 +256,7 @@ def run(
     for kind, frame in answers:
         print(f"\n{kind.capitalize()}\n{as_text(formatted_estimates(frame))}")
     if balance is not None:
-        print(f"\nBalance\n{as_text(formatted(balance, BALANCE_COLUMNS))}")
+        print(f"\nBalance\n{as_text(formatted_balance(balance))}")
 
 
 def _split(flag: str, text: str, mark: str, representative: str) -> tuple[str, str]:

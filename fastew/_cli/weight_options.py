@@ -25,6 +25,7 @@ from fastew._files.locating import parts_of
 from fastew._models.formula import parse
 from fastew._population import TargetsLike
 from fastew._targets.margins_file import merged_margins, read_margins
+from fastew._targets.numbers import number_name
 
 
 def option(metavar: str | None, text: str, *names: str) -> Any:
@@ -129,15 +130,31 @@ class WeightingOptions:
     lonely_psu: Annotated[
         LonelyPsu | None, option("HOW", "fail, adjust, average, certainty or remove.")
     ] = None
-    missing: Annotated[Missing, option("HOW", "error (the default), or drop to give weight 0.")] = (
-        "error"
-    )
+    missing: Annotated[
+        Missing, option("HOW", "error (the default), drop for weight 0, or keep.")
+    ] = "error"
     nonresponse: Annotated[str | None, option("COLUMN", "Who responded; adjusted first.")] = None
     nonresponse_by: Annotated[
         list[str] | None, option("COLUMN", "Response classes. Repeatable.")
     ] = None
+    nonresponse_model: Annotated[
+        str | None, option("FORMULA", "Of response, such as '~ a + b'.")
+    ] = None
+    propensity: Annotated[
+        str | None, option("FORMULA", "Of being in this sample, against the reference.")
+    ] = None
+    rake_model: Annotated[
+        list[str] | None,
+        option("FORMULA", "Also match a logistic model's predictions. Repeatable."),
+    ] = None
+    within: Annotated[str | None, option("COLUMN", "Households, whose members share a factor.")] = (
+        None
+    )
+    trim_quantiles: Annotated[
+        str | None, option("LOW,HIGH", "Clip at quantiles, as in 0.05,0.95.")
+    ] = None
     on: Annotated[
-        list[str] | None, option("MARGIN", "A margin, or a:b for a joint one. Repeatable.")
+        list[str] | None, option("MARGIN", "A margin, a:b, or numeric(x). Repeatable.")
     ] = None
     rake_by: Annotated[list[str] | None, option("COLUMN", "Weight each group on its own.")] = None
     total: Annotated[float | None, option("NUMBER", "What the weights should sum to.")] = None
@@ -207,7 +224,11 @@ class WeightingOptions:
         margins = self._margins() if self.margins else None
         targets = margins or population
         if self.nonresponse:
-            survey = survey.nonresponse(self.nonresponse, by=self.nonresponse_by)
+            survey = survey.nonresponse(
+                self.nonresponse, by=self.nonresponse_by, model=self.nonresponse_model
+            )
+        if self.propensity and population:
+            survey = survey.propensity(self.propensity, population)
         if self.model and (known := population or margins):
             family = self.family or "logistic"
             survey = survey.equivalent(self.model, known, family=family, sd=self._sd())
@@ -224,17 +245,23 @@ class WeightingOptions:
                 on=split_on_option(self.on),
                 total=self.total,
                 by=self.rake_by,
+                within=self.within,
+                model=self.rake_model,
                 bounds=_pair("--bounds", self.bounds) if self.bounds else None,
                 **options,
             )
         if self.trim:
             lower, upper = _pair("--trim", self.trim)
             survey = survey.trim(lower=lower, upper=upper)
+        if self.trim_quantiles:
+            survey = survey.trim(quantiles=_pair("--trim-quantiles", self.trim_quantiles))
         return survey, targets
 
     @property
     def rakes(self) -> bool:
-        wanted = self.margins or self.on or (self.model and not self.poststratify)
+        wanted = (
+            self.margins or self.on or self.rake_model or (self.model and not self.poststratify)
+        )
         return bool(wanted) and not (self.raw or self.no_rake)
 
     def _check(self) -> None:
@@ -242,7 +269,9 @@ class WeightingOptions:
             raise InputError("Name the sample's file, as in: fastew weight poll.csv ...")
         needs: dict[str, tuple[str, ...]] = {
             **dict.fromkeys(("count", "units"), ("population",)),
-            "poststratify": ("population", "reference_survey"),
+            **dict.fromkeys(
+                ("poststratify", "propensity", "rake_model"), ("population", "reference_survey")
+            ),
             **dict.fromkeys(
                 ("reference_weights", "reference_strata", "reference_cluster"),
                 ("reference_survey",),
@@ -254,20 +283,36 @@ class WeightingOptions:
             "replicate_weights": ("replicate_method",),
             **dict.fromkeys(("family", "sd", "raw", "no_rake"), ("model",)),
             **dict.fromkeys(("model", "on"), ("population", "margins", "reference_survey")),
-            "nonresponse_by": ("nonresponse",),
+            **dict.fromkeys(("nonresponse_by", "nonresponse_model"), ("nonresponse",)),
             "ratio_bounds": ("calibrate",),
             "lonely_psu": ("strata", "fpc"),
             **dict.fromkeys(
                 ("population", "reference_survey"),
-                ("model", "poststratify") if self.margins else ("model", "on", "poststratify"),
+                ("model", "poststratify", "propensity")
+                if self.margins
+                else ("model", "on", "poststratify", "propensity", "rake_model"),
             ),
         }
         require(self, needs)
-        raking = ("on", "rake_by", "total", "calibrate", "bounds", "tol", "max_iter")
+        raking = (
+            "on",
+            "rake_by",
+            "total",
+            "calibrate",
+            "bounds",
+            "tol",
+            "max_iter",
+            "within",
+            "rake_model",
+        )
         unused = [name for name in raking if not self.rakes and getattr(self, name) is not None]
         if self.margins and self.population and not self.rakes:
             unused.append("margins")
-        unused += [name for name in ("trim", "poststratify") if self.raw and getattr(self, name)]
+        unused += [
+            name
+            for name in ("trim", "trim_quantiles", "poststratify")
+            if self.raw and getattr(self, name)
+        ]
         if unused:
             raise InputError(
                 f"--{unused[0].replace('_', '-')} has no effect here: --raw and --no-rake stop the "
@@ -316,10 +361,15 @@ class WeightingOptions:
         return population
 
     def _population_columns(self) -> list[str]:
-        margins = [name for margin in split_on_option(self.on) or () for name in margin]
-        modelled = (
-            [*parse(self.model).categoricals, *parse(self.model).numbers] if self.model else []
-        )
+        margins = [
+            number_name((name,)) or name
+            for margin in split_on_option(self.on) or ()
+            for name in margin
+        ]
+        formulas = [
+            parse(text) for text in (self.model, self.propensity, *(self.rake_model or ())) if text
+        ]
+        modelled = [name for each in formulas for name in (*each.categoricals, *each.numbers)]
         return [*margins, *modelled, *(self.poststratify or ()), *(self.rake_by or ())]
 
     def _sd(self) -> StandardDeviations:

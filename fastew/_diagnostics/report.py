@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fastew._base.errors import InputError, collected_warnings, import_extra
-from fastew._base.formatting import BALANCE_COLUMNS, formatted, formatted_estimates
+from fastew._base.formatting import (
+    formatted,
+    formatted_balance,
+    formatted_estimates,
+    shares_of,
+)
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.tables import balance_on_used_margins, weight_distribution
 from fastew._files.drafts import replacing
@@ -82,7 +87,9 @@ class Report:
         from fastew._diagnostics import plots
 
         return {
-            **({"margins": plots.margins(self.balance)} if len(self.balance) else {}),
+            **(
+                {"margins": plots.margins(shares)} if len(shares := shares_of(self.balance)) else {}
+            ),
             "weights": plots.weights(*weight_distribution(self.weighted.chain)),
             "ess": plots.ess(self.summary.steps),
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
@@ -105,7 +112,7 @@ class Report:
             pooled=applied and applied.fit.formula.pooled,
             variance=f"{scheme.method} replicates" if scheme else "linearisation",
             steps=formatted(self.summary.steps, STEP_COLUMNS),
-            balance=formatted(self.balance, BALANCE_COLUMNS),
+            balance=formatted_balance(self.balance),
             estimates={
                 name: (_title(kind, frame), formatted_estimates(frame))
                 for name, (kind, frame) in self.estimates.items()

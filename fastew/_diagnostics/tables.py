@@ -1,6 +1,7 @@
 """How the weights changed from step to step, and how well they match targets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,9 @@ from fastew._columns.categorical import (
 from fastew._columns.labels import match_levels
 from fastew._columns.missing import is_missing_word
 from fastew._steps.chain import Chain
-from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
+from fastew._targets.numbers import NumberTarget
+from fastew._targets.targets import TargetSet
 from fastew._variance.weighted_design import WeightedDesign
 
 
@@ -26,10 +28,12 @@ def step_table(chain: Chain) -> pd.DataFrame:
     """One row a step. Margin errors are against the latest targets, or the first to come."""
     cells = chain.cells
     margins = next((step.margins for step in chain.applied if step.margins), ())
+    numbers = next((step.numbers for step in chain.applied if step.margins or step.numbers), ())
     rows = []
     for step in chain.applied:
         has_weight, factors = step.has_weight, step.factors
-        margins = step.margins or margins
+        if step.margins or step.numbers:
+            margins, numbers = step.margins, step.numbers
         weights, count = factors * cells.sums[0], cells.rows[has_weight].sum()
         ends = chain.weights(step).ends[:, has_weight] / (weights.sum() / count)
         at_bound = has_weight & (False if step.at_bound is None else step.at_bound)
@@ -42,7 +46,10 @@ def step_table(chain: Chain) -> pd.DataFrame:
                 "max_weight": ends.max(),
                 "nonpositive": cells.rows[has_weight & (factors <= 0)].sum() / count,
                 "at_bound": cells.rows[at_bound].sum() / count,
-                "margin_error": max((margin.error(weights) for margin in margins), default=np.nan),
+                "margin_error": max(
+                    [*(m.error(weights) for m in margins), *(n.error(weights) for n in numbers)],
+                    default=np.nan,
+                ),
             }
         )
     return pd.DataFrame(rows)
@@ -53,21 +60,75 @@ def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
     margins = {(m.name, m.where): m for step in chain.applied for m in step.margins}
     before, after = (chain.applied[at].factors * chain.cells.sums[0] for at in (0, -1))
     frames = [_placed_balance(margin, before, after) for margin in margins.values()]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+    for number in {(n.name, n.where): n for step in chain.applied for n in step.numbers}.values():
+        means = number.mean(before), number.mean(after), number.wanted(after)
+        frames.append(
+            _number_frame(
+                number.name + number.where,
+                number.rows[number.answered].sum(),
+                *means,
+                number.spread,
+            )
+        )
+    return _standardised(frames) if frames else pd.DataFrame()
+
+
+def _standardised(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Each difference, divided by the sd of the number or of the level's indicator."""
+    table = pd.concat(frames, ignore_index=True)
+    variance = table["target"] * (1 - table["target"])
+    of_levels = table["difference"] / variance.where(variance > 0) ** 0.5
+    return table.assign(smd=table["smd"].fillna(of_levels) if "smd" in table else of_levels)
+
+
+def _number_frame(
+    name: str, rows: int, before: float, after: float, target: float, sd: float
+) -> pd.DataFrame:
+    row = {
+        "variable": name,
+        "level": "mean",
+        "n": int(rows),
+        "before": before,
+        "after": after,
+        "target": target,
+    }
+    return pd.DataFrame([{**row, "difference": after - target, "smd": (after - target) / sd}])
+
+
+def _number_balance(weighted: WeightedDesign, target: NumberTarget) -> pd.DataFrame:
+    def moments(design: WeightedDesign) -> tuple[int, float, float, float]:
+        """The rows that have the number, its mean and sd, and the weight of all rows."""
+        cells = design.cells_by(values=[target.name])
+        table, at = cells.table, cells.table.row_of(target.name)
+        known = cells.in_subset & ~table.lacks(target.name)
+        sums = table.weighted_moments[..., known].sum(axis=2)
+        mean, square = sums[0, at] / sums[0, 0], sums[at, at] / sums[0, 0]
+        return (
+            table.rows[known].sum(),
+            mean + table.centre_of(target.name),
+            max(square - mean**2, 0) ** 0.5,
+            cells.totals[0][cells.in_subset].sum(),
+        )
+
+    (_, before, sd, _), (rows, after, _, total) = map(
+        moments, (replace(weighted, chain=weighted.chain.up_to(0)), weighted)
+    )
+    wanted = target.value / (total if target.is_total else 1)
+    return _number_frame(target.name, rows, before, after, wanted, target.sd or sd or np.nan)
 
 
 def _placed_balance(margin: MatchedMargin, before: Floats, after: Floats) -> pd.DataFrame:
     counts = margin.counts
     levels = [level_of(counts.variables, entry) for entry in range(len(counts.sizes))]
-    rows = sum_by(margin.entries, margin.rows, len(levels))
+    rows = sum_by(margin.entries + 1, margin.rows, len(levels) + 1)[1:]
     name = margin.name + margin.where
     return _frame(name, levels, counts.sizes, rows, margin.totals(before), margin.totals(after))
 
 
-def balance(weighted: WeightedDesign, count_tables: Sequence[CountTable]) -> pd.DataFrame:
+def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
     frames = []
-    for counts in count_tables:
+    for counts in (counts for counts in targets.count_tables if counts.variables):
         cells = weighted.cells_by(counts.names)
         table, rows = cells.table, cells.rows
         in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]
@@ -88,7 +149,8 @@ def balance(weighted: WeightedDesign, count_tables: Sequence[CountTable]) -> pd.
             for each in (table.rows, before, cells.totals[0])
         )
         frames.append(_frame(joint_name(counts.variables), levels, target, *sums))
-    return pd.concat(frames, ignore_index=True)
+    frames += [_number_balance(weighted, target) for target in targets.numbers]
+    return _standardised(frames) if targets.numbers else pd.concat(frames, ignore_index=True)
 
 
 def _on_target_labels(in_sample: CellVariable, target: CellVariable) -> CellVariable:

@@ -190,7 +190,7 @@ def _areas(
             "Estimates by domain need the joint table. Pass a Population, not margins."
         )
     counts = population.counts(list(dict.fromkeys([*formula.categoricals, *formula.numbers, *by])))
-    population_cells, sizes = population_cells_of(counts, formula, frame.sample.categoricals)
+    population_cells, sizes = population_cells_of(counts, formula, frame.sample)
     variables = [counts[name].take(counts.sizes > 0) for name in by]
     if population.source.dialect:
         variables = [in_natural_order(variable) for variable in variables]

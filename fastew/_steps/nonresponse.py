@@ -18,8 +18,8 @@ from fastew._targets.matching import LevelMatcher
 class NonresponseStep(Step):
     """Moves the weight of each class's nonrespondents to its respondents."""
 
-    def __init__(self, responded: str, by: tuple[str, ...]) -> None:
-        self.responded, self.by = responded, by
+    def __init__(self, responded: str, by: tuple[str, ...], keep: bool = False) -> None:
+        self.responded, self.by, self.keep = responded, by, keep
         self.keys = [GroupingKey(name) for name in (responded, *by)]
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
@@ -28,10 +28,11 @@ class NonresponseStep(Step):
         responded = as_boolean(cells[self.responded])
         tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
         variables = [variable for variable, _ in tidied]
-        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
+        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
         matcher.require_present(self.responded, matcher.select(np.isnan(responded)))
         for variable in variables:
-            matcher.require_present(variable.name, matcher.select(variable.codes < 0))
+            # With missing="keep", a missing answer is a class of its own.
+            matcher.require_answer(variable.name, matcher.select(variable.codes < 0))
         matcher.raise_mismatches()
         classes, representatives = number_combinations(variables, len(cells))
         has_weight = previous.has_weight & (responded == 1)

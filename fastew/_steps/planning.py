@@ -1,6 +1,7 @@
 """Turn a user's arguments into steps, filling in the defaults that depend on the chain."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import get_args
 
 from fastew._base.arguments import (
@@ -11,72 +12,127 @@ from fastew._base.arguments import (
     require_above_zero,
     require_whole,
 )
+from fastew._base.errors import InputError
 from fastew._base.typing import Columns, Family, On, StandardDeviations, Total
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
-from fastew._steps.base import AppliedStep
+from fastew._steps.base import AppliedStep, Step
 from fastew._steps.calibrate.solver import CalibrationOptions
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import EquivalentStep
+from fastew._steps.nonresponse import NonresponseStep
+from fastew._steps.propensity import PropensityStep, ResponseModelStep
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsByGroup, TargetsInput, resolve
 
 
-def equivalent(
-    source: Source, text: str, population: TargetsInput, family: Family, sd: StandardDeviations
-) -> EquivalentStep:
-    """The step for a formula and a population, or margins."""
-    check_choice("family", family, get_args(Family))
-    formula, logistic = parse(text), family == "logistic"
-    known = (
-        population if isinstance(population, PopulationTable) else resolve(population, None).sets[0]
-    )
-    response = None
-    if formula.response is not None:
-        response = Response.of(source, formula.response, logistic=logistic)
-    return EquivalentStep(formula, response, known, logistic=logistic, sd=sd)
+@dataclass(frozen=True)
+class Planner:
+    """Plans the step that follows those `applied`. `keep` is missing="keep"."""
 
+    source: Source
+    applied: Sequence[AppliedStep]
+    keep: bool
 
-def calibration(
-    applied: Sequence[AppliedStep],
-    name: str,
-    targets: TargetsInput,
-    on: On,
-    options: CalibrationOptions,
-    total: Total,
-    by: Columns | None,
-) -> CalibrateStep:
-    """The step that rakes, calibrates or poststratifies, as `name` says."""
-    require_above_zero("tol", options.tol)
-    require_whole("max_iter", options.max_iter, 1)
-    groups = as_names(by, "by")
-    resolved, warnings = chosen_targets(applied, targets, on, groups, skip_empty=True)
-    return CalibrateStep(name, resolved, options, total=total, by=groups, warnings=warnings)
+    def known(self, targets: TargetsInput) -> TargetsInput:
+        return (
+            targets.keeping_missing()
+            if self.keep and isinstance(targets, PopulationTable)
+            else targets
+        )
 
+    def nonresponse(self, responded: str, by: Columns | None, model: str | None) -> Step:
+        if model is None:
+            return NonresponseStep(responded, as_names(by, "by"), self.keep)
+        if by is not None:
+            raise InputError(
+                "nonresponse takes by or model. Put the classes in the model, as in '~ a:b'."
+            )
+        return ResponseModelStep(responded, model, self.keep)
 
-def chosen_targets(
-    applied: Sequence[AppliedStep],
-    targets: TargetsInput,
-    on: On,
-    by: Names = (),
-    *,
-    skip_empty: bool = False,
-) -> tuple[TargetsByGroup, list[str]]:
-    """With a population, `on` defaults to the variables of the latest model."""
-    margins, warnings = parse_on(on), []
-    step = latest_model(applied)
-    if margins is None and isinstance(targets, PopulationTable) and step:
-        margins = []
-        for name in step.fit.formula.categoricals:
-            margin = next(m for m in step.margins if name in m.counts.names)
-            # Only a pooled variable can have got this far with an empty level.
-            if skip_empty and margin.empty.size:
-                warnings.append(
-                    f"{name!r} has levels with no respondents, so it is not among the margins. "
-                    "The model accounts for it; use on= to choose the margins yourself."
-                )
-            elif name not in by:
-                margins.append((name,))
-    return resolve(targets, margins or None, by), warnings
+    def propensity(self, text: str, reference: TargetsInput) -> Step:
+        return PropensityStep(text, self.known(reference), self.keep)
+
+    def equivalent(
+        self, text: str, population: TargetsInput, family: Family, sd: StandardDeviations
+    ) -> EquivalentStep:
+        """The step for a formula and a population, or margins."""
+        check_choice("family", family, get_args(Family))
+        formula, logistic, population = parse(text), family == "logistic", self.known(population)
+        known = (
+            population
+            if isinstance(population, PopulationTable)
+            else resolve(population, None).sets[0]
+        )
+        response = None
+        if formula.response is not None:
+            response = Response.of(self.source, formula.response, logistic=logistic)
+        return EquivalentStep(formula, response, known, logistic=logistic, sd=sd, keep=self.keep)
+
+    def calibration(
+        self,
+        name: str,
+        targets: TargetsInput,
+        on: On,
+        options: CalibrationOptions,
+        total: Total = None,
+        by: Columns | None = None,
+        within: str | None = None,
+        model: Columns | None = None,
+    ) -> CalibrateStep:
+        """The step that rakes, calibrates or poststratifies, as `name` says."""
+        require_above_zero("tol", options.tol)
+        require_whole("max_iter", options.max_iter, 1)
+        groups = as_names(by, "by")
+        models = [
+            self.equivalent(text, targets, "logistic", None) for text in as_names(model, "model")
+        ]
+        if models and groups:
+            raise InputError(
+                "model cannot go with by. Put the groups in the margins, as in on=[('wave', "
+                "'sex')]."
+            )
+        if models and on is None:
+            fixed = (term for each in models for term in each.formula.terms if not term.pooled)
+            on = [*dict.fromkeys((name,) for term in fixed for name in term.categoricals)] or None
+        resolved, warnings = self.targets(targets, on, groups, skip_empty=True)
+        # A linear model met its numbers, so the default margins include them.
+        latest, model_numbers = latest_model(self.applied), None
+        if latest and not groups:
+            is_default = on is None and isinstance(targets, PopulationTable)
+            model_numbers = is_default and not latest.fit.model.logistic
+        return CalibrateStep(
+            name,
+            resolved,
+            options,
+            total=total,
+            by=groups,
+            warnings=warnings,
+            keep=self.keep,
+            within=within,
+            models=models,
+            model_numbers=model_numbers,
+        )
+
+    def targets(
+        self, targets: TargetsInput, on: On, by: Names = (), *, skip_empty: bool = False
+    ) -> tuple[TargetsByGroup, list[str]]:
+        """With a population, `on` defaults to the variables of the latest model."""
+        margins, warnings = parse_on(on), []
+        step = latest_model(self.applied)
+        if margins is None and isinstance(targets, PopulationTable) and step:
+            margins = []
+            for name in step.fit.formula.categoricals:
+                margin = next(m for m in step.margins if name in m.counts.names)
+                # Only a pooled variable can have got this far with an empty level.
+                if skip_empty and margin.empty.size:
+                    warnings.append(
+                        f"{name!r} has levels with no respondents, so it is not among the margins. "
+                        "The model accounts for it; use on= to choose the margins yourself."
+                    )
+                elif name not in by:
+                    margins.append((name,))
+            margins = margins or ([()] if step.numbers else None)
+        return resolve(self.known(targets), margins, by), warnings

@@ -96,7 +96,7 @@ ERRORS = {
     r"limit of 1,000 terms": lambda: parse(f"y ~ ({' + '.join(f'v{i}' for i in range(40))})**40"),
     r"nests more than": lambda: parse("y ~ " + "(" * 5000),
     r"Only intercepts can be pooled": lambda: parse("y ~ (a | b)"),
-    r"keep their intercept": lambda: parse("y ~ a - 1"),
+    r"keep their intercept": lambda: chain(DATA, formula="y ~ a - 1"),
 }
 
 

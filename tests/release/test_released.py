@@ -29,6 +29,8 @@ def breaks(promised, found, place=""):
     elif isinstance(promised, list) and isinstance(found, list) and len(promised) == len(found):
         for at, pair in enumerate(zip(promised, found, strict=True)):
             yield from breaks(*pair, f"{place}/{at}")
+    elif place.endswith("/default") and promised == "required":
+        pass  # an argument may gain a default
     elif found != (pytest.approx(promised, 1e-8, 1e-9) if type(promised) is float else promised):
         yield f"{place} was {promised!r}, and is {found!r}"
 

@@ -155,7 +155,11 @@ def test_every_step_and_statistic(engine, tmp_path):
         expected, frames = run(messy(), cells())
     with collected_warnings() as same_warnings:
         survey, found = run(engine(messy()), engine(cells(), "cells"))
-    assert same_warnings[-1] == warnings[-1]
+    assert (
+        [w for w in same_warnings if "Weight 0" in w]
+        == [w for w in warnings if "Weight 0" in w]
+        != []
+    )
     for pair in zip(found, frames, strict=True):
         assert_same(*pair)
     attached = survey.attach()

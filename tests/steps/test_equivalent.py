@@ -157,7 +157,8 @@ def test_complete_separation_names_only_the_levels_that_answered_alike():
 
 def test_aliased_columns_are_harmless_while_the_target_is_estimable():
     data, table = sample().assign(copy=lambda t: t["a"]), cells().assign(copy=lambda t: t["a"])
-    survey = Survey(data).equivalent("y ~ a + copy + b + c", Population(table, count="n"))
+    with pytest.warns(FastewWarning, match="'copy' drops out"):
+        survey = Survey(data).equivalent("y ~ a + copy + b + c", Population(table, count="n"))
     assert_close(survey.weights("raw"), naive.Paper(data, table, ["a", "b", "c"]).raw(), 1e-9)
     assert survey.model.coef.isna().loc[lambda gaps: gaps].index.tolist() == ["copy[y]", "copy[z]"]
     table.loc[0, "copy"] = "z"

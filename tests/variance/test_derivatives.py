@@ -136,16 +136,18 @@ def test_standard_errors_of_every_smooth_statistic_under_every_design(seed):
     with collected_warnings():
         estimates = by_hand(data)
         u = nudged(data, lambda d: estimates(run(d, weights="d")), data.index)
+        # Odd seeds have nonresponse, whose variance an fpc must not shrink. See test_designs.py.
+        fraction = 1e-12 if seed % 2 else 0.2
         designs = [
             ({}, ()),
             ({"strata": "stratum"}, (data["stratum"],)),
             (
                 {"strata": "stratum", "cluster": "psu", "fpc": "f"},
-                (data["stratum"], data["psu"], 0.2),
+                (data["stratum"], data["psu"], fraction),
             ),
         ]
         for design, columns in designs:
-            survey = run(data.assign(f=0.2), weights="d", **design)
+            survey = run(data.assign(f=fraction), weights="d", **design)
             covariance = naive.design_covariance(u, *columns)
             found = table(survey)
             np.testing.assert_allclose(found[:, 0], estimates(survey), rtol=1e-9)

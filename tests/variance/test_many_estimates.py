@@ -60,7 +60,7 @@ def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
 
 def test_many_domains_take_no_pass_of_their_own(monkeypatch):
     monkeypatch.delattr(linearisation, "influence_form")
-    data = sample(6000).assign(area=np.arange(6000) % 300)
+    data = sample(6000).assign(area=np.arange(6000) // 20)
     assert (chain(data, weights="d", cluster="psu").mean("z", by="area")["se"] > 0).sum() == 300
 
 
@@ -76,7 +76,7 @@ def test_an_engine_agrees_and_its_scans_do_not_grow(steps, design, monkeypatch):
     monkeypatch.setattr(
         engine.LazySource, "_collect", lambda *given: scans.append(1) or collect(*given)
     )
-    data = sample(6000).assign(f=0.2, g=0.1, few=np.arange(6000) % 70, many=np.arange(6000) % 700)
+    data = sample(6000).assign(f=0.2, g=0.1, few=np.arange(6000) % 71, many=np.arange(6000) % 701)
     lazy, local = (
         CHAINS[steps](Survey(frame, weights="d", **DESIGNS[design]))
         for frame in (duckdb.connect().from_df(data), data)

@@ -61,6 +61,7 @@ class TestReplicates:
                 statistic(replicated)["se"], statistic(survey)["se"], rtol=0.12
             )
 
+    @pytest.mark.filterwarnings("ignore:One respondent stands for")
     def test_failed_replicates_are_counted(self):
         data = sample(200)
         data = data[(data["a"] != "x") | ~data["a"].duplicated()]
