@@ -29,6 +29,15 @@ def fastew_clustered(work):
     return fastew_job(work, strata="stratum", cluster="cluster")
 
 
+def fastew_predictions(work):
+    def run():
+        survey = Survey(work.records).rake(Population(work.cells, count="n"), model=work.formula)
+        survey.mean("y")
+        return survey.weights()
+
+    return run
+
+
 def fastew_rake(work):
     return lambda: Survey(work.records).rake(work.margins).weights()
 
@@ -167,6 +176,11 @@ def _in_r(name, *options):
 
 def r_replicate_mean(records):
     run = _r_functions()["replicate_mean"](to_r(records))
+    return lambda: from_r(run())
+
+
+def r_numeric_calibration(records, totals):
+    run = _r_functions()["numeric_calibration"](to_r(records), to_r(totals))
     return lambda: from_r(run())
 
 

@@ -49,3 +49,12 @@ replicate_mean <- function(records) {
                                 type = "Fay", rho = 0.5, mse = TRUE)
   function() as.vector(survey::SE(survey::svymean(~z, design)))
 }
+
+
+
+numeric_calibration <- function(records, totals) {
+  formula <- ~ v0 + v1 + v2 + v3 + v4 + v5 + x1 + x2 + z
+  design <- survey::svydesign(~1, weights = ~d, data = records)
+  names(totals) <- colnames(model.matrix(formula, records[1:1000, ]))
+  function() as.vector(weights(survey::calibrate(design, formula, totals, calfun = "raking")))
+}

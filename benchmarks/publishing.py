@@ -28,11 +28,13 @@ FASTER = [
     ("median, 1M", "svy", 2),
     ("logistic glm, 1M", "svy", 3),
     ("mean from 80 replicates, 1M", "R", 10),
+    ("6 margins and 3 numbers, 1M", "R", 40),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
     (JOB, "seconds", (JOB, "floor"), 4),
     ("job, 10M, clustered", "seconds", (JOB, "fastew"), 2),
+    ("rake with predictions, 10M", "seconds", (JOB, "fastew"), 2),
     ("job, 100M", "seconds", (JOB, "fastew"), 12),
     ("job, 100M", "peak", (JOB, "fastew"), 12),
     ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),

@@ -142,3 +142,21 @@ def test_given_replicates(name, measure):
     job = ours if name == "fastew" else contenders.r_replicate_mean(records)
     found, _ = measure("mean from 80 replicates, 1M", name, job, 5)
     np.testing.assert_allclose(found, ours(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fastew", "R"])
+def test_numeric_targets(name, measure):
+    work, means = w.poll(M, 3000), {"x1": 0.1, "x2": -0.1, "z": 51.0}
+    margins = {each: work.margins[each] for each in work.names[:6]}
+    size = sum(margins["v0"].values())
+    targets = margins | {f"numeric({x})": {"total": size * mean} for x, mean in means.items()}
+    records = work.records[[*margins, *means]].assign(d=work.records["d"] * size / M)
+    levels = [total for each in margins.values() for total in list(each.values())[1:]]
+
+    def ours():
+        return Survey(records, weights="d").rake(targets).weights()
+
+    totals = np.array([size, *levels, *(size * mean for mean in means.values())])
+    job = ours if name == "fastew" else contenders.r_numeric_calibration(records, totals)
+    found, _ = measure("6 margins and 3 numbers, 1M", name, job, 5 if name == "fastew" else 1)
+    np.testing.assert_allclose(found, ours(), rtol=1e-5)

@@ -23,6 +23,10 @@ CASES = {
             "svy, rake alone": (c.svy_rake, 1),
         },
     ),
+    "rake with predictions, 10M": (
+        partial(w.births, 10 * M),
+        {"fastew": (c.fastew_predictions, 40)},
+    ),
     "job, 10M, clustered": (
         partial(w.clustered_births, 10 * M),
         {"fastew": (c.fastew_clustered, 40)},

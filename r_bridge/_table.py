@@ -11,7 +11,7 @@ import pandas as pd
 
 from fastew import Survey
 from r_bridge import _cases as cases
-from r_bridge import _design_cases
+from r_bridge import _design_cases, _weighting_cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import STANDARD_ERROR, Case
 from r_bridge._comparison import Comparison
@@ -89,6 +89,10 @@ def _designs() -> Iterator[Comparison]:
             yield from _design_cases.two_stages(case)
         else:
             yield from _design_cases.inference(case)
+        if name == "apiclus1":
+            yield from _weighting_cases.numbers_and_propensities(
+                case, fixture("", "apistrat", "api").sample
+            )
         if name == "apistrat":
             yield from _design_cases.given_replicates(case)
     case = fixture(

@@ -1,4 +1,4 @@
-"""Coverage as the sample grows, under a right model and wrong ones."""
+"""Coverage as the sample grows, when the model or the margins are wrong."""
 
 from collections.abc import Callable
 
@@ -16,35 +16,41 @@ from fastew.study._scoring import scores
 SIZES = (3_000, 100_000, 1_000_000)
 
 
-def outcome_models(cells: pd.DataFrame) -> dict[str, Floats]:
-    """P(y = 1) by cell. The paper's is slightly off the model, since x1 and x2 are left out."""
+def scenarios(cells: pd.DataFrame) -> dict[str, tuple[Floats, Floats]]:
+    """P(y = 1) and the chance of selection, by cell.
+
+    A wrong outcome has an interaction that the model lacks. Wrong selection does not multiply
+    across the margins.
+    """
     logit = -0.75 * (_births.cell_predictor(cells) - 0.07)
     interaction = 1.5 * ((cells["mar"] == 1) & (cells["ethn"] == 2)).to_numpy()
+    right, wrong = (1 / (1 + np.exp(-each)) for each in (logit, logit + interaction))
+    mean = np.average(logit, weights=cells["n"])
+    is_high = logit > mean + np.average((logit - mean) ** 2, weights=cells["n"]) ** 0.5
+    selection = _births.product_of(_births.SELECTION, cells)
+    skewed = selection * np.exp(1.5 * is_high)
     return {
-        "right": 1 / (1 + np.exp(-logit)),
-        "paper's": cells["probability"].to_numpy(),
-        "wrong": 1 / (1 + np.exp(-logit - interaction)),
+        "both right": (right, selection),
+        "outcome wrong": (wrong, selection),
+        "selection wrong": (right, skewed),
+        "both wrong": (wrong, skewed),
     }
 
 
 def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.DataFrame:
-    """The scores of each method, by outcome model and sample size."""
+    """The scores of each method, by scenario and sample size."""
     cells, rng = _births.population_cells(), np.random.default_rng(seed)
-    population = Population(cells, count="n")
-    selection = _births.product_of(_births.SELECTION, cells)
-    chances = cells["n"] * selection / (cells["n"] * selection).sum()
+    population, cases = Population(cells, count="n"), scenarios(cells)
     both = pd.concat([cells[VARIABLES].assign(y=y) for y in (1, 0)], ignore_index=True)
-    published = _births.product_of(_births.SHARES, cells)
-    fixed = {"design": np.tile(published, 2), "inverse probability": np.tile(1 / selection, 2)}
     rows = []
     for _ in range(replications):
-        for model, probability in outcome_models(cells).items():
-            truth = np.average(probability, weights=cells["n"])
+        for model, (probability, selection) in cases.items():
+            truth, chances = np.average(probability, weights=cells["n"]), cells["n"] * selection
             for size in SIZES:
-                counts = rng.multinomial(size, chances)
+                counts = rng.multinomial(size, chances / chances.sum())
                 ones = rng.binomial(counts, probability)
                 sample = both.assign(records=np.concatenate([ones, counts - ones]))
-                for method, frame in _estimates(sample, population, fixed).items():
+                for method, frame in _estimates(sample, population).items():
                     found = {
                         name: frame[name].item() for name in ("estimate", "se", "ci_low", "ci_high")
                     }
@@ -55,23 +61,13 @@ def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.Data
     return scores(pd.DataFrame(rows), ["model", "size", "method"])
 
 
-def _estimates(
-    sample: pd.DataFrame, population: Population, fixed: dict[str, Floats]
-) -> dict[str, pd.DataFrame]:
+def _estimates(sample: pd.DataFrame, population: Population) -> dict[str, pd.DataFrame]:
     plain = Survey(FrequencySource(sample, "records"))
-    design, inverse = (
-        Survey(FrequencySource(sample.assign(d=d), "records"), weights="d") for d in fixed.values()
-    )
     with collected_warnings():
-        linear = plain.equivalent(FORMULA, population, family="linear")
         logistic = plain.equivalent(FORMULA, population)
         surveys = {
-            "design": design,
-            "design, raked": design.rake(population, on=VARIABLES),
-            "inverse probability": inverse,
             "raked": plain.rake(population, on=VARIABLES),
-            "linear": linear,
-            "linear, raked": linear.positive().rake(population),
+            "raked with predictions": plain.rake(population, model=FORMULA),
             "logistic": logistic,
             "logistic, raked": logistic.positive().rake(population),
         }

@@ -75,3 +75,35 @@ given_replicates <- function(data, weights, columns, type, rho, scales) {
   if (type == "other") options[c("scale", "rscales")] <- list(1, scales)
   suppressWarnings(do.call(survey::svrepdesign, options))
 }
+
+
+
+# Person-level margins on one factor, and the total of a number. `within` may be NULL.
+calibrate_numbers <- function(data, factor, number, totals, method, within) {
+  rows <- data.frame(f = data[[factor]], x = data[[number]], w = data$pw,
+                     id = if (is.null(within)) seq_len(nrow(data)) else data[[within]])
+  names(totals) <- colnames(model.matrix(~ 0 + f + x, rows))
+  design <- survey::svydesign(~id, weights = ~w, data = rows)
+  design_weights(survey::calibrate(design, ~ 0 + f + x, totals, calfun = method, epsilon = 1e-13,
+                                   maxit = 500, aggregate.stage = if (!is.null(within)) 1))
+}
+
+response_weights <- function(data) {
+  fit <- glm(answered ~ stype + api99, quasibinomial(), data, weights = pw / mean(pw),
+             control = list(epsilon = 1e-12))
+  as.vector(data$pw * data$answered / fitted(fit))
+}
+
+# Newton's method on the equations of Chen, Li and Wu (2020).
+propensity_weights <- function(sample, reference) {
+  own <- model.matrix(~ stype + api99, sample)
+  other <- model.matrix(~ stype + api99, reference)
+  beta <- c(qlogis(nrow(sample) / sum(reference$pw)), rep(0, ncol(own) - 1))
+  for (iteration in 1:50) {
+    chance <- as.vector(plogis(other %*% beta))
+    information <- crossprod(other, other * reference$pw * chance * (1 - chance))
+    beta <- beta + solve(information, colSums(own) - colSums(other * reference$pw * chance))
+  }
+  weights <- 1 / as.vector(plogis(own %*% beta))
+  weights * sum(reference$pw) / sum(weights)
+}
