@@ -2,9 +2,16 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
-from fastew._sources.opening import TableLike
+from fastew._base.arguments import as_names
+from fastew._base.errors import InputError
+from fastew._base.typing import Columns, Recode, Where
+from fastew._files.file import File
+from fastew._sources.opening import TableLike, open_source
+from fastew._sources.preparation import prepare
+from fastew._targets.cross_table import SIZE, stacked
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsInput
 from fastew._variance.reference import ReferenceTable
@@ -18,6 +25,8 @@ class Population:
         table: A pandas, Polars or Arrow table, a file, or a lazy frame of an engine.
         count: The column of cell sizes, or `None` if each row is one unit. Repeated cells add
             up, and rows labelled "Total" are not counted.
+        across: For a cross-table, the variable whose levels are the columns listed in `count`.
+        where: Count only these rows. It, `recode` and `lookup` are as for `Survey`.
 
     >>> import pandas as pd
     >>> cells = pd.DataFrame({"sex": ["F", "M"], "n": [510, 490]})
@@ -25,8 +34,26 @@ class Population:
     1000.0
     """
 
-    def __init__(self, table: TableLike, *, count: str | None) -> None:
-        self._table = PopulationTable(table, count)
+    def __init__(
+        self,
+        table: TableLike,
+        *,
+        count: Columns | None,
+        across: str | None = None,
+        where: Where = None,
+        recode: Recode = None,
+        lookup: TableLike | None = None,
+    ) -> None:
+        source = open_source(table, "population")
+        if isinstance(count, list | tuple) != (across is not None):
+            raise InputError(
+                "A cross-table takes both a list of columns and their variable, as in "
+                "count=['Male', 'Female'], across='sex'."
+            )
+        if across is not None:
+            source, count = stacked(source, as_names(count, "count"), across), SIZE
+        prepare(source, where, recode, lookup)
+        self._table = PopulationTable(source, cast(str | None, count))
 
     @property
     def size(self) -> float:
@@ -57,3 +84,13 @@ def unwrapped(targets: TargetsLike) -> TargetsInput:
     if isinstance(targets, Reference):
         return ReferenceTable(targets._weighted)
     return targets._table if isinstance(targets, Population) else targets
+
+
+def origin_of(targets: TargetsLike | None) -> str:
+    """The name of the targets' file, if they have one."""
+    if isinstance(targets, Population | Reference):
+        return (
+            targets._table if isinstance(targets, Population) else targets._weighted.chain
+        ).source.origin
+    path = targets.path if isinstance(targets, File) else targets
+    return Path(path).name if isinstance(path, str | Path) else getattr(targets, "origin", "")

@@ -1,6 +1,7 @@
 """Check the arguments that users give, and put each kind in one form."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -69,3 +70,13 @@ def as_limits(name: str, pair: Bounds, *, around_one: bool = True) -> Limits:
             f"upper at least 1; got {pair!r}."
         )
     return low, high
+
+
+def require_known(given: Iterable[str], known: Collection[str], place: str) -> None:
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1, 0.5)
+            hint = f"; nearest: {close[0]!r}" if close else ""
+            raise InputError(
+                f"{key!r} is not a key of {place}{hint}. Its keys are {quoted(known, 30)}."
+            )

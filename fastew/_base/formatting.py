@@ -13,11 +13,16 @@ BALANCE_COLUMNS = {
 _CONTROLS = {code: repr(chr(code))[1:-1] for code in [*range(32), *range(127, 160)] if code != 10}
 
 
+def plain(label: Any) -> Any:
+    """A joint level as people write it."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else label
+
+
 def formatted(frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> pd.DataFrame:
     """The frame as text. `columns` gives a heading and a format; others stay as they are."""
 
     def text(pattern: str) -> Callable[[Any], str]:
-        return lambda value: "" if value is None or value != value else pattern.format(value)
+        return lambda value: "" if value is None or value != value else pattern.format(plain(value))
 
     chosen = {name: columns.get(name, (name, "{}")) for name in frame.columns}
     return pd.DataFrame(

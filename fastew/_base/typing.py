@@ -18,8 +18,12 @@ On = str | Sequence[str | Sequence[str]] | None
 Bounds = tuple[float | None, float | None] | None
 Total = float | Mapping[Any, float] | None
 Selector = Label | Sequence[Any]  # a value, a range such as "18-29", or a list of those
+Where = Mapping[str, Selector] | None
+Recode = Mapping[str, Mapping[str, Any]] | None
+Questions = str | Sequence[str | Mapping[str, Any]] | None
 StandardDeviations = float | Mapping[str, float] | None
 
+Adjustment = Literal["holm", "bonferroni"]
 DecimalMark = Literal[".", ","]
 Deff = bool | Literal["replace"]
 Distance = Literal["linear", "raking", "logit"]

@@ -48,6 +48,7 @@ class Cells:
     max_base_weight: Floats
     from_text: bool  # the labels come from a text file
     record_index: RecordIndex
+    recoded: frozenset[str] = frozenset()  # columns whose labels and order the user has set
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,6 +60,10 @@ class Cells:
     def sums(self) -> Floats:
         """Σ d v: the total base weight of each cell, then the total of each value."""
         return self.weighted_moments[0]
+
+    def is_text(self, column: str) -> bool:
+        """Whether its labels are as a file spelled them, and may need tidying."""
+        return self.from_text and column not in self.recoded
 
     def numbers(self, column: str) -> Floats:
         """Each cell's value of a column that it was grouped by as a number, or NaN."""

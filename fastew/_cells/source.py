@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey, Zones
+from fastew._columns.categorical import CellVariable
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
 
@@ -32,6 +33,18 @@ class Extent(NamedTuple):
         return float(min(max(0.0, self.low), self.high))
 
 
+class Derived(NamedTuple):
+    """A column that is worked out from others: its value in each of their `cells`."""
+
+    cells: Cells
+    variable: CellVariable
+    is_numeric: bool
+
+    def levels_at(self, name: str, positions: Array) -> CellVariable:
+        found = CellVariable(name, positions, self.variable.labels, self.variable.value_codes)
+        return found.select_levels(found.used())
+
+
 class Source(ABC):
     """Records with base weights. `role` names the table in messages."""
 
@@ -48,6 +61,9 @@ class Source(ABC):
         self.dialect = dialect
         self.weights: str | None = None
         self.implied_weights: tuple[Cells, Floats] | None = None  # of each unit of the design
+        self.derived: dict[str, Derived] = {}  # these hide any stored column of the same name
+        self.eligible: str | None = None  # the derived column that says which rows count
+        self.origin = ""  # the names of its files
         self._blank_is_zero: set[str] = set()
         self._extents: dict[str, Extent] = {}
 
@@ -60,12 +76,19 @@ class Source(ABC):
             raise InputError(f"Name a column of the {self.role}; got a {type(column).__name__}.")
         if column in self._known:
             return column
-        if (at := match([column], self.names, "a column name")[0]) < 0:
+        names = list(dict.fromkeys([*self.names, *self.derived]))
+        if (at := match([column], names, "a column name")[0]) < 0:
             raise InputError(
-                f"The {self.role} has no column {column!r}{nearest(column, self.names)}. "
+                f"The {self.role} has no column {column!r}{nearest(column, names)}. "
                 f"Its columns are {quoted(self.names, 20)}."
             )
-        return self.names[at]
+        return names[at]
+
+    def derive(self, name: str, column: Derived) -> None:
+        """Add a column, which the output will not have."""
+        self.derived[name] = column
+        self._known.add(name)
+        self._extents.pop(name, None)
 
     def load(self, columns: Iterable[str]) -> None:  # noqa: B027
         """A hint that these columns are about to be used, so that one pass can read them all."""
@@ -158,7 +181,7 @@ class Source(ABC):
 
     def refuse_existing(self, name: str) -> None:
         # Most file formats and engines do not tell names apart by case.
-        if self.has(name):
+        if match([name], self.names, "a column name")[0] >= 0:
             raise InputError(
                 f"The {self.role} already has a column {self.find(name)!r}, which fastew will "
                 "not replace. Give the new column another name (name=..., or --name)."
@@ -199,3 +222,10 @@ class Source(ABC):
         same_keys: Cells | None,
         unweighted: bool,
     ) -> Cells: ...
+
+
+def is_eligible(source: Source, cells: Cells) -> Mask:
+    """Which cells meet the source's `where`. They must be grouped by `source.eligible`."""
+    if source.eligible is None:
+        return np.ones(len(cells), bool)
+    return cells[source.eligible].map_levels(cells[source.eligible].labels, False)

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import warn
-from fastew._base.typing import Floats, Mask, Selector
+from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Array, Floats, Mask, Selector
 from fastew._columns.categorical import CellVariable
-from fastew._columns.labels import fuzzy_key, match, nearest, normalise_text
+from fastew._columns.labels import fuzzy_key, match, match_levels, nearest, normalise_text
+from fastew._columns.missing import is_missing_word
 
 _NUMBER = r"[$€£]?(-?\d{1,3}(?:,\d{3})+|-?\d*\.?\d+)%?"
 _UNIT = r"(?: ?(?:years?|yrs?)(?: old)?)?"
@@ -31,6 +33,9 @@ class Range(NamedTuple):
     low: float
     high: float
 
+    def holds(self, numbers: Floats) -> Mask:
+        return (numbers >= self.low) & (numbers <= self.high)
+
     @classmethod
     def of(cls, text: object) -> "Range | None":
         written = normalise_text(text).casefold() if isinstance(text, str) else ""
@@ -50,20 +55,52 @@ def selected(variable: CellVariable, selector: Selector) -> Mask:
     labels = variable.labels.tolist()
     found = np.zeros(len(labels), bool)
     for item in _items(selector):
-        span = Range.of(item)
-        named = np.zeros(len(labels), bool)
+        span, named = Range.of(item), np.zeros(len(labels), bool)
         if span is None or variable.labels.dtype == object:
             for known in (variable.labels, variable.value_codes):
                 if known is not None and not named.any():
                     named = match(known.tolist(), [item], "a value") >= 0
         if span and not named.any():
-            numbers = _as_numbers(variable)
-            named = (numbers >= span.low) & (numbers <= span.high)
-            if not np.isfinite(numbers).any():
-                span = None
-        if span is None and not named.any():
-            warn(f"Column {variable.name!r} has no value {item!r}{nearest(item, labels[:1000])}.")
+            named = span.holds(_as_numbers(variable))
+        if not named.any():
+            raise InputError(
+                f"Column {variable.name!r} has no value {item!r}{nearest(item, labels[:1000])}. "
+                f"Its values are {quoted(labels, 20)}. Correct it, or leave it out."
+            )
         found |= named
+    return found
+
+
+def require_apart(name: str, selectors: Iterable[Selector]) -> None:
+    """Refuse ranges of different levels that overlap."""
+    spans = sorted(
+        (span, at, item)
+        for at, each in enumerate(selectors)
+        for item in _items(each)
+        if (span := Range.of(item))
+    )
+    for (first, level, one), (second, other_level, other) in pairwise(spans):
+        if second.low <= first.high and level != other_level:
+            raise InputError(
+                f"For {name!r}, the ranges {one!r} and {other!r} overlap. Give each value one "
+                "range."
+            )
+
+
+def bands(variable: CellVariable, target: CellVariable) -> Array | None:
+    """For a column of numbers whose target's labels are all ranges, each number's range or -1."""
+    if target.labels.dtype != object or not all(map(Range.of, target.labels.tolist())):
+        return None
+    numbers = _as_numbers(variable)
+    words = variable.labels[np.isnan(numbers)].tolist()
+    if variable.value_codes is not None and (match_levels(variable, target) >= 0).any():
+        return None
+    if len(words) == len(numbers) or not all(map(is_missing_word, words)):
+        return None
+    require_apart(variable.name, target.labels.tolist())
+    found = np.full(len(numbers), -1)
+    for at, span in enumerate(filter(None, map(Range.of, target.labels.tolist()))):
+        found[span.holds(numbers)] = at
     return found
 
 

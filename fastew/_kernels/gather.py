@@ -18,12 +18,13 @@ def gather(table: Array, index: Array) -> Array:
     rows = list(zip(np.atleast_2d(readonly(table)), np.atleast_2d(out), strict=True))
     index = readonly(index)
     in_parallel(
-        lambda at: [_gather(index[at], row, filled[at]) for row, filled in rows], parts(len(index))
+        lambda at: [gather_into(index[at], row, filled[at]) for row, filled in rows],
+        parts(len(index)),
     )
     return out
 
 
 @kernel
-def _gather(index: Array, table: Array, out: Array) -> None:
+def gather_into(index: Array, table: Array, out: Array) -> None:
     for i in range(len(index)):
         out[i] = table[index[i]]

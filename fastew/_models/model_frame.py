@@ -163,7 +163,7 @@ def from_margins(
 
 def _sample_order(cells: Cells, target: CellVariable) -> Array:
     """The target's levels in the sample's order, so that the reference level is R's."""
-    found = [] if cells.from_text else match_levels(cells[target.name], target).tolist()
+    found = [] if cells.is_text(target.name) else match_levels(cells[target.name], target).tolist()
     return np.array([at for at in dict.fromkeys([*found, *range(len(target.labels))]) if at >= 0])
 
 

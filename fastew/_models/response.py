@@ -44,7 +44,7 @@ class Response:
         if self.numeric:
             row, centre = cells.row_of(self.name), cells.centre_of(self.name)
             return CellResponse(row, np.ones(len(cells)), centre, cells.lacks(self.name), None)
-        variable = merge_spellings(cells[self.name], None, from_text=cells.from_text)[0]
+        variable = merge_spellings(cells[self.name], None, from_text=cells.is_text(self.name))[0]
         used = variable.used(has_weight)
         if len(used) > 2:
             used = used[[not is_missing_word(label) for label in variable.labels[used]]]

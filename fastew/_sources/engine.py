@@ -1,7 +1,7 @@
 """Records that stay in an engine. The collapse is a group-by, and the spread is a join."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -16,13 +16,13 @@ import pyarrow.compute as pc
 from fastew._base.errors import InputError, TooManyCells, data_changed, quoted
 from fastew._base.typing import Floats
 from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
-from fastew._cells.source import LARGEST, Extent, Source
+from fastew._cells.source import LARGEST, Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout
 from fastew._cells.weights import CellWeights
 from fastew._columns.arrow_types import to_series
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.encoding import encode
-from fastew._columns.number_parsing import as_numbers
+from fastew._columns.number_parsing import as_numbers, numbers_of
 from fastew._sources.engine_adapters import Engine
 
 MOST_CELLS = 5_000_000
@@ -53,16 +53,31 @@ class LazySource(Source):
         self._stored = nw.from_native(engine.renamed(native, list(self._aliases.values())))
         self._schema = self._stored.collect_schema()
         self._parsed: dict[str, pa.Table] = {}  # the texts of a column, each with its number
+        self._derivations: list[tuple[dict[str, nw.Expr], pa.Table]] = []  # keys, and what to join
+        self._derived_aliases: dict[str, str] = {}
+
+    def derive(self, name: str, column: Derived) -> None:
+        alias, variable = f"d{len(self._derivations)}", column.variable
+        lookup = {alias: pa.array(variable.codes.astype(np.int64), mask=variable.codes < 0)}
+        if column.is_numeric:
+            lookup[f"number_{alias}"] = pa.array(numbers_of(variable), from_pandas=True)
+        self._derivations.append(self._keyed(column.cells, lookup))
+        self._derived_aliases[name] = alias
+        super().derive(name, column)
 
     @property
     def _frame(self) -> Any:
         return self._with_numbers(self._stored)
 
     def is_numeric(self, column: str) -> bool:
+        if derived := self.derived.get(self.find(column)):
+            return derived.is_numeric
         return bool(self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean)
 
     def columns_holding(self, words: frozenset[str]) -> list[str]:
-        names = [name for name in self.names if self._dtype(name) in _LABELS]
+        names = [
+            name for name in self.names if name not in self.derived and self._dtype(name) in _LABELS
+        ]
         holds = {self._aliases[name]: self._text(name).is_in(sorted(words)) for name in names}
         if not holds:
             return []
@@ -124,7 +139,9 @@ class LazySource(Source):
         return self._schema[self._aliases[self.find(column)]]
 
     def _column(self, column: str) -> nw.Expr:
-        """The column, with text for categories and null for NaN."""
+        """The column, with text for categories and null for NaN. A derived one has positions."""
+        if alias := self._derived_aliases.get(self.find(column)):
+            return nw.col(alias)
         values, dtype = nw.col(self._aliases[self.find(column)]), self._dtype(column)
         if dtype in _FLOATS:
             return values.fill_nan(None)
@@ -151,6 +168,8 @@ class LazySource(Source):
         )
 
     def _with_numbers(self, frame: Any) -> Any:
+        for keys, table in self._derivations:
+            frame = self._join(frame.with_columns(**keys), table, list(keys)).drop(*keys)
         for column, numbers in list(self._parsed.items()):
             text = numbers.column_names[0]
             frame = self._join(frame.with_columns(**{text: self._column(column)}), numbers, [text])
@@ -160,8 +179,11 @@ class LazySource(Source):
         return nw.from_native(self._engine.left_join(frame.to_native(), table, on, self.native))
 
     def _number(self, column: str) -> nw.Expr:
-        number = nw.col(f"number_{self._aliases[self.find(column)]}")
-        if self.is_numeric(column):
+        name = self.find(column)
+        if name in self.derived and not self.is_numeric(column):
+            raise InputError(f"{column!r} holds labels, and not numbers. Use another column.")
+        number = nw.col(f"number_{self._derived_aliases.get(name) or self._aliases[name]}")
+        if self.is_numeric(column) and name not in self.derived:
             number = self._column(column).cast(nw.Float64)
         return number.fill_null(0.0) if column in self._blank_is_zero else number
 
@@ -217,7 +239,7 @@ class LazySource(Source):
         return frame.collect(backend="pyarrow").to_native()
 
     def _extent(self, column: str) -> Extent:
-        if not self.is_numeric(column):
+        if not self.is_numeric(column) and self.find(column) not in self.derived:
             self._parse(column)
         return self._extents_of([column])[0]
 
@@ -280,7 +302,12 @@ class LazySource(Source):
         return table.take(order), {k: v.take(order) for k, v in zip(keys, variables, strict=True)}
 
     def _variable(self, key: GroupingKey, column: pa.ChunkedArray) -> CellVariable:
-        series, dtype = to_series(column), self._dtype(key.column)
+        series, derived = to_series(column), self.derived.get(self.find(key.column))
+        if derived and key.kind == "label":
+            return derived.levels_at(
+                key.column, pc.fill_null(column, -1).to_numpy().astype(np.int32)
+            )
+        dtype = None if derived else self._dtype(key.column)
         if key.kind == "label" and (levels := self._numeric_levels(key.column)) is not None:
             found = pd.Index(column.drop_null().unique().to_numpy()).astype(levels.dtype)
             levels = levels.append(found.difference(levels))
@@ -315,12 +342,22 @@ class LazySource(Source):
             values,
             centres,
             from_text=False,
+            recoded=frozenset(self.derived),
             record_index=CellKeys(table.drop_columns(names)),
             **layout.unpack(_as_matrix(table, names)),
         )
 
     def _joined(self, frame: Any, cells: Cells, lookup: dict[str, Floats]) -> Any:
         """The records with their cell's entries of `lookup`, which are null for an unknown one."""
+        keys, table = self._keyed(cells, lookup)
+        return self._join(
+            self._with_zones(frame, cells.variables).with_columns(**keys), table, list(keys)
+        )
+
+    def _keyed(
+        self, cells: Cells, lookup: Mapping[str, Any]
+    ) -> tuple[dict[str, nw.Expr], pa.Table]:
+        """The records' keys, and a table of the cells' keys beside `lookup`."""
         left: dict[str, nw.Expr] = {"all": nw.lit(1, nw.Int64)} if not cells.variables else {}
         right = {"all": pa.array([1])} if left else {}
         for at, key in enumerate(cells.variables):
@@ -335,8 +372,7 @@ class LazySource(Source):
                     pc.fill_null(known, filler),
                 )
             left[f"k{at}"], right[f"k{at}"] = in_records, known
-        frame = self._with_zones(frame, cells.variables)
-        return self._join(frame.with_columns(**left), pa.table({**right, **lookup}), list(left))
+        return left, pa.table({**right, **lookup})
 
 
 def _zone_name(zones: Zones) -> str:

@@ -8,19 +8,20 @@ from functools import reduce
 
 import numpy as np
 
-from fastew._base.errors import InputError
+from fastew._base.errors import InputError, listing
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
-from fastew._cells.source import Extent, Source
+from fastew._cells.source import Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._columns.encoding import RecordCodes, flags, number_codes
+from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.row_index import RowIndex, index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
 from fastew._kernels.arrays import readonly
-from fastew._kernels.gather import gather
+from fastew._kernels.gather import gather, gather_into
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
@@ -62,16 +63,41 @@ class MemorySource(Source):
                 f"The {role} is empty: it has no rows. Check that it is the right one."
             )
         self.table = table
-        self._filled: dict[str, Floats] = {}
+        self._filled: dict[str, Floats] = {}  # numbers that differ from the table's
+        self._derived_codes: dict[str, RecordCodes] = {}
+        self.origin = listing([path.name for path in getattr(table, "paths", ())], 3)
 
     def __len__(self) -> int:
         return len(self.table)
 
     def is_numeric(self, column: str) -> bool:
+        if derived := self.derived.get(self.find(column)):
+            return derived.is_numeric
         return self.table.is_numeric(self.find(column))
 
+    def derive(self, name: str, column: Derived) -> None:
+        super().derive(name, column)
+        variable = column.variable
+        codes = self._spread_in_blocks(
+            column.cells, variable.codes.astype(np.int8 if len(variable.labels) < 128 else np.int32)
+        )
+        self._derived_codes[name] = RecordCodes(
+            codes, variable.labels, complete=bool(variable.codes.min() >= 0)
+        )
+        self._filled.pop(name, None)
+
+    def _spread_in_blocks(self, cells: Cells, by_cell: Array) -> Array:
+        place, out = _slots_of(cells), allocate(len(self), by_cell.dtype.type, self.table.on_disk)
+        table = readonly(place.by_slot(by_cell))
+        self._in_blocks(lambda at: gather_into(place.index.slots[at], table, out[at]))
+        return out
+
+    def coded(self, column: str) -> RecordCodes:
+        name = self.find(column)
+        return self._derived_codes.get(name) or self.table.coded(name)
+
     def load(self, columns: Iterable[str]) -> None:
-        self.table.load(map(self.find, columns))
+        self.table.load(name for name in map(self.find, columns) if name not in self.derived)
 
     def columns_holding(self, words: frozenset[str]) -> list[str]:
         return self.table.columns_holding(words)
@@ -137,10 +163,18 @@ class MemorySource(Source):
         return reduce(np.add, in_parallel(add_up, split))[:, occupied]
 
     def _numbers(self, column: str) -> Array:
-        numbers = self.table.numbers(self.find(column))
-        if column in self._blank_is_zero and column not in self._filled:
-            self._filled[column] = np.where(np.isnan(numbers), 0.0, numbers)
-        return self._filled.get(column, numbers)
+        name = self.find(column)
+        if (derived := self.derived.get(name)) and name not in self._filled:
+            values = numbers_of(derived.variable, self.dialect.notation if self.dialect else POINT)
+            self._filled[name] = self._spread_in_blocks(derived.cells, values)
+        return self._filled[name] if name in self._filled else self.table.numbers(name)
+
+    def read_blanks_as_zero(self, column: str) -> int:
+        if count := super().read_blanks_as_zero(column):
+            self._filled[self.find(column)] = np.nan_to_num(
+                self._numbers(column), posinf=np.inf, neginf=-np.inf
+            )
+        return count
 
     def _base(self, weights: str | None, block: slice) -> Floats | None:
         if weights is None:
@@ -185,7 +219,7 @@ class MemorySource(Source):
 
     def _key(self, key: GroupingKey) -> RecordCodes:
         if key.kind == "label":
-            return self.table.coded(self.find(key.column))
+            return self.coded(key.column)
         if key.kind == "number":
             return number_codes(self._numbers(key.column))
         if isinstance(key.detail, RecordCodes):
@@ -250,6 +284,8 @@ class MemorySource(Source):
         return records.by_cell(table, place.occupied)
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
+        if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):
+            return derived.levels_at(key.column, positions)
         variable = CellVariable.of(key.column, column, positions)
         if self.table.codebook and key.kind == "label":
             return self.table.codebook.relabel(variable, self.find(key.column))
@@ -314,6 +350,7 @@ class MemorySource(Source):
             centres,
             from_text=self.dialect is not None,
             record_index=CellSlots(index, occupied),
+            recoded=frozenset(self.derived),
             **layout.unpack(records.by_cell(table, occupied)),
         )
 

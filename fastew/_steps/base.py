@@ -82,6 +82,7 @@ class Step:
     values: Sequence[str] = ()
     bounds_each_record = False
     uses_reference = False
+    origin = ""  # the names of its targets' files
     handles_pinned = (
         True  # whether it can follow a bounded step without a cell for each base weight
     )

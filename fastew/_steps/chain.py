@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
-from fastew._cells.source import Source
+from fastew._cells.source import Source, is_eligible
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.arrays import stable_dot
@@ -46,6 +46,7 @@ class Chain:
         """
         keys = [key for step in steps for key in step.keys]
         keys += source.implied_weights[0].variables if source.implied_weights else ()
+        keys += [GroupingKey(source.eligible)] if source.eligible else []
         values = [value for step in steps for value in step.values]
         from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
         if (
@@ -161,7 +162,7 @@ class Chain:
 
 
 def _start(source: Source, cells: Cells, dropped: Mask) -> AppliedStep:
-    has_weight = ~dropped & (cells.sums[0] > 0)
+    has_weight = ~dropped & (cells.sums[0] > 0) & is_eligible(source, cells)
     start = has_weight.astype(float)
     if source.implied_weights:
         units, weights = source.implied_weights

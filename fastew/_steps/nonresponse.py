@@ -26,7 +26,9 @@ class NonresponseStep(Step):
         cells = context.cells
         require_positive("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
-        tidied = [merge_spellings(cells[name], None, from_text=cells.from_text) for name in self.by]
+        tidied = [
+            merge_spellings(cells[name], None, from_text=cells.is_text(name)) for name in self.by
+        ]
         variables = [variable for variable, _ in tidied]
         matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
         matcher.require_present(self.responded, matcher.select(np.isnan(responded)))

@@ -105,7 +105,7 @@ class ResponseModelStep(Step):
         for name in self.formula.categoricals:
             require_categorical(cells[name], int(cells.rows.sum()))
             variable = categoricals[name] = merge_spellings(
-                cells[name], None, from_text=cells.from_text
+                cells[name], None, from_text=cells.is_text(name)
             )[0]
             matcher.require_answer(name, matcher.select(variable.codes < 0))
             rows = sum_by(variable.codes + 1, cells.rows * sampled, len(variable.labels) + 1)[1:]

@@ -19,6 +19,7 @@ from fastew._columns.categorical import (
 )
 from fastew._columns.labels import match_levels, nearest
 from fastew._columns.missing import is_missing_word
+from fastew._columns.selectors import bands
 from fastew._kernels.keys import occurring
 from fastew._targets.counts import CountTable
 
@@ -114,14 +115,23 @@ class LevelMatcher:
     def align(self, variable: CellVariable, target: CellVariable) -> CellVariable:
         """The chosen cells' variable in the target's labels, with -1 where it has none."""
         name, labels = variable.name, variable.labels
-        if len(labels) > max(100, 10 * len(target.labels)) and not self.where:
+        if (
+            (banded := bands(variable, target)) is None
+            and len(labels) > max(100, 10 * len(target.labels))
+            and not self.where
+        ):
             raise not_categorical(variable, int(self.all_rows.sum()))
-        found = match_levels(variable, target)
+        found = match_levels(variable, target) if banded is None else banded
         self.target_levels[name] = target
         pairs = zip(
             labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
         )
-        self.matches += [f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)]
+        if banded is None:
+            self.matches += [
+                f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)
+            ]
+        else:
+            self.matches.append(f"{name}: banded into {listing(target.labels.tolist())}")
         in_sample = CellVariable(name, self.select(variable.codes), labels)
         aligned = CellVariable(name, in_sample.recoded(found), target.labels)
         self._strays[name] = [x for x in labels[found < 0].tolist() if not is_missing_word(x)]

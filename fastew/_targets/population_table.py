@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import InputError, collected_warnings, pluralise
+from fastew._base.errors import InputError, collected_warnings, pluralise, warn
 from fastew._base.typing import Mask
-from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
-from fastew._sources.opening import TableLike, open_source
 from fastew._targets.counts import TOTAL_WORDS, CountTable, total_rows
 
 _COUNT_NAMES = (
@@ -39,16 +38,18 @@ class PopulationTable:
     is_estimated = False
     keeps_missing = False
 
-    def __init__(self, table: TableLike, count: str | None) -> None:
-        self._begin(open_source(table, "population"), is_unit_level=count is None)
-        if count is not None:
-            self.source.weight_by(count, "population counts")
-            self._find_totals(self.source.columns_holding(TOTAL_WORDS))
-
-    def _begin(self, source: Source, *, is_unit_level: bool) -> None:
-        self.source, self.is_unit_level = source, is_unit_level  # if so, its size is no percentage
+    def __init__(self, source: Source, count: str | None) -> None:
+        self.source, self.is_unit_level = source, count is None  # if so, its size is no percentage
         self._count_tables: dict[tuple[str, ...], CountTable] = {}
-        self._totals: dict[str, list[Any]] = {}
+        self._totals: dict[str, list[Any]] = {}  # by column, the labels of rows that do not count
+        self._checked: set[str] = set()
+        if source.eligible:
+            self._totals[source.eligible] = [False]
+        if count is not None:
+            source.weight_by(count, "population counts")
+            self._find_totals(
+                [n for n in source.columns_holding(TOTAL_WORDS) if n not in source.derived]
+            )
 
     def counts(self, names: Sequence[str]) -> CountTable:
         """The sizes of the combinations of these variables, without rows of totals."""
@@ -63,7 +64,21 @@ class PopulationTable:
             self._count_tables[names] = (
                 counts.over(names, not_total) if self._totals or cells.from_text else counts
             )
+            self._warn_of_coded_totals(self._count_tables[names])
         return self._count_tables[names]
+
+    def _warn_of_coded_totals(self, counts: CountTable) -> None:
+        for variable in (
+            v for v in counts.variables if not self.is_unit_level and v.name not in self._checked
+        ):
+            self._checked.add(variable.name)
+            sizes = sum_by(variable.codes + 1, counts.sizes, len(variable.labels) + 1)[1:]
+            if (sizes > 0).sum() > 2 and abs(2 * sizes.max() / sizes.sum() - 1) < 1e-5:
+                warn(
+                    f"In the population, {variable.labels.item(sizes.argmax())!r} of "
+                    f"{variable.name!r} is as large as all its other levels together. If it is a "
+                    "total, leave it out with where."
+                )
 
     def keeping_missing(self) -> "PopulationTable":
         """The same table, in whose counts a missing value is position -1 and no error."""
@@ -112,7 +127,7 @@ class PopulationTable:
 
     def _find_totals(self, columns: list[str]) -> None:
         if columns:
-            cells = self.source.collapse(map(GroupingKey, columns))
+            cells = self.source.collapse(map(GroupingKey, [*columns, *self._totals]))
             for column in columns:
                 rest = ~self._is_total(cells)
                 # One "Total" row may be so labelled in every column: it is checked once.

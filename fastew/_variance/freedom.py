@@ -66,3 +66,14 @@ def _cluster_freedom(weighted: WeightedDesign, membership: Membership, rows: Arr
             return whole
         return weighted.units_of(membership).freedom
     return whole
+
+
+def welch_freedom(
+    spreads: tuple[Floats, Floats], freedoms: tuple[Floats, Floats], most: float
+) -> Floats:
+    """Of differences, given each side's 1 / ESS. Domains may share their PSUs, hence the cap."""
+    parts = (
+        spread**2 / np.where(each > 0, each, np.nan)
+        for spread, each in zip(spreads, freedoms, strict=True)
+    )
+    return np.nan_to_num(np.minimum((spreads[0] + spreads[1]) ** 2 / sum(parts), most))

@@ -35,7 +35,7 @@ class ReferenceTable(PopulationTable):
     is_estimated = True
 
     def __init__(self, weighted: _Weighted) -> None:
-        self._begin(weighted.chain.source, is_unit_level=True)
+        super().__init__(weighted.chain.source, None)
         self._weighted = weighted
 
     def __eq__(self, other: object) -> bool:

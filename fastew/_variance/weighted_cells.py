@@ -109,7 +109,7 @@ class WeightedCells:
         """A column's levels among the weighted rows."""
         known = self.chain.target_levels.get(name)
         variable, changes = merge_spellings(
-            self.table[name], known, from_text=self.table.from_text, rows=self.table.rows
+            self.table[name], known, from_text=self.table.is_text(name), rows=self.table.rows
         )
         if changes:
             warn(f"In column {name!r}, fastew read {listing(changes)}.")

@@ -88,8 +88,7 @@ class WeightedDesign:
             return True
         new = [key for key in keys if key not in cells.variables]
         splits = math.prod(
-            len(source.table.coded(source.find(key.column)).labels) if key.kind == "label" else 2
-            for key in new
+            len(source.coded(key.column).labels) if key.kind == "label" else 2 for key in new
         )
         if design.samples_records and not set(design.keys) <= set(cells.variables):
             splits *= len(design.units)

@@ -42,12 +42,14 @@ def run(replications: int, seed: int, advance: Callable[[int], None]) -> pd.Data
     cells, rng = _births.population_cells(), np.random.default_rng(seed)
     population, cases = Population(cells, count="n"), scenarios(cells)
     both = pd.concat([cells[VARIABLES].assign(y=y) for y in (1, 0)], ignore_index=True)
-    rows = []
+    levels, rows = [pd.factorize(cells[name])[0] for name in VARIABLES], []
     for _ in range(replications):
         for model, (probability, selection) in cases.items():
             truth, chances = np.average(probability, weights=cells["n"]), cells["n"] * selection
             for size in SIZES:
-                counts = rng.multinomial(size, chances / chances.sum())
+                counts = np.zeros(len(cells), int)
+                while not all(np.bincount(codes, counts).all() for codes in levels):  # else no rake
+                    counts = rng.multinomial(size, chances / chances.sum())
                 ones = rng.binomial(counts, probability)
                 sample = both.assign(records=np.concatenate([ones, counts - ones]))
                 for method, frame in _estimates(sample, population).items():

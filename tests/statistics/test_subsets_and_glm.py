@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support.samples import assert_close, chain, sample
 
-from fastew import FastewWarning, InputError, Survey
+from fastew import InputError, Survey
 
 DATA = sample(500).assign(age=np.arange(500) % 70 + 15)
 SURVEY = chain(DATA, weights="d", cluster="psu", strata="stratum")
@@ -43,10 +43,7 @@ def test_a_subset_is_a_domain(selector, rule):
 
 
 def test_a_subset_that_cannot_be_meant():
-    with (
-        pytest.warns(FastewWarning, match="no value 'sprung'; nearest: 'spring'"),
-        pytest.raises(InputError, match="No weighted row"),
-    ):
+    with pytest.raises(InputError, match="no value 'sprung'; nearest: 'spring'"):
         SURVEY.subset({"wave": "sprung"})
     with pytest.raises(InputError, match="Weight first"):
         SURVEY.subset({"wave": "spring"}).trim(upper=2)

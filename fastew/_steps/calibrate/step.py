@@ -228,7 +228,7 @@ class CalibrateStep(Step):
             set_of = placed.entries
         target_levels = whole.target_levels
         groups = [
-            merge_spellings(cells[n], target_levels.get(n), from_text=cells.from_text)[0]
+            merge_spellings(cells[n], target_levels.get(n), from_text=cells.is_text(n))[0]
             for n in self.by
         ]
         groups = [variable.take(whole.cells) for variable in groups]

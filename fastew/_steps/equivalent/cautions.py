@@ -72,7 +72,11 @@ def warn_of_fractions(formula: Formula, population: PopulationTable) -> None:
     }
     for name in (name for name in formula.categoricals if name in undecided):
         labels = counts[name].labels
-        if labels.dtype.kind not in "iub" and any(_FRACTION.fullmatch(str(x)) for x in labels[:50]):
+        if (
+            len(labels) > 2
+            and labels.dtype.kind not in "iub"
+            and any(_FRACTION.fullmatch(str(x)) for x in labels[:50])
+        ):
             warn(
                 f"{name!r} holds fractions, and is used as {len(labels):,} categories. Write "
                 f"numeric({name}) for a number, or factor({name}) to confirm."

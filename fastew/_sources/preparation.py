@@ -1,0 +1,173 @@
+"""`where`, `recode` and `lookup`. Each is worked out on a column's distinct values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastew._base.arguments import require_known
+from fastew._base.errors import InputError, pluralise, quoted, warn
+from fastew._base.typing import Array, Mask, Recode, Selector, Where
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.source import Derived, Source, is_eligible
+from fastew._columns.categorical import CellVariable, find_cells, level_of, number_combinations
+from fastew._columns.encoding import number_codes
+from fastew._columns.labels import match_levels, merge_spellings
+from fastew._columns.number_parsing import POINT, numbers_of
+from fastew._columns.selectors import require_apart, selected
+from fastew._sources.opening import TableLike, open_source
+
+_ELIGIBLE = "(where)"
+_RECODE_KEYS = ("from", "levels", "else", "missing")
+
+
+def prepare(source: Source, where: Where, recode: Recode, lookup: TableLike | None) -> None:
+    """`where` reads a stored column as it is stored, and a new one once it is made."""
+    for name, given in (("where", where), ("recode", recode)):
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f"{name} takes a mapping by column, and not a {type(given).__name__}.")
+    conditions, recodes = dict(where or {}), dict(recode or {})
+    is_new = {
+        name: name not in source.names and (name in recodes or not source.has(name))
+        for name in conditions
+    }
+    origins = (
+        spec.get("from", name) for name, spec in recodes.items() if isinstance(spec, Mapping)
+    )
+    source.load(name for name in [*conditions, *origins] if source.has(name))
+    for name in (name for name in conditions if not is_new[name]):
+        _restrict(source, name, conditions[name])
+    for name, spec in recodes.items():
+        _recode(source, name, spec)
+    if lookup is not None:
+        _look_up(source, open_source(lookup, "lookup table"))
+    for name in (name for name in conditions if is_new[name]):
+        _restrict(source, name, conditions[name])
+
+
+def _values(source: Source, names: Sequence[str]) -> tuple[Cells, list[CellVariable], Mask]:
+    """The distinct rows of some columns, tidied, and which of them are eligible."""
+    flag = [source.eligible] if source.eligible else []
+    cells = source.count([GroupingKey(name) for name in (*names, *flag)])
+    variables = [
+        merge_spellings(cells[n], None, from_text=cells.is_text(n), rows=cells.rows)[0]
+        for n in names
+    ]
+    return cells, variables, is_eligible(source, cells)
+
+
+def _restrict(source: Source, name: str, selector: Selector) -> None:
+    cells, (variable,), eligible = _values(source, [name])
+    eligible &= variable.map_levels(selected(variable, selector), False)
+    if not eligible.any():
+        raise InputError(
+            f"No row of the {source.role} meets all of where, once {name!r} is {selector!r}. "
+            "Loosen it."
+        )
+    source.derive(
+        _ELIGIBLE,
+        Derived(
+            cells,
+            CellVariable(_ELIGIBLE, eligible.astype(np.int32), np.array([False, True])),
+            False,
+        ),
+    )
+    source.eligible = _ELIGIBLE
+
+
+def _recode(source: Source, name: str, spec: Any) -> None:
+    if not isinstance(spec, Mapping) or not spec:
+        raise InputError(
+            f"The recode of {name!r} needs some of {quoted(_RECODE_KEYS)}, as in {{'from': 'age'}}."
+        )
+    require_known(spec, _RECODE_KEYS, f"the recode of {name!r}")
+    origin = spec.get("from", name)
+    cells, (variable,), eligible = _values(source, [origin])
+    if "missing" in spec:
+        variable = variable.select_levels(np.flatnonzero(~selected(variable, spec["missing"])))
+    if "levels" in spec:
+        variable = _into_levels(variable, name, spec, cells.rows * eligible)
+    elif "else" in spec:
+        raise InputError(f"In the recode of {name!r}, else needs levels. Add them.")
+    is_numeric = variable.labels.dtype != object if "levels" in spec else source.is_numeric(origin)
+    source.derive(name, Derived(cells, replace(variable, name=name), is_numeric))
+
+
+def _into_levels(
+    variable: CellVariable, name: str, spec: Mapping[str, Any], rows: Array
+) -> CellVariable:
+    levels = spec["levels"]
+    if not isinstance(levels, Mapping):
+        if not isinstance(levels, list | tuple) or any(
+            isinstance(x, list | tuple | Mapping) for x in levels
+        ):
+            raise InputError(
+                f"The levels of {name!r} are a list of values or ranges, or a mapping from each "
+                "label to its own."
+            )
+        levels = {selector: selector for selector in levels}
+    labels, codes = list(levels), np.full(len(variable.labels), -1, np.int32)
+    for at, selector in enumerate(levels.values()):
+        chosen = selected(variable, selector)
+        if (twice := chosen & (codes >= 0)).any():
+            raise InputError(
+                f"In the recode of {name!r}, the levels {labels[codes[twice][0]]!r} and "
+                f"{labels[at]!r} overlap: both take {quoted(variable.labels[twice].tolist())}. "
+                "Give each value one level."
+            )
+        codes[chosen] = at
+    require_apart(name, levels.values())
+    if "else" in spec:
+        labels = list(dict.fromkeys([*labels, spec["else"]]))
+        codes[codes < 0] = labels.index(spec["else"])
+    elif (unlisted := variable.map_levels(codes < 0, False) & (rows > 0)).any():
+        raise InputError(
+            f"The recode of {name!r} has no level for "
+            f"{quoted(variable.labels[variable.used(unlisted)].tolist(), 20)} of "
+            f"{variable.name!r} ({pluralise(rows[unlisted].sum())}). Add them to a level or to "
+            "missing, or give else."
+        )
+    are_numbers = all(isinstance(label, int | float) for label in labels)
+    return CellVariable(
+        name, variable.map_levels(codes), np.array(labels, None if are_numbers else object)
+    )
+
+
+def _look_up(source: Source, table: Source) -> None:
+    shared = [name for name in table.names if source.has(name)]
+    added = [name for name in table.names if name not in shared]
+    if not shared or not added:
+        raise InputError(
+            f"The lookup table has {quoted(table.names)}. It needs a column that the {source.role} "
+            "has too, to join on, and one that it lacks."
+        )
+    rows, theirs, _ = _values(table, [*shared, *added])
+    keys = theirs[: len(shared)]
+    numbers = number_combinations(keys, len(rows))[0]
+    if (repeated := np.flatnonzero(np.bincount(numbers)[numbers] > 1)).size:
+        levels = dict.fromkeys(level_of(keys, at) for at in repeated)
+        raise InputError(
+            f"The lookup table has different rows for {quoted(levels)} of {quoted(shared)}. Keep "
+            "one each."
+        )
+    cells, ours, eligible = _values(source, shared)
+    aligned = [
+        CellVariable(k.name, v.map_levels(match_levels(v, k)), k.labels)
+        for v, k in zip(ours, keys, strict=True)
+    ]
+    found = np.where(np.all([v.codes >= 0 for v in aligned], axis=0), find_cells(aligned, keys), -1)
+    if (lost := (found < 0) & eligible & np.all([v.codes >= 0 for v in ours], axis=0)).any():
+        levels = dict.fromkeys(level_of(ours, at) for at in np.flatnonzero(lost))
+        warn(
+            f"The lookup table has no row for {quoted(levels)} of {quoted(shared)}, as in "
+            f"{pluralise(cells.rows[lost].sum())} of the {source.role}. Its columns are missing "
+            "there."
+        )
+    for name, variable in zip(added, theirs[len(shared) :], strict=True):
+        if is_numeric := table.is_numeric(name):
+            notation = table.dialect.notation if table.dialect else POINT
+            codes = number_codes(numbers_of(variable, notation))
+            variable = CellVariable(name, codes.codes, codes.labels)
+        by_cell = replace(variable, codes=np.append(variable.codes, -1)[found].astype(np.int32))
+        source.derive(name, Derived(cells, by_cell, is_numeric))
