@@ -15,6 +15,7 @@ from fastew._statistics.means import warn_of_bias
 from fastew._statistics.ratios import MOST_ESTIMATES, Ratios
 from fastew._statistics.results import result_frame
 from fastew._statistics.uncertainty import uncertainty
+from fastew._variance.freedom import welch_freedom
 from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -66,10 +67,8 @@ def differences(
     spread = 1 / np.maximum(means.cells.sizes(domains)[1], 1)[means.domain]
 
     def welch(freedom: Floats) -> Floats:
-        """With 1 / ESS for each mean's variance. Domains may share their PSUs, so there is a cap."""
-        parts = spread**2 / np.where(freedom > 0, freedom, np.nan)
-        found = (spread[plus] + spread[minus]) ** 2 / (parts[plus] + parts[minus])
-        return np.nan_to_num(np.minimum(found, weighted.most_freedom))
+        sides = (spread[plus], spread[minus]), (freedom[plus], freedom[minus])
+        return welch_freedom(*sides, weighted.most_freedom)
 
     found = uncertainty(weighted, contrast, means.name, confidence, combine=welch, table=by_domain)
     if weighted.chain.last.bias:

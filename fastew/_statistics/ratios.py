@@ -22,7 +22,10 @@ MOST_ESTIMATES = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Ratios:
-    """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`."""
+    """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`.
+
+    `top` has one column, or one for each slot.
+    """
 
     name: str
     cells: WeightedCells
@@ -60,9 +63,7 @@ class Ratios:
         return np.where(sums == 0, np.nan, sums)
 
     def _centred(self, totals: Floats) -> Floats:
-        tops = sum_by(
-            self._estimate_of, np.einsum("a,ag", self.top[:, 0], totals), len(self.domain) + 1
-        )
+        tops = sum_by(self._estimate_of, (self.top * totals).sum(axis=0), len(self.domain) + 1)
         return tops[:-1] / self._denominators(totals)[self.domain]
 
     @cached_property

@@ -1,0 +1,258 @@
+"""The figures of the tables: estimates, bases, intervals and significance letters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from fastew._base.arguments import as_names, check_choice
+from fastew._base.errors import InputError, collected_warnings, warn
+from fastew._base.typing import Adjustment, Array, Floats, Interval, Mask, Questions
+from fastew._statistics.intervals import critical_value, interval_ends
+from fastew._statistics.quantiles import quantiles
+from fastew._tables.layout import TOTAL
+from fastew._tables.lines import Lines, lines_of, tidy
+from fastew._tables.method import method_statement
+from fastew._tables.questions import Question, Questionnaire
+from fastew._tables.tables import Tables
+from fastew._variance.file_replicates import ReplicateColumns
+from fastew._variance.freedom import freedom_of, rough_freedom, welch_freedom
+from fastew._variance.weighted_design import WeightedDesign
+
+_MOST_COLUMNS = 60
+_EXPECTED = ("which are in no domain", "fastew read")
+
+
+def tabulate(
+    weighted: WeightedDesign,
+    questions: Questions,
+    banner: Sequence[str],
+    confidence: float,
+    min_base: float,
+    adjust: Adjustment | None,
+) -> Tables:
+    """The frame of every question under the total and each banner variable."""
+    check_choice("adjust", adjust, (None, *get_args(Adjustment)))
+    critical_value(confidence)
+    if not isinstance(min_base, Real) or not min_base >= 0:
+        raise InputError(f"min_base must be a number, 0 or more, not {min_base!r}.")
+    source, questionnaire = weighted.chain.source, Questionnaire(weighted.chain.source)
+    replicates = weighted.scheme.names if isinstance(weighted.scheme, ReplicateColumns) else []
+    unasked = [*banner, *weighted.design.columns, *replicates, *as_names(source.weights, "weights")]
+    with collected_warnings() as raised:
+        columns = _columns(weighted, banner)
+        figures = _Figures(weighted, columns, confidence, min_base, adjust)
+        parts = [
+            part
+            for q in questionnaire.questions(questions, unasked)
+            for part in figures.of(q, banner)
+        ]
+    for message in [*weighted.cautions, *raised]:
+        if not any(words in message for words in _EXPECTED):
+            warn(message)
+    frame = pd.DataFrame(
+        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    )
+    frame = frame.sort_values("place", kind="stable").drop(columns="place").reset_index(drop=True)
+    headings = {name: questionnaire.wording(name) for name in banner}
+    return Tables(
+        frame,
+        columns,
+        headings,
+        [*method_statement(weighted), _legend(confidence, min_base, adjust, bool(banner))],
+    )
+
+
+def _columns(weighted: WeightedDesign, banner: Sequence[str]) -> dict[tuple[str, Any], str]:
+    """The letter of each banner variable's level."""
+    found = []
+    for name in banner:
+        labels = tidy(weighted.cells_by([name]), name).labels.tolist()
+        if len(labels) > _MOST_COLUMNS:
+            raise InputError(
+                f"The banner variable {name!r} has {len(labels):,} levels, over the limit of "
+                f"{_MOST_COLUMNS}. Band it with recode."
+            )
+        found += [(name, label) for label in labels]
+    return {(TOTAL, TOTAL): "", **{column: _letter(at) for at, column in enumerate(found)}}
+
+
+def _letter(number: int) -> str:
+    return (_letter(number // 26 - 1) if number >= 26 else "") + chr(ord("A") + number % 26)
+
+
+def _legend(confidence: float, min_base: float, adjust: Adjustment | None, has_banner: bool) -> str:
+    adjusted = (
+        f", with {adjust.capitalize()}'s adjustment"
+        if adjust
+        else ", with no adjustment for the number of comparisons"
+    )
+    letters = (
+        " A letter marks a figure that is higher than the one in that column, at the "
+        f"{100 * confidence:g}% level{adjusted}. The tests allow for the design and the weighting."
+    )
+    return (
+        "Percentages are of those who answered. An asterisk marks an effective base below "
+        f"{min_base:g}, which is too small to rely on or to test.{letters if has_banner else ''}"
+    )
+
+
+@dataclass
+class _Figures:
+    """Works out each question's rows of the frame. `place` says where a row belongs."""
+
+    weighted: WeightedDesign
+    columns: dict[tuple[str, Any], str]
+    confidence: float
+    min_base: float
+    adjust: Adjustment | None
+    lines_so_far: int = 0
+
+    def of(self, question: Question, banner: Sequence[str]) -> Iterator[dict[str, Array]]:
+        start = self.lines_so_far
+        for by in [(), *((name,) for name in banner)]:
+            self.lines_so_far = start
+            for lines in lines_of(self.weighted, question, by):
+                ratios = lines.ratios
+                domains = self._domains(
+                    by, ratios.domains.columns(ratios.domain), len(ratios.domain)
+                )
+                yield self._rows(
+                    question, lines.kind, lines.labels, domains, self._estimates(lines, domains)
+                )
+            if (
+                question.kind == "number"
+                and self.weighted.records
+                and (self.weighted.chain.last.factors >= 0).all()
+            ):
+                median = quantiles(self.weighted, question.name, 0.5, by, self.confidence)
+                domains = self._domains(
+                    by, {name: median.iloc[:, 0].to_numpy() for name in by}, len(median)
+                )
+                found = {
+                    name: median[name].to_numpy()
+                    for name in ("estimate", "se", "ci_low", "ci_high", "n", "ess")
+                }
+                yield self._rows(
+                    question,
+                    "median",
+                    ["Median"],
+                    domains,
+                    found | {"letters": np.full(len(median), "", object)},
+                )
+
+    def _domains(
+        self, by: Sequence[str], labels: dict[str, Array], count: int
+    ) -> list[tuple[str, Any]]:
+        return (
+            [(by[0], label) for label in labels[by[0]].tolist()] if by else [(TOTAL, TOTAL)] * count
+        )
+
+    def _rows(
+        self,
+        question: Question,
+        kind: str,
+        labels: Sequence[Any],
+        domains: list[tuple[str, Any]],
+        figures: dict[str, Array],
+    ) -> dict[str, Array]:
+        places = {column: at for at, column in enumerate(self.columns)}
+        column = np.array([places.get(domain, -1) for domain in domains])
+        line = np.arange(len(domains)) % len(labels)
+        found = {
+            "question": np.full(len(line), question.name, object),
+            "level": np.fromiter(labels, object, len(labels))[line],
+            "banner": np.array([name for name, _ in domains], object),
+            "column": np.fromiter((label for _, label in domains), object, len(line)),
+            **figures,
+            "small_base": figures["ess"] < self.min_base - 1e-9,
+            "kind": np.full(len(line), kind, object),
+            "wording": np.full(len(line), question.wording, object),
+            "place": (self.lines_so_far + line) * len(places) + column,
+        }
+        self.lines_so_far += len(labels)
+        return {name: values[column >= 0] for name, values in found.items()}
+
+    def _estimates(self, lines: Lines, domains: list[tuple[str, Any]]) -> dict[str, Array]:
+        weighted, ratios, width = self.weighted, lines.ratios, len(lines.labels)
+        statistic, count = ratios.statistic, len(ratios.domain)
+        rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
+        assert statistic.membership
+        freedom = (
+            freedom_of(weighted, statistic)
+            if weighted.small_sample
+            else rough_freedom(weighted, statistic.membership)
+        )
+        testable = np.flatnonzero(((ess >= self.min_base - 1e-9) & (freedom > 0))[::width])
+        left, right = (
+            testable[side, np.newaxis] * width + np.arange(width)
+            for side in np.triu_indices(len(testable), 1)
+        )
+        found = weighted.covariances(
+            statistic, np.append(np.arange(count), left), np.append(np.arange(count), right)
+        )
+        variance, estimate = np.maximum(found[:count], 0), statistic.estimates
+        kind: Interval = "wald" if lines.kind == "mean" else "wilson"
+        ends = interval_ends(
+            estimate,
+            variance**0.5,
+            ess,
+            self.confidence,
+            kind,
+            freedom if weighted.small_sample else None,
+        )
+        low, high = (np.where(freedom > 0, end, np.nan) for end in ends)
+
+        gaps, letters = estimate[left] - estimate[right], np.full(count, "", object)
+        spread = variance[left] + variance[right] - 2 * found[count:].reshape(left.shape)
+        significant = self._significant(
+            gaps, spread, (1 / ess[left], 1 / ess[right]), (freedom[left], freedom[right])
+        )
+        higher, lower = (
+            np.where(gaps > 0, *pair)[significant] for pair in ((left, right), (right, left))
+        )
+        joiner = " " if len(self.columns) > 27 else ""
+        for at in np.unique(higher):
+            beaten = (self.columns.get(domains[other], "") for other in lower[higher == at])
+            letters[at] = joiner.join(sorted(beaten, key=lambda letter: (len(letter), letter)))
+        return {
+            "estimate": estimate,
+            "se": variance**0.5,
+            "ci_low": low,
+            "ci_high": high,
+            "n": rows,
+            "ess": ess,
+            "letters": letters,
+        }
+
+    def _significant(
+        self,
+        gaps: Floats,
+        variances: Floats,
+        spreads: tuple[Floats, Floats],
+        freedoms: tuple[Floats, Floats],
+    ) -> Mask:
+        """A row for each pair of columns. The tests are those of `difference`."""
+        from scipy.special import ndtr, stdtr
+
+        ratios = -np.abs(gaps) / np.sqrt(np.maximum(variances, 1e-18))
+        if self.weighted.small_sample:
+            p_values = 2 * stdtr(
+                welch_freedom(spreads, freedoms, self.weighted.most_freedom), ratios
+            )
+        else:
+            p_values = 2 * ndtr(ratios)
+        alpha, pairs = 1 - self.confidence, max(len(gaps), 1)
+        if self.adjust != "holm":
+            return p_values < alpha / (pairs if self.adjust else 1)
+        order = np.argsort(p_values, axis=0)
+        passes = (
+            np.take_along_axis(p_values, order, 0)
+            < alpha / (pairs - np.arange(len(gaps)))[:, np.newaxis]
+        )
+        return np.take_along_axis(
+            np.logical_and.accumulate(passes, axis=0), np.argsort(order, axis=0), 0
+        )

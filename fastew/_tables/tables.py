@@ -1,0 +1,78 @@
+"""The result of `Survey.tables`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fastew._base.errors import InputError, pluralise
+from fastew._base.pages import render
+from fastew._base.typing import FilePath
+from fastew._files.drafts import replacing
+from fastew._tables.layout import Layout
+from fastew._tables.workbook import write_workbook
+
+
+class Tables:
+    """Toplines and banners. Get them from `Survey.tables`.
+
+    Attributes:
+        frame: A row for each `question`, `level`, `banner` and `column`, with `estimate`, `se`,
+            `ci_low`, `ci_high`, `n`, `ess`, `letters`, `small_base`, `kind` (share, net, mean or
+            median) and `wording`. The whole sample has "Total" for its banner and column.
+        letters: The letter of each pair of a banner variable and a level.
+
+    >>> weighted.tables("awards", banner="stype").letters
+    {('stype', 'E'): 'A', ('stype', 'H'): 'B', ('stype', 'M'): 'C'}
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        columns: Mapping[tuple[str, Any], str],
+        headings: Mapping[str, str],
+        notes: Sequence[str],
+    ) -> None:
+        self.frame, self._layout = frame, Layout(frame, columns, headings, notes)
+        self.letters = {column: letter for column, letter in columns.items() if letter}
+
+    def write(self, path: FilePath) -> None:
+        """Write a workbook (.xlsx), a page (.html) or the frame (.csv), whole or not at all.
+
+        >>> weighted.tables(["awards", "api00"], banner="stype").write(folder / "tables.xlsx")
+        """
+        kind = table_file_kind(path := Path(path).expanduser())
+        with replacing(path) as draft:
+            if kind == ".xlsx":
+                write_workbook(self._layout, draft)
+            elif kind == ".html":
+                draft.write_text(render("tables.html", layout=self._layout), encoding="utf-8")
+            else:
+                self.frame.map(_inert).to_csv(draft, index=False, encoding="utf-8-sig")
+
+    def _repr_html_(self) -> str:
+        return render("banners.html", layout=self._layout)
+
+    def __repr__(self) -> str:
+        questions, columns = self.frame["question"].nunique(), len(self._layout.columns)
+        return (
+            f"<fastew.Tables: {pluralise(questions, 'question')}, {pluralise(columns, 'column')}>"
+        )
+
+
+def table_file_kind(path: Path) -> str:
+    if (kind := path.suffix.lower()) not in (".xlsx", ".html", ".csv"):
+        raise InputError(
+            f"Tables are written as .xlsx, .html or .csv, unlike {path.name}. Change the extension."
+        )
+    return kind
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )
