@@ -29,6 +29,7 @@ FASTER = [
     ("logistic glm, 1M", "svy", 3),
     ("mean from 80 replicates, 1M", "R", 10),
     ("6 margins and 3 numbers, 1M", "R", 40),
+    ("100 questions by 10 banners, 100,000", "pandas cross-tabs", 2),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
@@ -145,7 +146,8 @@ def time_table(results):
         for (case, name), figures in results.items()
     ]
     return markdown(
-        ["case", "contender", "time", "peak memory", "margin error", "gap to fastew"], rows
+        ["case", "contender", "time", "peak memory", "largest gap to a target", "gap to fastew"],
+        rows,
     )
 
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import contenders
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import workloads as w
@@ -160,3 +161,29 @@ def test_numeric_targets(name, measure):
     job = ours if name == "fastew" else contenders.r_numeric_calibration(records, totals)
     found, _ = measure("6 margins and 3 numbers, 1M", name, job, 5 if name == "fastew" else 1)
     np.testing.assert_allclose(found, ours(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["fastew", "pandas cross-tabs"])
+def test_tables(name, measure):
+    work, rng = w.poll(M // 10, 3000), np.random.default_rng(1)
+    asked = {
+        f"t{at}": pd.Categorical.from_codes(rng.integers(0, 5, M // 10), list("abcde"))
+        for at in range(100)
+    }
+    records, banner = work.records.join(pd.DataFrame(asked)), [*work.names, "q0", "q1"]
+    survey = Survey(records, weights="d").rake(work.margins)
+    weights = survey.weights()
+
+    def cross_tabs():
+        tables = [
+            pd.crosstab(records[q], records[b], weights, aggfunc="sum", normalize="columns")
+            for q in asked
+            for b in banner
+        ]
+        return tables[-1].to_numpy()[-1]
+
+    ours = first_use(lambda s: s.tables(list(asked), banner=banner).frame["estimate"][-5:], survey)
+    found, _ = measure(
+        "100 questions by 10 banners, 100,000", name, ours if name == "fastew" else cross_tabs, 2
+    )
+    np.testing.assert_allclose(found, survey.mean("t99", by="q1")["estimate"][4::5])

@@ -8,6 +8,7 @@ from fastew._kernels.threads import set_threads
 from fastew._model import Model
 from fastew._population import Population
 from fastew._survey import Survey
+from fastew._tables.tables import Tables
 from fastew._variance.file_replicates import Replicates
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "Replicates",
     "Summary",
     "Survey",
+    "Tables",
     "schools",
     "set_threads",
 ]

@@ -13,6 +13,7 @@ import pandas as pd
 from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError, pluralise, warn
 from fastew._base.typing import (
+    Adjustment,
     Bounds,
     Columns,
     Deff,
@@ -25,26 +26,30 @@ from fastew._base.typing import (
     LonelyPsu,
     Missing,
     On,
+    Questions,
+    Recode,
     Resampling,
     Scale,
     Selector,
     StandardDeviations,
     Total,
+    Where,
 )
 from fastew._cells.weights import CellWeights
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._diagnostics.tables import balance, balance_on_used_margins
 from fastew._model import Model
-from fastew._population import Population, Reference, TargetsLike, unwrapped
+from fastew._population import Population, Reference, TargetsLike, origin_of, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import TableLike, open_source
+from fastew._sources.preparation import prepare
 from fastew._sources.write_weights import attach, export
 from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.intervals import USUAL, critical_value
+from fastew._statistics.intervals import USUAL
 from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
@@ -55,6 +60,9 @@ from fastew._steps.equivalent.model import AppliedModel, latest_model
 from fastew._steps.planning import Planner
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import TrimStep, limits_at
+from fastew._tables.figures import tabulate
+from fastew._tables.method import margin_of_error
+from fastew._tables.tables import Tables
 from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
 from fastew._variance.replication import Replication
 from fastew._variance.resampling import ReplicateScheme
@@ -78,6 +86,10 @@ class Survey(Reference):
             sampling fraction. Without `weights`, the base weights follow from it.
         replicates: Replicate weights that came with the data, in place of the last three.
         small_sample: Correct standard errors for leverage, and use t and score intervals.
+        where: The eligible rows, as in `{"status": "complete"}`. The others get weight 0.
+        recode: New columns, each with some of `from`, `levels`, `else` and `missing`, as in
+            `{"band": {"from": "age", "levels": ["18-44", "45+"]}}`. The output does not change.
+        lookup: A small table to take more columns from, joined on those that it shares.
         missing: `"error"`, `"drop"` to give weight 0 to rows that a step cannot place, or
             `"keep"` to weight a row by the answers that it did give.
         lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
@@ -102,11 +114,15 @@ class Survey(Reference):
         fpc: Columns | None = None,
         replicates: Replicates | None = None,
         small_sample: bool = False,
+        where: Where = None,
+        recode: Recode = None,
+        lookup: TableLike | None = None,
         missing: Missing = "error",
         lonely_psu: LonelyPsu = "fail",
     ) -> None:
         check_choice("missing", missing, get_args(Missing))
         source = open_source(data, "sample")
+        prepare(source, where, recode, lookup)
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
         source.load(itertools.chain(() if weights is None else [weights], *design))
         if weights is not None:
@@ -151,7 +167,8 @@ class Survey(Reference):
     def _plan(self) -> Planner:
         return Planner(self._design.source, self._ran.applied if self._ran else (), self._keep)
 
-    def _then(self, step: Step) -> "Survey":
+    def _then(self, step: Step, targets: TargetsLike | None = None) -> "Survey":
+        step.origin = origin_of(targets)
         if self._subset:
             raise InputError(
                 "A subset keeps the whole sample's weights. Weight first, then call subset()."
@@ -185,7 +202,9 @@ class Survey(Reference):
         >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
         167
         """
-        return self._then(self._plan.equivalent(formula, unwrapped(population), family, sd))
+        return self._then(
+            self._plan.equivalent(formula, unwrapped(population), family, sd), population
+        )
 
     def positive(self) -> "Survey":
         """Raise each nonpositive factor to the smallest positive one, and keep the total.
@@ -286,7 +305,7 @@ class Survey(Reference):
                 f"Standard errors take each member of a household as sampled alone. If whole "
                 f"households were, use Survey(cluster={step.within!r})."
             )
-        return self._then(step)
+        return self._then(step, targets)
 
     def nonresponse(
         self, responded: str, *, by: Columns | None = None, model: str | None = None
@@ -307,7 +326,7 @@ class Survey(Reference):
         >>> round(survey.propensity("~ stype + meals", population).weights().sum())
         6194
         """
-        return self._then(self._plan.propensity(formula, unwrapped(reference)))
+        return self._then(self._plan.propensity(formula, unwrapped(reference)), reference)
 
     def trim(
         self, *, lower: float | None = None, upper: float | None = None, quantiles: Bounds = None
@@ -477,7 +496,7 @@ class Survey(Reference):
         >>> round(survey.margin_of_error, 3)
         0.069
         """
-        return float(critical_value(0.95) * 0.5 / self.ess**0.5)
+        return margin_of_error(self.ess)
 
     @property
     def model(self) -> Model:
@@ -652,6 +671,34 @@ class Survey(Reference):
             return balance_on_used_margins(self._chain)
         return balance(self._weighted, self._plan.targets(unwrapped(targets), on)[0].sets[0])
 
+    def tables(
+        self,
+        questions: Questions = None,
+        *,
+        banner: Columns = (),
+        confidence: float = 0.95,
+        min_base: float = 30,
+        adjust: Adjustment | None = None,
+    ) -> Tables:
+        """A topline and a banner for each question, with bases and significance letters.
+
+        Args:
+            questions: Columns, by default all that look like questions. One may be the shared
+                wording of a tick-all question, or a mapping with `column` or `columns` and some
+                of `title`, `delimiter` and `nets`.
+            banner: The columns whose levels stand beside the total.
+            confidence: The level of the intervals, and of the letters.
+            min_base: An effective base below this is flagged, and takes part in no test.
+            adjust: `"holm"` or `"bonferroni"`, over the pairs of each row within a banner variable.
+
+        >>> table = weighted.tables("awards", banner="stype").frame
+        >>> table.query("level == 'Yes'")["letters"].tolist()
+        ['', 'BC', '', '']
+        """
+        return tabulate(
+            self._weighted, questions, as_names(banner, "banner"), confidence, min_base, adjust
+        )
+
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.
 
@@ -679,15 +726,21 @@ class Survey(Reference):
         *,
         estimate: Columns | None = None,
         by: Columns | None = None,
+        questions: Questions = None,
+        title: str | None = None,
     ) -> None:
         """Write one self-contained HTML file about the weighting.
 
         It shows the means of `estimate`, by default the model's response, in the domains `by`.
+        It has a topline for each of `questions`, as in `tables`. By default those are the columns
+        of `estimate`, or without one every question of a sample of up to 200,000 rows.
 
         >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
         Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by")).write(
-            Path(path)
+            Path(path),
+            as_names(estimate, "estimate") or None if questions is None else questions,
+            title,
         )
 
     def __repr__(self) -> str:

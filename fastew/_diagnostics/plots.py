@@ -1,5 +1,6 @@
 """The report's figures. Labels are drawn as they are, never as mathematics."""
 
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from fastew._base.formatting import printable
+from fastew._base.formatting import plain, printable
 from fastew._base.typing import Array, Floats
 
 _WIDTH, _ROW = 8.0, 0.19
-_MOST_ROWS = 120
+_MOST_ROWS, _LABEL_WIDTH = 120, 48
 _BLUE, _GREY, _INK = "#1f6fb2", "#a3a9b0", "#222222"
 _RESULTS = ("estimate", "se", "ci_low", "ci_high", "n", "ess", "deff", "p_value")
 
@@ -21,7 +22,7 @@ def margins(balance: pd.DataFrame) -> Figure:
     """A panel for each margin. Of very many levels, those that started furthest off are shown."""
     furthest = (balance["before"] - balance["target"]).abs().nlargest(_MOST_ROWS).index
     panels = dict(iter(balance.loc[furthest.sort_values()].groupby("variable", sort=False)))
-    heights = [_ROW * (len(rows) + 0.6) for rows in panels.values()]
+    heights = [_ROW * _lines(rows["level"]) * (len(rows) + 0.6) for rows in panels.values()]
     figure = Figure(figsize=(_WIDTH, sum(heights) + 0.65 * len(panels) + 0.5), layout="constrained")
     grid = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
     for axes, (name, rows) in zip(grid, panels.items(), strict=True):
@@ -56,7 +57,9 @@ def weights(values: Floats, rows: Array) -> Figure:
 
 
 def ess(steps: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(_WIDTH, 0.8 + 0.35 * len(steps)), layout="constrained")
+    figure = Figure(
+        figsize=(_WIDTH, 0.8 + 0.35 * _lines(steps["step"]) * len(steps)), layout="constrained"
+    )
     axes = figure.subplots()
     bars = axes.barh(_label_rows(axes, steps["step"]), steps["ess"], 0.6, color=_BLUE)
     axes.bar_label(bars, fmt="{:,.0f}", padding=3)
@@ -75,7 +78,9 @@ def estimates(frame: pd.DataFrame) -> Figure:
         ", ".join(str(label) for label in row if label is not None)
         for row in shown[names or ["variable"]].to_numpy(object)
     ]
-    figure = Figure(figsize=(_WIDTH, 0.9 + _ROW * max(len(shown), 2)), layout="constrained")
+    figure = Figure(
+        figsize=(_WIDTH, 0.9 + _ROW * _lines(labels) * max(len(shown), 2)), layout="constrained"
+    )
     axes = figure.subplots()
     y = _label_rows(axes, labels)
     axes.hlines(y, shown["ci_low"], shown["ci_high"], color=_BLUE, linewidth=1.4)
@@ -83,14 +88,28 @@ def estimates(frame: pd.DataFrame) -> Figure:
     part = (
         f" (the {len(shown)} largest of {len(frame):,} domains)" if len(shown) < len(frame) else ""
     )
+    if (
+        "term" not in frame
+        and frame["level"].notna().all()
+        and shown["estimate"].between(0, 1).all()
+    ):
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(f"estimate and confidence interval{part}")
     return figure
 
 
+def _wrapped(labels: Iterable[object]) -> list[str]:
+    return [textwrap.fill(printable(str(plain(label))), _LABEL_WIDTH) for label in labels]
+
+
+def _lines(labels: Iterable[object]) -> int:
+    """Of the tallest label, which sets the height of every row."""
+    return min(1 + max((text.count("\n") for text in _wrapped(labels)), default=0), 8)
+
+
 def _label_rows(axes: Axes, labels: Iterable[object]) -> Array:
     """Label one row each from the top down, and return the rows' positions."""
-    texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
-    short = [text if len(text) <= 48 else text[:47] + "…" for text in map(printable, texts)]
+    short = _wrapped(labels)
     axes.set_yticks(range(len(short)), short, fontsize=9, parse_math=False)
     axes.set_ylim(len(short) - 0.3, -0.7)
     axes.tick_params(left=False)

@@ -3,7 +3,9 @@
 import io
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,12 +18,17 @@ from fastew._base.formatting import (
     formatted_estimates,
     shares_of,
 )
+from fastew._base.pages import render
+from fastew._base.typing import Questions
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.tables import balance_on_used_margins, weight_distribution
 from fastew._files.drafts import replacing
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
+from fastew._tables.figures import tabulate
+from fastew._tables.layout import Layout
+from fastew._tables.method import margin_of_error, method_statement
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -29,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_MOST_ROWS_UNASKED = 200_000
 Answer = tuple[str, pd.DataFrame]
 
 
@@ -95,19 +103,41 @@ class Report:
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
         }
 
-    def write(self, path: Path) -> None:
-        jinja2 = import_extra("jinja2", "report")
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("fastew._diagnostics"), autoescape=True
+    def _topline(self, questions: Questions) -> Layout | None:
+        if questions is None:
+            if not self.weighted.records or len(self.weighted.records.source) > _MOST_ROWS_UNASKED:
+                return None
+            with collected_warnings(), suppress(InputError):  # nobody asked for these
+                return tabulate(self.weighted, None, (), 0.95, 30, None)._layout
+            return None
+        with collected_warnings():
+            return (
+                tabulate(self.weighted, questions, (), 0.95, 30, None)._layout
+                if questions
+                else None
+            )
+
+    def write(self, path: Path, questions: Questions = None, title: str | None = None) -> None:
+        weighted = self.weighted
+        scheme, applied, (rows, ess) = (
+            weighted.scheme,
+            latest_model(weighted.chain.applied),
+            weighted.sizes,
         )
-        scheme, applied = (
-            self.weighted.scheme,
-            latest_model(self.weighted.chain.applied),
-        )
-        page = environment.get_template("report.html").render(
+        targets = dict.fromkeys(step.origin for step in weighted.chain.steps if step.origin)
+        sources = [("Sample", weighted.chain.source.origin), ("Targets", ", ".join(targets))]
+        page = render(
+            "report.html",
+            title=title or "Weighting report",
+            date=f"{(today := date.today()).day} {today:%B %Y}",
+            sources=[(role, origin) for role, origin in sources if origin],
+            rows=rows,
+            ess=ess,
+            margin=margin_of_error(ess),
+            method=method_statement(weighted),
+            topline=self._topline(questions),
             summary=self.summary,
             facts=self.summary._facts,
-            last=self.summary.steps.iloc[-1],
             warnings=self.warnings,
             pooled=applied and applied.fit.formula.pooled,
             variance=f"{scheme.method} replicates" if scheme else "linearisation",

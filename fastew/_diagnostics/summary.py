@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from fastew._base.arguments import as_names
-from fastew._base.errors import InputError, collected_warnings, quoted
+from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.formatting import as_text, formatted, printable
+from fastew._cells.source import is_eligible
 from fastew._diagnostics.tables import step_table
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
@@ -24,7 +25,7 @@ STEP_COLUMNS = {
     "max_weight": ("max", "{:.3g}"),
     "nonpositive": ("nonpositive", "{:.1%}"),
     "at_bound": ("at bound", "{:.1%}"),
-    "margin_error": ("margin error", "{:.2%}"),
+    "margin_error": ("largest gap", "{:.2%}"),
 }
 
 
@@ -74,6 +75,9 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
             f"Standard errors come from {len(weighted.scheme.names)} replicate weights "
             f"({weighted.scheme.method})."
         )
+    if chain.source.eligible:
+        ineligible = chain.cells.rows[~is_eligible(chain.source, chain.cells)].sum()
+        facts.append(f"where leaves out {pluralise(ineligible)}.")
     if chain.source.implied_weights:
         facts.append("The base weights follow from the fpc.")
     if chain.total < 0.999 * chain.weighted_rows:
@@ -92,7 +96,9 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
         textwrap.fill(x, 100, subsequent_indent="  ")
         for x in _notices(matches, found if with_warnings else [])
     ]
-    legend = "min and max are multiples of the mean weight; margin error is relative to the target."
+    legend = (
+        "min and max are multiples of the mean weight; the largest gap is relative to its target."
+    )
     table = as_text(formatted(steps, STEP_COLUMNS))
     blocks = ["\n".join(prose), f"{table}\n{legend}", "\n".join(notices)]
     summary = Summary(printable("\n\n".join(filter(None, blocks))))

@@ -17,6 +17,7 @@ from fastew._columns.categorical import (
 )
 from fastew._columns.labels import match_levels
 from fastew._columns.missing import is_missing_word
+from fastew._columns.selectors import bands
 from fastew._steps.chain import Chain
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import NumberTarget
@@ -155,7 +156,8 @@ def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
 
 def _on_target_labels(in_sample: CellVariable, target: CellVariable) -> CellVariable:
     """The target's labels, followed by those that only the sample has."""
-    found = match_levels(in_sample, target)
+    banded = bands(in_sample, target)
+    found = match_levels(in_sample, target) if banded is None else banded
     extra = [at for at in np.flatnonzero(found < 0) if not is_missing_word(in_sample.labels[at])]
     found[extra] = len(target.labels) + np.arange(len(extra))
     labels = np.concatenate([target.labels.astype(object), in_sample.labels[extra].astype(object)])
