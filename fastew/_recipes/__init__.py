@@ -1,0 +1,1 @@
+"""Recipes: the Python calls of a whole job, stored as TOML."""

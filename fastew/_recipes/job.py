@@ -1,0 +1,239 @@
+"""Carry out a recipe, by making the calls that it names."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fastew import File, Population, Replicates, Survey
+from fastew._base.arguments import as_names, parse_on
+from fastew._base.errors import InputError, warn
+from fastew._diagnostics.report import Report
+from fastew._files.drafts import check_writable, replacing
+from fastew._files.formats import output_format
+from fastew._files.locating import parts_of
+from fastew._models.formula import parse
+from fastew._recipes.schema import (
+    FILE_OPTIONS,
+    OUTPUTS,
+    STATISTICS,
+    Section,
+    check_recipe,
+    target_argument,
+)
+from fastew._tables.tables import table_file_kind
+from fastew._targets.margins_file import merged_margins, read_margins
+from fastew._targets.numbers import number_name
+
+
+class _Margins(dict[Any, Any]):
+    """Targets that remember their files."""
+
+    origin = ""
+
+
+class Job:
+    """A checked recipe. Its paths are relative to `folder`."""
+
+    def __init__(self, recipe: Section, folder: Path) -> None:
+        check_recipe(recipe)
+        self.recipe, self._folder = recipe, folder
+        self._inputs: list[File] = []
+        self.outputs = {
+            kind: self._path(name)
+            for kind, name in recipe.get("output", {}).items()
+            if kind in OUTPUTS
+        }
+
+    def _path(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise InputError(f"A path is text in quotes, and not {name!r}.")
+        return self._folder / Path(name).expanduser()
+
+    def _file(self, given: Any) -> File:
+        """A path, several, or a table with `file` and the options of `File`."""
+        options = given if isinstance(given, dict) else {"file": given}
+        names = options.get("file")
+        paths = tuple(map(self._path, names if isinstance(names, list) else [names]))
+        self._inputs.append(
+            File(paths, **{key: options[key] for key in FILE_OPTIONS if key in options})
+        )
+        return self._inputs[-1]
+
+    def _options(self, name: str) -> Section:
+        section = self.recipe[name]
+        options = {
+            key: value for key, value in section.items() if key not in ("file", *FILE_OPTIONS)
+        }
+        if "lookup" in options:
+            options["lookup"] = self._file(options["lookup"])
+        if "replicates" in options:
+            options["replicates"] = Replicates(**options["replicates"])
+        return options
+
+    @cached_property
+    def population(self) -> Population | Survey | None:
+        if "reference" in self.recipe:
+            if "population" in self.recipe:
+                raise InputError("Give [population] or [reference], and not both.")
+            return Survey(self._file(self.recipe["reference"]), **self._options("reference"))
+        if "population" not in self.recipe:
+            return None
+        options = self._options("population")
+        count = options.pop("count", None)
+        population = Population(
+            self._file(self.recipe["population"]), count=count or None, **options
+        )
+        if count is None:
+            self._confirm_units(population)
+        return population
+
+    def _confirm_units(self, population: Population) -> None:
+        if suspect := population._table.likely_count(list(self._population_columns())):
+            raise InputError(
+                f"The population has a column {suspect!r}. If it holds cell sizes, add --count "
+                f"{suspect}. If each row is one unit, add --units. In a recipe, that is "
+                f'count = "{suspect}" or count = false.'
+            )
+        warn(
+            f"Without --count, each of the population's {population.size:,.0f} rows is one "
+            "unit. --units confirms that, or in a recipe count = false."
+        )
+
+    def _population_columns(self) -> Iterator[str]:
+        for step in self.recipe.get("steps", []):
+            margins = [*(parse_on(step.get("on")) or ()), as_names(step.get("by"), "by")]
+            yield from (number_name((name,)) or name for margin in margins for name in margin)
+            for text in (
+                *as_names(step.get("formula"), "formula"),
+                *as_names(step.get("model"), "model"),
+            ):
+                yield from (*parse(text).categoricals, *parse(text).numbers)
+
+    def _arguments(self, call: Section, key: str, function: Callable[..., Any]) -> Section:
+        """A call's arguments, with its targets: its own, files of margins, or the population."""
+        found = {name: value for name, value in call.items() if name not in (key, "margins")}
+        if (name := target_argument(function)) is None:
+            return found
+        if "margins" in call and name in call:
+            raise InputError(f"Give {name} or margins, and not both.")
+        given = call.get("margins", call.get(name))
+        if isinstance(given, dict) and "margins" not in call:
+            found[name] = _with_joint_levels(given)
+        elif given is not None:
+            files = list(map(self._file, given if isinstance(given, list) else [given]))
+            by = as_names(call.get("by"), "by")
+            found[name] = margins = _Margins(
+                merged_margins([read_margins(file, by) for file in files])
+            )
+            margins.origin = ", ".join(part.path.name for file in files for part in parts_of(file))
+        elif function is not Survey.balance or "on" in call:
+            if self.population is None:
+                raise InputError(
+                    f"{call[key]} needs targets. Add a [population], or give it margins or {name}."
+                )
+            found[name] = self.population
+        return found
+
+    @cached_property
+    def survey(self) -> Survey:
+        options = {"small_sample": True, **self._options("sample")}
+        survey = Survey(self._file(self.recipe["sample"]), **options)
+        for step in self.recipe.get("steps", []):
+            function = getattr(Survey, step["step"])
+            with _naming(step["step"]):
+                survey = function(survey, **self._arguments(step, "step", function))
+        return survey
+
+    def answers(self) -> list[tuple[str, pd.DataFrame]]:
+        """Each statistic's name and frame."""
+        found = []
+        for call in self.recipe.get("estimates", []):
+            kind, function = call["statistic"], STATISTICS[call["statistic"]]
+            with _naming(kind):
+                owner = self.survey.model if kind == "model_estimate" else self.survey
+                frame = function(owner, **self._arguments(call, "statistic", function))
+            if kind == "chi_square":
+                frame["variable"] = f"{call['a']}:{call['b']}"
+            found.append((kind.replace("_", " "), frame))
+        return found
+
+    def check_outputs(self) -> None:
+        """Fail before the work, and not after it."""
+        for kind, path in self.outputs.items():
+            check_writable(path)
+            if kind != "report":
+                (output_format if kind == "data" else table_file_kind)(path)
+
+    def _require_apart(self) -> None:
+        """The data may replace the sample's only file, since it keeps all of it."""
+        taken = [part.path.resolve() for file in self._inputs for part in parts_of(file)]
+        sample = [part.path.resolve() for part in parts_of(self._file(self.recipe["sample"]))]
+        for kind, path in self.outputs.items():
+            is_sample = (
+                kind == "data" and sample == [path.resolve()] and taken.count(sample[0]) == 1
+            )
+            if path.resolve() in taken and not is_sample:
+                raise InputError(f"{path} is already an input or output. Choose another name.")
+            taken.append(path.resolve())
+
+    def write(
+        self,
+        answers: Sequence[tuple[str, pd.DataFrame]],
+        warnings: Sequence[str],
+        progress: Callable[[int], object],
+    ) -> None:
+        """Every output is finished as a draft before any takes its place."""
+        survey, output, tables = (
+            self.survey,
+            self.recipe.get("output", {}),
+            self.recipe.get("tables", {}),
+        )
+        self._require_apart()
+        with ExitStack() as stack:
+            drafts = {
+                kind: stack.enter_context(replacing(path)) for kind, path in self.outputs.items()
+            }
+            if "tables" in drafts:
+                with _naming("tables"):
+                    survey.tables(**tables).write(drafts["tables"])
+            if "report" in drafts:
+                estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
+                questions = tables.get(
+                    "questions", () if estimates and "tables" not in self.recipe else None
+                )
+                Report.of(survey._weighted, (), (), estimates, warnings).write(
+                    drafts["report"], questions, self.recipe.get("title")
+                )
+            if "data" in drafts:
+                options = {key: output[key] for key in ("name", "scale") if key in output}
+                survey.write(drafts["data"], progress=progress, **options)
+
+
+@contextmanager
+def _naming(call: str) -> Iterator[None]:
+    """TOML has no types to check against, so a value of the wrong kind shows only in its call."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"A value in {call} is of the wrong kind ({error}). Check it against the interface."
+        ) from error
+
+
+def _with_joint_levels(targets: Section) -> dict[Any, Any]:
+    """TOML's keys are text, so a joint margin is written "a:b", and its levels likewise."""
+    found: dict[Any, Any] = {}
+    for name, levels in targets.items():
+        names = tuple(name.split(":"))
+        if not isinstance(levels, dict) or any(isinstance(each, dict) for each in levels.values()):
+            found[name] = _with_joint_levels(levels) if isinstance(levels, dict) else levels
+        else:
+            found[names] = {
+                tuple(level.split(":", len(names) - 1)) if names[1:] else level: size
+                for level, size in levels.items()
+            }
+    return found
