@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastew import InputError, Survey
 from fastew._base.typing import Scale
 from fastew._cells.cells import Cells
 from fastew._cli.weight_options import WeightingOptions
+from fastew._recipes.job import Job
 from fastew._sources.in_memory import in_memory
 from fastew._steps.equivalent.model import EquivalentFit
 from fastew._targets.matching import MatchedMargin
@@ -30,7 +32,33 @@ _NOT_COMPARED = [
     "bounds",
     "poststratify",
     "trim",
+    "replicate_weights",
+    "small_sample",
+    "reference_survey",
+    "propensity",
+    "rake_model",
+    "within",
+    "trim_quantiles",
+    "where",
+    "lookup",
+    "population_lookup",
 ]
+
+
+_NEWER = frozenset(
+    [
+        "replicate_weights",
+        "small_sample",
+        "reference_survey",
+        "propensity",
+        "rake_model",
+        "within",
+        "trim_quantiles",
+        "where",
+        "lookup",
+        "population_lookup",
+    ]
+)
 
 
 def comparisons(job: WeightingOptions, outcomes: Sequence[str], by: str | None) -> list[Comparison]:
@@ -41,9 +69,15 @@ def comparisons(job: WeightingOptions, outcomes: Sequence[str], by: str | None) 
             raise InputError(
                 f"check compares the model, the floor and the rake. Leave out --{flag}."
             )
+    if job.missing == "keep" or any("numeric(" in margin for margin in job.on or ()):
+        raise InputError(
+            "check compares margins of levels. Leave out --missing keep and numeric()."
+        )
     if by and not outcomes:
         raise InputError("--by needs --estimate. Add it, or leave --by out.")
-    survey, _ = job.survey()
+    if len(job.fpc or ()) > 1:
+        raise InputError("check compares one stage. Give --fpc once.")
+    survey = Job(job.recipe(), Path()).survey
     records = _Records(survey)
     return [
         *_weighting(job, survey, records),

@@ -1,13 +1,20 @@
 """`fastew demo`."""
 
+import tempfile
+import textwrap
 import time
+from pathlib import Path
 
 import pandas as pd
 
 import fastew
 from fastew import study
 from fastew._base.formatting import as_text, formatted
+from fastew._cli.example import write_example
 from fastew._cli.terminal import progress
+from fastew._recipes.job import Job
+from fastew._recipes.schema import read_recipe
+from fastew._tables.method import method_statement
 
 
 def run_demo() -> None:
@@ -29,6 +36,17 @@ def run_demo() -> None:
     print(f"took {1000 * seconds:.0f} ms. The estimate is {result['estimate']:.4f} ", end="")
     truth = (cells["probability"] * cells["n"]).sum() / cells["n"].sum()
     print(f"(se {result['se']:.4f}), and the true value {truth:.4f}.")
+    _from_export_to_tables()
+
+
+def _from_export_to_tables() -> None:
+    recipe = write_example(Path(tempfile.mkdtemp(prefix="fastew-demo-")))
+    print(f"\nA made-up poll, as exported, goes to tables with: fastew run {recipe}\n", flush=True)
+    job = Job(read_recipe(recipe), recipe.parent)
+    with progress("Weighting and tabulating"):
+        job.write((), (), lambda rows: None)
+    print(textwrap.fill(" ".join(method_statement(job.survey._weighted)), 100))
+    print(f"\nThe workbook: {job.outputs['tables']}\nThe report: {job.outputs['report']}")
 
 
 def _schools() -> tuple[pd.DataFrame, float]:

@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,23 @@ from fastew._base.formatting import printable
 
 class SingleOptions(typer.core.TyperCommand):
     """A command that refuses a repeated option, unless its values combine."""
+
+    headings: Mapping[str, str] = {}  # of the help, each with the names of its options
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        if not self.headings:
+            return super().format_options(ctx, formatter)
+        records = {
+            p.name: record for p in self.get_params(ctx) if (record := p.get_help_record(ctx))
+        }
+        groups = {"Arguments": "sample", **self.headings}
+        sections = {
+            title: [records.pop(name) for name in names.split()] for title, names in groups.items()
+        }
+        for title, rows in (sections | {"Other options": list(records.values())}).items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+        return None
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         given = self.make_parser(ctx).parse_args(list(args))[2]

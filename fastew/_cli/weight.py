@@ -1,36 +1,28 @@
 """`fastew weight`: what to estimate, and what to write."""
 
-import json
-import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from fastew import InputError, Survey, set_threads
-from fastew._base.errors import import_extra, pluralise
-from fastew._base.formatting import (
-    as_text,
-    formatted_balance,
-    formatted_estimates,
-)
-from fastew._base.typing import Deff, Family, Interval, Resampling, Scale
-from fastew._cli.terminal import notice, progress
+from fastew import InputError, set_threads
+from fastew._base.typing import Family, Interval, Resampling, Scale
+from fastew._cli.run import run_job
 from fastew._cli.weight_options import (
     WeightingOptions,
     option,
+    present,
     require,
     selections,
     split_on_option,
 )
-from fastew._diagnostics.report import Report
-from fastew._diagnostics.summary import summarise
-from fastew._files.drafts import check_writable
-from fastew._files.formats import output_format
-from fastew._files.locating import parts_of
-from fastew._statistics.intervals import USUAL
+from fastew._files.drafts import replacing
+from fastew._recipes.job import Job
+from fastew._recipes.schema import OUTPUTS, Section
 
 
 @dataclass(frozen=True)
@@ -106,51 +98,60 @@ class EstimateOptions:
         if self.balance and self.balance_used:
             raise InputError("Give --balance or --balance-used, and not both.")
 
-    def answers(self, survey: Survey) -> list[tuple[str, pd.DataFrame]]:
-        """Each statistic's name and frame."""
-        confidence = 0.95 if self.confidence is None else self.confidence
-        common: dict[str, Any] = {"by": self.by, "confidence": confidence}
-        deff: Deff = "replace" if self.deff == "replace" else self.deff == "without"
-        found = []
+    def steps(self) -> Iterator[Section]:
+        if self.replicates:
+            is_random = self.seed is None and self.replicates == "bootstrap"
+            seed = int(np.random.default_rng().integers(2**31)) if is_random else self.seed
+            yield present(
+                step="with_replicates",
+                method=self.replicates,
+                count=self.replicate_count,
+                seed=seed,
+            )
         if self.subset:
-            survey = survey.subset(selections("--subset", self.subset))
+            yield present(step="subset", where=selections("--subset", self.subset))
+
+    def estimates(self, job: WeightingOptions) -> Iterator[Section]:
+        common: Section = {"by": self.by, "confidence": self.confidence}
+        deff = self.deff and ("replace" if self.deff == "replace" else True)
         if self.estimate:
-            interval = self.interval or USUAL
-            found.append(
-                ("mean", survey.mean(self.estimate, interval=interval, deff=deff, **common))
+            yield present(
+                statistic="mean", column=self.estimate, interval=self.interval, deff=deff, **common
             )
         if self.estimate_total:
-            found.append(("total", survey.total(self.estimate_total, deff=deff, **common)))
+            yield present(statistic="total", column=self.estimate_total, deff=deff, **common)
         for text in self.ratio or ():
             top, bottom = _split("--ratio", text, "/", "income/hours")
-            found.append(("ratio", survey.ratio(top, bottom, deff=deff, **common)))
+            yield present(statistic="ratio", numerator=top, denominator=bottom, deff=deff, **common)
         for text in self.quantile or ():
             column, shares = _split("--quantile", text, "=", "income=0.25,0.5")
-            q: Any = shares.split(",")
-            found.append(("quantile", survey.quantile(column, q, **common)))
+            yield present(statistic="quantile", column=column, q=shares.split(","), **common)
         for column in self.difference or ():
-            found.append(
-                ("difference", survey.difference(column, reference=self.reference, **common))
-            )
+            yield present(statistic="difference", column=column, reference=self.reference, **common)
         if self.glm:
-            family = self.glm_family or "linear"
             levels = dict(
                 _split("--glm-reference", text, "=", "sex=F") for text in self.glm_reference or ()
             )
-            found.append(
-                (
-                    "glm",
-                    survey.glm(self.glm, family=family, confidence=confidence, reference=levels),
-                )
+            yield present(
+                statistic="glm",
+                formula=self.glm,
+                family=self.glm_family or "linear",
+                confidence=self.confidence,
+                reference=levels,
             )
         for text in self.chi_square or ():
             a, b = _split("--chi-square", text, ",", "sex,vote")
-            found.append(("chi-square", survey.chi_square(a, b).assign(variable=f"{a}:{b}")))
+            yield present(statistic="chi_square", a=a, b=b)
         if self.model_estimate:
-            found.append(
-                ("model estimate", survey.model.estimate(interval=self.interval, **common))
+            yield present(statistic="model_estimate", interval=self.interval, **common)
+        if self.balance and not (job.margins or job.population or job.reference_survey):
+            raise InputError("--balance needs --population or --margins. Add one.")
+        if self.balance or self.balance_used:
+            yield present(
+                statistic="balance",
+                on=split_on_option(self.balance),
+                margins=self.balance and job.margin_files,
             )
-        return found
 
 
 @dataclass(frozen=True)
@@ -167,96 +168,63 @@ class OutputOptions:
     report: Annotated[Path | None, option("FILE", "Write an HTML report.")] = None
     as_json: Annotated[bool, option(None, "Print one JSON object.", "--json")] = False
     threads: Annotated[int | None, option("NUMBER", "Limit the threads.")] = None
+    tables: Annotated[Path | None, option("FILE", "Write tables: .xlsx, .html or .csv.")] = None
+    question: Annotated[
+        list[str] | None, option("COLUMN", "For --tables; by default all. Repeatable.")
+    ] = None
+    banner: Annotated[
+        list[str] | None, option("COLUMN", "Columns beside the total. Repeatable.")
+    ] = None
+    save_recipe: Annotated[Path | None, option("FILE", "Save this command as a recipe.")] = None
 
-    def check(self, job: WeightingOptions) -> None:
-        """Fail before the work, not after it."""
-        require(self, dict.fromkeys(("name", "scale"), ("output",)))
-        if self.output:
-            output_format(self.output)
-        if self.report:
-            import_extra("matplotlib", "report")
-            import_extra("jinja2", "report")
-        targets = [job.file(name) for name in (job.population, *(job.margins or ())) if name]
-        taken = [part.path.resolve() for file in targets for part in parts_of(file)]
-        sample = (
-            [part.path.resolve() for part in parts_of(job.file(*job.sample))] if job.sample else []
+    def recipe(self) -> Section:
+        require(
+            self,
+            {
+                **dict.fromkeys(("name", "scale"), ("output",)),
+                **dict.fromkeys(("question", "banner"), ("tables",)),
+            },
         )
-        # The output may replace the sample's only file, since it keeps all of it.
-        for path, inputs in ((self.output, sample if sample[1:] else []), (self.report, sample)):
-            if path:
-                check_writable(path)
-                if path.resolve() in [*taken, *inputs]:
-                    raise InputError(f"{path} is already an input or output. Choose another name.")
-                taken.append(path.resolve())
+        paths = {"data": self.output, "tables": self.tables, "report": self.report}
+        output = present(
+            **{kind: path and str(path) for kind, path in paths.items()},
+            name=self.name,
+            scale=self.scale,
+        )
+        return present(tables=present(questions=self.question, banner=self.banner), output=output)
 
 
-def run(
+def run_weight(
     job: WeightingOptions, questions: EstimateOptions, output: OutputOptions, warnings: list[str]
 ) -> None:
-    """`warnings` is where this run's warnings are being collected."""
+    """The options become a recipe, which is then run like any other."""
     questions.check()
-    output.check(job)
+    recipe = job.recipe()
+    recipe["steps"] += questions.steps()
+    recipe |= present(estimates=list(questions.estimates(job))) | output.recipe()
     set_threads(output.threads)
-    with progress("Weighting"):
-        survey, targets = job.survey()
-        replicated, scales = survey, None
-        if questions.replicates:
-            random = questions.seed is None and questions.replicates == "bootstrap"
-            seed = int(np.random.default_rng().integers(2**31)) if random else questions.seed
-            scheme: dict[str, Any] = {"count": questions.replicate_count, "seed": seed}
-            replicated = survey.with_replicates(questions.replicates, **scheme)
-            scales = survey.replicate_scales(questions.replicates, **scheme).tolist()
-        answers = questions.answers(replicated)
-        estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
-        balance = None
-        if questions.balance:
-            if targets is None:
-                raise InputError("--balance needs --population or --margins. Add one.")
-            balance = survey.balance(targets, on=split_on_option(questions.balance))
-        elif questions.balance_used:
-            balance = survey.balance()
-    if output.output:
-        rows = int(survey._chain.cells.rows.sum())
-        with progress("Writing", rows) as advance:
-            name, scale = output.name or "weight", output.scale or "population"
-            replicated.write(output.output, name=name, scale=scale, progress=advance)
-        notice(f"Wrote {pluralise(rows)} to {output.output}.")
-    if output.report:
-        with progress("Drawing the report"):
-            Report.of(replicated._weighted, (), (), estimates, warnings).write(output.report)
-        notice(f"Wrote the report to {output.report}.")
+    if output.save_recipe and output.save_recipe.suffix != ".toml":
+        raise InputError(f"A recipe's name ends in .toml, unlike {output.save_recipe}. Change it.")
+    with ExitStack() as stack:
+        if path := output.save_recipe:
+            import tomli_w
 
-    summary = summarise(survey._weighted, with_warnings=False)
-    warnings += [warning for warning in summary.warnings if warning not in warnings]
-    if output.as_json:
-        document = {
-            "n": survey._chain.weighted_rows,
-            "ess": survey.ess,
-            "deff": survey.deff,
-            "margin_of_error": survey.margin_of_error,
-            "steps": _rows(summary.steps),
-            "estimates": [
-                row for kind, frame in estimates for row in _rows(frame.assign(statistic=kind))
-            ],
-            "tests": [
-                row for _, frame in answers if "estimate" not in frame for row in _rows(frame)
-            ],
-            "balance": [] if balance is None else _rows(balance),
-            "replicate_scales": scales,
-            "matches": summary.matches,
-            "warnings": warnings,
+            text = tomli_w.dumps(_relative(present(**recipe), path.resolve().parent))
+            stack.enter_context(replacing(path)).write_text(text, encoding="utf-8")
+        run_job(Job(recipe, Path()), warnings, output.as_json)
+
+
+def _relative(value: Any, folder: Path, is_path: bool = False) -> Any:
+    """The recipe with its paths as seen from `folder`."""
+    if isinstance(value, dict):
+        paths = ("file", *OUTPUTS)
+        return {
+            key: each if key == "where" else _relative(each, folder, key in paths)
+            for key, each in value.items()
         }
-        print(json.dumps(document, indent=2, default=str, allow_nan=False))
-        return
-    print(summary)
-    print(
-        f"Design effect {survey.deff:.2f}, and margin of error "
-        f"±{100 * survey.margin_of_error:.1f} points."
-    )
-    for kind, frame in answers:
-        print(f"\n{kind.capitalize()}\n{as_text(formatted_estimates(frame))}")
-    if balance is not None:
-        print(f"\nBalance\n{as_text(formatted_balance(balance))}")
+    if isinstance(value, list | tuple):
+        return [_relative(each, folder, is_path) for each in value]
+    return os.path.relpath(Path(value).expanduser().resolve(), folder) if is_path else value
 
 
 def _split(flag: str, text: str, mark: str, representative: str) -> tuple[str, str]:
@@ -264,10 +232,3 @@ def _split(flag: str, text: str, mark: str, representative: str) -> tuple[str, s
     if not before or not after:
         raise InputError(f"{flag} is written like {representative}, not {text!r}.")
     return before, after
-
-
-def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    def plain(value: Any) -> Any:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return [{key: plain(value) for key, value in row.items()} for row in frame.to_dict("records")]

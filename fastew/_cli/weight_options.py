@@ -1,15 +1,15 @@
 """The options that say what to weight and how, and the `Survey` that they describe."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fastew import File, InputError, Population, Replicates, Survey
-from fastew._base.errors import warn
+from fastew import File, InputError
 from fastew._base.typing import (
     DecimalMark,
     Distance,
@@ -22,10 +22,7 @@ from fastew._base.typing import (
 from fastew._files.contents import table_format
 from fastew._files.formats import APPLIES_TO
 from fastew._files.locating import parts_of
-from fastew._models.formula import parse
-from fastew._population import TargetsLike
-from fastew._targets.margins_file import merged_margins, read_margins
-from fastew._targets.numbers import number_name
+from fastew._recipes.schema import VERSION, Section
 
 
 def option(metavar: str | None, text: str, *names: str) -> Any:
@@ -167,14 +164,26 @@ class WeightingOptions:
     ratio_bounds: Annotated[
         str | None, option("LOW,HIGH", "Limits on final / incoming weight.")
     ] = None
-    tol: Annotated[float | None, option("NUMBER", "The largest relative margin error.")] = None
+    tol: Annotated[
+        float | None, option("NUMBER", "The largest gap to a target, as a share of it.")
+    ] = None
     max_iter: Annotated[int | None, option("NUMBER", "The most iterations.")] = None
     poststratify: Annotated[
         list[str] | None, option("COLUMN", "Match the joint table. Repeatable.")
     ] = None
-    trim: Annotated[str | None, option("LOW,HIGH", "Clip the final weights; one may be blank.")] = (
-        None
-    )
+    trim: Annotated[
+        str | None, option("LOW,HIGH", "Clip at multiples of the mean weight; one may be blank.")
+    ] = None
+    where: Annotated[
+        list[str] | None, option("COLUMN=VALUE", "Eligible rows, as in age=18+. Repeatable.")
+    ] = None
+    population_where: Annotated[
+        list[str] | None, option("COLUMN=VALUE", "The population's rows that count.")
+    ] = None
+    lookup: Annotated[
+        str | None, option("FILE", "More columns for the sample, by its shared ones.")
+    ] = None
+    population_lookup: Annotated[str | None, option("FILE", "The same for the population.")] = None
     decimal: Annotated[
         DecimalMark | None, option("MARK", "'.' or ',', where a file is ambiguous.")
     ] = None
@@ -184,78 +193,100 @@ class WeightingOptions:
     ] = None
     memory_limit: Annotated[str | None, option("SIZE", "Stream the sample, as in 1GB.")] = None
 
-    def file(self, *names: str, **options: Any) -> File:
+    def file(self, *names: str, **options: Any) -> Section:
         """`book.xlsx#Sheet` names a sheet."""
         path, mark, sheet = names[0].rpartition("#")
         if mark and not Path(names[0]).exists() and Path(path).is_file():
             names, options = (path, *names[1:]), {**options, "sheet": sheet}
         if self.decimal and table_format(parts_of(File(names))[0].path) in APPLIES_TO["decimal"]:
             options["decimal"] = self.decimal
-        return File(names, **options)
+        return present(file=list(names) if names[1:] else names[0], **options)
 
-    def survey(self) -> tuple[Survey, TargetsLike | None]:
-        """The weighted survey, and the targets of its margins."""
+    def recipe(self) -> Section:
+        """The sections of a recipe that weight the sample."""
         self._check()
         assert self.sample
-        survey = Survey(
-            self.file(
-                *self.sample,
-                encoding=self.encoding,
-                header_rows=self.header_rows,
-                memory_limit=self.memory_limit,
-            ),
+        sample = self.file(
+            *self.sample,
+            encoding=self.encoding,
+            header_rows=self.header_rows,
+            memory_limit=self.memory_limit,
+        )
+        sample |= present(
             weights=self.weights,
             strata=self.strata,
             cluster=self.cluster,
             fpc=self.fpc,
             replicates=self._replicates(),
+            where=selections("--where", self.where),
+            lookup=self.lookup and self.file(self.lookup),
             small_sample=self.small_sample,
             missing=self.missing,
-            lonely_psu=self.lonely_psu or "fail",
+            lonely_psu=self.lonely_psu,
         )
-        population: Population | Survey | None = self._population() if self.population else None
+        found: Section = {"version": VERSION, "sample": sample}
+        if self.population:
+            found["population"] = self.file(self.population) | present(
+                count=False if self.units else self.count,
+                where=selections("--population-where", self.population_where),
+                lookup=self.population_lookup and self.file(self.population_lookup),
+            )
         if self.reference_survey:
-            population = Survey(
-                self.file(self.reference_survey),
+            design = present(
                 weights=self.reference_weights,
                 strata=self.reference_strata,
                 cluster=self.reference_cluster,
             )
-        margins = self._margins() if self.margins else None
-        targets = margins or population
+            found["reference"] = self.file(self.reference_survey) | design
+        return found | {"steps": list(self._steps())}
+
+    @property
+    def margin_files(self) -> list[Section] | None:
+        return [self.file(name) for name in self.margins] if self.margins else None
+
+    def _steps(self) -> Iterator[Section]:
         if self.nonresponse:
-            survey = survey.nonresponse(
-                self.nonresponse, by=self.nonresponse_by, model=self.nonresponse_model
+            yield present(
+                step="nonresponse",
+                responded=self.nonresponse,
+                by=self.nonresponse_by,
+                model=self.nonresponse_model,
             )
-        if self.propensity and population:
-            survey = survey.propensity(self.propensity, population)
-        if self.model and (known := population or margins):
-            family = self.family or "logistic"
-            survey = survey.equivalent(self.model, known, family=family, sd=self._sd())
-            survey = survey if self.raw else survey.positive()
-        if self.poststratify and population:
-            survey = survey.poststratify(population, on=self.poststratify)
-        if self.rakes and targets:
-            chosen = {"tol": self.tol, "max_iter": self.max_iter, "method": self.calibrate}
-            options: dict[str, Any] = {k: value for k, value in chosen.items() if value is not None}
-            if self.ratio_bounds:
-                options["ratio_bounds"] = _pair("--ratio-bounds", self.ratio_bounds)
-            survey = (survey.calibrate if self.calibrate else survey.rake)(
-                targets,
+        if self.propensity:
+            yield present(step="propensity", formula=self.propensity)
+        if self.model:
+            margins = None if self.population or self.reference_survey else self.margin_files
+            yield present(
+                step="equivalent",
+                formula=self.model,
+                family=self.family,
+                sd=self._sd(),
+                margins=margins,
+            )
+            if not self.raw:
+                yield present(step="positive")
+        if self.poststratify:
+            yield present(step="poststratify", on=self.poststratify)
+        if self.rakes:
+            yield present(
+                step="calibrate" if self.calibrate else "rake",
+                method=self.calibrate,
+                margins=self.margin_files,
                 on=split_on_option(self.on),
                 total=self.total,
                 by=self.rake_by,
                 within=self.within,
                 model=self.rake_model,
-                bounds=_pair("--bounds", self.bounds) if self.bounds else None,
-                **options,
+                bounds=_pair("--bounds", self.bounds),
+                ratio_bounds=_pair("--ratio-bounds", self.ratio_bounds),
+                tol=self.tol,
+                max_iter=self.max_iter,
             )
-        if self.trim:
-            lower, upper = _pair("--trim", self.trim)
-            survey = survey.trim(lower=lower, upper=upper)
+        if limits := _pair("--trim", self.trim):
+            lower, upper = (limit if math.isfinite(limit) else None for limit in limits)
+            yield present(step="trim", lower=lower, upper=upper)
         if self.trim_quantiles:
-            survey = survey.trim(quantiles=_pair("--trim-quantiles", self.trim_quantiles))
-        return survey, targets
+            yield present(step="trim", quantiles=_pair("--trim-quantiles", self.trim_quantiles))
 
     @property
     def rakes(self) -> bool:
@@ -268,7 +299,9 @@ class WeightingOptions:
         if not self.sample:
             raise InputError("Name the sample's file, as in: fastew weight poll.csv ...")
         needs: dict[str, tuple[str, ...]] = {
-            **dict.fromkeys(("count", "units"), ("population",)),
+            **dict.fromkeys(
+                ("count", "units", "population_where", "population_lookup"), ("population",)
+            ),
             **dict.fromkeys(
                 ("poststratify", "propensity", "rake_model"), ("population", "reference_survey")
             ),
@@ -323,54 +356,22 @@ class WeightingOptions:
         if self.count and self.units:
             raise InputError("--count and --units contradict each other. Leave one out.")
 
-    def _replicates(self) -> Replicates | None:
-        if not (self.replicate_weights and self.replicate_method):
+    def _replicates(self) -> Section | None:
+        if not (columns := self.replicate_weights):
             return None
-        columns, text = self.replicate_weights, self.replicate_scale
-        scales: list[Any] = (
-            [_number("--replicate-scale", each) for each in text.split(",")] if text else [None]
-        )
-        scale = scales if scales[1:] else scales[0]
-        return Replicates(
-            columns if columns[1:] else columns[0],
-            self.replicate_method,
+        scales = [
+            _number("--replicate-scale", each)
+            for each in (self.replicate_scale or "").split(",")
+            if each
+        ]
+        scale = scales[0] if len(scales) == 1 else scales
+        return present(
+            columns=columns if columns[1:] else columns[0],
+            method=self.replicate_method,
             rho=self.rho,
             scale=scale,
             df=self.replicate_df,
         )
-
-    def _margins(self) -> dict[Any, Any]:
-        """The margins of all the files together."""
-        by = tuple(self.rake_by or ())
-        return merged_margins([read_margins(self.file(name), by) for name in self.margins or ()])
-
-    def _population(self) -> Population:
-        assert self.population
-        population = Population(self.file(self.population), count=self.count)
-        if self.count or self.units:
-            return population
-        if suspect := population._table.likely_count(self._population_columns()):
-            raise InputError(
-                f"The population has a column {suspect!r}. If it holds cell sizes, add --count "
-                f"{suspect}. If each row is one unit, add --units."
-            )
-        warn(
-            f"Without --count, each of the population's {population.size:,.0f} rows is one "
-            "unit. --units confirms that."
-        )
-        return population
-
-    def _population_columns(self) -> list[str]:
-        margins = [
-            number_name((name,)) or name
-            for margin in split_on_option(self.on) or ()
-            for name in margin
-        ]
-        formulas = [
-            parse(text) for text in (self.model, self.propensity, *(self.rake_model or ())) if text
-        ]
-        modelled = [name for each in formulas for name in (*each.categoricals, *each.numbers)]
-        return [*margins, *modelled, *(self.poststratify or ()), *(self.rake_by or ())]
 
     def _sd(self) -> StandardDeviations:
         if not self.sd:
@@ -391,17 +392,27 @@ def _number(flag: str, text: str) -> float:
         raise InputError(f"{flag} takes numbers, not {text!r}.") from None
 
 
-def _pair(flag: str, text: str) -> tuple[float | None, float | None]:
+def _pair(flag: str, text: str | None) -> list[float] | None:
+    """A blank side is infinite, since TOML has no null."""
+    if not text:
+        return None
     if text.count(",") != 1:
         raise InputError(f"{flag} takes two limits with a comma between, as in 0.3,3 or ,5.")
-    low, high = (_number(flag, part) if part.strip() else None for part in text.split(","))
-    return low, high
+    sides = zip(text.split(","), (-math.inf, math.inf), strict=True)
+    return [_number(flag, part) if part.strip() else blank for part, blank in sides]
 
 
-def selections(flag: str, texts: list[str]) -> dict[str, Any]:
+def present(**values: Any) -> Section:
+    """The values that were given."""
+    return {
+        key: value for key, value in values.items() if value is not None and value not in ([], {})
+    }
+
+
+def selections(flag: str, texts: list[str] | None) -> dict[str, Any]:
     """Each COLUMN=VALUE. A column that is named again takes any of its values."""
     found: dict[str, Any] = {}
-    for text in texts:
+    for text in texts or ():
         column, _, value = text.partition("=")
         if not column or not value:
             raise InputError(f"{flag} is written like age=18-29 or sex=F, not {text!r}.")
