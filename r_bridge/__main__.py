@@ -96,8 +96,8 @@ def paper(
     """Have R make the paper's random draws, and print fastew's figures beside the paper's."""
     with notices():
         with progress("Replaying", replications) as advance:
-            study = _replay.replay(replications, advance)
-        table = _replay.beside_the_paper(study, complete=replications == _replay.REPLICATIONS)
+            study, in_r = _replay.replay(replications, advance)
+        table = _replay.beside_the_paper(study, in_r, complete=replications == _replay.REPLICATIONS)
         print(f"Population mean probability: {study.truth:.6f}\n{as_text(table)}")
     _conclude(table)
 

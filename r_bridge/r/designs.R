@@ -49,10 +49,15 @@ calibrate_design <- function(design, margins, method, bounds, absolute) {
 
 design_weights <- function(design) as.vector(weights(design))
 
-replicate_design <- function(data, weights, replicates, scales) {
-  survey::svrepdesign(data = data, weights = weights, repweights = matrix(replicates, nrow(data)),
-                      type = "other", scale = 1, rscales = scales, mse = TRUE)
+replicate_design <- function(data, weights, replicates, scales, freedom) {
+  design <- survey::svrepdesign(data = data, weights = weights, repweights = matrix(replicates, nrow(data)),
+                                type = "other", scale = 1, rscales = scales, mse = TRUE)
+  if (!is.null(freedom)) design$degf <- freedom
+  design$call <- quote(svrepdesign())
+  design
 }
+
+restricted <- function(design, inside) design[inside, ]
 
 jackknife <- function(design) {
   survey::as.svrepdesign(design, type = if (design$has.strata) "JKn" else "JK1", mse = TRUE)
@@ -61,10 +66,14 @@ jackknife <- function(design) {
 # The derivative of a raked mean: final weight times the residual of a final-weighted regression.
 exact_raked_se <- function(design, raked, margins, column) {
   w <- design_weights(raked)
-  x <- do.call(cbind, lapply(margins, function(m) outer(m$entry, seq_along(m$sizes), "==") + 0))
-  u <- w * lm.wfit(x, design$variables[[column]], w)$residuals / sum(w)
-  as.vector(survey::SE(survey::svytotal(u / design_weights(design), design)))
+  se_of_total(design, w * lm.wfit(indicators_of(margins), design$variables[[column]], w)$residuals / sum(w))
 }
+
+indicators_of <- function(margins) {
+  do.call(cbind, lapply(margins, function(m) outer(m$entry, seq_along(m$sizes), "==") + 0))
+}
+
+se_of_total <- function(design, u) as.vector(survey::SE(survey::svytotal(u / design_weights(design), design)))
 
 
 

@@ -66,3 +66,31 @@ floored <- function(weights, base) {
   factors <- weights / base
   base * ifelse(factors > 0, factors, min(factors[factors > 0]))
 }
+
+
+
+# Each record's influence on a mean after the model, the floor and a rake. `raked` has the final
+# weights, and `margins` the indicators of the rake's levels.
+chain_influence <- function(sample, cells, sizes, response, terms, family, base, z, epsilon, raked,
+                            margins) {
+  of_outcome <- function(z) paper_weights(sample, cells, sizes, response, terms, family, base, z, epsilon)
+  raw <- of_outcome(z)$weights
+  direct <- raked * lm.wfit(margins, z, raked)$residuals / sum(raked)
+  # The floored records follow the one with the smallest positive factor, and pass their part to it.
+  factors <- raw / base
+  lowest <- which.min(ifelse(factors > 0, factors, Inf))
+  passed <- ifelse(factors > 0, direct, 0)
+  passed[lowest] <- passed[lowest] + sum(direct[factors <= 0])
+  direct - passed + of_outcome(ifelse(factors > 0, passed * sum(raw) / raw, 0))$influence / length(z)
+}
+
+exact_chain_se <- function(design, raked, margins, cells, response, terms, family, outcome, epsilon) {
+  sample <- design$variables
+  for (name in unique(unlist(terms))) {
+    sample[[name]] <- droplevels(as.factor(sample[[name]]))
+    cells[[name]] <- factor(as.character(cells[[name]]), levels(sample[[name]]))
+  }
+  u <- chain_influence(sample, cells, cells$n, response, terms, family, design_weights(design),
+                       sample[[outcome]], epsilon, design_weights(raked), indicators_of(margins))
+  se_of_total(design, u)
+}

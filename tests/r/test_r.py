@@ -126,7 +126,7 @@ def test_handing_a_survey_to_r():
 
 @needs_r
 def test_the_first_published_draws():
-    study = _replay.replay(3, lambda done: None)
+    study, of_r = _replay.replay(3, lambda done: None)
     assert round(study.truth, 6) == 0.372691
     assert len(study.cells) == 4451
     results = study.results
@@ -141,7 +141,7 @@ def test_the_first_published_draws():
     in_r = r_bridge.paper_weights(FORMULA, rows.sample, rows.cells, count="n")
     assert_close([first["estimate"], first["se"] ** 2 * 2999], [in_r.estimate, in_r.variance], 1e-8)
     early, final = (
-        _replay.beside_the_paper(study, complete=complete).set_index("quantity")
+        _replay.beside_the_paper(study, of_r, complete=complete).set_index("quantity")
         for complete in (False, True)
     )
     mean = results.query("method == 'logistic'")["estimate"].mean()
@@ -151,6 +151,7 @@ def test_the_first_published_draws():
         "0.3690",
         "too few draws",
     ]
+    assert early.query("paper == ''")["verdict"].tolist() == ["ok"] * 17
     assert final.loc["logistic: sd", "verdict"] == "MISMATCH"  # three draws are not the 300
 
 
