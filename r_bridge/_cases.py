@@ -17,14 +17,6 @@ from r_bridge._session import call
 ESTIMATE, STANDARD_ERROR = 1e-8, 1e-6
 # R stops at its default epsilon under separation, some 1e-5 short of the limit.
 SEPARATED = 1e-4
-NOTES = {
-    "rake": "R's rake takes residuals from unweighted means. fastew's are weighted by the final "
-    "weights, which is the exact derivative.",
-    "calibrate": "R's calibrate weights the residuals by the incoming weights. That is exact only "
-    "for the linear distance.",
-    "fixed": "R takes the weights that enter its rake as fixed. fastew also counts the model and "
-    "the floor.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +57,35 @@ class Case:
         return Comparison(f"{self.name}: {quantity}", *arguments, **options)
 
     def with_se(
-        self, quantity: str, ours: Callable[[], Any], theirs: Callable[[], Any], note: str = ""
+        self,
+        quantity: str,
+        ours: Callable[[], Any],
+        theirs: Callable[[], Any],
+        exact: Callable[[], Any] | None = None,
     ) -> Iterator[Comparison]:
-        """Rows for an estimate and its standard error, which a `note` may say differs."""
+        """Rows for an estimate and its standard error, which R may need to get in an `exact` way."""
         ours, theirs = cache(ours), cache(theirs)
+
+        def own() -> Any:
+            return theirs()["se"]
+
         yield self.compare(
             quantity, lambda: ours()["estimate"], lambda: theirs()["estimate"], ESTIMATE
         )
-        tolerance = None if note else STANDARD_ERROR
         yield self.compare(
-            f"{quantity}, se", lambda: ours()["se"], lambda: theirs()["se"], tolerance, note
+            f"{quantity}, se",
+            lambda: ours()["se"],
+            exact or own,
+            STANDARD_ERROR,
+            own if exact else None,
+        )
+
+    def by_residuals(
+        self, adjusted: Callable[[], r.Design], targets: r.Targets, outcome: str
+    ) -> Callable[[], Any]:
+        """The exact standard error of a raked mean."""
+        return lambda: call(
+            "exact_raked_se", self.in_r, adjusted(), r.margins_for(self.in_r, targets), outcome
         )
 
 
@@ -157,9 +168,19 @@ def model(
     yield case.compare(
         f"{family} raked mean, se",
         lambda: raked().mean(outcome)["se"],
+        lambda: call(
+            "exact_chain_se",
+            case.in_r,
+            raked_in_r(),
+            r.margins_for(case.in_r, targets),
+            case.cells,
+            *r.formula_parts(formula)[:2],
+            family,
+            outcome,
+            options["epsilon"],
+        ),
+        SEPARATED if separated else STANDARD_ERROR,
         lambda: r.svymean(raked_in_r(), outcome)["se"],
-        None,
-        NOTES["fixed"],
     )
 
 
@@ -176,15 +197,9 @@ def raking(case: Case, targets: r.Targets, outcome: str | None) -> Iterator[Comp
     )
     if outcome is None:
         return
-    mean = cache(lambda: ours().mean(outcome))
-    yield from case.with_se("raked mean", mean, lambda: r.svymean(theirs(), outcome), NOTES["rake"])
-    yield case.compare(
-        "raked mean, exact se",
-        lambda: mean()["se"],
-        lambda: call(
-            "exact_raked_se", case.in_r, theirs(), r.margins_for(case.in_r, targets), outcome
-        ),
-        STANDARD_ERROR,
+    exact = case.by_residuals(theirs, targets, outcome)
+    yield from case.with_se(
+        "raked mean", lambda: ours().mean(outcome), lambda: r.svymean(theirs(), outcome), exact
     )
 
 
@@ -202,12 +217,12 @@ def calibration(
             f"{name}, weights", lambda: ours().weights(), lambda: r.weights(theirs()), ESTIMATE
         )
         if not bounds:
-            note = "" if method == "linear" else NOTES["calibrate"]
+            exact = None if method == "linear" else case.by_residuals(theirs, targets, outcome)
             yield from case.with_se(
                 f"{name}, mean",
                 lambda: ours().mean(outcome),
                 lambda: r.svymean(theirs(), outcome),
-                note,
+                exact,
             )
 
     yield from rows("linear")

@@ -1,6 +1,6 @@
 """One quantity, computed by fastew and by R, and how near they must be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,42 +17,46 @@ _MOST_RECORDED = 120
 class Comparison:
     """The difference is the largest gap, relative to R's largest value unless `absolute`.
 
-    Where R defines the quantity differently there is no tolerance, and a `note` says how.
+    Where R's own functions only approximate the quantity, `usual` gives what they say.
     """
 
     quantity: str
     ours: Callable[[], Any]
     theirs: Callable[[], Any]
-    tolerance: float | None
-    note: str = ""
+    tolerance: float
+    usual: Callable[[], Any] | None = None
     absolute: bool = False
 
-    def record(self) -> list[float]:
-        """R's values. Of a long vector, an evenly spaced selection."""
-        return _thinned(_values(self.theirs)).tolist()
+    def record(self) -> dict[str, list[float]]:
+        """R's values by name. Of a long vector, an evenly spaced selection."""
+        named = {self.quantity: self.theirs, f"{self.quantity} (usual)": self.usual}
+        return {name: _thinned(_values(each)).tolist() for name, each in named.items() if each}
 
-    def run(self, recorded: Sequence[float] | None = None) -> dict[str, Any]:
+    def run(self, recorded: Mapping[str, Sequence[float]] | None = None) -> dict[str, Any]:
         """Compare with R itself, or with what it `recorded`."""
         ours = _values(self.ours)
         if recorded is None:
             theirs = _values(self.theirs)
         else:
-            ours, theirs = _thinned(ours), np.array(recorded, float)
+            ours, theirs = _thinned(ours), np.array(recorded[self.quantity], float)
         difference, worst = np.inf, 0
         if ours.shape == theirs.shape and (np.isnan(ours) == np.isnan(theirs)).all():
             gaps = np.nan_to_num(np.abs(ours - theirs), nan=-1.0)
             scale = 1.0 if self.absolute else np.nanmax(np.abs(theirs)) or 1.0
             difference, worst = float(gaps.max() / scale), int(gaps.argmax())
-        verdict = "differs by definition"
-        if self.tolerance is not None:
-            verdict = "ok" if difference <= self.tolerance else "MISMATCH"
+        usual = np.nan
+        if self.usual:
+            usual = (recorded[f"{self.quantity} (usual)"] if recorded else _values(self.usual))[
+                worst
+            ]
         return {
             "quantity": self.quantity,
             "fastew": ours[worst],
             "R": theirs[worst],
             "difference": difference,
             "tolerance": self.tolerance,
-            "verdict": verdict,
+            "R's usual": usual,
+            "verdict": "ok" if difference <= self.tolerance else "MISMATCH",
         }
 
 

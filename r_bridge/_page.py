@@ -11,18 +11,18 @@ from r_bridge import _table
 def markdown() -> str:
     """One line a quantity, with its largest difference from R's recording on any fixture."""
     recording = _table.recording()
-    rows = pd.DataFrame(
-        each.run(recording["values"][each.quantity]) for each in _table.comparisons()
-    )
+    rows = pd.DataFrame(each.run(recording["values"]) for each in _table.comparisons())
     rows[["fixture", "quantity"]] = rows["quantity"].str.split(": ", n=1, expand=True)
     lines = [
-        "| quantity | fixtures | tolerance | largest difference |",
-        "| --- | --- | --- | --- |",
+        "| quantity | fixtures | tolerance | R's usual formula is off by up to | largest "
+        "difference |",
+        "| --- | --- | --- | --- | --- |",
     ]
     for (quantity, tolerance), of_quantity in rows.groupby(
         ["quantity", "tolerance"], sort=False, dropna=False
     ):
-        limit = "differs by definition" if pd.isna(tolerance) else f"{tolerance:.0e}"
+        off = (of_quantity["R's usual"] / of_quantity["R"] - 1).abs().max()
+        limit = f"{tolerance:.0e} | {'' if pd.isna(off) else f'{off:.1%}'}"
         fixtures = ", ".join(of_quantity["fixture"])
         lines.append(
             f"| {quantity} | {fixtures} | {limit} | {of_quantity['difference'].max():.0e} |"

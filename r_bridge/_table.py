@@ -159,7 +159,8 @@ def recording() -> dict[str, Any]:
 
 
 def record() -> None:
-    lines = [f"{json.dumps(each.quantity)}: {json.dumps(each.record())}" for each in comparisons()]
+    found = (pair for each in comparisons() for pair in each.record().items())
+    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in found]
     values = ",\n".join(lines).replace("NaN", "null")
     RECORDING.write_text(
         f'{{"versions": "{versions()}", "values": {{\n{values}\n}}}}\n', encoding="utf-8"

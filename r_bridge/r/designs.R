@@ -57,6 +57,11 @@ replicate_design <- function(data, weights, replicates, scales, freedom) {
   design
 }
 
+with_numbers <- function(design, column, values) {
+  design$variables[[column]] <- values
+  design
+}
+
 restricted <- function(design, inside) design[inside, ]
 
 jackknife <- function(design) {
@@ -66,7 +71,9 @@ jackknife <- function(design) {
 # The derivative of a raked mean: final weight times the residual of a final-weighted regression.
 exact_raked_se <- function(design, raked, margins, column) {
   w <- design_weights(raked)
-  se_of_total(design, w * lm.wfit(indicators_of(margins), design$variables[[column]], w)$residuals / sum(w))
+  y <- design$variables[[column]]
+  z <- ifelse(is.na(y), 0, y - weighted.mean(y, w, na.rm = TRUE))
+  se_of_total(design, w * lm.wfit(indicators_of(margins), z, w)$residuals / sum(w[!is.na(y)]))
 }
 
 indicators_of <- function(margins) {

@@ -33,7 +33,7 @@ CODE = 'a b"); stop("'
 
 @every_comparison
 def test_against_the_recording(comparison):
-    row = comparison.run(RECORDED[comparison.quantity])
+    row = comparison.run(RECORDED)
     assert row["verdict"] != "MISMATCH", row
     assert np.isfinite(row["difference"])
 
