@@ -3,7 +3,7 @@
 Data and formulas cross as R objects and never as source text. R starts at the first call.
 """
 
-from r_bridge._handover import to_svydesign
+from r_bridge._handover import from_svydesign, to_svydesign
 from r_bridge._session import RError, RUnavailableError
 from r_bridge._wrappers import (
     Coefficients,
@@ -24,6 +24,7 @@ __all__ = [
     "RError",
     "RUnavailableError",
     "calibrate",
+    "from_svydesign",
     "glm",
     "lm",
     "paper_weights",

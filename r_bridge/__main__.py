@@ -8,16 +8,20 @@ import pandas as pd
 import typer
 
 from fastew import InputError
-from fastew._base.formatting import as_text, formatted
+from fastew._base.formatting import as_text, formatted, printable
+from fastew._cli.options import option, with_options
 from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
-from fastew._cli.weight_options import WeightingOptions, option, with_options
-from r_bridge import _own_data, _page, _replay, _table
-from r_bridge._session import require, versions
+from fastew._cli.weight_options import WeightingOptions
+from fastew._recipes.job import Job
+from fastew._recipes.schema import read_recipe
+from r_bridge import _own_data, _page, _recipe_check, _replay, _table
+from r_bridge._session import RError, require, versions
 
 app = application("Check fastew against R.")
 _COLUMNS = {
     "fastew": ("fastew", "{:.10g}"),
     "R": ("R", "{:.10g}"),
+    "R's usual": ("R's usual", "{:.6g}"),
     "difference": ("difference", "{:.1e}"),
     "tolerance": ("tolerance", "{:.0e}"),
 }
@@ -39,7 +43,7 @@ class Check:
 )
 @with_options(WeightingOptions, Check)
 def check(job: WeightingOptions, options: Check) -> None:
-    """Compare fastew with R on the fixtures, or on your own files. Exits 1 on a mismatch.
+    """Compare fastew with R on the fixtures, a recipe or your own files. Exits 1 on a mismatch.
 
     Of a vector, the entry with the largest gap is shown.
     """
@@ -49,29 +53,43 @@ def check(job: WeightingOptions, options: Check) -> None:
             raise InputError("Only the fixtures are recorded. Leave out --recorded.")
         if not options.recorded:
             require("survey")
-        chosen = (
-            _own_data.comparisons(job, options.estimate or (), options.by)
-            if has_files
-            else _table.comparisons()
-        )
+        unchecked: list[str] = []
+        if job.sample and job.sample[0].endswith(".toml"):
+            if job != WeightingOptions(sample=job.sample[:1]) or options != Check():
+                raise InputError("A recipe has all of its own options. Leave the others out.")
+            path = Path(job.sample[0])
+            chosen = list(_recipe_check.comparisons(Job(read_recipe(path), path.parent), unchecked))
+        elif has_files:
+            chosen = _own_data.comparisons(job, options.estimate or (), options.by)
+        else:
+            chosen = _table.comparisons()
         if not chosen:
-            raise InputError("There is nothing to compare. Add --model, --margins or --estimate.")
+            raise InputError(
+                "There is nothing to compare. Add --model, --margins or --estimate. "
+                f"{' '.join(unchecked)}"
+            )
         recording = _table.recording() if options.recorded else None
         rows = []
         with progress("Comparing", len(chosen)) as advance:
             for comparison in chosen:
-                rows.append(
-                    comparison.run(recording["values"][comparison.quantity] if recording else None)
-                )
+                try:
+                    rows.append(comparison.run(recording["values"] if recording else None))
+                except RError as error:
+                    if not has_files:
+                        raise
+                    unchecked.append(f"{comparison.quantity}. {error}")
                 advance(1)
         if recording:
             notice(f"Checked against results recorded with {recording['versions']}.")
-        notes = list(dict.fromkeys(comparison.note for comparison in chosen if comparison.note))
-        marks = [f" [{notes.index(each.note) + 1}]" if each.note else "" for each in chosen]
-        table = formatted(pd.DataFrame(rows), _COLUMNS)
-        print(as_text(table.assign(verdict=table["verdict"] + marks)))
-        for number, note in enumerate(notes, 1):
-            print(f"[{number}] {note}")
+        if not rows:
+            raise InputError(f"R could check nothing. {' '.join(unchecked)}")
+        print(as_text(table := formatted(pd.DataFrame(rows), _COLUMNS)))
+        if unchecked:
+            print(
+                "\nR cannot check:",
+                *(f"- {printable(each)}" for each in dict.fromkeys(unchecked)),
+                sep="\n",
+            )
     _conclude(table)
 
 

@@ -39,7 +39,8 @@ def _vector(column: pd.Series) -> Any:
         column = column.convert_dtypes()
     if column.dtype.kind == "b":
         return ri.BoolSexpVector([ri.NA_Logical if x is pd.NA else bool(x) for x in column])
-    if column.dtype.kind in "iuf" and not (column.dtype.kind != "f" and column.abs().max() > 2**53):
+    is_whole = column.dtype.kind in "iu"
+    if column.dtype.kind == "f" or (is_whole and not (column.abs() > 2**53).any()):
         values = column.to_numpy(float, na_value=np.nan, copy=True)
         values.view(np.uint64)[np.isnan(values)] = 0x7FF00000000007A2  # R's NA, not NaN
         return ri.FloatSexpVector.from_memoryview(values.data)

@@ -1,12 +1,60 @@
-"""Hand a weighted survey to R."""
+"""Hand a survey to R, and take a design from it."""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from fastew import Survey
+from fastew import InputError, Replicates, Survey
 from fastew._base.errors import warn
 from fastew._sources.in_memory import in_memory
+from fastew._variance.file_replicates import ReplicateColumns
 from r_bridge._session import call
 from r_bridge._wrappers import Design
+
+
+def from_svydesign(design: Design) -> Survey:
+    """An R design as a `Survey`: stratified, in stages, or with replicates.
+
+    The design's parts become columns whose names start with a dot. A design that a `Survey` cannot
+    represent exactly is refused.
+
+    >>> design = r_bridge.svydesign(sample, weights="pw", strata="stype", fpc="fpc")
+    >>> r_bridge.from_svydesign(design).mean("api00")["se"].round(2).item()
+    9.41
+    """
+    parts = call("describe_design", design)
+    if "refusal" in parts:
+        raise InputError(f"fastew cannot represent this design, because {parts['refusal'][0]}.")
+    columns: dict[str, Any] = {".weight": parts["weights"]}
+    options: dict[str, Any] = {"weights": ".weight"}
+    if "replicates" in parts:
+        replicates = {
+            f".rep{at}": each
+            for at, each in enumerate(parts["replicates"].reshape(len(parts["scales"]), -1), 1)
+        }
+        columns |= replicates
+        options["replicates"] = Replicates(
+            list(replicates), "other", scale=parts["scales"].tolist(), df=float(parts["freedom"][0])
+        )
+    else:
+        columns[".stratum"], stages = parts["strata"], list(parts["cluster"].values())
+        if stages[-1].max() == len(stages[-1]):  # each record is a unit of its own
+            stages.pop()
+        clusters = {f".cluster{at}": each for at, each in enumerate(stages, 1)}
+        sizes = {f".fpc{at}": each for at, each in enumerate(parts.get("fpc", {}).values(), 1)}
+        columns |= clusters | sizes
+        options |= {
+            "strata": ".stratum",
+            "cluster": list(clusters),
+            "fpc": list(sizes),
+            "lonely_psu": parts["lonely"][0],
+        }
+    data = parts["data"].drop(columns=list(columns), errors="ignore")
+    survey = Survey(pd.concat([data, pd.DataFrame(columns)], axis=1), **options)
+    if survey._design.has_implied_stage:
+        warn("Some clusters were certain. fastew counts the variance within them, and R does not.")
+    return survey
 
 
 def to_svydesign(survey: Survey) -> Design:
@@ -20,13 +68,33 @@ def to_svydesign(survey: Survey) -> Design:
     >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
     662.29
     """
-    chain, design = survey._chain, survey._design
-    source = in_memory(chain.source, "to_svydesign()", "Write it to a file for R")
+    source = in_memory(survey._chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
-    if survey._scheme:
-        replication = survey._weighted.replication_to_export()
-        columns = replication.weights().ravel(order="F")
-        return call("replicate_design", data, survey.weights(), columns, replication.scales())
+    for name in (name for name in source.derived if name != source.eligible):
+        coded = source.coded(name)
+        data[name] = (
+            source.numbers(name)
+            if source.is_numeric(name)
+            else pd.Categorical.from_codes(coded.codes, coded.labels)
+        )
+    if survey._small_sample:
+        warn("R has no small-sample correction, so its intervals will be narrower.")
+    design = _with_replicates(survey, data) if survey._scheme else _with_stages(survey, data)
+    if not survey._subset:
+        return design
+    cells = survey._weighted.cells_by(by_record=True)
+    return call("restricted", design, source.spread_out(cells.table, cells.in_subset))
+
+
+def _with_replicates(survey: Survey, data: pd.DataFrame) -> Design:
+    replication = survey._weighted.replication_to_export()
+    freedom = survey._scheme.freedom if isinstance(survey._scheme, ReplicateColumns) else None
+    columns = replication.weights().ravel(order="F")
+    return call("replicate_design", data, survey.weights(), columns, replication.scales(), freedom)
+
+
+def _with_stages(survey: Survey, data: pd.DataFrame) -> Design:
+    chain, design = survey._chain, survey._design
     if chain.steps:
         steps = ", ".join(step.title for step in chain.applied[1:])
         warn(
@@ -38,6 +106,23 @@ def to_svydesign(survey: Survey) -> Design:
         warn(
             f"In R, set options(survey.lonely.psu = {design.lonely!r}) to treat lonely PSUs alike."
         )
-    parts = (design.strata, design.cluster, design.fpc)
-    names = [tuple(str(source.find(name)) for name in part) or None for part in parts]
-    return call("make_design", data, np.asarray(survey.weights()), *names)
+    if design.has_implied_stage:
+        warn("R will leave out the variance within the clusters that were certain.")
+    strata, cluster, fpc = (
+        [str(chain.source.find(name)) for name in part]
+        for part in (design.strata, design.cluster, design.fpc)
+    )
+    if cluster and len(fpc) > len(cluster):  # R needs a column for the last stage too
+        data, cluster = data.assign(**{".record": range(len(data))}), [*cluster, ".record"]
+    for stage in range(len(fpc), len(cluster)) if fpc else ():  # drawn with replacement
+        is_fraction = data[fpc[0]].max() <= 1
+        data, fpc = (
+            data.assign(**{f".fpc{stage}": 1e-100 if is_fraction else 1e100}),
+            [*fpc, f".fpc{stage}"],
+        )
+    return call(
+        "make_design",
+        data,
+        np.asarray(survey.weights()),
+        *(tuple(part) or None for part in (strata, cluster, fpc)),
+    )

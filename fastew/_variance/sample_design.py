@@ -111,6 +111,11 @@ class SampleDesign:
         return self.source.count(self.keys)
 
     @property
+    def has_implied_stage(self) -> bool:
+        """Whether records count as sampled within clusters that were certain."""
+        return self._levels[-1].is_implied
+
+    @property
     def samples_records(self) -> bool:
         """Whether a variance needs the squares of single records, and not only totals by unit."""
         return self._levels[-1].member is None

@@ -46,7 +46,8 @@ def test_against_r_itself(comparison):
 
 
 def test_the_recording_has_exactly_the_tables_rows():
-    assert list(RECORDED) == [each.quantity for each in _table.comparisons()]
+    exact = [name for name in RECORDED if not name.endswith("(usual)")]
+    assert exact == [each.quantity for each in _table.comparisons()]
 
 
 def test_the_command_fails_on_a_mismatch(monkeypatch):

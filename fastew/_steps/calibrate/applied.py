@@ -31,6 +31,13 @@ class Origins:
     refitted: Callable[[Floats, Floats], Sequence[CalibrationProblem]] | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AppliedCalibration(AppliedStep):
+    """A calibration applied, with the problem of each group."""
+
+    problems: Sequence[CalibrationProblem]
+
+
 def solved(
     title: str,
     problems: Sequence[CalibrationProblem],
@@ -68,7 +75,7 @@ def solved(
         return again.gather(again.solve(sums[0], factors), "factors")
 
     found = _Solved(groups, solutions, size, old, pinned, origins)
-    return AppliedStep(
+    return AppliedCalibration(
         title,
         previous.has_weight,
         forward,
@@ -77,6 +84,7 @@ def solved(
         at_bound=groups.gather(solutions, "at_bound"),
         pinned=pinned,
         hat=found.hat,
+        problems=problems,
         **details,
     )
 

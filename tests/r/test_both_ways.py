@@ -1,0 +1,118 @@
+"""The designs of survey's help pages, converted in both directions, and the check of a recipe."""
+
+import numpy as np
+import pytest
+from support.samples import assert_close
+from typer.testing import CliRunner
+
+import r_bridge
+from fastew import InputError
+from fastew._cli.example import write_example
+from r_bridge.__main__ import app
+from r_bridge._convert import from_r
+
+pytestmark = [pytest.mark.needs("R"), pytest.mark.xdist_group("help pages")]
+STRATA = "svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat, fpc = ~fpc)"
+CLUSTERS = "svydesign(~dnum, weights = ~pw, data = apiclus1, fpc = ~fpc)"
+SCD = "svydesign(data = scd, prob = ~1, id = ~ambulance, strata = ~ESA, nest = TRUE)"
+DESIGNS = {
+    STRATA: "api00",
+    CLUSTERS: "api00",
+    "svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2)": "api00",
+    "svydesign(~dnum + snum, weights = ~pw, data = apiclus2)": "api00",
+    "svydesign(~dnum, strata = ~stype, weights = ~pw, data = apistrat, nest = TRUE)": "api00",
+    "svydesign(~id1 + id2, fpc = ~n1 + n2, data = mu284)": "y1",
+    "svydesign(~psuid, strata = ~stratid, weights = ~weight, fpc = ~Nh, data = fpc, nest = T)": "x",
+    f"as.svrepdesign({CLUSTERS}, mse = TRUE)": "api00",
+    f"as.svrepdesign({STRATA}, mse = TRUE)": "api00",
+    f"as.svrepdesign({CLUSTERS}, type = 'bootstrap', mse = TRUE)": "api00",
+    f"as.svrepdesign({SCD}, type = 'BRR', mse = TRUE)": "alive",
+    f"as.svrepdesign({SCD}, type = 'Fay', fay.rho = 0.3, mse = TRUE)": "alive",
+    f"calibrate(as.svrepdesign({CLUSTERS}, mse = TRUE), ~stype, c(6194, 755, 1018))": "api00",
+}
+
+
+def in_r(code, **values):
+    import rpy2.rinterface as ri
+
+    r_bridge._session.require("survey")
+    for name, value in values.items():
+        ri.globalenv[name] = value
+    return ri.evalr(f"suppressMessages(library(survey)); data(api, mu284, fpc, scd); {code}")
+
+
+@pytest.mark.parametrize("code", DESIGNS)
+def test_a_design_goes_there_and_back(code):
+    design, column = in_r(code), DESIGNS[code]
+    survey = r_bridge.from_svydesign(design)
+    for each in (design, r_bridge.to_svydesign(survey)):
+        expected = in_r(f"m <- svytotal(~{column}, d); as.numeric(c(coef(m), SE(m)))", d=each)
+        assert_close(survey.total(column)[["estimate", "se"]] / from_r(expected), [1, 1], 1e-8)
+
+
+TYPES = {"stype": {"E": 4421, "H": 755, "M": 1018}}
+WITH_SCORE = {**TYPES, "numeric(api99)": {"total": 3914069}}
+CALLS = {
+    "svymean(~stype, d)": lambda s: s.mean("stype"),
+    "svyby(~api99, ~stype, d, svymean)": lambda s: s.mean("api99", by="stype"),
+    "svyratio(~api.stu, ~enroll, d)": lambda s: s.ratio("api.stu", "enroll"),
+    "svyquantile(~api00, d, c(0.25, 0.5, 0.75))": lambda s: s.quantile("api00", [0.25, 0.5, 0.75]),
+    "svyglm(api00 ~ ell + meals + mobility, d)": lambda s: s.glm(
+        "api00 ~ ell + meals + mobility", family="linear"
+    ),
+    "svyglm(api.stu ~ enroll - 1, d)": lambda s: s.glm("api.stu ~ enroll - 1", family="linear"),
+    "svymean(~api00, subset(d, ell > 20))": lambda s: s.subset({"ell": "> 20"}).mean("api00"),
+    "svymean(~api00, calibrate(d, ~stype, c(6194, 755, 1018)))": lambda s: s.calibrate(TYPES).mean(
+        "api00"
+    ),
+    "svytotal(~enroll, calibrate(d, ~stype + api99, c(6194, 755, 1018, 3914069)))": lambda s: (
+        s.calibrate(WITH_SCORE).total("enroll")
+    ),
+}
+
+
+@pytest.mark.parametrize("design", [STRATA, CLUSTERS])
+@pytest.mark.parametrize("code", CALLS)
+def test_a_call_of_the_help_pages(code, design):
+    expected = from_r(in_r(f"d <- {design}; m <- {code}; as.numeric(c(coef(m), unlist(SE(m))))"))
+    found = CALLS[code](r_bridge.from_svydesign(in_r(design)))
+    np.testing.assert_allclose([*found["estimate"], *found["se"]], expected, 1e-7, 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("code", "reason"),
+    [
+        (f"as.svrepdesign({CLUSTERS})", "mse = TRUE"),
+        (f"subset({STRATA}, ell > 20)", "a subset"),
+        (f"calibrate({CLUSTERS}, ~stype, c(6194, 755, 1018))", "calibrated"),
+        ("svydesign(~1, fpc = ~I(1 / pw), data = apistrat, pps = 'brewer')", "PPS"),
+        ("twophase(list(~1, ~1), subset = ~I(ell > 20), data = apistrat)", "twophase"),
+    ],
+)
+def test_what_cannot_be_represented_is_refused(code, reason):
+    with pytest.raises(InputError, match=reason):
+        r_bridge.from_svydesign(in_r(code))
+
+
+def test_an_ordinal_model_in_r_on_weights_from_here():
+    survey = r_bridge.from_svydesign(in_r(STRATA)).rake(WITH_SCORE).with_replicates("jackknife")
+    fit = in_r(
+        "as.numeric(coef(svyolr(cut(meals, c(-1, 25, 50, 100)) ~ mobility, d))[1])",
+        d=r_bridge.to_svydesign(survey),
+    )
+    assert from_r(fit)[0] > 0
+
+
+def test_a_recipe_is_checked_step_by_step(tmp_path):
+    recipe = write_example(tmp_path, 400)
+    more = (
+        '[[steps]]\nstep = "trim"\nupper = 1.5\n[[steps]]\nstep = "propensity"\nformula = "~ Sex"\n'
+    )
+    recipe.write_text(recipe.read_text(encoding="utf-8") + more, encoding="utf-8")
+    done = CliRunner().invoke(app, ["check", str(recipe)])
+    checked, unchecked = done.stdout.split("R cannot check:")
+    assert done.exit_code == 0 and "MISMATCH" not in checked
+    assert (
+        "weights after rake" in checked and "weights after trim" in checked and "by Sex" in checked
+    )
+    assert "The step 'propensity ~ Sex'" in unchecked
