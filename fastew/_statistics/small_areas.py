@@ -18,7 +18,7 @@ def model_variances(
 ) -> Floats:
     """`sampling` has the areas' design variances, where the sample was not a simple one."""
     best = predict(fitted.regression)
-    estimates = np.array([area.estimate for area in best])
+    estimates, own_slopes = _on_link_scale(best)
     deff = 1.0
     if sampling is not None:  # one for all areas, since each alone is too noisy
         simple = fitted.dispersion * _parts(best)[0].sum()
@@ -26,8 +26,9 @@ def model_variances(
 
     def errors(areas: Sequence[Prediction]) -> Floats:
         noise, shrinkage = _parts(areas)
-        moves = np.array([area.estimate for area in areas]) - estimates
-        return fitted.dispersion * (deff * noise + shrinkage) + moves**2
+        values, slopes = _on_link_scale(areas)
+        variances = fitted.dispersion * (deff * noise + shrinkage) / slopes**2
+        return (variances + (values - estimates) ** 2) * own_slopes**2
 
     found = known_sd = errors(best)
     model = fitted.model
@@ -39,6 +40,15 @@ def model_variances(
             )
             found = found + np.mean([errors(predict(fit)) for fit in fits], axis=0) - known_sd
     return np.maximum(found, known_sd)
+
+
+def _on_link_scale(areas: Sequence[Prediction]) -> tuple[Floats, Floats]:
+    """The estimates, and the slopes back. Near 0 or 1, fits can be compared only as logits."""
+    values = np.array([area.estimate for area in areas])
+    if not areas[0].fitted.regression.logistic:
+        return values, np.ones(len(values))
+    p = values.clip(1e-12, 1 - 1e-12)
+    return np.log(p / (1 - p)), p * (1 - p)
 
 
 def _parts(areas: Sequence[Prediction]) -> Floats:
