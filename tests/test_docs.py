@@ -20,7 +20,7 @@ def blocks(name, kinds):
     return re.findall(rf"(?s)```({kinds})\n(.*?)```", PAGES[name].read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "pycon")])
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "pycon|console")])
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

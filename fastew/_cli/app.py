@@ -7,10 +7,11 @@ import typer
 
 import fastew
 from fastew import InputError
+from fastew._cli.options import with_options
 from fastew._cli.run import run_job
 from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
 from fastew._cli.weight import EstimateOptions, OutputOptions, run_weight
-from fastew._cli.weight_options import WeightingOptions, with_options
+from fastew._cli.weight_options import WeightingOptions
 from fastew._files.drafts import replacing
 from fastew._recipes.draft import draft_recipe
 from fastew._recipes.job import Job
@@ -107,6 +108,22 @@ def init(
         for each in to_do:
             notice(f"To do: {each}")
         notice(f"Wrote {output}. {'Edit' if to_do else 'Read'} it, and then: fastew run {output}")
+
+
+@app.command(cls=SingleOptions)
+def example(
+    folder: Annotated[Path, typer.Argument(help="A new or empty folder.")] = Path("example"),
+) -> None:
+    """Write a made-up export, its census table and a recipe, to learn from."""
+    from fastew._cli.example import write_example
+
+    with notices():
+        if folder.is_dir() and any(folder.iterdir()):
+            raise InputError(f"{folder} is not empty. Name another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        notice(
+            f"Wrote export.csv, census.csv and job.toml. Next: fastew run {write_example(folder)}"
+        )
 
 
 @app.command(cls=SingleOptions)
