@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Newer rpy2 needs symbols that R has only from 4.5.
 RPY2 = $(shell Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")' 2>/dev/null)
 
-.PHONY: demo test test-oldest lint engines bench record check-install
+.PHONY: demo test test-oldest lint docs engines bench record check-install
 
 demo: $(VENV)/.core
 	$(BIN)/fastew demo
@@ -26,6 +26,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.docs $(VENV)/.lint
+	$(BIN)/mkdocs build --strict --config-file .mkdocs.yml
 
 # With these installed, `make test` also runs on Dask and Spark. Spark needs Java.
 engines: $(VENV)/.dask $(VENV)/.spark
@@ -63,6 +66,6 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 # rimpy 0.5.0 stops with an illegal instruction on some processors, and 0.3.1 does not.
 .venv-bench/.peers: pyproject.toml benchmarks/requirements.txt
 	$(BENCH_PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install -q -e ".[report]" -r benchmarks/requirements.txt $(RPY2)
+	.venv-bench/bin/pip install -q -e "." -r benchmarks/requirements.txt $(RPY2)
 	.venv-bench/bin/python -c "import rimpy" || .venv-bench/bin/pip install -q rimpy==0.3.1
 	touch $@

@@ -48,6 +48,6 @@ def measure(benchmark):
 
 
 def pytest_terminal_summary(terminalreporter, config, exitstatus):
-    terminalreporter.write_line(publishing.ratio_table(RESULTS))
+    terminalreporter.write_line(publishing.ratio_table(RESULTS, goals=True))
     if exitstatus == 0 and RESULTS:
         publishing.publish(RESULTS)

@@ -91,9 +91,11 @@ def speed_up(results, case, peer):
     )
 
 
-def ratio_table(results):
+def ratio_table(results, goals=False):
+    """With `goals`, for the terminal, each row also says whether fastew meets its aim."""
+
     def verdict(goal, text, met):
-        return ["", ""] if goal is None else [text, "yes" if met else "**no**"]
+        return [] if not goals else ["", ""] if goal is None else [text, "yes" if met else "NO"]
 
     rows = []
     for case, peer, goal in FASTER:
@@ -101,7 +103,7 @@ def ratio_table(results):
             rows.append(
                 [
                     case,
-                    f"{times(ratio)} faster than {peer}",
+                    f"{times(ratio)} the speed of {peer}",
                     *verdict(goal, f"≥ {goal}×", ratio >= (goal or 0)),
                 ]
             )
@@ -136,7 +138,7 @@ def ratio_table(results):
                 *verdict(1.5, "≤ 1.5 GB", size <= 1.5),
             ]
         )
-    return markdown(["case", "fastew", "goal", "met"], rows)
+    return markdown(["case", "fastew", *(["goal", "met"] if goals else [])], rows)
 
 
 def time_table(results):
