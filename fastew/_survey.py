@@ -194,7 +194,7 @@ class Survey(Reference):
         Args:
             formula: Such as `"y ~ a + b:c + (1 | state) + numeric(x)"`.
             population: A `Population` or reference `Survey`. The linear family also takes margins,
-            as `rake` does.
+                as `rake` does.
             family: `"logistic"`, or `"linear"`, which needs no response.
             sd: The pooled terms' standard deviations, by term or one for all. By default they
                 are estimated. For the linear family, give `"residual"` too, or it counts as 1.

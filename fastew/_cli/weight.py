@@ -11,15 +11,9 @@ import numpy as np
 
 from fastew import InputError, set_threads
 from fastew._base.typing import Family, Interval, Resampling, Scale
+from fastew._cli.options import option, present, require, selections, split_on_option
 from fastew._cli.run import run_job
-from fastew._cli.weight_options import (
-    WeightingOptions,
-    option,
-    present,
-    require,
-    selections,
-    split_on_option,
-)
+from fastew._cli.weight_options import WeightingOptions
 from fastew._files.drafts import replacing
 from fastew._recipes.job import Job
 from fastew._recipes.schema import OUTPUTS, Section

@@ -1,9 +1,8 @@
-"""The options that say what to weight and how, and the `Survey` that they describe."""
+"""The options that say what to weight and how, and the recipe that they describe."""
 
-import inspect
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,54 +18,19 @@ from fastew._base.typing import (
     ReplicateMethod,
     StandardDeviations,
 )
+from fastew._cli.options import (
+    number_of,
+    option,
+    pair_of,
+    present,
+    require,
+    selections,
+    split_on_option,
+)
 from fastew._files.contents import table_format
 from fastew._files.formats import APPLIES_TO
 from fastew._files.locating import parts_of
 from fastew._recipes.schema import VERSION, Section
-
-
-def option(metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
-def with_options(*groups: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the fields of some dataclasses as options, and pass it their instances."""
-
-    def decorate(function: Callable[..., None]) -> Callable[..., None]:
-        def command(**values: Any) -> None:
-            function(
-                *(group(**{f.name: values[f.name] for f in fields(group)}) for group in groups)
-            )
-
-        parameters = [
-            parameter.replace(kind=parameter.KEYWORD_ONLY)
-            for group in groups
-            for parameter in inspect.signature(group).parameters.values()
-        ]
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        command.__name__, command.__doc__ = function.__name__, function.__doc__
-        return command
-
-    return decorate
-
-
-def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
-    """Refuse an option that would have no effect without one of some others."""
-
-    def given(name: str) -> bool:
-        value = getattr(options, name)
-        return value is not None and value is not False and value != []
-
-    def flag(name: str) -> str:
-        return "--" + name.replace("_", "-")
-
-    for name, others in needs.items():
-        if given(name) and not any(map(given, others)):
-            raise InputError(
-                f"{flag(name)} needs {' or '.join(map(flag, others))}. Add it, or leave "
-                f"{flag(name)} out."
-            )
 
 
 @dataclass(frozen=True)
@@ -277,16 +241,16 @@ class WeightingOptions:
                 by=self.rake_by,
                 within=self.within,
                 model=self.rake_model,
-                bounds=_pair("--bounds", self.bounds),
-                ratio_bounds=_pair("--ratio-bounds", self.ratio_bounds),
+                bounds=pair_of("--bounds", self.bounds),
+                ratio_bounds=pair_of("--ratio-bounds", self.ratio_bounds),
                 tol=self.tol,
                 max_iter=self.max_iter,
             )
-        if limits := _pair("--trim", self.trim):
+        if limits := pair_of("--trim", self.trim):
             lower, upper = (limit if math.isfinite(limit) else None for limit in limits)
             yield present(step="trim", lower=lower, upper=upper)
         if self.trim_quantiles:
-            yield present(step="trim", quantiles=_pair("--trim-quantiles", self.trim_quantiles))
+            yield present(step="trim", quantiles=pair_of("--trim-quantiles", self.trim_quantiles))
 
     @property
     def rakes(self) -> bool:
@@ -360,7 +324,7 @@ class WeightingOptions:
         if not (columns := self.replicate_weights):
             return None
         scales = [
-            _number("--replicate-scale", each)
+            number_of("--replicate-scale", each)
             for each in (self.replicate_scale or "").split(",")
             if each
         ]
@@ -377,44 +341,5 @@ class WeightingOptions:
         if not self.sd:
             return None
         pairs = [entry.rpartition("=") for entry in self.sd]
-        values = {term: _number("--sd", value) for term, _, value in pairs}
+        values = {term: number_of("--sd", value) for term, _, value in pairs}
         return values[""] if list(values) == [""] else values
-
-
-def split_on_option(names: list[str] | None) -> list[tuple[str, ...]] | None:
-    return [tuple(name.split(":")) for name in names] if names else None
-
-
-def _number(flag: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{flag} takes numbers, not {text!r}.") from None
-
-
-def _pair(flag: str, text: str | None) -> list[float] | None:
-    """A blank side is infinite, since TOML has no null."""
-    if not text:
-        return None
-    if text.count(",") != 1:
-        raise InputError(f"{flag} takes two limits with a comma between, as in 0.3,3 or ,5.")
-    sides = zip(text.split(","), (-math.inf, math.inf), strict=True)
-    return [_number(flag, part) if part.strip() else blank for part, blank in sides]
-
-
-def present(**values: Any) -> Section:
-    """The values that were given."""
-    return {
-        key: value for key, value in values.items() if value is not None and value not in ([], {})
-    }
-
-
-def selections(flag: str, texts: list[str] | None) -> dict[str, Any]:
-    """Each COLUMN=VALUE. A column that is named again takes any of its values."""
-    found: dict[str, Any] = {}
-    for text in texts or ():
-        column, _, value = text.partition("=")
-        if not column or not value:
-            raise InputError(f"{flag} is written like age=18-29 or sex=F, not {text!r}.")
-        found.setdefault(column, []).append(value)
-    return found

@@ -77,7 +77,7 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
         )
     if chain.source.eligible:
         ineligible = chain.cells.rows[~is_eligible(chain.source, chain.cells)].sum()
-        facts.append(f"where leaves out {pluralise(ineligible)}.")
+        facts.append(f"The conditions of where leave out {pluralise(ineligible)}.")
     if chain.source.implied_weights:
         facts.append("The base weights follow from the fpc.")
     if chain.total < 0.999 * chain.weighted_rows:

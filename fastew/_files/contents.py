@@ -47,10 +47,6 @@ class Contents:
         is_copy = self._stored != self.path.absolute()  # which goes when this process ends
         return {**vars(self), "_bytes": self._stored.read_bytes()} if is_copy else vars(self)
 
-    @property
-    def is_archived(self) -> bool:
-        return self._member is not None
-
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """A new stream of the table's bytes, unpacked."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
@@ -63,9 +63,10 @@ class LazySource(Source):
             lookup[f"number_{alias}"] = pa.array(numbers_of(variable), from_pandas=True)
         self._derivations.append(self._keyed(column.cells, lookup))
         self._derived_aliases[name] = alias
+        vars(self).pop("_frame", None)
         super().derive(name, column)
 
-    @property
+    @cached_property
     def _frame(self) -> Any:
         return self._with_numbers(self._stored)
 
@@ -166,6 +167,7 @@ class LazySource(Source):
         self._parsed[self.find(column)] = pa.table(
             {f"text_{alias}": texts, f"number_{alias}": numbers}
         )
+        vars(self).pop("_frame", None)
 
     def _with_numbers(self, frame: Any) -> Any:
         for keys, table in self._derivations:

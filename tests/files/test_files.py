@@ -228,6 +228,7 @@ def test_margins_by_group(tmp_path):
 
 
 @pytest.mark.parametrize("word", ["NA", "None", "N/A"])
+@pytest.mark.filterwarnings("ignore:One respondent stands for")
 def test_a_missing_word_is_a_level_only_if_the_targets_have_it(word, tmp_path):
     path = saved(tmp_path / "t.csv", f"g,z\n{word},1\nZA,2\nZA,NA\n")
     targets = Population(saved(tmp_path / "p.csv", f"g,n\n{word},30\nZA,50\n"), count="n")
