@@ -739,7 +739,7 @@ class Survey(Reference):
         """
         Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by")).write(
             Path(path),
-            as_names(estimate, "estimate") or None if questions is None else questions,
+            questions,
             title,
         )
 

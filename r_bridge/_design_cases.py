@@ -25,7 +25,9 @@ _R_TYPES: dict[Any, str] = {
 
 
 def two_stages(case: Case) -> Iterator[Comparison]:
-    """Every row is a school. Each district is given from none to two schools that were not drawn."""
+    """Every row is a school. Each district is given from none to two schools that
+    were not drawn.
+    """
     rows = case.sample.assign(school=range(len(case.sample)), districts=757)
     drawn = rows.groupby("dnum")["school"].transform("size")
     rows["schools"] = drawn + (drawn > 1) * (rows["dnum"].astype(int) % 3)

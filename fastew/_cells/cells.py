@@ -105,7 +105,9 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """Records are in zone 0, 1 or 2, by where their base weight lies against their cell's limits."""
+    """Records are in zone 0, 1 or 2, by where their base weight lies against their
+    cell's limits.
+    """
 
     cells: Cells
     limits: Floats  # two for each cell

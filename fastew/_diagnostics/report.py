@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from fastew._base.errors import InputError, collected_warnings, import_extra
+from fastew._base.errors import FastewError, InputError, collected_warnings, import_extra
 from fastew._base.formatting import (
     formatted,
     formatted_balance,
@@ -104,18 +104,20 @@ class Report:
         }
 
     def _topline(self, questions: Questions) -> Layout | None:
-        if questions is None:
-            if not self.weighted.records or len(self.weighted.records.source) > _MOST_ROWS_UNASKED:
-                return None
-            with collected_warnings(), suppress(InputError):  # nobody asked for these
-                return tabulate(self.weighted, None, (), 0.95, 30, None)._layout
-            return None
-        with collected_warnings():
-            return (
-                tabulate(self.weighted, questions, (), 0.95, 30, None)._layout
-                if questions
-                else None
-            )
+        """By default of the estimated columns, or else of all, if those can be tabulated."""
+
+        def of(chosen: Questions) -> Layout:
+            with collected_warnings():
+                return tabulate(self.weighted, chosen, (), 0.95, 30, None)._layout
+
+        if questions is not None:
+            return of(questions) if questions else None
+        means = (frame for kind, frame in self.estimates.values() if kind == "mean")
+        estimated = [name for frame in means for name in frame["variable"].unique()]
+        is_small = self.weighted.records and len(self.weighted.records.source) <= _MOST_ROWS_UNASKED
+        with suppress(FastewError):
+            return of(estimated or None) if estimated or is_small else None
+        return None
 
     def write(self, path: Path, questions: Questions = None, title: str | None = None) -> None:
         weighted = self.weighted

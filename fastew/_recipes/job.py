@@ -202,11 +202,8 @@ class Job:
                     survey.tables(**tables).write(drafts["tables"])
             if "report" in drafts:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
-                questions = tables.get(
-                    "questions", () if estimates and "tables" not in self.recipe else None
-                )
                 Report.of(survey._weighted, (), (), estimates, warnings).write(
-                    drafts["report"], questions, self.recipe.get("title")
+                    drafts["report"], tables.get("questions"), self.recipe.get("title")
                 )
             if "data" in drafts:
                 options = {key: output[key] for key in ("name", "scale") if key in output}

@@ -73,7 +73,9 @@ def effective_size(p: Floats, se: Floats, ess: Floats) -> Floats:
 def beta_ends(
     estimate: Floats, se: Floats, rows: Array, ess: Floats, confidence: float, freedom: Floats
 ) -> tuple[Floats, Floats]:
-    """Korn and Graubard's: Clopper and Pearson's, on an effective size that allows for `freedom`."""
+    """Korn and Graubard's: Clopper and Pearson's, on an effective size that allows
+    for `freedom`.
+    """
     from scipy.special import betaincinv
 
     p, tail = np.clip(estimate, 0.0, 1.0), (1 - confidence) / 2

@@ -68,7 +68,9 @@ class Ratios:
 
     @cached_property
     def scores(self) -> Scores:
-        """A number scores its residual. A share is its level's total less a part of its domain's."""
+        """A number scores its residual. A share is its level's total less a part of
+        its domain's.
+        """
         count, totals = len(self.domain), self.cells.totals
         centred = np.nan_to_num(self._centred(totals))
         scale = np.nan_to_num(1 / self._denominators(totals))[self.domain]

@@ -35,7 +35,9 @@ class Derivative:
     def backward(
         self, by_factor: Floats | None, by_parameter: Floats | None = None
     ) -> tuple[Floats, dict[int, Floats]]:
-        """For one estimate, from its slopes to b, and to its slopes in each row of the cells' sums."""
+        """For one estimate, from its slopes to b, and to its slopes in each row of
+        the cells' sums.
+        """
         slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
         waiting = (
             {}

@@ -31,7 +31,9 @@ _RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
 
 
 class Rows(ABC):
-    """Each row is in one of the chain's cells, one slot of the table, and one unit of the design."""
+    """Each row is in one of the chain's cells, one slot of the table, and one unit
+    of the design.
+    """
 
     chain: Chain
     cell: Array

@@ -84,3 +84,10 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "jinja2", None)
     with pytest.raises(FastewError, match=r"pip install 'fastew\[report\]'"):
         Survey(sample()).report(tmp_path / "r.html")
+
+
+def test_the_topline_has_the_estimates_that_fit_a_table(tmp_path):
+    survey = Survey(sample().assign(code=[f"c{at % 150}" for at in range(400)]))
+    for column, has_topline in (("opinion", True), ("code", False)):
+        survey.report(tmp_path / "report.html", estimate=column)
+        assert ("Topline" in (tmp_path / "report.html").read_text(encoding="utf-8")) == has_topline

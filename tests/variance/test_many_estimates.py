@@ -1,4 +1,6 @@
-"""Every way to a variance gives the same answer as the plain one, which finite differences check."""
+"""Every way to a variance gives the same answer as the plain one, which finite
+differences check.
+"""
 
 import duckdb
 import numpy as np

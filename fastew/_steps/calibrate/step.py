@@ -47,7 +47,9 @@ class CalibrateStep(Step):
         models: Sequence[EquivalentStep] = (),
         model_numbers: bool | None = None,
     ) -> None:
-        """`model_numbers` says whether to meet the latest model's numbers, or only to watch them."""
+        """`model_numbers` says whether to meet the latest model's numbers, or only
+        to watch them.
+        """
         check_choice("method", options.method, get_args(Distance))
         if options.method == "logit" and not np.isfinite(options.ratio_bounds).all():
             raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
