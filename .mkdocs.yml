@@ -3,13 +3,15 @@ theme:
   name: material
   font: false  # so that nothing is fetched
   features: [navigation.sections]
-use_directory_urls: false
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions: [tables, pymdownx.superfences]
+extra:
+  polyfills: [assets/iframe-worker.js]
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -17,6 +19,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            docstring_section_style: list
             merge_init_into_class: true
             separate_signature: true
             members_order: source

@@ -13,9 +13,10 @@ def schools() -> tuple[pd.DataFrame, pd.DataFrame]:
     previous score `api99`, the design weight `pw` and the stratum size `fpc`. The data are the
     California Department of Education's, by way of R's `survey` package.
 
-    >>> sample, census = fastew.schools()
-    >>> len(sample), len(census)
-    (200, 6194)
+    Examples:
+        >>> sample, census = fastew.schools()
+        >>> len(sample), len(census)
+        (200, 6194)
     """
     folder = Path(__file__).with_name("_data")
     return pd.read_csv(folder / "apistrat.csv"), pd.read_csv(folder / "apipop.csv")

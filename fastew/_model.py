@@ -12,8 +12,9 @@ from fastew._variance.weighted_design import WeightedDesign
 class Model:
     """A fitted weighting model. Get one from `Survey.model`.
 
-    >>> weighted.model
-    <fastew.Model: logistic, awards ~ stype + meals>
+    Examples:
+        >>> weighted.model
+        <fastew.Model: logistic, awards ~ stype + meals>
     """
 
     def __init__(self, weighted: WeightedDesign, applied: AppliedModel) -> None:
@@ -23,8 +24,9 @@ class Model:
     def coef(self) -> pd.Series:
         """The unpooled coefficients, in R's treatment coding. An aliased one is NaN.
 
-        >>> weighted.model.coef.index[:3].tolist()
-        ['Intercept', 'stype[H]', 'stype[M]']
+        Examples:
+            >>> weighted.model.coef.index[:3].tolist()
+            ['Intercept', 'stype[H]', 'stype[M]']
         """
         return model_estimates.coefficients(self._fit)
 
@@ -32,8 +34,9 @@ class Model:
     def cov(self) -> pd.DataFrame:
         """The model-based covariance of `coef`, with incoming weights scaled to average 1.
 
-        >>> weighted.model.cov.shape
-        (6, 6)
+        Examples:
+            >>> weighted.model.cov.shape
+            (6, 6)
         """
         return model_estimates.coefficient_covariance(self._fit)
 
@@ -41,8 +44,9 @@ class Model:
     def converged(self) -> bool:
         """Whether the fit settled. Under separation the weights settle, though `coef` cannot.
 
-        >>> weighted.model.converged
-        True
+        Examples:
+            >>> weighted.model.converged
+            True
         """
         return self._fit.converged
 
@@ -50,8 +54,9 @@ class Model:
     def sd(self) -> pd.Series:
         """The standard deviation of each pooled term, and for the linear family the `residual`.
 
-        >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
-        {'stype': 0.5}
+        Examples:
+            >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
+            {'stype': 0.5}
         """
         return pd.Series(self._fit.sd, dtype=float, name="sd")
 
@@ -59,8 +64,9 @@ class Model:
     def effects(self) -> pd.Series:
         """The effect of each pooled level. That of a level with no respondents is 0.
 
-        >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
-        ['stype[E]', 'stype[H]', 'stype[M]']
+        Examples:
+            >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
+            ['stype[E]', 'stype[H]', 'stype[M]']
         """
         return model_estimates.effects(self._fit)
 
@@ -82,11 +88,12 @@ class Model:
             interval: `"wald"`, or `"logit"` to stay inside [0, 1]. The default is `"logit"` for
                 a logistic model's model-based variance.
 
-        >>> weighted.model.estimate(by="stype")[["stype", "estimate", "se"]].round(3)
-          stype  estimate     se
-        0     E     0.729  0.045
-        1     H     0.320  0.067
-        2     M     0.478  0.071
+        Examples:
+            >>> weighted.model.estimate(by="stype")[["stype", "estimate", "se"]].round(3)
+              stype  estimate     se
+            0     E     0.729  0.045
+            1     H     0.320  0.067
+            2     M     0.478  0.071
         """
         names = as_names(by, "by")
         return model_estimates.estimate(

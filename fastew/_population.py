@@ -28,10 +28,11 @@ class Population:
         across: For a cross-table, the variable whose levels are the columns listed in `count`.
         where: Count only these rows. It, `recode` and `lookup` are as for `Survey`.
 
-    >>> import pandas as pd
-    >>> cells = pd.DataFrame({"sex": ["F", "M"], "n": [510, 490]})
-    >>> fastew.Population(cells, count="n").size
-    1000.0
+    Examples:
+        >>> import pandas as pd
+        >>> cells = pd.DataFrame({"sex": ["F", "M"], "n": [510, 490]})
+        >>> fastew.Population(cells, count="n").size
+        1000.0
     """
 
     def __init__(
@@ -59,8 +60,9 @@ class Population:
     def size(self) -> float:
         """The number of units.
 
-        >>> population.size
-        6194.0
+        Examples:
+            >>> population.size
+            6194.0
         """
         return float(self._table.counts(()).sizes.sum())
 

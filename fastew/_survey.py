@@ -49,7 +49,7 @@ from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.intervals import USUAL
+from fastew._statistics.intervals import DEFAULT_WALD
 from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
@@ -95,13 +95,14 @@ class Survey(Reference):
         lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
             `"certainty"` or `"remove"`, as in R.
 
-    The examples below use these names:
+    Examples:
+        The examples of the methods use these names.
 
-    >>> sample, census = fastew.schools()
-    >>> population = fastew.Population(census, count=None)
-    >>> survey = fastew.Survey(sample)
-    >>> weighted = survey.equivalent("awards ~ stype + meals", population).positive()
-    >>> weighted = weighted.rake(population)
+        >>> sample, census = fastew.schools()
+        >>> population = fastew.Population(census, count=None)
+        >>> survey = fastew.Survey(sample)
+        >>> weighted = survey.equivalent("awards ~ stype + meals", population).positive()
+        >>> weighted = weighted.rake(population)
     """
 
     def __init__(
@@ -199,8 +200,9 @@ class Survey(Reference):
             sd: The pooled terms' standard deviations, by term or one for all. By default they
                 are estimated. For the linear family, give `"residual"` too, or it counts as 1.
 
-        >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
-        167
+        Examples:
+            >>> round(survey.equivalent("awards ~ stype + meals", population).ess)
+            167
         """
         return self._then(
             self._plan.equivalent(formula, unwrapped(population), family, sd), population
@@ -209,9 +211,10 @@ class Survey(Reference):
     def positive(self) -> "Survey":
         """Raise each nonpositive factor to the smallest positive one, and keep the total.
 
-        >>> linear = survey.equivalent("~ stype + meals", population, family="linear")
-        >>> bool(linear.positive().weights().min() > 0)
-        True
+        Examples:
+            >>> linear = survey.equivalent("~ stype + meals", population, family="linear")
+            >>> bool(linear.positive().weights().min() > 0)
+            True
         """
         return self._then(PositiveStep())
 
@@ -246,9 +249,10 @@ class Survey(Reference):
             model: A logistic model such as `"y ~ a + b"`, or a list of them. The weights also
                 reproduce the population's mean of its predictions.
 
-        >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
-        >>> raked.weights()[0].round(2)
-        np.float64(44.21)
+        Examples:
+            >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
+            >>> raked.weights()[0].round(2)
+            np.float64(44.21)
         """
         options = CalibrationOptions(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
         return self._calibrated("rake", targets, on, options, total, by, within, model)
@@ -273,10 +277,12 @@ class Survey(Reference):
         `ratio_bounds` limits final ÷ incoming weight, and `"logit"` needs it. The other
         arguments are those of `rake`.
 
-        >>> design = fastew.Survey(sample, weights="pw")
-        >>> near = design.calibrate(population, on="meals", method="logit", ratio_bounds=(0.5, 2))
-        >>> bool((near.weights() < 2 * sample["pw"]).all())
-        True
+        Examples:
+            >>> design = fastew.Survey(sample, weights="pw")
+            >>> limits = (0.5, 2)
+            >>> near = design.calibrate(population, on="meals", method="logit", ratio_bounds=limits)
+            >>> bool((near.weights() < 2 * sample["pw"]).all())
+            True
         """
         ratio_limits = as_limits("ratio_bounds", ratio_bounds, around_one=False)
         options = CalibrationOptions(
@@ -287,8 +293,9 @@ class Survey(Reference):
     def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
         """Match the population's joint table of the variables in `on`.
 
-        >>> len(set(survey.poststratify(population, on=["stype", "sch.wide"]).weights()))
-        6
+        Examples:
+            >>> len(set(survey.poststratify(population, on=["stype", "sch.wide"]).weights()))
+            6
         """
         return self._calibrated(
             "poststratify", population, [as_names(on, "on")], CalibrationOptions()
@@ -313,18 +320,20 @@ class Survey(Reference):
         """Divide by each class's weighted response rate, or by the chance that a `model` such as
         `"~ a + numeric(x)"` fits. Nonrespondents get weight 0.
 
-        >>> rows = sample.assign(answered=sample.index % 4 > 0)
-        >>> adjusted = fastew.Survey(rows, weights="pw").nonresponse("answered", by="stype")
-        >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
-        (6194, 50)
+        Examples:
+            >>> rows = sample.assign(answered=sample.index % 4 > 0)
+            >>> adjusted = fastew.Survey(rows, weights="pw").nonresponse("answered", by="stype")
+            >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
+            (6194, 50)
         """
         return self._then(self._plan.nonresponse(responded, by, model))
 
     def propensity(self, formula: str, reference: "Population | Survey") -> "Survey":
         """Divide by a fitted chance of being in this sample, and scale to the reference's size.
 
-        >>> round(survey.propensity("~ stype + meals", population).weights().sum())
-        6194
+        Examples:
+            >>> round(survey.propensity("~ stype + meals", population).weights().sum())
+            6194
         """
         return self._then(self._plan.propensity(formula, unwrapped(reference)), reference)
 
@@ -335,8 +344,9 @@ class Survey(Reference):
 
         `quantiles=(0.05, 0.95)` takes the limits from the weights themselves.
 
-        >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
-        np.float64(1.5)
+        Examples:
+            >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
+            np.float64(1.5)
         """
         if quantiles is not None:
             if (lower, upper) != (None, None):
@@ -351,8 +361,9 @@ class Survey(Reference):
 
         The arguments are those of `replicates`, but no n × R array is ever built.
 
-        >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
-        5.5
+        Examples:
+            >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
+            5.5
         """
         if isinstance(self._scheme, ReplicateColumns):
             raise InputError(
@@ -369,8 +380,9 @@ class Survey(Reference):
         Args:
             where: For each column, a value, a range such as `"18-29"` or `"65+"`, or a list.
 
-        >>> weighted.subset({"stype": ["M", "H"]}).mean("api00")["n"].item()
-        100
+        Examples:
+            >>> weighted.subset({"stype": ["M", "H"]}).mean("api00")["n"].item()
+            100
         """
         if not isinstance(where, Mapping) or not where:
             raise InputError("subset takes columns and their values, as in {'age': '65+'}.")
@@ -405,8 +417,9 @@ class Survey(Reference):
             scale: `"population"` sums to the population size, and `"sample"` to the number of
                 weighted rows. `"raw"`, straight after `equivalent`, is n·∂θ/∂y.
 
-        >>> round(weighted.weights().sum()), round(weighted.weights("sample").sum())
-        (6194, 200)
+        Examples:
+            >>> round(weighted.weights().sum()), round(weighted.weights("sample").sum())
+            (6194, 200)
         """
         source = in_memory(self._design.source, "weights()", "Use attach() or write()")
         return source.weigh(self._weights(scale))
@@ -414,8 +427,9 @@ class Survey(Reference):
     def attach(self, name: str = "weight", scale: Scale = "population") -> Any:
         """The input plus a weight column, as the same kind of frame. A small file gives pandas.
 
-        >>> weighted.attach().columns[-1]
-        'weight'
+        Examples:
+            >>> weighted.attach().columns[-1]
+            'weight'
         """
         return attach(self._design.source, self._weights(scale), name)
 
@@ -433,7 +447,8 @@ class Survey(Reference):
         `with_replicates`, the columns `{name}_rep1` and on follow. `progress` is told of each
         batch of rows written.
 
-        >>> weighted.write(folder / "weighted.csv")
+        Examples:
+            >>> weighted.write(folder / "weighted.csv")
         """
         chain, weights, extra = self._chain, self._weights(scale), None
         # Replicates that came with the data are already in the output, unless a step changed them.
@@ -456,8 +471,9 @@ class Survey(Reference):
                 counted in a warning, and have no column.
             seed: Makes the bootstrap repeatable.
 
-        >>> weighted.replicates("bootstrap", count=50, seed=1).shape
-        (200, 50)
+        Examples:
+            >>> weighted.replicates("bootstrap", count=50, seed=1).shape
+            (200, 50)
         """
         return self._replication(method, count, seed).weights()
 
@@ -466,8 +482,9 @@ class Survey(Reference):
     ) -> Floats:
         """R's `rscales` for the same call of `replicates`: the variance is Σ scale·(θᵣ − θ)².
 
-        >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
-        array([0.25, 0.25, 0.25, 0.25])
+        Examples:
+            >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
+            array([0.25, 0.25, 0.25, 0.25])
         """
         return self._replication(method, count, seed).scales()
 
@@ -475,8 +492,9 @@ class Survey(Reference):
     def ess(self) -> float:
         """Kish's effective sample size, (Σw)² / Σw².
 
-        >>> survey.ess
-        200.0
+        Examples:
+            >>> survey.ess
+            200.0
         """
         return self._weighted.sizes[1]
 
@@ -484,8 +502,9 @@ class Survey(Reference):
     def deff(self) -> float:
         """Kish's design effect of the weights, n / ESS.
 
-        >>> survey.deff
-        1.0
+        Examples:
+            >>> survey.deff
+            1.0
         """
         return self._weighted.sizes[0] / self.ess
 
@@ -493,8 +512,9 @@ class Survey(Reference):
     def margin_of_error(self) -> float:
         """The half-width of a 95% interval for a share of one half, from the ESS.
 
-        >>> round(survey.margin_of_error, 3)
-        0.069
+        Examples:
+            >>> round(survey.margin_of_error, 3)
+            0.069
         """
         return margin_of_error(self.ess)
 
@@ -502,8 +522,9 @@ class Survey(Reference):
     def model(self) -> Model:
         """The fit behind the latest `equivalent`.
 
-        >>> weighted.model.converged
-        True
+        Examples:
+            >>> weighted.model.converged
+            True
         """
         if applied := latest_model(self._weighted.chain.applied):
             return Model(self._weighted, applied)
@@ -515,7 +536,7 @@ class Survey(Reference):
         *,
         by: Columns | None = None,
         confidence: float = 0.95,
-        interval: Interval = USUAL,
+        interval: Interval = DEFAULT_WALD,
         deff: Deff = False,
     ) -> pd.DataFrame:
         """Weighted means, or for a column of labels each level's share.
@@ -529,9 +550,10 @@ class Survey(Reference):
             deff: Add the design effect, against simple random sampling without replacement
                 (`True`) or with it (`"replace"`).
 
-        >>> weighted.mean("api00")[["estimate", "se"]].round(1)
-           estimate   se
-        0     660.7  5.3
+        Examples:
+            >>> weighted.mean("api00")[["estimate", "se"]].round(1)
+               estimate   se
+            0     660.7  5.3
         """
         return estimate_columns(self._weighted, column, by, True, confidence, interval, deff)
 
@@ -545,10 +567,11 @@ class Survey(Reference):
     ) -> pd.DataFrame:
         """Weighted totals, or for a column of labels each level's size. Arguments as in `mean`.
 
-        >>> weighted.total("stype")["estimate"].round().tolist()
-        [4421.0, 755.0, 1018.0]
+        Examples:
+            >>> weighted.total("stype")["estimate"].round().tolist()
+            [4421.0, 755.0, 1018.0]
         """
-        return estimate_columns(self._weighted, column, by, False, confidence, USUAL, deff)
+        return estimate_columns(self._weighted, column, by, False, confidence, DEFAULT_WALD, deff)
 
     def ratio(
         self,
@@ -561,8 +584,9 @@ class Survey(Reference):
     ) -> pd.DataFrame:
         """The ratio of two weighted totals, over the rows that have both.
 
-        >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
-        1.05
+        Examples:
+            >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
+            1.05
         """
         quotient = ratio(self._weighted, numerator, denominator, as_names(by, "by"))
         return to_frame(self._weighted, quotient, confidence, deff=deff)
@@ -579,8 +603,9 @@ class Survey(Reference):
 
         An end of the interval is NaN where it would lie beyond the sample's range.
 
-        >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
-        [559.0, 667.0]
+        Examples:
+            >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
+            [559.0, 667.0]
         """
         return quantiles(self._weighted, column, q, as_names(by, "by"), confidence)
 
@@ -597,16 +622,18 @@ class Survey(Reference):
         Numeric predictors are numbers, as in R; write `factor(x)` for codes. `- 1` leaves out the
         intercept, and `reference={"sex": "F"}` chooses a column's reference level.
 
-        >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
-        ['Intercept', 'api99', 'stype[H]', 'stype[M]']
+        Examples:
+            >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
+            ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
         return glm(self._weighted, formula, family, confidence, reference)
 
     def chi_square(self, a: str, b: str) -> pd.DataFrame:
         """Rao and Scott's test of independence, as R's `svychisq` does it by default.
 
-        >>> weighted.chi_square("stype", "awards").columns.tolist()
-        ['statistic', 'df1', 'df2', 'p_value']
+        Examples:
+            >>> weighted.chi_square("stype", "awards").columns.tolist()
+            ['statistic', 'df1', 'df2', 'p_value']
         """
         return chi_square(self._weighted, a, b)
 
@@ -615,9 +642,10 @@ class Survey(Reference):
     ) -> pd.DataFrame:
         """Each domain's mean minus that of the `reference`, or by default every pair.
 
-        >>> gaps = weighted.difference("api00", by="stype", reference="E")
-        >>> gaps[["stype", "reference"]].to_numpy().tolist()
-        [['H', 'E'], ['M', 'E']]
+        Examples:
+            >>> gaps = weighted.difference("api00", by="stype", reference="E")
+            >>> gaps[["stype", "reference"]].to_numpy().tolist()
+            [['H', 'E'], ['M', 'E']]
         """
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
         return differences(self._weighted, means, reference, confidence)
@@ -625,8 +653,9 @@ class Survey(Reference):
     def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
 
-        >>> weighted.covariance("api00", by="stype").shape
-        (3, 3)
+        Examples:
+            >>> weighted.covariance("api00", by="stype").shape
+            (3, 3)
         """
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
         return covariance(self._weighted, means)
@@ -634,16 +663,18 @@ class Survey(Reference):
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.
 
-        >>> weighted.influence("api00").shape
-        (200,)
+        Examples:
+            >>> weighted.influence("api00").shape
+            (200,)
         """
         return influence(self._weighted, column)
 
     def plugin_variance(self, column: str) -> float:
         """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
 
-        >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
-        5.3
+        Examples:
+            >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
+            5.3
         """
         return plugin_variance(self._weighted, column)
 
@@ -654,10 +685,11 @@ class Survey(Reference):
         arguments, the targets are those that the steps used. A number has its mean in place of a
         share. With no arguments or with a number, `smd` is the standardised difference.
 
-        >>> weighted.balance(population, on="sch.wide")[["level", "after", "target"]].round(3)
-          level  after  target
-        0    No  0.176   0.173
-        1   Yes  0.824   0.827
+        Examples:
+            >>> weighted.balance(population, on="sch.wide")[["level", "after", "target"]].round(3)
+              level  after  target
+            0    No  0.176   0.173
+            1   Yes  0.824   0.827
         """
         if targets is None:
             if (
@@ -691,9 +723,10 @@ class Survey(Reference):
             min_base: An effective base below this is flagged, and takes part in no test.
             adjust: `"holm"` or `"bonferroni"`, over the pairs of each row within a banner variable.
 
-        >>> table = weighted.tables("awards", banner="stype").frame
-        >>> table.query("level == 'Yes'")["letters"].tolist()
-        ['', 'BC', '', '']
+        Examples:
+            >>> table = weighted.tables("awards", banner="stype").frame
+            >>> table.query("level == 'Yes'")["letters"].tolist()
+            ['', 'BC', '', '']
         """
         return tabulate(
             self._weighted, questions, as_names(banner, "banner"), confidence, min_base, adjust
@@ -702,9 +735,10 @@ class Survey(Reference):
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.
 
-        >>> print(weighted.summary())
-        200 of 200 rows have a weight, and the weights sum to 6,194.
-        ...
+        Examples:
+            >>> print(weighted.summary())
+            200 of 200 rows have a weight, and the weights sum to 6,194.
+            ...
         """
         return summarise(self._weighted)
 
@@ -713,8 +747,9 @@ class Survey(Reference):
     ) -> "dict[str, Figure]":
         """The report's plots as Matplotlib figures. Arguments as in `report`.
 
-        >>> list(weighted.figures())
-        ['margins', 'weights', 'ess', 'estimates']
+        Examples:
+            >>> list(weighted.figures())
+            ['margins', 'weights', 'ess', 'estimates']
         """
         return Report.of(
             self._weighted, as_names(estimate, "estimate"), as_names(by, "by")
@@ -735,7 +770,8 @@ class Survey(Reference):
         It has a topline for each of `questions`, as in `tables`. By default those are the columns
         of `estimate`, or without one every question of a sample of up to 200,000 rows.
 
-        >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
+        Examples:
+            >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
         Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by")).write(
             Path(path),

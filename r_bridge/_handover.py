@@ -19,9 +19,10 @@ def from_svydesign(design: Design) -> Survey:
     The design's parts become columns whose names start with a dot. A design that a `Survey` cannot
     represent exactly is refused.
 
-    >>> design = r_bridge.svydesign(sample, weights="pw", strata="stype", fpc="fpc")
-    >>> r_bridge.from_svydesign(design).mean("api00")["se"].round(2).item()
-    9.41
+    Examples:
+        >>> design = r_bridge.svydesign(sample, weights="pw", strata="stype", fpc="fpc")
+        >>> r_bridge.from_svydesign(design).mean("api00")["se"].round(2).item()
+        9.41
     """
     parts = call("describe_design", design)
     if "refusal" in parts:
@@ -64,9 +65,10 @@ def to_svydesign(survey: Survey) -> Design:
     weighting steps, because R takes the weights as fixed, and a warning says so. After
     `with_replicates` the result is a `svrepdesign`, whose standard errors include everything.
 
-    >>> design = r_bridge.to_svydesign(fastew.Survey(sample, weights="pw", strata="stype"))
-    >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
-    662.29
+    Examples:
+        >>> design = r_bridge.to_svydesign(fastew.Survey(sample, weights="pw", strata="stype"))
+        >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
+        662.29
     """
     source = in_memory(survey._chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()

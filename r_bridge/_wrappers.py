@@ -77,8 +77,9 @@ def glm(
 ) -> Coefficients:
     """R's logistic `glm`. As in R, numeric predictors are numbers.
 
-    >>> r_bridge.glm("awards ~ stype", sample).coef.round(3).to_dict()
-    {'(Intercept)': 0.995, 'stypeH': -1.748, 'stypeM': -1.075}
+    Examples:
+        >>> r_bridge.glm("awards ~ stype", sample).coef.round(3).to_dict()
+        {'(Intercept)': 0.995, 'stypeH': -1.748, 'stypeM': -1.075}
     """
     return _fit(formula, data, "logistic", weights, epsilon)
 
@@ -86,8 +87,9 @@ def glm(
 def lm(formula: str, data: pd.DataFrame, *, weights: str | None = None) -> Coefficients:
     """R's `lm`.
 
-    >>> r_bridge.lm("api00 ~ stype", sample).coef.round(2).iloc[0].item()
-    674.43
+    Examples:
+        >>> r_bridge.lm("api00 ~ stype", sample).coef.round(2).iloc[0].item()
+        674.43
     """
     return _fit(formula, data, "linear", weights, 0.0)
 
@@ -107,9 +109,10 @@ def paper_weights(
 
     Every predictor is categorical. The response is a number, and is the default `outcome`.
 
-    >>> won = sample.assign(won=1 * (sample["awards"] == "Yes"))
-    >>> round(r_bridge.paper_weights("won ~ stype", won, census, count=None).estimate, 4)
-    0.6389
+    Examples:
+        >>> won = sample.assign(won=1 * (sample["awards"] == "Yes"))
+        >>> round(r_bridge.paper_weights("won ~ stype", won, census, count=None).estimate, 4)
+        0.6389
     """
     check_choice("family", family, ("logistic", "linear"))
     response, terms = _plain_formula(formula, sample)
@@ -154,8 +157,9 @@ def svydesign(
 ) -> Design:
     """R's `svydesign`, with the arguments of `fastew.Survey`.
 
-    >>> r_bridge.svydesign(sample, weights="pw", strata="stype").rclass[0]
-    'survey.design2'
+    Examples:
+        >>> r_bridge.svydesign(sample, weights="pw", strata="stype").rclass[0]
+        'survey.design2'
     """
     parts = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
     require_columns(data, weights, *(name for part in parts for name in part))
@@ -196,9 +200,10 @@ def margins_for(design: Design, targets: Targets) -> list[dict[str, Any]]:
 def rake(design: Design, targets: Targets) -> Design:
     """R's `survey::rake` to counts, run to convergence.
 
-    >>> raked = r_bridge.rake(r_bridge.svydesign(sample), {"awards": {"No": 2027, "Yes": 4167}})
-    >>> round(r_bridge.weights(raked).sum())
-    6194
+    Examples:
+        >>> raked = r_bridge.rake(r_bridge.svydesign(sample), {"awards": {"No": 2027, "Yes": 4167}})
+        >>> round(r_bridge.weights(raked).sum())
+        6194
     """
     return call("rake_design", design, margins_for(design, targets))
 
@@ -212,9 +217,11 @@ def calibrate(
 ) -> Design:
     """R's `survey::calibrate` to counts, by the `"linear"`, `"raking"` or `"logit"` distance.
 
-    >>> design = r_bridge.svydesign(sample, weights="pw")
-    >>> round(r_bridge.weights(r_bridge.calibrate(design, {"awards": {"No": 2, "Yes": 4}})).sum())
-    6
+    Examples:
+        >>> design = r_bridge.svydesign(sample, weights="pw")
+        >>> calibrated = r_bridge.calibrate(design, {"awards": {"No": 2027, "Yes": 4167}})
+        >>> round(r_bridge.weights(calibrated).sum())
+        6194
     """
     check_choice("method", method, ("linear", "raking", "logit"))
     return call(
@@ -225,8 +232,9 @@ def calibrate(
 def weights(design: Design) -> Floats:
     """The weights of an R design.
 
-    >>> r_bridge.weights(r_bridge.svydesign(sample, weights="pw"))[0].item()
-    44.21
+    Examples:
+        >>> r_bridge.weights(r_bridge.svydesign(sample, weights="pw"))[0].item()
+        44.21
     """
     return call("design_weights", design)
 
@@ -234,9 +242,10 @@ def weights(design: Design) -> Floats:
 def svymean(design: Design, column: str, *, by: str | None = None) -> pd.DataFrame:
     """R's `svymean` with `na.rm=TRUE`, or `svyby` of it: `estimate`, `se`, `level` and `by`.
 
-    >>> design = r_bridge.svydesign(sample, weights="pw", strata="stype", fpc="fpc")
-    >>> r_bridge.svymean(design, "api00")[["estimate", "se"]].round(2)
-       estimate    se
-    0    662.29  9.41
+    Examples:
+        >>> design = r_bridge.svydesign(sample, weights="pw", strata="stype", fpc="fpc")
+        >>> r_bridge.svymean(design, "api00")[["estimate", "se"]].round(2)
+           estimate    se
+        0    662.29  9.41
     """
     return pd.DataFrame(call("survey_mean", design, column, by))

@@ -9,6 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 import fastew
+import fastew.study
+import r_bridge
 from fastew._cli.app import app
 from r_bridge import _page
 
@@ -20,7 +22,14 @@ def blocks(name, kinds):
     return re.findall(rf"(?s)```({kinds})\n(.*?)```", PAGES[name].read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "pycon|console")])
+def pages_with_examples():
+    for name in PAGES:
+        if examples := blocks(name, "pycon|console"):
+            needs_r = any("import r_bridge" in text for _, text in examples)
+            yield pytest.param(name, marks=[pytest.mark.needs("R")] if needs_r else [])
+
+
+@pytest.mark.parametrize("name", list(pages_with_examples()))
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -58,3 +67,9 @@ def test_the_interface_page_names_every_public_method():
     page = PAGES["interface.md"].read_text(encoding="utf-8")
     for owner in (fastew.Survey, fastew.Model, fastew.Population):
         assert [name for name in vars(owner) if name[0] != "_" and f"`{name}" not in page] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"(?m)^::: (.*)", PAGES["reference.md"].read_text(encoding="utf-8"))
+    modules = (fastew, fastew.study, r_bridge)
+    assert set(listed) == {f"{each.__name__}.{name}" for each in modules for name in each.__all__}

@@ -38,8 +38,9 @@ class Summary(str):
         warnings: What the steps warned of.
         matches: The labels that were matched loosely.
 
-    >>> weighted.summary().steps["step"].tolist()
-    ['base weights', 'logistic equivalent', 'positive', 'rake on stype, meals']
+    Examples:
+        >>> weighted.summary().steps["step"].tolist()
+        ['base weights', 'logistic equivalent', 'positive', 'rake on stype, meals']
     """
 
     steps: pd.DataFrame

@@ -25,9 +25,10 @@ class File:
         memory_limit: Stream a CSV or Parquet file whatever its size, and hold the DuckDB relation
             that `attach` then returns to this much memory, such as `"1GB"`.
 
-    >>> import fastew
-    >>> fastew.File("targets.xlsx", sheet="Adults").sheet
-    'Adults'
+    Examples:
+        >>> import fastew
+        >>> fastew.File("targets.xlsx", sheet="Adults").sheet
+        'Adults'
     """
 
     path: FilePath | tuple[FilePath, ...]

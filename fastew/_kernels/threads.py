@@ -26,9 +26,10 @@ def set_threads(count: int | None) -> None:
 
     `None` restores the default: `FASTEW_THREADS` if that is set, else every available core.
 
-    >>> import fastew
-    >>> fastew.set_threads(1)
-    >>> fastew.set_threads(None)
+    Examples:
+        >>> import fastew
+        >>> fastew.set_threads(1)
+        >>> fastew.set_threads(None)
     """
     global _limit
     if count is not None and (not isinstance(count, int) or count < 1):

@@ -11,16 +11,16 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Interval
 
 
-class _Usual(str):
+class _Default(str):
     """Tells the default "wald" from one that was asked for, which `small_sample` must respect."""
 
 
-USUAL = cast(Interval, _Usual("wald"))
+DEFAULT_WALD = cast(Interval, _Default("wald"))
 _EDGE = 1e-12
 
 
-def is_usual(interval: Interval) -> bool:
-    return isinstance(interval, _Usual)
+def is_default(interval: Interval) -> bool:
+    return isinstance(interval, _Default)
 
 
 def critical_value(confidence: float, freedom: Array | None = None) -> Any:

@@ -9,7 +9,7 @@ from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Columns, Deff, Floats, Interval
 from fastew._cells.cells import sum_by
-from fastew._statistics.intervals import USUAL, critical_value
+from fastew._statistics.intervals import DEFAULT_WALD, critical_value
 from fastew._statistics.ratios import Ratios, mean_or_total
 from fastew._statistics.results import result_frame
 from fastew._statistics.uncertainty import uncertainty
@@ -22,7 +22,7 @@ def estimate_columns(
     by: Columns | None = None,
     mean: bool = True,
     confidence: float = 0.95,
-    interval: Interval = USUAL,
+    interval: Interval = DEFAULT_WALD,
     deff: Deff = False,
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
@@ -45,7 +45,7 @@ def to_frame(
     weighted: WeightedDesign,
     ratios: Ratios,
     confidence: float,
-    interval: Interval = USUAL,
+    interval: Interval = DEFAULT_WALD,
     deff: Deff = False,
 ) -> pd.DataFrame:
     """The estimates with their standard errors, intervals and sample sizes."""

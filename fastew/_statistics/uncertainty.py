@@ -8,7 +8,7 @@ import numpy as np
 from fastew._base.arguments import check_choice
 from fastew._base.errors import collected_warnings, pluralise, warn
 from fastew._base.typing import Floats, Interval
-from fastew._statistics.intervals import USUAL, beta_ends, interval_ends, is_usual
+from fastew._statistics.intervals import DEFAULT_WALD, beta_ends, interval_ends, is_default
 from fastew._variance.file_replicates import ReplicateColumns
 from fastew._variance.freedom import freedom_of, rough_freedom
 from fastew._variance.statistic import Statistic
@@ -37,7 +37,7 @@ def uncertainty(
     statistic: Statistic,
     name: str,
     confidence: float,
-    interval: Interval = USUAL,
+    interval: Interval = DEFAULT_WALD,
     *,
     is_share: bool = False,
     combine: Callable[[Floats], Floats] = lambda freedom: freedom,
@@ -49,7 +49,7 @@ def uncertainty(
     assert table.membership is not None
     cells, domains, of_estimate = table.membership
     rows, ess = (sizes[of_estimate] for sizes in cells.sizes(domains))
-    corrected_kind: Interval = "wilson" if is_share and is_usual(interval) else interval
+    corrected_kind: Interval = "wilson" if is_share and is_default(interval) else interval
 
     def with_ends(se: Floats, kind: Interval, freedom: Floats | None) -> Uncertainty:
         if kind != "beta":

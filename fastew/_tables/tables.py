@@ -23,8 +23,9 @@ class Tables:
             median) and `wording`. The whole sample has "Total" for its banner and column.
         letters: The letter of each pair of a banner variable and a level.
 
-    >>> weighted.tables("awards", banner="stype").letters
-    {('stype', 'E'): 'A', ('stype', 'H'): 'B', ('stype', 'M'): 'C'}
+    Examples:
+        >>> weighted.tables("awards", banner="stype").letters
+        {('stype', 'E'): 'A', ('stype', 'H'): 'B', ('stype', 'M'): 'C'}
     """
 
     def __init__(
@@ -40,7 +41,8 @@ class Tables:
     def write(self, path: FilePath) -> None:
         """Write a workbook (.xlsx), a page (.html) or the frame (.csv), whole or not at all.
 
-        >>> weighted.tables(["awards", "api00"], banner="stype").write(folder / "tables.xlsx")
+        Examples:
+            >>> weighted.tables(["awards", "api00"], banner="stype").write(folder / "tables.xlsx")
         """
         kind = table_file_kind(path := Path(path).expanduser())
         with replacing(path) as draft:

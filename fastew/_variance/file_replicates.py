@@ -38,11 +38,12 @@ class Replicates:
         scale: A number, or one for each replicate, in place of the method's.
         df: The degrees of freedom, R − 1 by default.
 
-    >>> rows = sample.assign(r1=sample["pw"] * (sample.index % 2) * 2)
-    >>> rows["r2"] = 2 * rows["pw"] - rows["r1"]
-    >>> halves = fastew.Replicates(["r1", "r2"], "brr")
-    >>> len(fastew.Survey(rows, weights="pw", replicates=halves).mean("api00"))
-    1
+    Examples:
+        >>> rows = sample.assign(r1=sample["pw"] * (sample.index % 2) * 2)
+        >>> rows["r2"] = 2 * rows["pw"] - rows["r1"]
+        >>> halves = fastew.Replicates(["r1", "r2"], "brr")
+        >>> len(fastew.Survey(rows, weights="pw", replicates=halves).mean("api00"))
+        1
     """
 
     columns: Columns

@@ -10,6 +10,7 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
 
 FORMULA = "y ~ mar + ethn + edu + age + city"
+"""The paper's weighting model."""
 # fmt: off
 SHARES = {
     "mar": [.398, .602],
@@ -43,8 +44,9 @@ VARIABLES = list(SHARES)
 def simulate_population(size: int = 1_000_000, *, seed: int) -> pd.DataFrame:
     """One row a birth, with its outcomes and the true `probability` of `y`.
 
-    >>> fastew.study.simulate_population(1000, seed=1).columns.tolist()
-    ['mar', 'ethn', 'edu', 'age', 'city', 'x1', 'x2', 'y_continuous', 'probability', 'y']
+    Examples:
+        >>> fastew.study.simulate_population(1000, seed=1).columns.tolist()
+        ['mar', 'ethn', 'edu', 'age', 'city', 'x1', 'x2', 'y_continuous', 'probability', 'y']
     """
     rng = _generator(size, seed)
     births = as_frame({name: _draw(rng, np.array(shares), size) for name, shares in SHARES.items()})
@@ -62,9 +64,10 @@ def draw_sample(population: pd.DataFrame, size: int = 3300, *, seed: int) -> pd.
     `published_weight` is the paper's design weight. `true_weight` is the inverse of the
     selection probability, which that is not.
 
-    >>> births = fastew.study.simulate_population(10_000, seed=1)
-    >>> len(fastew.study.draw_sample(births, 500, seed=2))
-    500
+    Examples:
+        >>> births = fastew.study.simulate_population(10_000, seed=1)
+        >>> len(fastew.study.draw_sample(births, 500, seed=2))
+        500
     """
     rng = _generator(size, seed)
     if size > len(population):
@@ -80,8 +83,9 @@ def draw_sample(population: pd.DataFrame, size: int = 3300, *, seed: int) -> pd.
 def simulate_respondents(size: int, *, seed: int) -> pd.DataFrame:
     """Independent respondents from an unlimited population, with the five variables and `y`.
 
-    >>> fastew.study.simulate_respondents(100_000, seed=1).shape
-    (100000, 6)
+    Examples:
+        >>> fastew.study.simulate_respondents(100_000, seed=1).shape
+        (100000, 6)
     """
     rng, cells = _generator(size, seed), population_cells()
     chances = {name: np.multiply(SHARES[name], SELECTION[name]) for name in VARIABLES}
@@ -96,8 +100,9 @@ def simulate_respondents(size: int, *, seed: int) -> pd.DataFrame:
 def population_cells(size: float = 1_000_000) -> pd.DataFrame:
     """The 4,480 cells of an unlimited population: the expected count `n` and mean `probability`.
 
-    >>> round(fastew.study.population_cells()["n"].sum())
-    1000000
+    Examples:
+        >>> round(fastew.study.population_cells()["n"].sum())
+        1000000
     """
     grid = np.indices([len(shares) for shares in SHARES.values()], np.int8).reshape(len(SHARES), -1)
     cells = as_frame(dict(zip(VARIABLES, grid, strict=True)))
