@@ -1,6 +1,6 @@
 """Estimates after a rake. svy takes our final weights as fixed, which is less work than ours."""
 
-import copy
+from dataclasses import replace
 from functools import lru_cache
 
 import contenders
@@ -81,7 +81,7 @@ def weighted(size, variant="fastew", areas=3000):
 
 def first_use(job, survey):
     """A copy has none of what a survey keeps from one estimate to the next."""
-    return lambda: np.asarray(job(copy.copy(survey)))
+    return lambda: np.asarray(job(survey._with(replace(survey._state))))
 
 
 @pytest.mark.parametrize(

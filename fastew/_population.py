@@ -1,7 +1,6 @@
 """The population that a survey is weighted to."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
 
@@ -73,7 +72,7 @@ class Population:
 class Reference:
     """What lets a `Survey` stand in for a population."""
 
-    @cached_property
+    @property
     def _weighted(self) -> WeightedDesign:
         raise NotImplementedError
 

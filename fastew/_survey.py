@@ -1,17 +1,14 @@
 """The survey: its records, its design, and the steps that weight it."""
 
 import copy
-import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fastew._base.arguments import as_limits, as_names, check_choice
-from fastew._base.errors import InputError, pluralise, warn
+from fastew._base.arguments import as_limits, as_names
+from fastew._base.errors import InputError
 from fastew._base.typing import (
     Adjustment,
     Bounds,
@@ -35,16 +32,16 @@ from fastew._base.typing import (
     Total,
     Where,
 )
-from fastew._cells.weights import CellWeights
+from fastew._diagnostics.balance import balance, balance_on_own_targets
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
-from fastew._diagnostics.tables import balance, balance_on_used_margins
 from fastew._model import Model
 from fastew._population import Population, Reference, TargetsLike, origin_of, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.preparation import prepare
 from fastew._sources.write_weights import attach, export
+from fastew._state import SurveyState
 from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm import glm
@@ -55,18 +52,13 @@ from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps.base import Step
 from fastew._steps.calibrate.solver import CalibrationOptions
-from fastew._steps.chain import Chain
-from fastew._steps.equivalent.model import AppliedModel, latest_model
-from fastew._steps.planning import Planner
+from fastew._steps.equivalent.model import latest_model
 from fastew._steps.positive import PositiveStep
-from fastew._steps.trim import TrimStep, limits_at
+from fastew._steps.trim import planned_trim
 from fastew._tables.figures import tabulate
 from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
-from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
-from fastew._variance.replication import Replication
-from fastew._variance.resampling import ReplicateScheme
-from fastew._variance.sample_design import SampleDesign
+from fastew._variance.file_replicates import Replicates
 from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
@@ -121,66 +113,25 @@ class Survey(Reference):
         missing: Missing = "error",
         lonely_psu: LonelyPsu = "fail",
     ) -> None:
-        check_choice("missing", missing, get_args(Missing))
         source = open_source(data, "sample")
         prepare(source, where, recode, lookup)
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
-        source.load(itertools.chain(() if weights is None else [weights], *design))
-        if weights is not None:
-            if missing == "drop" and (blanks := source.read_blanks_as_zero(weights)):
-                warn(f"Weight 0 was given to {pluralise(blanks)}, where {weights!r} is missing.")
-            source.weight_by(weights, "base weights")
-        self._design = SampleDesign(source, *design, lonely_psu)
-        self._drop, self._keep = missing == "drop", missing == "keep"
-        self._scheme: ReplicateScheme | ReplicateColumns | None = None
-        if replicates is not None:
-            if any(design) or lonely_psu != "fail":
-                raise InputError(
-                    "Replicate weights already carry the strata, clusters and fpc. Give one or "
-                    "the other."
-                )
-            self._scheme = ReplicateColumns(replicates, source, self._drop)
-        elif not any(design):
-            warn_of_unused_replicates(source)
-        check_choice("small_sample", small_sample, (False, True))
-        if small_sample and replicates is None:
-            in_memory(source, "small_sample", "Leave it out")
-        self._small_sample = small_sample
-        self._subset: tuple[tuple[str, Selector], ...] = ()
-        self._ran: Chain | None = None
+        self._state = SurveyState.of(
+            source, weights, design, lonely_psu, replicates, missing, small_sample
+        )
 
     @property
-    def _chain(self) -> Chain:
-        if self._ran is None:  # put off, so that the first step makes the first pass
-            self._ran = Chain.run(self._design.source, (), self._drop, None)
-        return self._ran
-
-    @cached_property
     def _weighted(self) -> WeightedDesign:
-        chain = self._chain.for_replicates if self._scheme else self._chain
-        return WeightedDesign(chain, self._design, self._scheme, self._small_sample, self._subset)
+        return self._state.weighted
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave out what was worked out for statistics."""
-        return {name: value for name, value in vars(self).items() if name != "_weighted"}
-
-    @property
-    def _plan(self) -> Planner:
-        return Planner(self._design.source, self._ran.applied if self._ran else (), self._keep)
+    def _with(self, state: SurveyState) -> "Survey":
+        other = copy.copy(self)
+        other._state = state
+        return other
 
     def _then(self, step: Step, targets: TargetsLike | None = None) -> "Survey":
         step.origin = origin_of(targets)
-        if self._subset:
-            raise InputError(
-                "A subset keeps the whole sample's weights. Weight first, then call subset()."
-            )
-        before, after = self._ran, copy.copy(self)
-        steps = [*(before.steps if before else ()), step]
-        after._ran = Chain.run(self._design.source, steps, self._drop, before)
-        for message in after._ran.warnings:
-            if not before or message not in before.warnings:
-                warn(message)
-        return after
+        return self._with(self._state.then(step))
 
     def equivalent(
         self,
@@ -205,7 +156,7 @@ class Survey(Reference):
             167
         """
         return self._then(
-            self._plan.equivalent(formula, unwrapped(population), family, sd), population
+            self._state.planner.equivalent(formula, unwrapped(population), family, sd), population
         )
 
     def positive(self) -> "Survey":
@@ -302,16 +253,7 @@ class Survey(Reference):
         )
 
     def _calibrated(self, name: str, targets: TargetsLike, *arguments: Any) -> "Survey":
-        step = self._plan.calibration(name, unwrapped(targets), *arguments)
-        if (
-            step.within
-            and not self._design.cluster
-            and not isinstance(self._scheme, ReplicateColumns)
-        ):
-            warn(
-                f"Standard errors take each member of a household as sampled alone. If whole "
-                f"households were, use Survey(cluster={step.within!r})."
-            )
+        step = self._state.planner.calibration(name, unwrapped(targets), *arguments)
         return self._then(step, targets)
 
     def nonresponse(
@@ -326,7 +268,7 @@ class Survey(Reference):
             >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
             (6194, 50)
         """
-        return self._then(self._plan.nonresponse(responded, by, model))
+        return self._then(self._state.planner.nonresponse(responded, by, model))
 
     def propensity(self, formula: str, reference: "Population | Survey") -> "Survey":
         """Divide by a fitted chance of being in this sample, and scale to the reference's size.
@@ -335,7 +277,7 @@ class Survey(Reference):
             >>> round(survey.propensity("~ stype + meals", population).weights().sum())
             6194
         """
-        return self._then(self._plan.propensity(formula, unwrapped(reference)), reference)
+        return self._then(self._state.planner.propensity(formula, unwrapped(reference)), reference)
 
     def trim(
         self, *, lower: float | None = None, upper: float | None = None, quantiles: Bounds = None
@@ -348,11 +290,7 @@ class Survey(Reference):
             >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
             np.float64(1.5)
         """
-        if quantiles is not None:
-            if (lower, upper) != (None, None):
-                raise InputError("trim takes quantiles, or lower and upper. Leave one out.")
-            lower, upper = limits_at(self._chain, quantiles)
-        return self._then(TrimStep(lower, upper))
+        return self._then(planned_trim(lower, upper, quantiles, lambda: self._state.chain))
 
     def with_replicates(
         self, method: Resampling, *, count: int | None = None, seed: int | None = None
@@ -365,14 +303,7 @@ class Survey(Reference):
             >>> weighted.with_replicates("jackknife").mean("api00")["se"].round(1).item()
             5.5
         """
-        if isinstance(self._scheme, ReplicateColumns):
-            raise InputError(
-                "This survey has its own replicate weights, so none are drawn. Leave the method "
-                "out."
-            )
-        replicated = copy.copy(self)
-        replicated._scheme = ReplicateScheme.of(method, count, seed, self._design.source)
-        return replicated
+        return self._with(self._state.with_replicates(method, count, seed))
 
     def subset(self, where: Mapping[str, Selector]) -> "Survey":
         """The same weights and design, with every estimate restricted to a subpopulation.
@@ -384,31 +315,7 @@ class Survey(Reference):
             >>> weighted.subset({"stype": ["M", "H"]}).mean("api00")["n"].item()
             100
         """
-        if not isinstance(where, Mapping) or not where:
-            raise InputError("subset takes columns and their values, as in {'age': '65+'}.")
-        restricted = copy.copy(self)
-        restricted._subset = (*self._subset, *where.items())
-        restricted._weighted.cells_by()  # so that a mistake shows here
-        return restricted
-
-    def _replication(
-        self, method: Resampling | None, count: int | None, seed: int | None
-    ) -> Replication:
-        if method is None and (self._scheme is None or (count, seed) != (None, None)):
-            raise InputError("Name a method: 'bootstrap' or 'jackknife'.")
-        survey = self if method is None else self.with_replicates(method, count=count, seed=seed)
-        return survey._weighted.replication_to_export()
-
-    def _weights(self, scale: Scale) -> CellWeights:
-        check_choice("scale", scale, get_args(Scale))
-        chain = self._chain
-        if scale != "raw":
-            return chain.weights().scaled(
-                1 if scale == "population" else chain.weighted_rows / chain.total
-            )
-        if not isinstance(chain.last, AppliedModel):
-            raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
-        return replace(chain.weights(), factors=chain.last.fit.raw_factors)
+        return self._with(self._state.restricted(where))
 
     def weights(self, scale: Scale = "population") -> Floats:
         """One weight for each input row, in input order.
@@ -421,8 +328,8 @@ class Survey(Reference):
             >>> round(weighted.weights().sum()), round(weighted.weights("sample").sum())
             (6194, 200)
         """
-        source = in_memory(self._design.source, "weights()", "Use attach() or write()")
-        return source.weigh(self._weights(scale))
+        source = in_memory(self._state.source, "weights()", "Use attach() or write()")
+        return source.weigh(self._state.weights(scale))
 
     def attach(self, name: str = "weight", scale: Scale = "population") -> Any:
         """The input plus a weight column, as the same kind of frame. A small file gives pandas.
@@ -431,7 +338,7 @@ class Survey(Reference):
             >>> weighted.attach().columns[-1]
             'weight'
         """
-        return attach(self._design.source, self._weights(scale), name)
+        return attach(self._state.source, self._state.weights(scale), name)
 
     def write(
         self,
@@ -450,14 +357,8 @@ class Survey(Reference):
         Examples:
             >>> weighted.write(folder / "weighted.csv")
         """
-        chain, weights, extra = self._chain, self._weights(scale), None
-        # Replicates that came with the data are already in the output, unless a step changed them.
-        if isinstance(self._scheme, ReplicateScheme) or (self._scheme and chain.steps):
-            if scale == "raw":
-                raise InputError("Replicate weights have no raw scale. Choose another.")
-            extra = self._weighted.replication_to_export().weights()
-            extra *= 1 if scale == "population" else chain.weighted_rows / chain.total
-        export(chain.source, weights, name, Path(path).expanduser(), extra, progress)
+        weights, replicates = self._state.weights(scale), self._state.new_replicates(scale)
+        export(self._state.source, weights, name, Path(path).expanduser(), replicates, progress)
 
     def replicates(
         self, method: Resampling | None = None, *, count: int | None = None, seed: int | None = None
@@ -475,7 +376,7 @@ class Survey(Reference):
             >>> weighted.replicates("bootstrap", count=50, seed=1).shape
             (200, 50)
         """
-        return self._replication(method, count, seed).weights()
+        return self._state.replication(method, count, seed).weights()
 
     def replicate_scales(
         self, method: Resampling | None = None, *, count: int | None = None, seed: int | None = None
@@ -486,7 +387,7 @@ class Survey(Reference):
             >>> weighted.replicate_scales("bootstrap", count=4, seed=1)
             array([0.25, 0.25, 0.25, 0.25])
         """
-        return self._replication(method, count, seed).scales()
+        return self._state.replication(method, count, seed).scales()
 
     @property
     def ess(self) -> float:
@@ -692,16 +593,10 @@ class Survey(Reference):
             1   Yes  0.824   0.827
         """
         if targets is None:
-            if (
-                on is not None
-                or self._subset
-                or not any(s.margins or s.numbers for s in self._chain.applied)
-            ):
-                raise InputError(
-                    "balance needs targets, unless it is for the whole sample and its steps' own."
-                )
-            return balance_on_used_margins(self._chain)
-        return balance(self._weighted, self._plan.targets(unwrapped(targets), on)[0].sets[0])
+            return balance_on_own_targets(self._weighted, on)
+        return balance(
+            self._weighted, self._state.planner.targets(unwrapped(targets), on)[0].sets[0]
+        )
 
     def tables(
         self,
@@ -751,9 +646,8 @@ class Survey(Reference):
             >>> list(weighted.figures())
             ['margins', 'weights', 'ess', 'estimates']
         """
-        return Report.of(
-            self._weighted, as_names(estimate, "estimate"), as_names(by, "by")
-        ).figures()
+        report = Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by"))
+        return report.figures()
 
     def report(
         self,
@@ -773,15 +667,12 @@ class Survey(Reference):
         Examples:
             >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
-        Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by")).write(
-            Path(path),
-            questions,
-            title,
-        )
+        report = Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by"))
+        report.write(Path(path), questions, title)
 
     def __repr__(self) -> str:
-        steps = " → ".join(step.title for step in self._chain.applied)
-        return f"<fastew.Survey of {self._chain.cells.rows.sum():,} rows: {steps}>"
+        steps = " → ".join(step.title for step in self._state.chain.applied)
+        return f"<fastew.Survey of {self._state.chain.cells.rows.sum():,} rows: {steps}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -53,7 +53,7 @@ def from_svydesign(design: Design) -> Survey:
         }
     data = parts["data"].drop(columns=list(columns), errors="ignore")
     survey = Survey(pd.concat([data, pd.DataFrame(columns)], axis=1), **options)
-    if survey._design.has_implied_stage:
+    if survey._state.design.has_implied_stage:
         warn("Some clusters were certain. fastew counts the variance within them, and R does not.")
     return survey
 
@@ -70,7 +70,7 @@ def to_svydesign(survey: Survey) -> Design:
         >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
         662.29
     """
-    source = in_memory(survey._chain.source, "to_svydesign()", "Write it to a file for R")
+    source = in_memory(survey._state.chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
     for name in (name for name in source.derived if name != source.eligible):
         coded = source.coded(name)
@@ -79,10 +79,10 @@ def to_svydesign(survey: Survey) -> Design:
             if source.is_numeric(name)
             else pd.Categorical.from_codes(coded.codes, coded.labels)
         )
-    if survey._small_sample:
+    if survey._state.small_sample:
         warn("R has no small-sample correction, so its intervals will be narrower.")
-    design = _with_replicates(survey, data) if survey._scheme else _with_stages(survey, data)
-    if not survey._subset:
+    design = _with_replicates(survey, data) if survey._state.scheme else _with_stages(survey, data)
+    if not survey._state.subset:
         return design
     cells = survey._weighted.cells_by(by_record=True)
     return call("restricted", design, source.spread_out(cells.table, cells.in_subset))
@@ -90,13 +90,15 @@ def to_svydesign(survey: Survey) -> Design:
 
 def _with_replicates(survey: Survey, data: pd.DataFrame) -> Design:
     replication = survey._weighted.replication_to_export()
-    freedom = survey._scheme.freedom if isinstance(survey._scheme, ReplicateColumns) else None
+    freedom = (
+        survey._state.scheme.freedom if isinstance(survey._state.scheme, ReplicateColumns) else None
+    )
     columns = replication.weights().ravel(order="F")
     return call("replicate_design", data, survey.weights(), columns, replication.scales(), freedom)
 
 
 def _with_stages(survey: Survey, data: pd.DataFrame) -> Design:
-    chain, design = survey._chain, survey._design
+    chain, design = survey._state.chain, survey._state.design
     if chain.steps:
         steps = ", ".join(step.title for step in chain.applied[1:])
         warn(

@@ -21,7 +21,7 @@ class OwnRecords:
     """The weighted rows, as columns with names and labels of our own."""
 
     def __init__(self, survey: Survey) -> None:
-        self.chain, design = survey._chain, survey._design
+        self.chain, design = survey._state.chain, survey._state.design
         self.source = source = in_memory(self.chain.source, "check", "Check a part of the data")
         table = survey._weighted.cells_by(by_record=True)
         self.rows = source.spread_out(table.table, table.has_weight)

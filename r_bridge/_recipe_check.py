@@ -31,7 +31,7 @@ _LARGEST_MATRIX = 50_000_000
 def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
     """What R cannot check is added to `unchecked`."""
     survey = job.survey
-    records, chain = OwnRecords(survey), survey._chain
+    records, chain = OwnRecords(survey), survey._state.chain
     unchecked.append(
         "How the files were read and prepared, and the targets matched. R gets fastew's rows and "
         "levels."
@@ -40,7 +40,7 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
         yield from _Step(records.source, chain, position, unchecked).comparisons()
     if chain.steps:
         unchecked.append("The steps' part in the standard errors. The fixtures check that.")
-    if survey._small_sample:
+    if survey._state.small_sample:
         unchecked.append("The small-sample correction, which R lacks.")
     for asked in job.recipe.get("estimates", []):
         by = as_names(asked.get("by"), "by")
@@ -54,7 +54,7 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
             yield from means(
                 survey, records, column, by[0] if by else None, asked["statistic"] == "total"
             )
-            if survey._scheme and not by and not survey._weighted.linearisations:
+            if survey._state.scheme and not by and not survey._weighted.linearisations:
                 yield _by_replicates(survey, records.source, column)
     if "tables" in job.outputs:
         options = job.recipe.get("tables", {})

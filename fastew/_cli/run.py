@@ -21,14 +21,14 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
         survey = job.survey
     with progress("Estimating"):
         answers, summary = job.answers(), summarise(survey._weighted, with_warnings=False)
-    rows = int(survey._chain.cells.rows.sum())
+    rows = int(survey._state.chain.cells.rows.sum())
     with progress("Writing", rows if "data" in job.outputs else None) as advance:
         job.write(answers, warnings, advance)
     for kind, path in job.outputs.items():
         notice(f"Wrote {pluralise(rows) if kind == 'data' else f'the {kind}'} to {path}.")
     warnings += [warning for warning in summary.warnings if warning not in warnings]
     if as_json:
-        is_replicated = isinstance(survey._scheme, ReplicateScheme)
+        is_replicated = isinstance(survey._state.scheme, ReplicateScheme)
         document = {
             "n": survey._weighted.sizes[0],
             "ess": survey.ess,

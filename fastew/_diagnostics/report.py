@@ -20,8 +20,9 @@ from fastew._base.formatting import (
 )
 from fastew._base.pages import render
 from fastew._base.typing import Questions
+from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
-from fastew._diagnostics.tables import balance_on_used_margins, weight_distribution
+from fastew._diagnostics.weights import weight_distribution
 from fastew._files.drafts import replacing
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns

@@ -10,7 +10,7 @@ from fastew._base.arguments import as_names
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.formatting import as_text, formatted, printable
 from fastew._cells.source import is_eligible
-from fastew._diagnostics.tables import step_table
+from fastew._diagnostics.weights import step_table
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import AppliedModel, latest_model

@@ -1,5 +1,7 @@
 """Clip the weights, and scale the rest in proportion so that the total stays."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastew._base.arguments import as_limits
@@ -46,7 +48,18 @@ class TrimStep(Step):
         return solved(f"trim at {' and '.join(limits)}", [problem], context, previous)
 
 
-def limits_at(chain: Chain, quantiles: Bounds) -> tuple[float | None, float | None]:
+def planned_trim(
+    lower: float | None, upper: float | None, quantiles: Bounds, chain: Callable[[], Chain]
+) -> TrimStep:
+    """Only `quantiles` need the chain so far, which may cost a pass."""
+    if quantiles is None:
+        return TrimStep(lower, upper)
+    if (lower, upper) != (None, None):
+        raise InputError("trim takes quantiles, or lower and upper. Leave one out.")
+    return TrimStep(*_limits_at(chain(), quantiles))
+
+
+def _limits_at(chain: Chain, quantiles: Bounds) -> tuple[float | None, float | None]:
     """The weights at two quantiles, as R's `quantile` finds them, in multiples of their mean."""
     shares = as_limits("quantiles", quantiles, around_one=False)
     if not all(0 <= share <= 1 for share in shares if np.isfinite(share)):

@@ -164,4 +164,4 @@ def test_composed_text_warns_of_formulas_and_marks_accents():
 def test_only_the_columns_in_use_are_interpreted():
     survey = survey_of("g,junk\n" + "".join(f"{at % 2},#REF!\n" for at in range(50)))
     survey.rake({"g": {0: 10, 1: 30}}).write("out.csv")
-    assert list(survey._design.source.table._coded) == ["g"]
+    assert list(survey._state.source.table._coded) == ["g"]

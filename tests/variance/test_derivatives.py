@@ -171,7 +171,7 @@ def test_bounded_steps(step):
         return weights @ data["x"]
 
     survey = run(data)
-    chain = survey._chain.for_replicates
+    chain = survey._state.chain.for_replicates
     cell = chain.source.cell_of_records(chain.cells)
     assert any(step.at_bound is not None and step.at_bound.any() for step in chain.applied[4:])
 

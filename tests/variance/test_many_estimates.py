@@ -102,7 +102,7 @@ def test_zones_give_the_weights_of_a_cell_for_each_record(monkeypatch):
     by_zone = CHAINS["bounded"](Survey(DATA, weights="d"))
     monkeypatch.setattr(Step, "handles_pinned", False)
     by_record = CHAINS["bounded"](Survey(DATA, weights="d"))
-    assert len(by_zone._chain.cells) < 50 < len(by_record._chain.cells)
+    assert len(by_zone._state.chain.cells) < 50 < len(by_record._state.chain.cells)
     assert_close(by_zone.weights(), by_record.weights(), 1e-9)
     np.testing.assert_allclose(errors(by_zone), errors(by_record), rtol=1e-8)
 

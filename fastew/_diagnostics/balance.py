@@ -1,4 +1,4 @@
-"""How the weights changed from step to step, and how well they match targets."""
+"""How well the weighted sample matches targets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fastew._base.typing import Array, Floats
-from fastew._cells.cells import GroupingKey, sum_by
+from fastew._base.errors import InputError
+from fastew._base.typing import Array, Floats, On
+from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
     joint_name,
@@ -23,37 +24,6 @@ from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import NumberTarget
 from fastew._targets.targets import TargetSet
 from fastew._variance.weighted_design import WeightedDesign
-
-
-def step_table(chain: Chain) -> pd.DataFrame:
-    """One row a step. Margin errors are against the latest targets, or the first to come."""
-    cells = chain.cells
-    margins = next((step.margins for step in chain.applied if step.margins), ())
-    numbers = next((step.numbers for step in chain.applied if step.margins or step.numbers), ())
-    rows = []
-    for step in chain.applied:
-        has_weight, factors = step.has_weight, step.factors
-        if step.margins or step.numbers:
-            margins, numbers = step.margins, step.numbers
-        weights, count = factors * cells.sums[0], cells.rows[has_weight].sum()
-        ends = chain.weights(step).ends[:, has_weight] / (weights.sum() / count)
-        at_bound = has_weight & (False if step.at_bound is None else step.at_bound)
-        rows.append(
-            {
-                "step": step.title,
-                "n": int(count),
-                "ess": chain.weights(step).ess,
-                "min_weight": ends.min(),
-                "max_weight": ends.max(),
-                "nonpositive": cells.rows[has_weight & (factors <= 0)].sum() / count,
-                "at_bound": cells.rows[at_bound].sum() / count,
-                "margin_error": max(
-                    [*(m.error(weights) for m in margins), *(n.error(weights) for n in numbers)],
-                    default=np.nan,
-                ),
-            }
-        )
-    return pd.DataFrame(rows)
 
 
 def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
@@ -72,6 +42,16 @@ def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
             )
         )
     return _standardised(frames) if frames else pd.DataFrame()
+
+
+def balance_on_own_targets(weighted: WeightedDesign, on: On) -> pd.DataFrame:
+    """What `balance` gives when it is given no targets."""
+    has_targets = any(step.margins or step.numbers for step in weighted.chain.applied)
+    if on is not None or weighted.subset or not has_targets:
+        raise InputError(
+            "balance needs targets, unless it is for the whole sample and its steps' own."
+        )
+    return balance_on_used_margins(weighted.chain)
 
 
 def _standardised(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -179,16 +159,3 @@ def _frame(
             "difference": after - target,
         }
     )
-
-
-def weight_distribution(chain: Chain) -> tuple[Floats, Array]:
-    """Weights in multiples of their mean, to within 2%, and how many rows have each."""
-    base, weights = chain.source.weights, chain.weights()
-    fine = chain.source.collapse(
-        [] if base is None else [GroupingKey(base, "size")], reuse=chain.cells
-    )
-    cell = fine.within(chain.cells)
-    values = weights.multiples[cell] * fine.mean_base_weight
-    values += 0 if weights.constants is None else weights.constants[cell]
-    has_weight = chain.last.has_weight[cell]
-    return values[has_weight] * chain.weighted_rows / chain.total, fine.rows[has_weight]

@@ -1,0 +1,159 @@
+"""What a `Survey` holds, and how each of its steps and options leads to the next such state."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, get_args
+
+from fastew._base.arguments import Names, check_choice
+from fastew._base.errors import InputError, pluralise, warn
+from fastew._base.typing import Floats, LonelyPsu, Missing, Resampling, Scale, Selector
+from fastew._cells.source import Source
+from fastew._cells.weights import CellWeights
+from fastew._sources.in_memory import in_memory
+from fastew._steps.base import Step
+from fastew._steps.calibrate.step import CalibrateStep
+from fastew._steps.chain import Chain
+from fastew._steps.equivalent.model import AppliedModel
+from fastew._steps.planning import Planner
+from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
+from fastew._variance.replication import Replication
+from fastew._variance.resampling import ReplicateScheme
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.weighted_design import WeightedDesign
+
+
+@dataclass(eq=False)
+class SurveyState:
+    """The design and the options, and the chain once it has `ran`."""
+
+    design: SampleDesign
+    missing: Missing
+    scheme: ReplicateScheme | ReplicateColumns | None
+    small_sample: bool
+    subset: tuple[tuple[str, Selector], ...] = ()
+    ran: Chain | None = None
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        weights: str | None,
+        design: tuple[Names, Names, Names],
+        lonely_psu: LonelyPsu,
+        replicates: Replicates | None,
+        missing: Missing,
+        small_sample: bool,
+    ) -> "SurveyState":
+        """Before any step. `design` has the columns of the strata, the clusters and the fpc."""
+        check_choice("missing", missing, get_args(Missing))
+        check_choice("small_sample", small_sample, (False, True))
+        source.load(itertools.chain(() if weights is None else [weights], *design))
+        if weights is not None:
+            if missing == "drop" and (blanks := source.read_blanks_as_zero(weights)):
+                warn(f"Weight 0 was given to {pluralise(blanks)}, where {weights!r} is missing.")
+            source.weight_by(weights, "base weights")
+        sampled, scheme = SampleDesign(source, *design, lonely_psu), None
+        if replicates is not None:
+            if any(design) or lonely_psu != "fail":
+                raise InputError(
+                    "Replicate weights already carry the strata, clusters and fpc. Give one or "
+                    "the other."
+                )
+            scheme = ReplicateColumns(replicates, source, missing == "drop")
+        elif not any(design):
+            warn_of_unused_replicates(source)
+        if small_sample and scheme is None:
+            in_memory(source, "small_sample", "Leave it out")
+        return cls(sampled, missing, scheme, small_sample)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out what was worked out for statistics."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def source(self) -> Source:
+        return self.design.source
+
+    @property
+    def chain(self) -> Chain:
+        if self.ran is None:  # put off, so that the first step makes the first pass
+            self.ran = Chain.run(self.source, (), self.missing == "drop")
+        return self.ran
+
+    @cached_property
+    def weighted(self) -> WeightedDesign:
+        chain = self.chain.for_replicates if self.scheme else self.chain
+        return WeightedDesign(chain, self.design, self.scheme, self.small_sample, self.subset)
+
+    @property
+    def planner(self) -> Planner:
+        return Planner(self.source, self.ran.applied if self.ran else (), self.missing == "keep")
+
+    def then(self, step: Step) -> "SurveyState":
+        """After one more step, whose warnings it issues."""
+        if self.subset:
+            raise InputError(
+                "A subset keeps the whole sample's weights. Weight first, then call subset()."
+            )
+        has_clusters = self.design.cluster or isinstance(self.scheme, ReplicateColumns)
+        if isinstance(step, CalibrateStep) and step.within and not has_clusters:
+            warn(
+                "Standard errors take each member of a household as sampled alone. If whole "
+                f"households were, use Survey(cluster={step.within!r})."
+            )
+        steps, known = (self.ran.steps, self.ran.warnings) if self.ran else ((), [])
+        chain = Chain.run(self.source, [*steps, step], self.missing == "drop", self.ran)
+        for message in chain.warnings:
+            if message not in known:
+                warn(message)
+        return replace(self, ran=chain)
+
+    def with_replicates(
+        self, method: Resampling, count: int | None, seed: int | None
+    ) -> "SurveyState":
+        if isinstance(self.scheme, ReplicateColumns):
+            raise InputError(
+                "This survey has its own replicate weights, so none are drawn. Leave the method "
+                "out."
+            )
+        return replace(self, scheme=ReplicateScheme.of(method, count, seed, self.source))
+
+    def restricted(self, where: Mapping[str, Selector]) -> "SurveyState":
+        if not isinstance(where, Mapping) or not where:
+            raise InputError("subset takes columns and their values, as in {'age': '65+'}.")
+        restricted = replace(self, subset=(*self.subset, *where.items()))
+        restricted.weighted.cells_by()  # so that a mistake shows here
+        return restricted
+
+    def replication(
+        self, method: Resampling | None, count: int | None, seed: int | None
+    ) -> Replication:
+        """By that method, or without one the survey's own."""
+        if method is None and (self.scheme is None or (count, seed) != (None, None)):
+            raise InputError("Name a method: 'bootstrap' or 'jackknife'.")
+        state = self if method is None else self.with_replicates(method, count, seed)
+        return state.weighted.replication_to_export()
+
+    def weights(self, scale: Scale) -> CellWeights:
+        check_choice("scale", scale, get_args(Scale))
+        chain = self.chain
+        if scale != "raw":
+            return chain.weights().scaled(self._multiplier(scale))
+        if not isinstance(chain.last, AppliedModel):
+            raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
+        return replace(chain.weights(), factors=chain.last.fit.raw_factors)
+
+    def new_replicates(self, scale: Scale) -> Floats | None:
+        """Their weights, unless they came with the data and no step has changed them."""
+        if not (isinstance(self.scheme, ReplicateScheme) or (self.scheme and self.chain.steps)):
+            return None
+        if scale == "raw":
+            raise InputError("Replicate weights have no raw scale. Choose another.")
+        weights = self.weighted.replication_to_export().weights()
+        weights *= self._multiplier(scale)
+        return weights
+
+    def _multiplier(self, scale: Scale) -> float:
+        return 1.0 if scale == "population" else self.chain.weighted_rows / self.chain.total
