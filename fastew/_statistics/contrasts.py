@@ -11,11 +11,12 @@ from fastew._base.typing import Floats, Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._statistics.intervals import wald_ends
 from fastew._statistics.means import warn_of_bias
 from fastew._statistics.ratios import MOST_ESTIMATES, Ratios
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import uncertainty
-from fastew._variance.freedom import welch_freedom
+from fastew._statistics.uncertainty import IntervalRule, uncertainty
+from fastew._variance.freedom import freedom_of, rough_freedom, welch_freedom
 from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -70,7 +71,13 @@ def differences(
         sides = (spread[plus], spread[minus]), (freedom[plus], freedom[minus])
         return welch_freedom(*sides, weighted.most_freedom)
 
-    found = uncertainty(weighted, contrast, means.name, confidence, combine=welch, table=by_domain)
+    assert by_domain.membership is not None
+    rule = IntervalRule(
+        lambda se, freedom, _: wald_ends(estimate, se, confidence, freedom),
+        lambda design: welch(freedom_of(design, by_domain)) if design.small_sample else None,
+        welch(rough_freedom(weighted, by_domain.membership)),
+    )
+    found = uncertainty(weighted, contrast, means.name, rule)
     if weighted.chain.last.bias:
         warn_of_bias(means, weighted.standard_errors(by_domain))
     rows, ess = (

@@ -24,14 +24,9 @@ from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
 from fastew._models.response import Response
 from fastew._sources.in_memory import MemorySource, in_memory
-from fastew._statistics.intervals import interval_ends
+from fastew._statistics.intervals import wald_ends
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import (
-    RECORDS_PER_PARAMETER,
-    Uncertainty,
-    warn_if_narrow,
-    without_freedom,
-)
+from fastew._statistics.uncertainty import RECORDS_PER_PARAMETER, IntervalRule, uncertainty
 from fastew._steps.base import Hat
 from fastew._variance.freedom import design_freedom, freedom_of, rough_freedom
 from fastew._variance.rows import RecordRows, Records
@@ -63,25 +58,19 @@ def glm(
     assert membership is not None
     usual = design_freedom(weighted, membership)[membership.of_estimate] + 1 - len(model.order)
 
+    (rows,), (ess,) = model.cells.sizes(model.domain)
+
     def freedom_under(design: WeightedDesign) -> Floats:
         return np.minimum(usual, freedom_of(design, statistic)) if design.small_sample else usual
 
-    def with_ends(se: Floats, freedom: Floats) -> Uncertainty:
-        return Uncertainty(se, *interval_ends(estimate, se, se, confidence, "wald", freedom))
-
-    def corrected(design: WeightedDesign) -> Uncertainty:
-        return with_ends(design.standard_errors(statistic), freedom_under(design))
-
-    freedom = freedom_under(weighted)
-    found = without_freedom(
-        with_ends(weighted.standard_errors(statistic), freedom), estimate, freedom, text
+    rule = IntervalRule(
+        lambda se, freedom, _: wald_ends(estimate, se, confidence, freedom),
+        freedom_under,
+        np.minimum(usual, rough_freedom(weighted, membership)),
+        is_suspect=bool(ess < RECORDS_PER_PARAMETER * len(model.order)),
     )
-    rough = np.minimum(usual, rough_freedom(weighted, membership))
-    (rows,), (ess,) = model.cells.sizes(model.domain)
-    is_crowded = bool(ess < RECORDS_PER_PARAMETER * len(model.order))
-    warn_if_narrow(
-        weighted, found, rough, text, lambda: with_ends(found.se, rough), corrected, is_crowded
-    )
+    found = uncertainty(weighted, statistic, text, rule)
+    freedom = np.asarray(found.freedom)
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * stdtr(np.where(freedom > 0, freedom, np.nan), -np.abs(estimate / found.se))
     return result_frame(

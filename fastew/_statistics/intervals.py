@@ -35,6 +35,13 @@ def critical_value(confidence: float, freedom: Array | None = None) -> Any:
     return stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + confidence) / 2)[position]
 
 
+def wald_ends(
+    estimate: Floats | float, se: Floats, confidence: float, freedom: Floats | None
+) -> tuple[Floats, Floats]:
+    reach = critical_value(confidence, freedom) * se
+    return estimate - reach, estimate + reach
+
+
 def interval_ends(
     estimate: Floats,
     se: Floats,
@@ -45,9 +52,9 @@ def interval_ends(
 ) -> tuple[Floats, Floats]:
     """The lower and upper ends. A share of 0 or 1 has no standard error, so `ess` serves there."""
     check_choice("interval", interval, ("wald", "logit", "wilson"))
-    z = critical_value(confidence, freedom)
     if interval == "wald":
-        return estimate - z * se, estimate + z * se
+        return wald_ends(estimate, se, confidence, freedom)
+    z = critical_value(confidence, freedom)
     p = np.clip(estimate, 0.0, 1.0)
     at_edge = (p < _EDGE) | (p > 1 - _EDGE)
     with np.errstate(all="ignore"):

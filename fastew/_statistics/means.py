@@ -12,7 +12,7 @@ from fastew._cells.cells import sum_by
 from fastew._statistics.intervals import DEFAULT_WALD, critical_value
 from fastew._statistics.ratios import Ratios, mean_or_total
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import uncertainty
+from fastew._statistics.uncertainty import rule_for_means, uncertainty
 from fastew._variance.weighted_design import WeightedDesign
 
 
@@ -53,12 +53,11 @@ def to_frame(
     critical_value(confidence)
     check_choice("interval", interval, get_args(Interval))
     if interval != "wald" and not ratios.levels:
-        rule = f"interval={interval!r} is for proportions, which lie between 0 and 1"
-        weighted.chain.source.require_range(ratios.name, 0, 1, rule, allow_missing=True)
+        reason = f"interval={interval!r} is for proportions, which lie between 0 and 1"
+        weighted.chain.source.require_range(ratios.name, 0, 1, reason, allow_missing=True)
     estimate = ratios.statistic.estimates
-    found = uncertainty(
-        weighted, ratios.statistic, ratios.name, confidence, interval, is_share=ratios.is_share
-    )
+    rule = rule_for_means(weighted, ratios.statistic, confidence, interval, ratios.is_share)
+    found = uncertainty(weighted, ratios.statistic, ratios.name, rule)
     rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
     warn_of_bias(ratios, found.se)
     domains, what = ratios.labels(np.arange(len(estimate)))

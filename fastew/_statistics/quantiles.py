@@ -15,10 +15,10 @@ from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
 from fastew._sources.in_memory import in_memory
-from fastew._statistics.intervals import critical_value
+from fastew._statistics.intervals import critical_value, wald_ends
 from fastew._statistics.ratios import require_numeric
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import Uncertainty, warn_if_narrow, without_freedom
+from fastew._statistics.uncertainty import IntervalRule, Uncertainty, uncertainty
 from fastew._steps.base import require_positive
 from fastew._variance.freedom import freedom_of, rough_freedom
 from fastew._variance.rows import RecordRows
@@ -56,7 +56,7 @@ def quantiles(
             distribution.shares_below(estimate), membership=membership, hat=membership.shares
         )
         found = _woodruff(weighted, distribution, below, share, column, confidence)
-        frames.append(np.array([estimate, *found]))
+        frames.append(np.array([estimate, found.se, found.low, found.high]))
     estimate, se, low, high = np.stack(frames, axis=2).reshape(4, -1)
     domain = np.repeat(np.arange(domains.count), len(shares))
     return result_frame(
@@ -82,30 +82,15 @@ def _woodruff(
 ) -> Uncertainty:
     """R centres on the share at or below the estimate, which ties can push far above `share`."""
 
-    def on_shares(design: WeightedDesign, se: Floats, freedom: Floats) -> Uncertainty:
-        centre, reach = (
-            share if design.small_sample else below.estimates,
-            critical_value(confidence, freedom) * se,
-        )
-        return Uncertainty(se, centre - reach, centre + reach)
-
-    def corrected(design: WeightedDesign) -> Uncertainty:
-        return on_shares(design, design.standard_errors(below), freedom_of(design, below))
+    def ends(se: Floats, freedom: Floats | None, is_corrected: bool) -> tuple[Floats, Floats]:
+        return wald_ends(share if is_corrected else below.estimates, se, confidence, freedom)
 
     assert below.membership is not None
-    freedom = freedom_of(weighted, below)
-    found = without_freedom(
-        on_shares(weighted, weighted.standard_errors(below), freedom),
-        below.estimates,
-        freedom,
-        name,
-    )
     rough = rough_freedom(weighted, below.membership)
-    warn_if_narrow(
-        weighted, found, rough, name, lambda: on_shares(weighted, found.se, rough), corrected
-    )
+    rule = IntervalRule(ends, lambda design: freedom_of(design, below), rough)
+    found = uncertainty(weighted, below, name, rule)
     low, high = distribution.inverse(found.low), distribution.inverse(found.high)
-    return Uncertainty((high - low) / (2 * critical_value(confidence, freedom)), low, high)
+    return Uncertainty((high - low) / (2 * critical_value(confidence, found.freedom)), low, high)
 
 
 class _Distribution:

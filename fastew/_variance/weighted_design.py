@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -177,6 +177,20 @@ class WeightedDesign:
         found = (leverages(hat, cell, base, self._psu) for hat in hats)
         return inflation(found, len(cell), int(self.stages[0].counts.sum()))
 
+    @cached_property
+    def _direct_inflation(self) -> Callable[[Callable[[Records], Hat]], Floats]:
+        """What a statistic's own fit adds. Its variance and its degrees of freedom both ask."""
+        records, psu, of_chain = self.records, self._psu, self._chain_inflation
+        count, psus = len(of_chain), int(self.stages[0].counts.sum())
+
+        @lru_cache(maxsize=1)
+        def of_fit(hat: Callable[[Records], Hat]) -> Floats:
+            assert records
+            own = inflation([leverages(hat(records), None, np.ones(count), psu)], count, psus)
+            return np.maximum(own / of_chain, 1.0)
+
+        return of_fit
+
     def inflated(self, rows: Rows, hat: Callable[[Records], Hat] | None = None) -> Rows:
         """The rows whose influences are corrected for leverage, if that was asked for."""
         if not self.small_sample:
@@ -185,9 +199,7 @@ class WeightedDesign:
         rows = copy.copy(rows.as_records())
         rows.records, rows.inflation = self.records, self._chain_inflation
         if hat:
-            own = leverages(hat(self.records), None, np.ones(len(rows)), self._psu)
-            own = inflation([own], len(rows), int(self.stages[0].counts.sum()))
-            rows.direct_inflation = np.maximum(own / rows.inflation, 1.0)
+            rows.direct_inflation = self._direct_inflation(hat)
         return rows
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
