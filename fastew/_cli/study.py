@@ -5,14 +5,12 @@ from pathlib import Path
 import pandas as pd
 
 from fastew import study
-from fastew._base.errors import import_extra
 from fastew._base.formatting import as_text
 from fastew._cli.terminal import notice, progress
 from fastew.study import _clusters, _coverage, _large_samples, _paper, _perturbation, _small_areas
 
 
 def run_study(folder: Path, replications: int, seed: int, extended: int) -> None:
-    import_extra("matplotlib", "report")
     from fastew.study import _figures
 
     folder.mkdir(parents=True, exist_ok=True)

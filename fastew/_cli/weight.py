@@ -221,8 +221,8 @@ def _relative(value: Any, folder: Path, is_path: bool = False) -> Any:
     return os.path.relpath(Path(value).expanduser().resolve(), folder) if is_path else value
 
 
-def _split(flag: str, text: str, mark: str, representative: str) -> tuple[str, str]:
+def _split(flag: str, text: str, mark: str, example: str) -> tuple[str, str]:
     before, _, after = text.rpartition(mark)
     if not before or not after:
-        raise InputError(f"{flag} is written like {representative}, not {text!r}.")
+        raise InputError(f"{flag} is written like {example}, not {text!r}.")
     return before, after

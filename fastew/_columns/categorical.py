@@ -112,6 +112,11 @@ def level_of(variables: Sequence[CellVariable], cell: Any) -> Any:
     return labels[0] if len(labels) == 1 else labels
 
 
+def is_complete(variables: Sequence[CellVariable]) -> Mask:
+    """Which cells have a level of every one of the variables."""
+    return np.all([variable.codes >= 0 for variable in variables], axis=0)
+
+
 def joint_name(variables: Sequence[CellVariable]) -> str:
     return ":".join(str(variable.name) for variable in variables)
 

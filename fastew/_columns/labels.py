@@ -11,7 +11,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array
-from fastew._columns.categorical import CellVariable
+from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.missing import is_missing_word
 
 TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1}
@@ -89,6 +89,19 @@ def match_levels(variable: CellVariable, target: CellVariable) -> Array:
         if ours is not None and theirs is not None
     ]
     return max(attempts, key=lambda found: int((found >= 0).sum()))
+
+
+def match_cells(
+    variables: Sequence[CellVariable], among: Sequence[CellVariable], length: int
+) -> Array:
+    """For each cell of `variables`, the cell of `among` whose labels match, or -1."""
+    if not among:
+        return np.zeros(length, np.intp)
+    aligned = [
+        CellVariable(theirs.name, ours.map_levels(match_levels(ours, theirs)), theirs.labels)
+        for ours, theirs in zip(variables, among, strict=True)
+    ]
+    return find_cells(aligned, among)
 
 
 def nearest(label: object, known: Iterable[object]) -> str:

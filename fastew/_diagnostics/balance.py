@@ -11,6 +11,7 @@ from fastew._base.typing import Array, Floats, On
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
+    is_complete,
     joint_name,
     level_of,
     number_combinations,
@@ -115,11 +116,7 @@ def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
         in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]
         base = rows.totals(rows.form(None, {0: weighted.chain.applied[0].factors}))
         before = sum_by(rows.slot, base, len(table))
-        known = (
-            (before > 0)
-            & cells.in_subset
-            & np.all([variable.codes >= 0 for variable in in_sample], axis=0)
-        )
+        known = (before > 0) & cells.in_subset & is_complete(in_sample)
         both = [stack(v.take(known), t) for v, t in zip(in_sample, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
         entries, listed = np.split(numbers, [known.sum()])

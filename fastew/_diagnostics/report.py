@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from fastew._base.errors import FastewError, InputError, collected_warnings, import_extra
+from fastew._base.errors import FastewError, InputError, collected_warnings
 from fastew._base.formatting import (
     formatted,
     formatted_balance,
@@ -92,7 +92,6 @@ class Report:
         return cls(weighted, summary, balance_on_used_margins(chain), estimates, noted)
 
     def figures(self) -> "dict[str, Figure]":
-        import_extra("matplotlib", "report")
         from fastew._diagnostics import plots
 
         return {

@@ -67,6 +67,11 @@ class Formula:
         return tuple(dict.fromkeys(name for term in self.terms for name in term.numbers))
 
     @property
+    def variables(self) -> tuple[str, ...]:
+        """The predictors of both kinds."""
+        return (*self.categoricals, *self.numbers)
+
+    @property
     def pooled(self) -> tuple[Term, ...]:
         return tuple(term for term in self.terms if term.pooled)
 

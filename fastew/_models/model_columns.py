@@ -11,6 +11,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
+    is_complete,
     not_categorical,
     number_combinations,
     stack,
@@ -84,7 +85,7 @@ class ModelColumns:
             if len(levels) == 1:
                 levels = [replace(levels[0], codes=levels[0].used().astype(np.int32))]
             elif levels:  # as in R, the first variable changes fastest
-                complete = np.all([variable.codes >= 0 for variable in levels], axis=0)
+                complete = is_complete(levels)
                 levels = [variable.take(complete) for variable in levels]
                 representatives = number_combinations(levels[::-1], len(levels[0].codes))[1]
                 levels = [variable.take(representatives) for variable in levels]

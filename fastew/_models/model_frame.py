@@ -46,7 +46,7 @@ def numbers_from_sample(formula: Formula, population: PopulationTable) -> list[s
     """The numeric predictors that cannot be looked up in the population by the factors."""
     if not formula.numbers:
         return []
-    counts = population.counts([*formula.categoricals, *formula.numbers])
+    counts = population.counts(formula.variables)
     return [
         name for name in formula.numbers if _determining(counts, formula.categoricals, name) is None
     ]
@@ -67,7 +67,7 @@ def from_population(
     formula: Formula, cells: Cells, matcher: LevelMatcher, population: PopulationTable
 ) -> ModelFrame:
     """The model frame for a joint population table."""
-    counts = population.counts([*formula.categoricals, *formula.numbers])
+    counts = population.counts(formula.variables)
     size = float(counts.sizes.sum())
     aligned = {name: matcher.align(cells[name], counts[name]) for name in formula.categoricals}
     margins = []
@@ -111,7 +111,7 @@ def from_population(
 def population_cells_of(
     counts: CountTable, formula: Formula, sample: PredictorValues
 ) -> tuple[PredictorValues, Floats]:
-    """The tally's inhabited cells, coded as the sample's are, and their sizes."""
+    """The table's inhabited cells, coded as the sample's are, and their sizes."""
     recoded = {
         name: CellVariable(
             name, counts[name].recoded(match_levels(counts[name], in_sample)), in_sample.labels

@@ -111,7 +111,7 @@ class Job:
                 *as_names(step.get("formula"), "formula"),
                 *as_names(step.get("model"), "model"),
             ):
-                yield from (*parse(text).categoricals, *parse(text).numbers)
+                yield from parse(text).variables
 
     def _arguments(self, call: Section, key: str, function: Callable[..., Any]) -> Section:
         """A call's arguments, with its targets: its own, files of margins, or the population."""

@@ -267,9 +267,9 @@ class LazySource(Source):
         number = self._number(column)
         outside = (number < low) | (number > high)
         rows = self._frame.filter(outside | number.is_null() if missing else outside)
-        representatives = self._collect(rows.select(value=self._column(column)).head(5))["value"]
+        examples = self._collect(rows.select(value=self._column(column)).head(5))["value"]
         count = self._collect(rows.select(nw.len()))[0][0].as_py()
-        return count, [f"a row has {value!r}" for value in representatives.to_pylist()]
+        return count, [f"a row has {value!r}" for value in examples.to_pylist()]
 
     def _grouped(
         self,

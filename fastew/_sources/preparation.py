@@ -11,9 +11,14 @@ from fastew._base.errors import InputError, pluralise, quoted, warn
 from fastew._base.typing import Array, Mask, Recode, Selector, Where
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Derived, Source, is_eligible
-from fastew._columns.categorical import CellVariable, find_cells, level_of, number_combinations
+from fastew._columns.categorical import (
+    CellVariable,
+    is_complete,
+    level_of,
+    number_combinations,
+)
 from fastew._columns.encoding import number_codes
-from fastew._columns.labels import match_levels, merge_spellings
+from fastew._columns.labels import match_cells, merge_spellings
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.selectors import require_apart, selected
 from fastew._sources.opening import TableLike, open_source
@@ -152,12 +157,10 @@ def _look_up(source: Source, table: Source) -> None:
             "one each."
         )
     cells, ours, eligible = _values(source, shared)
-    aligned = [
-        CellVariable(k.name, v.map_levels(match_levels(v, k)), k.labels)
-        for v, k in zip(ours, keys, strict=True)
-    ]
-    found = np.where(np.all([v.codes >= 0 for v in aligned], axis=0), find_cells(aligned, keys), -1)
-    if (lost := (found < 0) & eligible & np.all([v.codes >= 0 for v in ours], axis=0)).any():
+    # A row that lacks a key, in either table, joins nothing.
+    found = match_cells(ours, keys, len(cells))
+    found = np.where(np.append(is_complete(keys), False)[found], found, -1)
+    if (lost := (found < 0) & eligible & is_complete(ours)).any():
         levels = dict.fromkeys(level_of(ours, at) for at in np.flatnonzero(lost))
         warn(
             f"The lookup table has no row for {quoted(levels)} of {quoted(shared)}, as in "

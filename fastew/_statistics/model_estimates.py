@@ -11,12 +11,11 @@ from fastew._base.typing import Array, Floats, Interval, VarianceKind
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
-    find_cells,
     level_of,
     members_of,
     number_combinations,
 )
-from fastew._columns.labels import in_natural_order, match_levels
+from fastew._columns.labels import in_natural_order, match_cells
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.model_frame import population_cells_of
@@ -25,6 +24,7 @@ from fastew._statistics.intervals import interval_ends
 from fastew._statistics.results import result_frame
 from fastew._statistics.small_areas import model_variances
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
+from fastew._steps.tangent import estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.reference import ReferenceTable
@@ -168,7 +168,8 @@ def _reference_variances(
         residuals = (fitted.predicted(counts)[1] - means[area]) / sizes[area]
         return ModelMatrix(area.astype(np.uint32)[np.newaxis], len(means), residuals[np.newaxis])
 
-    if (term := fitted.estimated(loading, [variable.name for variable in labels])) is None:
+    names = [*fitted.formula.variables, *(variable.name for variable in labels)]
+    if (term := estimated_by(fitted.population, names, loading)) is None:
         return np.zeros(len(means))
     assert isinstance(term.reference, ReferenceTable)
     return term.reference.covariances([term], np.arange(len(means)), np.arange(len(means)))
@@ -189,7 +190,7 @@ def _areas(
         raise InputError(
             "Estimates by domain need the joint table. Pass a Population, not margins."
         )
-    counts = population.counts(list(dict.fromkeys([*formula.categoricals, *formula.numbers, *by])))
+    counts = population.counts(list(dict.fromkeys([*formula.variables, *by])))
     population_cells, sizes = population_cells_of(counts, formula, frame.sample)
     variables = [counts[name].take(counts.sizes > 0) for name in by]
     if population.source.dialect:
@@ -206,10 +207,5 @@ def _sample_sizes(
     cells: WeightedCells, labels: Sequence[CellVariable], count: int
 ) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
-    table = cells.table
-    in_sample = [
-        CellVariable(v.name, table[v.name].map_levels(match_levels(table[v.name], v)), v.labels)
-        for v in labels
-    ]
-    area = find_cells(in_sample, labels) if labels else np.zeros(len(table), np.intp)
+    area = match_cells([cells.table[v.name] for v in labels], labels, len(cells.table))
     return cells.sizes(Domains(np.where(area >= 0, area, count), count, labels))

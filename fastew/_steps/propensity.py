@@ -1,7 +1,5 @@
 """Divide by a fitted chance: of responding, or of being in this sample at all."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError
@@ -23,9 +21,8 @@ from fastew._models.model_frame import (
 from fastew._models.response import as_boolean
 from fastew._steps.base import AppliedStep, Context, Hat, Step, require_positive
 from fastew._steps.equivalent.cautions import warn_of_fractions
-from fastew._steps.equivalent.model import ones
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
-from fastew._steps.tangent import Estimated, Tangent, Tape
+from fastew._steps.tangent import Tangent, Tape, estimated_by, size_estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
@@ -187,18 +184,13 @@ class PropensityStep(Step):
                 own.columns, own.width, -own.nonzeros * predict(own, fit.coefficients, True)[0]
             )
 
-        def estimated(of_cells: Callable[[CountTable], ModelMatrix]) -> Estimated | None:
-            names = [*formula.categoricals, *formula.numbers]
-            return Estimated(self.reference, names, of_cells) if self.uses_reference else None
-
         def differentiate(change: Tangent, tape: Tape) -> Tangent:
             scaled = rescaled_change(tape, old, change, scale, rows, Tangent())
             block = tape.fit(
                 matrix,
                 fit.information.solve,
                 weight_change(tape, scale * old, scaled),
-                None,
-                estimated(loading),
+                estimated=estimated_by(self.reference, formula.variables, loading),
             )
             new = old / chance
             new_change = (1 / chance) * change - (new * (1 - chance)) * block.change
@@ -209,8 +201,7 @@ class PropensityStep(Step):
                 total / stable_dot(size, new),
                 total,
                 Tangent(),
-                None,
-                estimated(ones),
+                estimated=size_estimated_by(self.reference),
             )
 
         return AppliedStep(

@@ -71,6 +71,22 @@ class Estimated(NamedTuple):
     loading: Callable[[CountTable], ModelMatrix]  # L, for its cells by these variables or more
 
 
+def estimated_by(
+    population: object, names: Sequence[str], loading: Callable[[CountTable], ModelMatrix]
+) -> Estimated | None:
+    """None unless the population is a reference survey."""
+    if isinstance(population, PopulationTable) and population.is_estimated:
+        return Estimated(population, names, loading)
+    return None
+
+
+def size_estimated_by(population: object) -> Estimated | None:
+    """The change in a reference survey's total."""
+    return estimated_by(
+        population, (), lambda counts: ModelMatrix.indicators(np.zeros(len(counts.sizes)), 1)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Parameters that change by `solve(Xᵀ equation + other terms)`, with a symmetric solver."""

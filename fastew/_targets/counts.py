@@ -9,8 +9,8 @@ import numpy as np
 from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import CellVariable, find_cells, number_combinations
-from fastew._columns.labels import match_levels, normalise_text
+from fastew._columns.categorical import CellVariable, is_complete, number_combinations
+from fastew._columns.labels import match_cells, normalise_text
 
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})
@@ -59,7 +59,7 @@ class CountTable:
         """Without the combinations that lack a level. The others grow to keep the total."""
         if all(variable.codes.min() >= 0 for variable in self.variables):
             return self
-        complete = np.all([variable.codes >= 0 for variable in self.variables], axis=0)
+        complete = is_complete(self.variables)
         if not self.sizes[complete].any():
             raise InputError(
                 f"No row of the population has {quoted(self.names)}. Choose another margin."
@@ -69,11 +69,7 @@ class CountTable:
 
     def entries_in(self, variables: Sequence[CellVariable]) -> Array:
         """For each of these combinations, the cell of `variables` that it falls in, or -1."""
-        aligned = [
-            CellVariable(v.name, self[v.name].map_levels(match_levels(self[v.name], v)), v.labels)
-            for v in variables
-        ]
-        return find_cells(aligned, variables) if variables else np.zeros(len(self.sizes), np.intp)
+        return match_cells([self[v.name] for v in variables], variables, len(self.sizes))
 
     def over(self, names: Sequence[str], where: Array | None = None) -> "CountTable":
         """The margin of these variables, in all or some of the combinations."""

@@ -12,6 +12,7 @@ from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
+    is_complete,
     joint_name,
     level_of,
     not_categorical,
@@ -48,7 +49,7 @@ class UnmatchedRows(InputError):
 
 @dataclass(frozen=True, eq=False)
 class MatchedMargin:
-    """A tally of shares, and the entry of it that each of some sample cells belongs to, or -1."""
+    """A table of shares, and the entry of it that each of some sample cells belongs to, or -1."""
 
     counts: CountTable
     cells: Array
@@ -156,7 +157,7 @@ class LevelMatcher:
             find_cells(aligned, counts.variables) if aligned else np.zeros(len(self.cells), np.intp)
         )
         if entries.min() < 0:
-            known = np.all([variable.codes >= 0 for variable in aligned], axis=0)
+            known = is_complete(aligned)
             self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")
         if not counts.sizes.all():
             zero = np.append(counts.sizes == 0, False)[entries]

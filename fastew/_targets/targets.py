@@ -10,7 +10,7 @@ import numpy as np
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Mask
-from fastew._columns.categorical import CellVariable, level_of
+from fastew._columns.categorical import CellVariable, is_complete, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers
 from fastew._sources.opening import TableLike
@@ -93,9 +93,7 @@ def _from_population(
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
     groups = population.counts(present)
-    filled = np.flatnonzero(
-        (groups.sizes > 0) & np.all([v.codes >= 0 for v in groups.variables], 0)
-    )
+    filled = np.flatnonzero((groups.sizes > 0) & is_complete(groups.variables))
 
     def inside(joint: CountTable, group: Any) -> Mask:
         return np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
@@ -145,7 +143,7 @@ def _from_mapping(
 
 
 def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:
-    """The margin of `names`, from the smallest tally that has them all."""
+    """The margin of `names`, from the smallest table that has them all."""
     for counts in sorted(count_tables, key=lambda counts: len(counts.names)):
         found = match(names, counts.names, "a variable of the targets")
         if (found >= 0).all():

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastew._base.errors import InputError, import_extra
+from fastew._base.errors import InputError
 from fastew._files.storable import Capacity, cannot_hold, milliseconds, storable, value_texts
 
 MOST_ROWS, MOST_SHEET_COLUMNS, LONGEST_CELL = 1_048_576, 16_384, 32_767
@@ -34,7 +34,8 @@ class _AllDigits(float):
 
 @contextmanager
 def new_workbook(path: Path, **options: Any) -> Iterator[Any]:
-    xlsxwriter = import_extra("xlsxwriter", "excel")
+    import xlsxwriter
+
     with tempfile.TemporaryDirectory(prefix="fastew-") as scratch:
         book = xlsxwriter.Workbook(str(path), {"tmpdir": scratch, "use_zip64": True, **options})
         try:

@@ -275,7 +275,7 @@ def _predictions(
     """A model's predictions, whose target is their mean in the population."""
     values = matcher.select(prediction.fitted.fit.mean[fit.model.cell_of])
     target = NumberTarget(f"predicted {fit.formula.response}", prediction.estimate)
-    needs = (*fit.formula.categoricals, *fit.formula.numbers)
+    needs = fit.formula.variables
     return MatchedNumber(
         target,
         matcher.cells,

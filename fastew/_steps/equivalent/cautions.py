@@ -59,7 +59,7 @@ def idle_term_warnings(model: EquivalentModel, regression: Regression) -> list[s
 
 
 def warn_of_fractions(formula: Formula, population: PopulationTable) -> None:
-    names = [*formula.categoricals, *formula.numbers]
+    names = formula.variables
     if not all(map(population.source.has, names)):
         return  # the step has a better message for that
     counts = population.counts(names)

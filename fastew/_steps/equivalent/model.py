@@ -1,6 +1,6 @@
 """The weighting model as a function of the cell sums and the incoming factors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +20,14 @@ from fastew._models.response import CellResponse
 from fastew._models.variance_components import VarianceComponents
 from fastew._steps.base import AppliedStep, Hat
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
-from fastew._steps.tangent import Block, Estimated, Link, Tangent, Tape
+from fastew._steps.tangent import (
+    Block,
+    Link,
+    Tangent,
+    Tape,
+    estimated_by,
+    size_estimated_by,
+)
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
@@ -194,7 +201,7 @@ class EquivalentFit:
             link = Link(coefficients, prediction.population, slopes)
         equation = -(fit.variance * prediction.factors)[at] * information
         # A reference survey's size only scales α, which the rescaling undoes.
-        gradient, size_of_reference = self.estimated(self._gradient_loading), self.estimated(ones)
+        gradient = estimated_by(self.population, self.formula.variables, self._gradient_loading)
         solved = tape.fit(self.matrix, fit.information.solve, equation, link, gradient)
         multipliers = model.multipliers(prediction)
         new, new_change = old * multipliers, multipliers * change + old * solved.change
@@ -207,18 +214,8 @@ class EquivalentFit:
             total / stable_dot(size, new),
             total,
             total_change,
-            None,
-            size_of_reference,
+            estimated=size_estimated_by(self.population),
         )
-
-    def estimated(
-        self, loading: Callable[[CountTable], ModelMatrix], by: Sequence[str] = ()
-    ) -> Estimated | None:
-        """None unless the population is a reference survey."""
-        if not isinstance(self.population, PopulationTable) or not self.population.is_estimated:
-            return None
-        names = [*self.formula.categoricals, *self.formula.numbers, *by]
-        return Estimated(self.population, names, loading)
 
     def predicted(self, counts: CountTable) -> tuple[ModelMatrix, Floats, Floats]:
         """The model matrix of some population cells, and their p and v."""
@@ -236,10 +233,6 @@ class EquivalentFit:
         fit, model = self.regression.fit, self.model
         weights = model.unit_weights(self.cells.sums, self.incoming) * fit.variance[model.cell_of]
         return Hat(self.matrix, weights, fit.information.solve)
-
-
-def ones(counts: CountTable) -> ModelMatrix:
-    return ModelMatrix.indicators(np.zeros(len(counts.sizes), np.uint32), 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
