@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from fastew._base.errors import import_extra
+from fastew._files.excel.writer import new_workbook, write_label
 from fastew._tables.layout import Layout, Line
 
 _BLUE, _PALE = "#1F6FB2", "#EAF2F9"
@@ -16,7 +16,7 @@ _HEADER_ROWS = 3
 
 def write_workbook(layout: Layout, path: Path) -> None:
     """Text is only ever written as a string, so no label becomes a formula or a link."""
-    with import_extra("xlsxwriter", "excel").Workbook(path, {"nan_inf_to_errors": True}) as book:
+    with new_workbook(path, nan_inf_to_errors=True) as book:
         style = cache(lambda **given: book.add_format({"valign": "top", "font_size": 10, **given}))
         contents, sheet, method = (
             book.add_worksheet(name) for name in ("Contents", "Tables", "Method")
@@ -32,14 +32,14 @@ def write_workbook(layout: Layout, path: Path) -> None:
         method.set_column(0, 0, 100)
         for page, title in ((contents, "Contents"), (method, "Method")):
             page.fit_to_pages(1, 0)
-            page.write_string(0, 0, title, style(bold=True, font_size=14))
+            write_label(page, 0, 0, title, style(bold=True, font_size=14))
         for row, (title, start) in enumerate(starts, 2):
             link = style(font_color=_BLUE, underline=1)
             contents.write_url(row, 0, f"internal:Tables!A{start + 1}", link, f"Table {row - 1}")
-            contents.write_string(row, 1, title, style(text_wrap=True))
+            write_label(contents, row, 1, title, style(text_wrap=True))
             contents.set_row(row, _height(title, 100))
         for row, note in enumerate(layout.notes, 2):
-            method.write_string(row, 0, note, style(text_wrap=True))
+            write_label(method, row, 0, note, style(text_wrap=True))
             method.set_row(row, _height(note, 100) + _LINE)
 
 
@@ -59,11 +59,11 @@ def _header(sheet: Any, layout: Layout, style: Any) -> None:
     for heading, count in layout.spans:
         if count > 1:
             sheet.merge_range(0, column, 0, column + count - 1, "", style(**look, left=1))
-        sheet.write_string(0, column, heading, style(**look, left=1))
+        write_label(sheet, 0, column, heading, style(**look, left=1))
         column += count
     for column, ((_, label), letter) in enumerate(layout.columns.items(), 1):
-        sheet.write_string(1, column, str(label), style(**look))
-        sheet.write_string(2, column, letter, style(**look | {"bold": False}))
+        write_label(sheet, 1, column, str(label), style(**look))
+        write_label(sheet, 2, column, letter, style(**look | {"bold": False}))
     for row in range(_HEADER_ROWS):
         sheet.write_blank(row, 0, None, style(**look))
     sheet.set_row(0, max(_height(heading, count * _CELL_WIDTH) for heading, count in layout.spans))
@@ -93,7 +93,7 @@ def _tables(sheet: Any, layout: Layout, style: Any) -> list[tuple[str, int]]:
         starts.append((wording, row))
         heading = style(bold=True, text_wrap=True, bg_color=_PALE)
         sheet.merge_range(row, 0, row, last, "", heading)
-        sheet.write_string(row, 0, title, heading)
+        write_label(sheet, row, 0, title, heading)
         sheet.set_row(row, _height(title, width) + 2)
         row = _bases(sheet, row + 1, lines[0], style)
         for line in lines:
@@ -106,7 +106,7 @@ def _tables(sheet: Any, layout: Layout, style: Any) -> list[tuple[str, int]]:
 def _bases(sheet: Any, row: int, line: Line, style: Any) -> int:
     look = {"italic": True, "font_color": "#555555"}
     for at, (label, name) in enumerate((("Unweighted base", "n"), ("Effective base", "ess"))):
-        sheet.write_string(row + at, 0, label, style(**look))
+        write_label(sheet, row + at, 0, label, style(**look))
         for column, cell in enumerate(line.cells, 1):
             pattern = '#,##0"*"' if at and (cell is None or cell.small_base) else "#,##0"
             sheet.write_number(
@@ -121,7 +121,7 @@ def _bases(sheet: Any, row: int, line: Line, style: Any) -> int:
 def _line(sheet: Any, row: int, line: Line, style: Any, has_letters: bool) -> int:
     bold = line.kind != "share"
     pattern = "0%" if line.is_share else "#,##0.00" if line.decimals else "#,##0"
-    sheet.write_string(row, 0, line.label, style(text_wrap=True, bold=bold))
+    write_label(sheet, row, 0, line.label, style(text_wrap=True, bold=bold))
     sheet.set_row(row, _height(line.label, _LABEL_WIDTH + 4))
     for column, cell in enumerate(line.cells, 1):
         if cell is not None:
@@ -133,7 +133,8 @@ def _line(sheet: Any, row: int, line: Line, style: Any, has_letters: bool) -> in
                 style(num_format=pattern, align="center", bold=bold, font_color=colour),
             )
             if cell.letters:
-                sheet.write_string(
+                write_label(
+                    sheet,
                     row + 1,
                     column,
                     cell.letters,

@@ -107,3 +107,13 @@ def test_labels_stay_text_in_every_file(tmp_path):
     )
     assert "<b>" not in (tmp_path / "tables.html").read_text(encoding="utf-8")
     assert pd.read_csv(tmp_path / "tables.csv")["question"][0] == f"'{odd}"
+
+
+def test_a_label_is_never_taken_for_a_workbooks_own_markup(tmp_path):
+    odd = "<r><t>A & B</t></r>"
+    data = DATA.assign(**{odd: np.where(DATA["y"] > 0, odd, "plain")})
+    Survey(data).tables([odd], banner=[odd]).write(tmp_path / "tables.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "tables.xlsx")
+    texts = [cell.value for row in book["Tables"].iter_rows() for cell in row]
+    assert texts.count(odd) == 3  # the banner's heading, its column, and the answer
+    assert book["Contents"]["B3"].value == odd
