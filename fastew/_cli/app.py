@@ -7,10 +7,11 @@ import typer
 
 import fastew
 from fastew import InputError
+from fastew._cli.estimate_options import EstimateOptions
 from fastew._cli.options import with_options
 from fastew._cli.run import run_job
 from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
-from fastew._cli.weight import EstimateOptions, OutputOptions, run_weight
+from fastew._cli.weight import OutputOptions, run_weight
 from fastew._cli.weight_options import WeightingOptions
 from fastew._files.drafts import replacing
 from fastew._recipes.draft import draft_recipe

@@ -1,4 +1,4 @@
-"""The figures of the tables: estimates, bases, intervals and significance letters."""
+"""The figures of the tables: estimates, bases and intervals, in the rows of one frame."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +10,11 @@ import pandas as pd
 
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, collected_warnings, warn
-from fastew._base.typing import Adjustment, Array, Floats, Interval, Mask, Questions
+from fastew._base.typing import Adjustment, Array, Interval, Questions
 from fastew._statistics.intervals import critical_value, interval_ends
 from fastew._statistics.quantiles import quantiles
 from fastew._tables.layout import TOTAL
+from fastew._tables.letters import Comparisons, letter_of, significant
 from fastew._tables.lines import Lines, lines_of, tidy
 from fastew._tables.method import method_statement
 from fastew._tables.questions import Question, Questionnaire
@@ -77,11 +78,7 @@ def _columns(weighted: WeightedDesign, banner: Sequence[str]) -> dict[tuple[str,
                 f"{_MOST_COLUMNS}. Band it with recode."
             )
         found += [(name, label) for label in labels]
-    return {(TOTAL, TOTAL): "", **{column: _letter(at) for at, column in enumerate(found)}}
-
-
-def _letter(number: int) -> str:
-    return (_letter(number // 26 - 1) if number >= 26 else "") + chr(ord("A") + number % 26)
+    return {(TOTAL, TOTAL): "", **{column: letter_of(at) for at, column in enumerate(found)}}
 
 
 def _legend(confidence: float, min_base: float, adjust: Adjustment | None, has_banner: bool) -> str:
@@ -112,44 +109,29 @@ class _Figures:
     lines_so_far: int = 0
 
     def of(self, question: Question, banner: Sequence[str]) -> Iterator[dict[str, Array]]:
-        start = self.lines_so_far
+        weighted, start = self.weighted, self.lines_so_far
+        has_median = (
+            question.kind == "number"
+            and weighted.records
+            and weighted.chain.last.factors.min() >= 0
+        )
         for by in [(), *((name,) for name in banner)]:
             self.lines_so_far = start
-            for lines in lines_of(self.weighted, question, by):
-                ratios = lines.ratios
-                domains = self._domains(
-                    by, ratios.domains.columns(ratios.domain), len(ratios.domain)
-                )
-                yield self._rows(
-                    question, lines.kind, lines.labels, domains, self._estimates(lines, domains)
-                )
-            if (
-                question.kind == "number"
-                and self.weighted.records
-                and (self.weighted.chain.last.factors >= 0).all()
-            ):
-                median = quantiles(self.weighted, question.name, 0.5, by, self.confidence)
-                domains = self._domains(
-                    by, {name: median.iloc[:, 0].to_numpy() for name in by}, len(median)
-                )
-                found = {
-                    name: median[name].to_numpy()
-                    for name in ("estimate", "se", "ci_low", "ci_high", "n", "ess")
-                }
-                yield self._rows(
-                    question,
-                    "median",
-                    ["Median"],
-                    domains,
-                    found | {"letters": np.full(len(median), "", object)},
-                )
+            for lines in lines_of(weighted, question, by):
+                domain = lines.ratios.domain
+                domains = _domains(by, lines.ratios.domains.columns(domain), len(domain))
+                figures = self._estimates(lines, domains)
+                yield self._rows(question, lines.kind, lines.labels, domains, figures)
+            if has_median:
+                yield self._median(question, by)
 
-    def _domains(
-        self, by: Sequence[str], labels: dict[str, Array], count: int
-    ) -> list[tuple[str, Any]]:
-        return (
-            [(by[0], label) for label in labels[by[0]].tolist()] if by else [(TOTAL, TOTAL)] * count
-        )
+    def _median(self, question: Question, by: Sequence[str]) -> dict[str, Array]:
+        median = quantiles(self.weighted, question.name, 0.5, by, self.confidence)
+        domains = _domains(by, {name: median.iloc[:, 0].to_numpy() for name in by}, len(median))
+        names = ("estimate", "se", "ci_low", "ci_high", "n", "ess")
+        figures = {name: median[name].to_numpy() for name in names}
+        figures["letters"] = np.full(len(median), "", object)
+        return self._rows(question, "median", ["Median"], domains, figures)
 
     def _rows(
         self,
@@ -178,81 +160,45 @@ class _Figures:
 
     def _estimates(self, lines: Lines, domains: list[tuple[str, Any]]) -> dict[str, Array]:
         weighted, ratios, width = self.weighted, lines.ratios, len(lines.labels)
-        statistic, count = ratios.statistic, len(ratios.domain)
+        statistic, everyone = ratios.statistic, np.arange(len(ratios.domain))
         rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
         assert statistic.membership
-        freedom = (
-            freedom_of(weighted, statistic)
-            if weighted.small_sample
-            else rough_freedom(weighted, statistic.membership)
-        )
-        testable = np.flatnonzero(((ess >= self.min_base - 1e-9) & (freedom > 0))[::width])
-        left, right = (
-            testable[side, np.newaxis] * width + np.arange(width)
-            for side in np.triu_indices(len(testable), 1)
-        )
+        if weighted.small_sample:
+            freedom = freedom_of(weighted, statistic)
+        else:
+            freedom = rough_freedom(weighted, statistic.membership)
+        is_testable = (ess >= self.min_base - 1e-9) & (freedom > 0)
+        pairs = Comparisons.among(np.flatnonzero(is_testable[::width]), width)
         found = weighted.covariances(
-            statistic, np.append(np.arange(count), left), np.append(np.arange(count), right)
+            statistic, np.append(everyone, pairs.left), np.append(everyone, pairs.right)
         )
-        variance, estimate = np.maximum(found[:count], 0), statistic.estimates
-        kind: Interval = "wald" if lines.kind == "mean" else "wilson"
-        ends = interval_ends(
-            estimate,
-            variance**0.5,
-            ess,
-            self.confidence,
-            kind,
-            freedom if weighted.small_sample else None,
-        )
-        low, high = (np.where(freedom > 0, end, np.nan) for end in ends)
+        estimate, variance = statistic.estimates, np.maximum(found[: len(everyone)], 0)
 
-        gaps, letters = estimate[left] - estimate[right], np.full(count, "", object)
-        spread = variance[left] + variance[right] - 2 * found[count:].reshape(left.shape)
-        significant = self._significant(
-            gaps, spread, (1 / ess[left], 1 / ess[right]), (freedom[left], freedom[right])
+        t_freedom = pair_freedom = None
+        if weighted.small_sample:
+            spreads = pairs.sides(1 / np.maximum(ess, 1))
+            t_freedom = freedom
+            pair_freedom = welch_freedom(spreads, pairs.sides(freedom), weighted.most_freedom)
+        kind: Interval = "wald" if lines.kind == "mean" else "wilson"
+        low, high = interval_ends(estimate, variance**0.5, ess, self.confidence, kind, t_freedom)
+        p_values = pairs.p_values(estimate, variance, found[len(everyone) :], pair_freedom)
+        letters = pairs.letters(
+            estimate,
+            significant(p_values, 1 - self.confidence, self.adjust),
+            [self.columns.get(domain, "") for domain in domains],
+            " " if len(self.columns) > 27 else "",  # past Z, a column has two letters
         )
-        higher, lower = (
-            np.where(gaps > 0, *pair)[significant] for pair in ((left, right), (right, left))
-        )
-        joiner = " " if len(self.columns) > 27 else ""
-        for at in np.unique(higher):
-            beaten = (self.columns.get(domains[other], "") for other in lower[higher == at])
-            letters[at] = joiner.join(sorted(beaten, key=lambda letter: (len(letter), letter)))
         return {
             "estimate": estimate,
             "se": variance**0.5,
-            "ci_low": low,
-            "ci_high": high,
+            "ci_low": np.where(freedom > 0, low, np.nan),
+            "ci_high": np.where(freedom > 0, high, np.nan),
             "n": rows,
             "ess": ess,
             "letters": letters,
         }
 
-    def _significant(
-        self,
-        gaps: Floats,
-        variances: Floats,
-        spreads: tuple[Floats, Floats],
-        freedoms: tuple[Floats, Floats],
-    ) -> Mask:
-        """A row for each pair of columns. The tests are those of `difference`."""
-        from scipy.special import ndtr, stdtr
 
-        ratios = -np.abs(gaps) / np.sqrt(np.maximum(variances, 1e-18))
-        if self.weighted.small_sample:
-            p_values = 2 * stdtr(
-                welch_freedom(spreads, freedoms, self.weighted.most_freedom), ratios
-            )
-        else:
-            p_values = 2 * ndtr(ratios)
-        alpha, pairs = 1 - self.confidence, max(len(gaps), 1)
-        if self.adjust != "holm":
-            return p_values < alpha / (pairs if self.adjust else 1)
-        order = np.argsort(p_values, axis=0)
-        passes = (
-            np.take_along_axis(p_values, order, 0)
-            < alpha / (pairs - np.arange(len(gaps)))[:, np.newaxis]
-        )
-        return np.take_along_axis(
-            np.logical_and.accumulate(passes, axis=0), np.argsort(order, axis=0), 0
-        )
+def _domains(by: Sequence[str], labels: dict[str, Array], count: int) -> list[tuple[str, Any]]:
+    """The banner variable and the level of each estimate."""
+    return [(by[0], label) for label in labels[by[0]].tolist()] if by else [(TOTAL, TOTAL)] * count

@@ -17,8 +17,9 @@ from fastew._cells.source import LARGEST, Source
 from fastew._kernels.arrays import readonly
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
+from fastew._variance.fine_rows import FineRows
 from fastew._variance.replication import MOST_REPLICATES, Replication
-from fastew._variance.rows import FineRows, Rows
+from fastew._variance.rows import Rows
 
 _WEIGHT_STEM = re.compile(r"(?i)wg?t|weight|brr|jk|jack|fay|boot|bsw|rep_?w")
 _MANY_COLUMNS = 10

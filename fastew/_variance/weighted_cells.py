@@ -13,7 +13,8 @@ from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._columns.selectors import selected
 from fastew._steps.chain import Chain
-from fastew._variance.rows import FineRows, RecordRows, Records, Rows
+from fastew._variance.fine_rows import FineRows
+from fastew._variance.rows import RecordRows, Records, Rows
 from fastew._variance.sample_design import SampleDesign
 
 

@@ -20,12 +20,13 @@ from fastew._steps.chain import Chain
 from fastew._variance.derivative import Derivative
 from fastew._variance.domain_units import DomainUnits
 from fastew._variance.file_replicates import FileReplication, ReplicateColumns
+from fastew._variance.fine_rows import compresses
 from fastew._variance.leverage import inflation, leverages, lone_respondent_warnings
 from fastew._variance.linearisation import Linearisation
 from fastew._variance.reference import ReferenceVariance
 from fastew._variance.replication import Replication
 from fastew._variance.resampling import DrawnReplication, ReplicateScheme
-from fastew._variance.rows import Records, Rows, compresses
+from fastew._variance.rows import Records, Rows
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
 from fastew._variance.statistic import Membership, Statistic

@@ -10,7 +10,7 @@ from support.samples import assert_close, chain, population, sample
 from fastew import Survey
 from fastew._sources import engine
 from fastew._steps.base import Step
-from fastew._variance import linearisation, rows
+from fastew._variance import fine_rows, linearisation
 
 DATA = sample(900, seed=4).assign(f=0.2, g=0.1, area=np.arange(900) % 23)
 DATA.loc[::11, "x"] = np.nan
@@ -52,7 +52,7 @@ def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
     found = []
     for shares, cells in [(False, 10**9), (True, 10**9), (False, 0), (True, 0)]:
         share_the_pass(monkeypatch, shares)
-        monkeypatch.setattr(rows, "_FEW_CELLS", cells)
+        monkeypatch.setattr(fine_rows, "_FEW_CELLS", cells)
         survey = CHAINS[steps](Survey(DATA, weights="d", **DESIGNS[design]))
         others = [survey.glm("y ~ x + a", family="logistic"), survey.quantile("z", 0.4, by="c")]
         found.append(np.concatenate([errors(survey), *(frame["se"] for frame in others)]))

@@ -166,23 +166,16 @@ class CalibrateStep(Step):
     def _households(
         self, cells: Cells, previous: AppliedStep, matcher: LevelMatcher
     ) -> Array | None:
+        """The household of each of the matcher's cells."""
         if self.within is None:
             return None
         variable = cells[self.within].take(matcher.cells)
-        blank = np.array([isinstance(x, str) and is_missing_word(x) for x in variable.labels], bool)
+        blank = np.array([is_missing_word(label) for label in variable.labels], bool)
         matcher.require_present(self.within, variable.map_levels(blank, True))
         households, first = number_combinations([variable], len(matcher.cells))
-        if (
-            self.by
-            and (
-                np.isin(
-                    np.delete(cells[self.within].codes, matcher.cells)[
-                        np.delete(previous.has_weight, matcher.cells)
-                    ],
-                    variable.codes,
-                )
-            ).any()
-        ):
+        in_other_groups = previous.has_weight.copy()
+        in_other_groups[matcher.cells] = False
+        if np.isin(cells[self.within].codes[in_other_groups], variable.codes).any():
             raise InputError(
                 f"Some households of {self.within!r} lie in several groups of {quoted(self.by)}, "
                 "so they cannot share a factor. Leave one option out."

@@ -1,0 +1,162 @@
+"""Rows that are fine cells: the chain's cells, split by the columns of a statistic."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats
+from fastew._cells.cells import Cells, sum_by
+from fastew._kernels.variance import centred_products
+from fastew._sources.in_memory import MemorySource
+from fastew._steps.chain import Chain
+from fastew._steps.tangent import COUNT, Scaling
+from fastew._variance.rows import RecordRows, Records, Rows
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.stages import Stage
+
+_RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
+
+
+class FineRows(Rows):
+    """One row for each fine cell. A form has the slopes of u in d·v, for each of them."""
+
+    def __init__(
+        self, chain: Chain, cells: Cells, slot: Array, unit: Array | None, records: Records | None
+    ) -> None:
+        self.chain, self.cells, self.slot, self.unit, self._records = (
+            chain,
+            cells,
+            slot,
+            unit,
+            records,
+        )
+        self._by_unit: Rows | None = None
+        self.cell, self.count = cells.within(chain.cells), cells.rows
+        self.factors, self._width = self._spread(chain.last.factors), len(cells.values) + 1
+
+    def _spread(self, by_cell: Any) -> Any:
+        return by_cell if self.cells is self.chain.cells else self.of_cells(by_cell)
+
+    def by_cell(self, by_row: Floats) -> Floats:
+        return by_row if self.cells is self.chain.cells else super().by_cell(by_row)
+
+    def _in_slopes(self, by_row: Floats) -> Floats:
+        """Where records are pinned, the rows of v / d take over from those of v."""
+        if self.chain.last.pinned is None:
+            return by_row
+        pinned = self._spread(self.chain.last.pinned)
+        return np.vstack(
+            [by_row * ~pinned, by_row * pinned * self._spread(self.chain.cells.mean_base_weight)]
+        )
+
+    def form(
+        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
+    ) -> Floats:
+        if direct is None:
+            slopes = np.zeros(self.cells.sums.shape)
+        else:
+            slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
+        for row, scale in (by_sums or {}).items():
+            slopes[self._width if row == COUNT else row] += self._spread(scale)
+        return slopes
+
+    def per_factor(self, direct: Floats) -> Floats:
+        return self.totals(self._in_slopes(direct.take(self.slot, axis=1)))
+
+    def totals(self, form: Floats) -> Floats:
+        return np.einsum("ag,ag->g", form, self.cells.sums)
+
+    def products(self, left: Floats, right: Floats) -> Floats:
+        return np.einsum("ag,abg,bg->g", left, self.cells.squared_weight_moments, right)
+
+    def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
+        cells, count = self.cells, len(stage.counts)
+        stratum = stage.stratum[self.unit].astype(np.intp)
+        first, second = (
+            stage.centres(sum_by(stratum, self.totals(form), count)) for form in (left, right)
+        )
+        sampled, common = (
+            cells.rows * ~self._spread(self.chain.dropped),
+            cells.min_base_weight * ~cells.is_mixed,
+        )
+        return centred_products(
+            left,
+            first,
+            right,
+            second,
+            cells.sums,
+            cells.squared_weight_moments,
+            sampled,
+            common,
+            stratum,
+            stage.multipliers,
+        )
+
+    def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
+        if self.unit is None:
+            return list(self.chain.source.unit_totals(self.cells, forms, units))
+        return super().unit_totals(forms, units)
+
+    def with_units(self, design: SampleDesign) -> Rows:
+        if self.unit is not None:
+            return self
+        if self._by_unit is None:
+            self._by_unit = self._split_by_unit(design)
+        return self._by_unit
+
+    def _split_by_unit(self, design: SampleDesign) -> Rows:
+        if self._records and not compresses(self._records.source, len(self) * len(design.units)):
+            return self.as_records()
+        cells = self.chain.source.collapse(
+            design.keys, reuse=self.cells, unweighted=self.chain.last.pinned is not None
+        )
+        return FineRows(
+            self.chain,
+            cells,
+            self.slot[cells.within(self.cells)],
+            cells.within(design.units),
+            self._records,
+        )
+
+    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
+        assert self._records
+        return self.replicated_from(self._records.source.sums_under(self.cells, base))
+
+    def replicated_from(self, fine: Floats) -> tuple[Floats, Floats]:
+        """As `replicated`, given the rows' own sums under the other weights."""
+        sums = np.array([self.by_cell(row) for row in fine[: len(self.chain.cells.sums)]])
+        factors = self._spread(self.chain.recompute(sums))
+        return sums, np.array([sum_by(self.slot, factors * row, self.slots) for row in fine])
+
+    def as_records(self) -> RecordRows:
+        assert self._records
+        source = self._records.source
+        slots = source.spread_out(self.cells, self.slot.astype(np.uint32))
+        return RecordRows(self._records, slots, list(map(source.centred, self.cells.values)))
+
+    def weighted_sums(self, slots: int) -> dict[str, Any]:
+        """The sums of `Cells` for the table, under the final weights."""
+        moments, squares = self.cells.weighted_moments, self.cells.squared_weight_moments[0, 0]
+        if self.chain.last.pinned is not None:
+            free, held = self._in_slopes(np.ones((1, len(self))))
+            plain, twins = slice(self._width), slice(self._width, None)
+            moments = free * moments[plain, plain] + held * moments[plain, twins]
+            squares = free * squares + held**2 * self.count
+        summed = [
+            [sum_by(self.slot, self.factors * each, slots) for each in row] for row in moments
+        ]
+        return {
+            "rows": sum_by(
+                self.slot, self.count * self._spread(self.chain.last.has_weight), slots
+            ).astype(np.int64),
+            "weighted_moments": np.array(summed),
+            "squared_weight_moments": sum_by(self.slot, self.factors**2 * squares, slots)[
+                np.newaxis, np.newaxis
+            ],
+        }
+
+
+def compresses(source: MemorySource, cells: float) -> bool:
+    """Whether so many cells would spare a pass enough of the records to be worth making."""
+    return cells <= max(len(source) / _RECORDS_PER_CELL, _FEW_CELLS)
