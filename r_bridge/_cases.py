@@ -63,9 +63,7 @@ class Case:
         theirs: Callable[[], Any],
         exact: Callable[[], Any] | None = None,
     ) -> Iterator[Comparison]:
-        """Rows for an estimate and its standard error, which R may need to get in
-        an `exact` way.
-        """
+        """Rows for an estimate and its standard error, which R may get in an `exact` way."""
         ours, theirs = cache(ours), cache(theirs)
 
         def own() -> Any:

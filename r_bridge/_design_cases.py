@@ -25,9 +25,7 @@ _R_TYPES: dict[Any, str] = {
 
 
 def two_stages(case: Case) -> Iterator[Comparison]:
-    """Every row is a school. Each district is given from none to two schools that
-    were not drawn.
-    """
+    """Every row is a school. Each district is given up to two more, which were not drawn."""
     rows = case.sample.assign(school=range(len(case.sample)), districts=757)
     drawn = rows.groupby("dnum")["school"].transform("size")
     rows["schools"] = drawn + (drawn > 1) * (rows["dnum"].astype(int) % 3)
@@ -55,10 +53,8 @@ def given_replicates(case: Case) -> Iterator[Comparison]:
     rows, targets = case.sample.assign(**columns), case.targets(["stype", "sch.wide"])
 
     def of_method(method: Any) -> Iterator[Comparison]:
-        rho, scale = (
-            0.3 if method == "fay" else None,
-            np.linspace(0.1, 0.4, _REPLICATES) if method == "other" else None,
-        )
+        rho = 0.3 if method == "fay" else None
+        scale = np.linspace(0.1, 0.4, _REPLICATES) if method == "other" else None
         given = Replicates(
             list(columns), method, rho=rho, scale=None if scale is None else scale.tolist()
         )

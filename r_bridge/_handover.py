@@ -120,10 +120,8 @@ def _with_stages(survey: Survey, data: pd.DataFrame) -> Design:
         data, cluster = data.assign(**{".record": range(len(data))}), [*cluster, ".record"]
     for stage in range(len(fpc), len(cluster)) if fpc else ():  # drawn with replacement
         is_fraction = data[fpc[0]].max() <= 1
-        data, fpc = (
-            data.assign(**{f".fpc{stage}": 1e-100 if is_fraction else 1e100}),
-            [*fpc, f".fpc{stage}"],
-        )
+        data = data.assign(**{f".fpc{stage}": 1e-100 if is_fraction else 1e100})
+        fpc = [*fpc, f".fpc{stage}"]
     return call(
         "make_design",
         data,

@@ -125,10 +125,8 @@ class _Step:
                 )
             )
         elif step.response and step.hat:
-            matrix, by_class = (
-                step.hat().matrix.take(self._cell),
-                isinstance(planned, NonresponseStep),
-            )
+            matrix = step.hat().matrix.take(self._cell)
+            by_class = isinstance(planned, NonresponseStep)
             x = matrix.columns[0].astype(float) if by_class else _dense(matrix)
             yield self._compare(
                 lambda: call(
@@ -158,11 +156,9 @@ class _Step:
         )
 
     def _calibration(self, problem: CalibrationProblem, inside: Mask) -> Floats:
-        own, incoming, options = (
-            np.searchsorted(problem.cells, self._cell[inside]),
-            self._incoming[inside],
-            problem.options,
-        )
+        own = np.searchsorted(problem.cells, self._cell[inside])
+        incoming = self._incoming[inside]
+        options = problem.options
         total, absolute = problem.total or incoming.sum(), options.bounds != NO_LIMITS
         if absolute and options.ratio_bounds != NO_LIMITS:
             raise RError("R takes only one kind of bounds.")

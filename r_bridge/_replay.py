@@ -89,10 +89,8 @@ def _figures_of_r(results: pd.DataFrame, truth: float) -> dict[tuple[str, str], 
     for method, name in (("model estimate", "model"), ("logistic, raked", "raked")):
         errors, se = results[name] - truth, (results[f"{name}_v"] / (results["n"] - 1)) ** 0.5
         found[method, "mean"], found[method, "sd"] = results[name].mean(), results[name].std()
-        found[method, "mse"], found[method, "mean_v_hat"] = (
-            (errors**2).mean(),
-            results[f"{name}_v"].mean(),
-        )
+        found[method, "mse"] = (errors**2).mean()
+        found[method, "mean_v_hat"] = results[f"{name}_v"].mean()
         found[method, "empirical_v"] = results["n"].mean() * results[name].var()
         found[method, "coverage"] = (errors.abs() <= 1.959964 * se).mean()
     return found

@@ -20,10 +20,8 @@ def numbers_and_propensities(case: Case, reference: pd.DataFrame) -> Iterator[Co
     )
     rows["answered"] = 1.0 * (rows["enroll"].fillna(0) % 4 > 0)
     targets: dict[Any, Any] = {**case.targets(["stype"]), "numeric(api99)": {"total": 3_914_069}}
-    totals, survey = (
-        np.array([*targets["stype"].values(), 3_914_069.0]),
-        Survey(rows, weights="pw", cluster="dnum"),
-    )
+    totals = np.array([*targets["stype"].values(), 3_914_069.0])
+    survey = Survey(rows, weights="pw", cluster="dnum")
     for method in ("linear", "raking"):
         for within in (None, "dnum"):
             yield case.compare(

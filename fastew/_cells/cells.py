@@ -105,9 +105,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """Records are in zone 0, 1 or 2, by where their base weight lies against their
-    cell's limits.
-    """
+    """A record's zone is 0, 1 or 2 for a base weight below, between or above its cell's limits."""
 
     cells: Cells
     limits: Floats  # two for each cell

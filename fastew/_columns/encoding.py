@@ -202,9 +202,7 @@ def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
 
 
 def number_codes(numbers: Array) -> RecordCodes:
-    """Many measurements are not sorted to find the few that repeat. Each keeps a
-    label of its own.
-    """
+    """Where there are many and few repeat, each gets a label of its own, which spares a sort."""
     missing = np.isnan(numbers)
     glimpse = numbers[:: max(len(numbers) // 4096, 1)]
     if len(numbers) > 20_000 and 2 * len(np.unique(glimpse)) > len(glimpse):

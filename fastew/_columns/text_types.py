@@ -28,9 +28,7 @@ class TextType:
         self._usual, self._parser = usual, NumberParser(name)
         self._marks = {POINT, COMMA}  # the notations in which every text so far is plain
         self._is_whole, self._has_values = True, False
-        self._codes: set[str] | None = (
-            set()
-        )  # the distinct texts, until they are too many for codes
+        self._codes: set[str] | None = set()  # the distinct texts, until there are too many
         self.has_tags = False
 
     def see(self, piece: pa.ChunkedArray) -> None:

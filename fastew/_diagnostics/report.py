@@ -121,11 +121,9 @@ class Report:
 
     def write(self, path: Path, questions: Questions = None, title: str | None = None) -> None:
         weighted = self.weighted
-        scheme, applied, (rows, ess) = (
-            weighted.scheme,
-            latest_model(weighted.chain.applied),
-            weighted.sizes,
-        )
+        scheme = weighted.scheme
+        applied = latest_model(weighted.chain.applied)
+        (rows, ess) = weighted.sizes
         targets = dict.fromkeys(step.origin for step in weighted.chain.steps if step.origin)
         sources = [("Sample", weighted.chain.source.origin), ("Targets", ", ".join(targets))]
         page = render(

@@ -118,10 +118,8 @@ def _model_facts(weighted: WeightedDesign, applied: AppliedModel) -> list[str]:
     if response is None or fit.formula.response is None:
         return facts
     try:
-        predicted, means = (
-            model_estimates.estimate(weighted, applied),
-            estimate_columns(weighted, fit.formula.response),
-        )
+        predicted = model_estimates.estimate(weighted, applied)
+        means = estimate_columns(weighted, fit.formula.response)
     except InputError as error:  # a lonely PSU need not hide the rest
         return [*facts, f"No estimates: {error}"]
     if response.label is not None:

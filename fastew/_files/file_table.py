@@ -63,11 +63,9 @@ class FileTable(Table):
             for part in parts
         ]
         self.reader = PartsReader(parts, readers) if parts[1:] or parts[0].partition else readers[0]
-        self.names, self.dialect, self.codebook = (
-            self.reader.names,
-            self.reader.dialect,
-            self.reader.codebook,
-        )
+        self.names = self.reader.names
+        self.dialect = self.reader.dialect
+        self.codebook = self.reader.codebook
         self.on_disk = bool(file.memory_limit) or len(self) > _ROWS_IN_MEMORY
         self.is_large = self.reader.format in ("text", "parquet") and (
             bool(parts[1:] or file.memory_limit)

@@ -54,10 +54,8 @@ class SparseSums:
 
 def times_table(matrix: ModelMatrix, table: Floats) -> Floats:
     """X T, for a dense T with a row for each column of X."""
-    out, everyone = (
-        np.zeros((matrix.columns.shape[1], table.shape[1])),
-        np.arange(matrix.columns.shape[1]),
-    )
+    out = np.zeros((matrix.columns.shape[1], table.shape[1]))
+    everyone = np.arange(matrix.columns.shape[1])
     for columns, values in zip(matrix.columns, matrix.nonzeros, strict=True):
         add_rows(everyone, columns.astype(np.int64), values * (columns < matrix.width), table, out)
     return out

@@ -33,9 +33,7 @@ def append_to_cases(
             if code == LITERAL and value >= width:
                 out_words[written], written = added[case, value - width], written + 1
             elif code == LITERAL:
-                out_words[written], written, following = (
-                    words[following],
-                    written + 1,
-                    following + 1,
-                )
+                out_words[written] = words[following]
+                written = written + 1
+                following = following + 1
     return written

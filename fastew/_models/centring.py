@@ -24,9 +24,7 @@ def centring(
 
 
 def _without(name: str, numbers: list[frozenset[str]], gram: Floats) -> Floats | None:
-    """Each column that has the number, written without it in terms of other
-    columns, if it can be.
-    """
+    """Each column that has the number, without it and in terms of other columns, or None."""
     lowered = np.zeros(gram.shape)
     for group in {each for each in numbers if name in each}:
         lower = Cholesky(gram, np.flatnonzero([each == group - {name} for each in numbers]))

@@ -97,9 +97,7 @@ class ModelColumns:
         return [block.name(column) for block in self.blocks for column in range(block.width)]
 
     def matrix(self, cells: PredictorValues) -> ModelMatrix:
-        """The model matrix of these cells. A missing answer has its levels' shares,
-        in extra terms.
-        """
+        """The model matrix of these cells. A missing answer has its levels' shares instead."""
         matrix = self.with_numbers(self.pattern(cells), cells.numbers)
         gaps = {name for name in cells.shares if cells.categoricals[name].codes.min() < 0}
         if not gaps:

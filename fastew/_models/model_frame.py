@@ -37,9 +37,7 @@ class ModelFrame:
     shares: Floats
     size: float | None  # None where the margins are shares
     margins: Sequence[MatchedMargin]
-    population_cells: (
-        PredictorValues | None
-    )  # the population's cells, unless only its margins are known
+    population_cells: PredictorValues | None  # None if only its margins are known
 
 
 def numbers_from_sample(formula: Formula, population: PopulationTable) -> list[str]:
@@ -121,10 +119,8 @@ def population_cells_of(
     numbers = {
         name: _population_number(counts, name, bool(sample.shares)) for name in formula.numbers
     }
-    population_cells, inhabited = (
-        PredictorValues(recoded, numbers, len(counts.sizes), sample.shares),
-        counts.sizes.nonzero()[0],
-    )
+    population_cells = PredictorValues(recoded, numbers, len(counts.sizes), sample.shares)
+    inhabited = counts.sizes.nonzero()[0]
     if len(inhabited) == population_cells.length:
         return population_cells, counts.sizes
     return population_cells.take(inhabited), counts.sizes[inhabited]
@@ -230,10 +226,8 @@ def matched_numbers(
 
     def matched(name: str) -> MatchedNumber:
         assert frame.population_cells is not None
-        theirs, ours = (
-            frame.population_cells.numbers[name],
-            frame.sample.numbers[name][frame.cell_of],
-        )
+        theirs = frame.population_cells.numbers[name]
+        ours = frame.sample.numbers[name][frame.cell_of]
         mean = stable_dot(frame.shares, theirs)
         target = NumberTarget(name, mean, sd=stable_dot(frame.shares, (theirs - mean) ** 2) ** 0.5)
         return MatchedNumber(

@@ -187,11 +187,9 @@ class Job:
         progress: Callable[[int], object],
     ) -> None:
         """Every output is finished as a draft before any takes its place."""
-        survey, output, tables = (
-            self.survey,
-            self.recipe.get("output", {}),
-            self.recipe.get("tables", {}),
-        )
+        survey = self.survey
+        output = self.recipe.get("output", {})
+        tables = self.recipe.get("tables", {})
         self._require_apart()
         with ExitStack() as stack:
             drafts = {

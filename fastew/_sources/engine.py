@@ -369,10 +369,8 @@ class LazySource(Source):
                 if known.null_count == len(known):
                     continue
                 filler = known.drop_null()[0]
-                in_records, known = (
-                    in_records.fill_null(filler.as_py()),
-                    pc.fill_null(known, filler),
-                )
+                in_records = in_records.fill_null(filler.as_py())
+                known = pc.fill_null(known, filler)
             left[f"k{at}"], right[f"k{at}"] = in_records, known
         return left, pa.table({**right, **lookup})
 

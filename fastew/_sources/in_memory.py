@@ -242,10 +242,8 @@ class MemorySource(Source):
 
     def _zones(self, zones: Zones) -> RecordCodes:
         place = _slots_of(zones.cells)
-        codes, limits = (
-            allocate(len(self), np.int8, self.table.on_disk),
-            place.rows_by_slot(zones.limits),
-        )
+        codes = allocate(len(self), np.int8, self.table.on_disk)
+        limits = place.rows_by_slot(zones.limits)
         self._in_blocks(
             lambda at: records.find_zones(
                 place.index.slots[at], self.base_weights(at), limits, codes[at]

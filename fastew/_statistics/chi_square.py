@@ -46,10 +46,8 @@ def chi_square(weighted: WeightedDesign, first: str, second: str) -> pd.DataFram
     scaled = contrasts / np.where(shares > 0, shares, np.inf).reshape(-1, 1)
     simple, actual = contrasts.T @ scaled, scaled.T @ weighted.covariance_matrix(statistic) @ scaled
     effects = np.linalg.lstsq(simple, actual, rcond=1e-12)[0]
-    trace, freedom = (
-        np.trace(effects),
-        design_freedom(weighted, Membership(cells, everyone, np.zeros(1, int)))[0],
-    )
+    trace = np.trace(effects)
+    freedom = design_freedom(weighted, Membership(cells, everyone, np.zeros(1, int)))[0]
     if weighted.small_sample:
         freedom = min(freedom, freedom_of(weighted, statistic)[0])
     if not (trace * cells.table.rows.sum() > 1e-9 and freedom > 0):

@@ -160,10 +160,8 @@ class _Model:
 
     def _fit_to(self, totals: Floats, start: Floats | None = None) -> IrlsResult:
         scale = self._unit * self._included
-        size, total = (
-            scale * totals[0],
-            scale * (self._scale * totals[self.response.row] + self._offset * totals[0]),
-        )
+        size = scale * totals[0]
+        total = scale * (self._scale * totals[self.response.row] + self._offset * totals[0])
         fit = irls(
             self._matrix,
             size,

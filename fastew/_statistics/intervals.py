@@ -63,10 +63,8 @@ def interval_ends(
         low, high = centre - reach, centre + reach
         if interval == "logit":
             odds, stretch = (1 - p) / p, np.exp(z * se / (p * (1 - p)))
-            low, high = (
-                np.where(at_edge, low, 1 / (1 + odds * stretch)),
-                np.where(at_edge, high, 1 / (1 + odds / stretch)),
-            )
+            low = np.where(at_edge, low, 1 / (1 + odds * stretch))
+            high = np.where(at_edge, high, 1 / (1 + odds / stretch))
     unknown = np.where(np.isnan(se) & ~at_edge, np.nan, 0 * z)
     return np.where(p < _EDGE, 0.0, low) + unknown, np.where(p > 1 - _EDGE, 1.0, high) + unknown
 
@@ -80,9 +78,7 @@ def effective_size(p: Floats, se: Floats, ess: Floats) -> Floats:
 def beta_ends(
     estimate: Floats, se: Floats, rows: Array, ess: Floats, confidence: float, freedom: Floats
 ) -> tuple[Floats, Floats]:
-    """Korn and Graubard's: Clopper and Pearson's, on an effective size that allows
-    for `freedom`.
-    """
+    """Korn and Graubard's interval: Clopper and Pearson's, on an adjusted effective size."""
     from scipy.special import betaincinv
 
     p, tail = np.clip(estimate, 0.0, 1.0), (1 - confidence) / 2

@@ -99,10 +99,8 @@ def warn_of_bias(ratios: Ratios, se: Floats) -> None:
 def _simple_variance(ratios: Ratios, replace: bool) -> Floats:
     """The variances under simple random sampling of as many rows from each domain."""
     cells, domains = ratios.cells, ratios.domains
-    rows, size = (
-        domains.sums(cells.table.rows),
-        domains.sums(cells.totals[0]),
-    )
+    rows = domains.sums(cells.table.rows)
+    size = domains.sums(cells.totals[0])
     replace = replace or not cells.chain.knows_population_size
     correction = np.ones(domains.count) if replace else 1 - rows / np.where(size == 0, np.nan, size)
     if (correction <= 1e-9).any():

@@ -179,11 +179,9 @@ def _areas(
     fitted: EquivalentFit, by: Sequence[str]
 ) -> tuple[list[tuple[ModelMatrix, Floats]], list[CellVariable]]:
     """Each domain's population cells and their shares, and the domains' labels."""
-    frame, formula, population = (
-        fitted.model.frame,
-        fitted.formula,
-        fitted.population,
-    )
+    frame = fitted.model.frame
+    formula = fitted.formula
+    population = fitted.population
     if not by:
         return [(frame.population, frame.shares)], []
     if not isinstance(population, PopulationTable):

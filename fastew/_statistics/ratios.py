@@ -68,9 +68,7 @@ class Ratios:
 
     @cached_property
     def scores(self) -> Scores:
-        """A number scores its residual. A share is its level's total less a part of
-        its domain's.
-        """
+        """A number scores its residual, and a share its level's total less part of its domain's."""
         count, totals = len(self.domain), self.cells.totals
         centred = np.nan_to_num(self._centred(totals))
         scale = np.nan_to_num(1 / self._denominators(totals))[self.domain]
@@ -155,10 +153,8 @@ def mean_or_total(
     if weighted.chain.source.is_numeric(column):
         cells = weighted.cells_by(by, [column])
         domains = _observed(cells, by, column, cells.table.lacks(column))
-        top, offset = (
-            _unit(cells, column, centred=mean),
-            mean * cells.table.centre_of(column),
-        )
+        top = _unit(cells, column, centred=mean)
+        offset = mean * cells.table.centre_of(column)
         return Ratios(
             column,
             cells,

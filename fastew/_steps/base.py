@@ -83,9 +83,7 @@ class Step:
     bounds_each_record = False
     uses_reference = False
     origin = ""  # the names of its targets' files
-    handles_pinned = (
-        True  # whether it can follow a bounded step without a cell for each base weight
-    )
+    handles_pinned = True  # it can follow a bounded step without a cell for each base weight
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         raise NotImplementedError

@@ -59,12 +59,10 @@ class Chain:
         if known and cells is not known.cells and known.starts:
             known, cells = None, source.collapse(keys, values)  # its zones may no longer hold
         if known and cells is known.cells:
-            applied, dropped, reasons, starts = (
-                list(known.applied),
-                known.dropped,
-                list(known.reasons),
-                dict(known.starts),
-            )
+            applied = list(known.applied)
+            dropped = known.dropped
+            reasons = list(known.reasons)
+            starts = dict(known.starts)
         else:
             dropped, reasons, starts = np.zeros(len(cells), bool), [], {}
             applied = [_start(source, cells, dropped)]

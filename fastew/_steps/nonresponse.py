@@ -79,10 +79,8 @@ class NonresponseStep(Step):
 
         title = f"nonresponse by {', '.join(self.by)}" if self.by else "nonresponse"
         matches = [f"{v.name}: {change}" for v, changes in tidied for change in changes]
-        factors, respondents = (
-            forward(cells.sums, previous.factors),
-            class_sums(cells.rows * has_weight),
-        )
+        factors = forward(cells.sums, previous.factors)
+        respondents = class_sums(cells.rows * has_weight)
         silence = 1 - np.divide(
             previous.factors, factors, out=np.ones(len(cells)), where=has_weight
         )

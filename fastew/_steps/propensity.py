@@ -62,10 +62,8 @@ class ResponseModelStep(Step):
         cells, old, sampled = context.cells, previous.factors, previous.has_weight
         require_positive("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
-        matrix, has_weight = (
-            self._matrix(cells, sampled, np.isnan(responded)),
-            sampled & (responded == 1),
-        )
+        matrix = self._matrix(cells, sampled, np.isnan(responded))
+        has_weight = sampled & (responded == 1)
 
         def fit_to(sums: Floats, factors: Floats) -> IrlsResult:
             weights = sums[0] * factors
@@ -130,11 +128,9 @@ class PropensityStep(Step):
             raise InputError(
                 "propensity needs a reference Survey or a Population, and not margins."
             )
-        self.formula, self.reference, self.keep = (
-            _without_response(text, "propensity"),
-            reference,
-            keep,
-        )
+        self.formula = _without_response(text, "propensity")
+        self.reference = reference
+        self.keep = keep
         formula = self.formula
         warn_of_fractions(formula, reference)
         self.keys = list(
@@ -146,10 +142,8 @@ class PropensityStep(Step):
         cells, old, formula = context.cells, previous.factors, self.formula
         require_positive("propensity", cells, previous)
         matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
-        frame, rows = (
-            from_population(formula, cells, matcher, self.reference),
-            int(matcher.rows.sum()),
-        )
+        frame = from_population(formula, cells, matcher, self.reference)
+        rows = int(matcher.rows.sum())
         assert frame.size is not None and frame.population_cells is not None
         total, cell_of = frame.size, np.zeros(len(cells), np.intp)
         if total <= rows:

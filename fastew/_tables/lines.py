@@ -95,10 +95,8 @@ def _nets(
     order = np.sort(points[~np.isnan(points)])
     top, bottom = "Top 2", "Bottom 2"
     if variable.labels.dtype != object:  # nothing says which end of a rank is the good one
-        top, bottom = (
-            f"{top} ({order[-2]:g} and {order[-1]:g})",
-            f"{bottom} ({order[0]:g} and {order[1]:g})",
-        )
+        top = f"{top} ({order[-2]:g} and {order[-1]:g})"
+        bottom = f"{bottom} ({order[0]:g} and {order[1]:g})"
     return {top: points >= order[-2], bottom: points <= order[1]}
 
 

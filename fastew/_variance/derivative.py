@@ -35,9 +35,7 @@ class Derivative:
     def backward(
         self, by_factor: Floats | None, by_parameter: Floats | None = None
     ) -> tuple[Floats, dict[int, Floats]]:
-        """For one estimate, from its slopes to b, and to its slopes in each row of
-        the cells' sums.
-        """
+        """From one estimate's slopes to its b, and to its slopes in the cells' sums."""
         slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
         waiting = (
             {}

@@ -24,13 +24,11 @@ class FineRows(Rows):
     def __init__(
         self, chain: Chain, cells: Cells, slot: Array, unit: Array | None, records: Records | None
     ) -> None:
-        self.chain, self.cells, self.slot, self.unit, self._records = (
-            chain,
-            cells,
-            slot,
-            unit,
-            records,
-        )
+        self.chain = chain
+        self.cells = cells
+        self.slot = slot
+        self.unit = unit
+        self._records = records
         self._by_unit: Rows | None = None
         self.cell, self.count = cells.within(chain.cells), cells.rows
         self.factors, self._width = self._spread(chain.last.factors), len(cells.values) + 1
@@ -76,10 +74,8 @@ class FineRows(Rows):
         first, second = (
             stage.centres(sum_by(stratum, self.totals(form), count)) for form in (left, right)
         )
-        sampled, common = (
-            cells.rows * ~self._spread(self.chain.dropped),
-            cells.min_base_weight * ~cells.is_mixed,
-        )
+        sampled = cells.rows * ~self._spread(self.chain.dropped)
+        common = cells.min_base_weight * ~cells.is_mixed
         return centred_products(
             left,
             first,

@@ -53,9 +53,7 @@ class Linearisation:
         return found
 
     def _rows_for_all(self, statistic: Statistic, estimates: int, pairs: int) -> Rows | None:
-        """The rows for one pass that serves all estimates, unless a pass for each
-        is the cheaper.
-        """
+        """The rows for one pass that serves all estimates, or None if a pass each is cheaper."""
         rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
         one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
         one_by_one += pairs * (len(rows) + _OVERHEAD)

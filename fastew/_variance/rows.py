@@ -28,9 +28,7 @@ from fastew._variance.stages import Stage
 
 
 class Rows(ABC):
-    """Each row is in one of the chain's cells, one slot of the table, and one unit
-    of the design.
-    """
+    """Each row lies in one cell of the chain, one slot of the table and one unit of the design."""
 
     chain: Chain
     cell: Array
@@ -161,12 +159,10 @@ class RecordRows(Rows):
     direct_inflation: Floats | None = None
 
     def __post_init__(self) -> None:
-        self.chain, self.cell, self.unit, self.count = (
-            self.records.chain,
-            self.records.cell,
-            self.records.unit,
-            1.0,
-        )
+        self.chain = self.records.chain
+        self.cell = self.records.cell
+        self.unit = self.records.unit
+        self.count = 1.0
 
     def form(
         self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None

@@ -43,10 +43,8 @@ class SharedSums:
         forms = {
             block: _equation(rows, block) for block in derivative.blocks if block.equation.by_sums
         }
-        units, by_unit = (
-            ModelMatrix.indicators(rows.unit, self._units),
-            np.zeros((self._units, derivative.width)),
-        )
+        units = ModelMatrix.indicators(rows.unit, self._units)
+        by_unit = np.zeros((self._units, derivative.width))
         for block, form in forms.items():
             by_unit[:, places[block]] = units.cross(rows.matrix(block.matrix), rows.totals(form))
         # The covariance of ψ with a total of 1 in each unit.
@@ -101,11 +99,9 @@ class SharedSums:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Each estimate's A and V(ψ, t), and for the pairs V(t, t) and the size of its parts."""
         assert rows.unit is not None
-        derivative, width, slots = (
-            self._derivative,
-            scores.totals.width,
-            scores.coefficients.shape[1],
-        )
+        derivative = self._derivative
+        width = scores.totals.width
+        slots = scores.coefficients.shape[1]
         # Summing by slot first pays, unless each row is a slot of its own.
         is_long = 2 * slots > len(rows) and len(scores.totals.columns) > 2
         by_row = (
@@ -166,14 +162,10 @@ def _regrouped(by_unit: SparseSums, members: ModelMatrix, width: int) -> SparseS
 def _paired(
     gradient: ModelMatrix, tables: Sequence[tuple[SparseSums, Floats]], left: Array, right: Array
 ) -> tuple[Floats, Floats]:
-    """For pairs of estimates, Σ multiplier × t t′ over the tables' columns, and the size of its
-    parts.
-    """
+    """Σ multiplier × t t′ over the tables' columns for some pairs, and the size of its parts."""
     width, values = gradient.width + 1, gradient.nonzeros
-    first, second = (
-        gradient.columns[:, np.newaxis, left].astype(np.int64),
-        gradient.columns[:, right].astype(np.int64),
-    )
+    first = gradient.columns[:, np.newaxis, left].astype(np.int64)
+    second = gradient.columns[:, right].astype(np.int64)
     pairs, position = np.unique(
         np.minimum(first, second) * width + np.maximum(first, second), return_inverse=True
     )

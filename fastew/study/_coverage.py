@@ -41,10 +41,8 @@ class _Country:
             small=rng.random(_PEOPLE) < 0.06,
             age=np.round(48 + 4 * opinion + 16 * rng.normal(size=_PEOPLE)),
         )
-        self.population, self._ends = (
-            Population(self.people[_MARGINS], count=None),
-            chances.cumsum(),
-        )
+        self.population = Population(self.people[_MARGINS], count=None)
+        self._ends = chances.cumsum()
         self.truth, self.median = self.people.mean(), self.people["age"].median()
         self.small_truth = self.people.query("small")["y"].mean()
 

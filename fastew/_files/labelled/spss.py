@@ -195,10 +195,8 @@ def _with_variables(records: list[tuple[int, bytes]], names: Sequence[bytes], or
                 subtype, 4, record[16:] + struct.pack(f"{order}{len(entry)}i", *entry) * len(names)
             )
         elif subtype == _LONG_NAMES:
-            record, long_names = (
-                extension(subtype, 1, record[16:].rstrip(b"\t\0") + b"\t" + long_names),
-                b"",
-            )
+            record = extension(subtype, 1, record[16:].rstrip(b"\t\0") + b"\t" + long_names)
+            long_names = b""
         elif kind == _LAST and long_names:
             record = extension(_LONG_NAMES, 1, long_names) + record
         elif at == last_variable:

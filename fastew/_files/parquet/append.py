@@ -92,9 +92,7 @@ def _copy_group(group: Struct, stream: pa.NativeFile, new: pa.NativeFile, out: I
 
 
 def _copy_chunk(about: thrift.Field, source: pa.NativeFile, out: IO[bytes]) -> Struct:
-    """Page indexes and Bloom filters lie elsewhere. They only speed up readers, and
-    are left out.
-    """
+    """Page indexes and Bloom filters are left out. They only speed up readers."""
     fields = about.value
     pages = [
         fields[at]

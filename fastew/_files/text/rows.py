@@ -24,9 +24,7 @@ class OpenQuote(Exception):
 
 @dataclass(frozen=True, eq=False)
 class TextRows:
-    """Consecutive rows of `data` from the byte `start` on. The first is row
-    `number` of its file.
-    """
+    """Consecutive rows of `data` from byte `start` on. The first is row `number` of the file."""
 
     data: Array
     block: int  # which of the blocks ends `data`

@@ -42,10 +42,8 @@ def _open(path: Path) -> Any:
 def append_to_text(parts: Sequence[TextReader], added: NewColumns, path: Path) -> None:
     """Copy every byte of the parts' rows, with the header and titles of the first."""
     first, done = parts[0], 0
-    width, encoder = (
-        max(part.width for part in parts),
-        codecs.getincrementalencoder(first.encoding.name)(),
-    )
+    width = max(part.width for part in parts)
+    encoder = codecs.getincrementalencoder(first.encoding.name)()
     assert first.dialect
 
     def pieces(part: TextReader, is_last: bool) -> Iterator[bytes | pa.Buffer]:
@@ -105,10 +103,8 @@ def _extended(
     headings = [_headings(part, rows.number + at - header.start, names) for at in in_header]
     padding = np.zeros(len(rows), np.int64)
     source = np.full(len(rows), len(records) + len(headings))
-    source[records], source[in_header] = (
-        np.arange(len(records)),
-        len(records) + np.arange(len(headings)),
-    )
+    source[records] = np.arange(len(records))
+    source[in_header] = len(records) + np.arange(len(headings))
     padding[records] = width + 1 - rows.fields[records]
     padding[in_header] = np.maximum(width + 1 - header.row_names - rows.fields[in_header], 1)
     endings = pa.concat_arrays([fields, pa.array([*headings, ""], pa.large_string())]).take(

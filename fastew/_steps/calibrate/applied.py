@@ -47,11 +47,9 @@ def solved(
     **details: Any,
 ) -> AppliedStep:
     """The step that solves each group's problem on its own cells."""
-    cells, groups, origins = (
-        context.cells,
-        Groups(problems, len(context.cells)),
-        origins or Origins(),
-    )
+    cells = context.cells
+    groups = Groups(problems, len(context.cells))
+    origins = origins or Origins()
     size, old = cells.sums[0], previous.factors
     try:
         solutions = groups.solve(size, old, None, context.start)
@@ -165,10 +163,8 @@ class _Solved:
         multipliers = groups.system(weights, weights)(groups.matrix.totals(weights * eta))
         shift, numbers = Tangent(), groups.problems[0].constraints.numbers
         for back, fit in enumerate(reversed(fits), 1):
-            block, variance = (
-                fit.coefficient_change(change, tape)[0],
-                fit.regression.fit.variance[fit.model.cell_of],
-            )
+            block = fit.coefficient_change(change, tape)[0]
+            variance = fit.regression.fit.variance[fit.model.cell_of]
             shift += (multipliers[-back] / numbers[-back].spread * variance) * block.change
             coupling = couplings[block] = np.zeros((groups.matrix.width, block.matrix.width))
             coupling[-back] = final.sum() * fit.prediction.gradient - block.matrix.totals(

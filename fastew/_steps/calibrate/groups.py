@@ -65,10 +65,8 @@ class Groups:
         """The groups' levels side by side."""
         if self._is_whole:
             return self.problems[0].levels
-        width, terms = (
-            int(self.starts[-1]),
-            max(len(each.levels.columns) for each in self.problems),
-        )
+        width = int(self.starts[-1])
+        terms = max(len(each.levels.columns) for each in self.problems)
         columns = np.full((terms, self._length), width, np.uint32)
         has_values = any(each.levels.values is not None for each in self.problems)
         values = np.ones(columns.shape) if has_values else None

@@ -98,9 +98,7 @@ class CalibrationProblem:
     def solve(
         self, size: Floats, old: Floats, zones: Floats | None = None, start: Floats | None = None
     ) -> Solution:
-        """`zones` are as for `clip_zones`. By default, a cell's records all have its mean base
-        weight.
-        """
+        """`zones` are as for `clip_zones`. Without them, records have their cell's mean weight."""
         levels, options = self.levels, self.options
         weights = size * old
         total = float(weights.sum()) if self.total is None else self.total

@@ -47,9 +47,7 @@ class CalibrateStep(Step):
         models: Sequence[EquivalentStep] = (),
         model_numbers: bool | None = None,
     ) -> None:
-        """`model_numbers` says whether to meet the latest model's numbers, or only
-        to watch them.
-        """
+        """`model_numbers` says whether to meet the latest model's numbers, or just watch them."""
         check_choice("method", options.method, get_args(Distance))
         if options.method == "logit" and not np.isfinite(options.ratio_bounds).all():
             raise InputError("method='logit' needs both ratio_bounds, as in ratio_bounds=(0.3, 3).")
@@ -61,12 +59,10 @@ class CalibrateStep(Step):
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
-        self.keep, self.within, self.models, self.model_numbers = (
-            keep,
-            within,
-            models,
-            model_numbers,
-        )
+        self.keep = keep
+        self.within = within
+        self.models = models
+        self.model_numbers = model_numbers
         self.keys += [GroupingKey(name, "number") for name in targets.numbers]
         self.keys += [
             *(key for model in models for key in model.keys),

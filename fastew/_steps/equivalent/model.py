@@ -88,10 +88,8 @@ class EquivalentModel:
         return prediction
 
     def _not_estimable(self, prediction: Prediction) -> InputError | ConvergenceError:
-        unsupported, population_cells = (
-            np.flatnonzero(prediction.unsupported()),
-            self.frame.population_cells,
-        )
+        unsupported = np.flatnonzero(prediction.unsupported())
+        population_cells = self.frame.population_cells
         if not unsupported.size:
             return ConvergenceError(
                 "The response is so nearly determined by the predictors that the weights have no "
@@ -168,9 +166,7 @@ class EquivalentFit:
         return self.model.frame.matrix.take(self.model.cell_of)
 
     def coefficient_change(self, change: Tangent, tape: Tape) -> tuple[Block, Tangent]:
-        """The block of the coefficients β, and the change in the weights that they are fitted
-        under.
-        """
+        """The block of the coefficients β, and the change in the weights of their fit."""
         model, sums, fit = self.model, self.cells.sums, self.regression.fit
         scale = model.rows / stable_dot(sums[0], self.incoming)
         scaled = scale * self.incoming
