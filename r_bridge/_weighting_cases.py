@@ -13,12 +13,8 @@ from r_bridge._session import call
 
 
 def numbers_and_propensities(case: Case, reference: pd.DataFrame) -> Iterator[Comparison]:
-    """Districts stand in for households, and last year's score is made from this year's."""
-    rows, other = (
-        each.assign(api99=each["api00"] - each["enroll"].fillna(0) % 50)
-        for each in (case.sample, reference)
-    )
-    rows["answered"] = 1.0 * (rows["enroll"].fillna(0) % 4 > 0)
+    """Districts stand in for households, and who answered is made up."""
+    rows = case.sample.assign(answered=1.0 * (case.sample["enroll"].fillna(0) % 4 > 0))
     targets: dict[Any, Any] = {**case.targets(["stype"]), "numeric(api99)": {"total": 3_914_069}}
     totals = np.array([*targets["stype"].values(), 3_914_069.0])
     survey = Survey(rows, weights="pw", cluster="dnum")
@@ -44,7 +40,7 @@ def numbers_and_propensities(case: Case, reference: pd.DataFrame) -> Iterator[Co
     )
     yield case.compare(
         "propensity against a reference, weights",
-        lambda: Survey(rows).propensity(formula, Survey(other, weights="pw")).weights(),
-        lambda: call("propensity_weights", rows, other),
+        lambda: Survey(rows).propensity(formula, Survey(reference, weights="pw")).weights(),
+        lambda: call("propensity_weights", rows, reference),
         ESTIMATE,
     )

@@ -90,9 +90,12 @@ class FineRows(Rows):
         )
 
     def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
-        if self.unit is None:
-            return list(self.chain.source.unit_totals(self.cells, forms, units))
-        return super().unit_totals(forms, units)
+        if self.unit is not None:
+            return super().unit_totals(forms, units)
+        if isinstance(self._by_unit, FineRows) and not self._records:  # spares an engine a scan
+            row = self._by_unit.cells.within(self.cells)
+            return self._by_unit.unit_totals([form[:, row] for form in forms], units)
+        return list(self.chain.source.unit_totals(self.cells, forms, units))
 
     def with_units(self, design: SampleDesign) -> Rows:
         if self.unit is not None:

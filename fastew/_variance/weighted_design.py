@@ -227,11 +227,11 @@ class WeightedDesign:
 
     def _linearised(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         found = np.zeros(len(left))
-        for part in self.linearisations:
+        if self.linearisations:
             rows = self.inflated(statistic.rows, statistic.hat)
-            if part.stages[0].response is not None:
-                rows = rows.with_units(self.design)
-            found += part.covariances(replace(statistic, rows=rows), left, right)
+            rows = rows.with_units(self.design) if self._counts_response else rows
+            for part in self.linearisations:
+                found += part.covariances(replace(statistic, rows=rows), left, right)
         if self.reference_variance:
             found += self.reference_variance.covariances(statistic, left, right)
         return found
@@ -264,8 +264,11 @@ class WeightedDesign:
         """False for a census."""
         if isinstance(self.scheme, ReplicateColumns) or self.reference_variance:
             return True
-        responses = [part for part in self.linearisations if part.stages[0].response is not None]
-        return bool(responses) or any(stage.correction.any() for stage in self.stages)
+        return self._counts_response or any(stage.correction.any() for stage in self.stages)
+
+    @property
+    def _counts_response(self) -> bool:
+        return any(part.stages[0].response is not None for part in self.linearisations)
 
     @property
     def most_freedom(self) -> float:
