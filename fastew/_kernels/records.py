@@ -67,13 +67,19 @@ def add_looked_up(index: Array, table: Floats, amounts: Floats, out: Floats) -> 
 
 @kernel
 def add_sums(
-    slots: Array, base: Floats, values: Array, centres: tuple[float, ...], table: Floats
+    slots: Array, base: Floats, values: Array, centres: tuple[float, ...], lanes: Floats
 ) -> None:
-    """Add each record's d v to its slot's row of `table`."""
-    for i in range(len(slots)):
-        table[slots[i], 0] += base[i]
+    """Add each record's d v to its slot's row, in each of the tables of `lanes` by turns.
+
+    With few slots, additions to one table would queue. The number of tables is a power of two.
+    """
+    flat, last = lanes.reshape(-1), np.uint64(len(lanes) - 1)
+    size, width = np.uint64(lanes.shape[1]), np.uint64(len(centres))
+    for i in range(np.uint64(len(slots))):
+        at, d = ((np.uint64(i) & last) * size + slots[i]) * width, base[i]
+        flat[at] += d
         for a in range(1, len(centres)):
-            table[slots[i], a] += base[i] * (values[a - 1, i] - centres[a])
+            flat[at + np.uint64(a)] += d * (values[a - 1, i] - centres[a])
 
 
 @kernel

@@ -26,6 +26,7 @@ from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
+_LANES, _FEW_SLOTS = 8, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,13 +274,15 @@ class MemorySource(Source):
     def sums_under(self, cells: Cells, base: Array) -> Floats:
         """The cells' `sums`, had the records these base weights."""
         place, centres = _slots_of(cells), (0.0, *cells.centres)
-        table = np.zeros((place.index.size, len(centres)))
+        lanes = np.zeros(
+            (_LANES if place.index.size <= _FEW_SLOTS else 1, place.index.size, len(centres))
+        )
         for block in blocks(slice(0, len(self))):
             weights = readonly(base[block].astype(float, copy=False))
             records.add_sums(
-                place.index.slots[block], weights, self._values(cells.values, block), centres, table
+                place.index.slots[block], weights, self._values(cells.values, block), centres, lanes
             )
-        return records.by_cell(table, place.occupied)
+        return records.by_cell(lanes.sum(axis=0), place.occupied)
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):
