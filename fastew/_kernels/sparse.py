@@ -26,15 +26,12 @@ class SparseSums:
             dense = matrix.cross(ModelMatrix.indicators(index, count), amounts)
             rows, columns = np.divmod(np.flatnonzero(dense != 0), count)
             return cls(rows, columns, dense[rows, columns])
-        keys = matrix.columns.astype(np.int64) * count + index
-        values = np.broadcast_to(
-            amounts if matrix.values is None else amounts * matrix.values, keys.shape
-        ).ravel()
-        keys, position = np.unique(keys, return_inverse=True)
-        sums = np.bincount(position.ravel(), values)
-        kept = (keys < matrix.width * count) & (sums != 0)
-        rows, columns = np.divmod(keys[kept], count)
-        return cls(rows, columns, sums[kept])
+        rows = matrix.columns.ravel()
+        columns = np.tile(index.astype(np.uint32), len(matrix.columns))
+        values = (amounts * matrix.nonzeros).ravel()
+        columns, rows, values = _sorted_by(columns, rows, values, count)
+        rows, columns, values = _sorted_by(rows, columns, values, matrix.width + 1)
+        return cls(*_merged(rows, columns, values, matrix.width))
 
     def combined(self, matrix: ModelMatrix) -> "SparseSums":
         """The rows added up as the columns of `matrix` say."""
@@ -67,6 +64,45 @@ def table_totals(matrix: ModelMatrix, table: Floats) -> Floats:
     for columns, values in zip(matrix.columns, matrix.nonzeros, strict=True):
         add_rows(columns.astype(np.int64), everyone, values, table, out)
     return out[:-1]
+
+
+@kernel
+def _sorted_by(
+    keys: Array, others: Array, values: Floats, count: int
+) -> tuple[Array, Array, Floats]:
+    """The three arrays in the order of `keys`, by a stable counting sort."""
+    places = np.zeros(count + 1, np.int64)
+    for key in keys:
+        places[key + 1] += 1
+    for key in range(count):
+        places[key + 1] += places[key]
+    new_keys, new_others, new_values = (
+        np.empty_like(keys),
+        np.empty_like(others),
+        np.empty_like(values),
+    )
+    for i in range(len(keys)):
+        at = places[keys[i]]
+        new_keys[at], new_others[at], new_values[at] = keys[i], others[i], values[i]
+        places[keys[i]] += 1
+    return new_keys, new_others, new_values
+
+
+@kernel
+def _merged(
+    rows: Array, columns: Array, values: Floats, height: int
+) -> tuple[Array, Array, Floats]:
+    """Add up neighbours in the same place. Zeros, and rows from `height` on, are left out."""
+    new_rows, new_columns = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    sums, found, total = np.empty(len(rows)), 0, 0.0
+    for i in range(len(rows)):
+        total += values[i]
+        if i + 1 == len(rows) or rows[i + 1] != rows[i] or columns[i + 1] != columns[i]:
+            if total != 0.0 and rows[i] < height:
+                new_rows[found], new_columns[found], sums[found] = rows[i], columns[i], total
+                found += 1
+            total = 0.0
+    return new_rows[:found], new_columns[:found], sums[:found]
 
 
 @kernel

@@ -44,7 +44,7 @@ class Linearisation:
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """For some pairs of the rows of the statistic's gradient."""
-        rows = self._rows_for_all(statistic, len(np.unique(left)), len(left))
+        rows = self._rows_for_all(statistic, int(np.count_nonzero(np.bincount(left))), len(left))
         if rows is None:
             return self._one_by_one(statistic, left, right)
         found, is_doubtful = self._shared().covariances(replace(statistic, rows=rows), left, right)

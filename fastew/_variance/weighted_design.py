@@ -118,7 +118,10 @@ class WeightedDesign:
 
     @cached_property
     def corrected(self) -> "WeightedDesign":
-        return replace(self, small_sample=True)
+        """The same with `small_sample`, sharing what does not depend on that."""
+        corrected = replace(self, small_sample=True)
+        vars(corrected).update(stages=self.stages, derivative=self.derivative)
+        return corrected
 
     @cached_property
     def replication(self) -> Replication | None:

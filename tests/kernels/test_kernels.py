@@ -9,6 +9,7 @@ from fastew import Survey
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.raking import rake
+from fastew._kernels.sparse import SparseSums
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
@@ -51,6 +52,18 @@ def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts):
     levels = (np.array(codes) + starts[:-1, np.newaxis]).astype(np.uint32)
     multipliers, _ = rake(levels, starts, start.copy(), np.concatenate(targets), 0.0, 2)
     assert_close(start * multipliers[levels].prod(axis=0), expected, 1e-13)
+
+
+@pytest.mark.parametrize("units", [3, 400])  # few enough for a dense table, and too many
+def test_sums_by_column_and_unit(units):
+    rng = RNG(5)
+    columns = np.array([rng.choice([0, 1, 5], 60), rng.choice([2, 3, 4, 5], 60)], np.uint32)
+    values, amounts, unit = rng.normal(size=(2, 60)), rng.random(60), rng.integers(3, size=60)
+    expected = np.zeros((6, units))
+    np.add.at(expected, (columns, unit), values * amounts)
+    sums = SparseSums.of(ModelMatrix(columns, 5, values), unit, units, amounts)
+    np.testing.assert_array_equal([sums.rows, sums.columns], expected[:5].nonzero())
+    assert_close(sums.values, expected[sums.rows, sums.columns], 1e-14)
 
 
 def test_cholesky_leaves_out_the_later_of_dependent_columns():

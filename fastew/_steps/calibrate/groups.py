@@ -91,4 +91,4 @@ class Groups:
                 ]
             )
 
-        return solve
+        return solve if solvers[1:] else solvers[0]
