@@ -40,6 +40,8 @@ def _announce() -> None:
 def compile_lazily(function: Callable[..., Any]) -> Any:
     """Machine code is made for each kind of argument, and kept on disk where there is room."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if compiled is function:  # under NUMBA_DISABLE_JIT
+        return function
     # This fails if neither the install nor the user's cache folder is writable.
     with suppress(RuntimeError):
         compiled._cache = _OptionalCache(function)

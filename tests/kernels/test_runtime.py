@@ -115,3 +115,12 @@ def test_a_small_job_compiles_nothing_and_gives_the_same_bits(tmp_path):
     code = "from fastew._kernels import jit; jit.always_compile();" + code
     del settings["NUMBA_CACHE_DIR"]
     assert subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings) == plain
+
+
+def test_numbas_switch_turns_compiling_off_even_when_kernels_are_cached(tmp_path):
+    code = "import numpy; from fastew._kernels.keys import occurring;"
+    code += "print(occurring(numpy.zeros(10**5, int), 2))"
+    for switch in "01":
+        settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": switch}
+        found = subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)
+        assert found == b"[ True False]\n"
