@@ -17,7 +17,8 @@ _MOST_RECORDED = 120
 class Comparison:
     """The difference is the largest gap, relative to R's largest value unless `absolute`.
 
-    Where R's own functions only approximate the quantity, `usual` gives what they say.
+    Where R's own functions only approximate the quantity, `usual` gives what they say. A quantity
+    that may be 0 but for rounding is measured against a millionth of the one `beside` it instead.
     """
 
     quantity: str
@@ -26,6 +27,7 @@ class Comparison:
     tolerance: float
     usual: Callable[[], Any] | None = None
     absolute: bool = False
+    beside: Callable[[], Any] | None = None
 
     def record(self) -> dict[str, list[float]]:
         """R's values by name. Of a long vector, an evenly spaced selection."""
@@ -42,7 +44,8 @@ class Comparison:
         difference, worst = np.inf, 0
         if ours.shape == theirs.shape and (np.isnan(ours) == np.isnan(theirs)).all():
             gaps = np.nan_to_num(np.abs(ours - theirs), nan=-1.0)
-            scale = 1.0 if self.absolute else np.nanmax(np.abs(theirs)) or 1.0
+            least = 1e-6 * np.nanmax(np.abs(_values(self.beside))) if self.beside else 0.0
+            scale = 1.0 if self.absolute else np.fmax(np.nanmax(np.abs(theirs)), least) or 1.0
             difference, worst = float(gaps.max() / scale), int(gaps.argmax())
         usual = np.nan
         if self.usual:

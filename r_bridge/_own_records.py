@@ -75,7 +75,8 @@ def means(
     outcome = records.add_column(column, survey)
     domain = records.add_column(by, survey, as_labels=True) if by else None
     case = records.with_final_weights(survey)
-    name = f"{'total' if total else 'mean'} of {column}{f' by {by}' if by else ''}"
+    name = f"{'total' if total else 'mean'} of {_short(column)}"
+    name += f" by {_short(by)}" if by else ""
     theirs = cache(lambda: call("survey_mean", case.in_r, outcome, domain, total))
     statistic = Survey.total if total else Survey.mean
     yield case.compare(
@@ -83,10 +84,17 @@ def means(
         lambda: statistic(survey, column, by=by)["estimate"],
         lambda: theirs()["estimate"],
         ESTIMATE,
+        beside=lambda: theirs()["se"],
     )
     yield case.compare(
         f"{name}, se for fixed weights",
         lambda: statistic(case.survey, outcome, by=domain)["se"],
         lambda: theirs()["se"],
         STANDARD_ERROR,
+        beside=lambda: theirs()["estimate"],
     )
+
+
+def _short(name: str) -> str:
+    """A column may be named by a whole question, and then its end tells it from its neighbours."""
+    return name if len(name) <= 50 else f"{name[:20]}…{name[-29:]}"

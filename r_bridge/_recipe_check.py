@@ -58,7 +58,7 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
                 yield _by_replicates(survey, records.source, column)
     if "tables" in job.outputs:
         options = job.recipe.get("tables", {})
-        for name in survey.tables(options.get("questions")).frame["question"].unique():
+        for name in survey.tables(**options).frame["question"].unique():
             if not records.source.has(name):
                 unchecked.append(f"The tick-all question {name!r}.")
                 continue
@@ -79,6 +79,7 @@ def _by_replicates(survey: Survey, source: MemorySource, column: str) -> Compari
         lambda: np.sort(survey.mean(column)["se"]),
         lambda: np.sort(theirs()),
         STANDARD_ERROR,
+        beside=lambda: survey.mean(column)["estimate"],
     )
 
 

@@ -9,6 +9,7 @@ import r_bridge
 from fastew import InputError
 from fastew._cli.example import write_example
 from r_bridge.__main__ import app
+from r_bridge._comparison import Comparison
 from r_bridge._convert import from_r
 
 pytestmark = [pytest.mark.needs("R"), pytest.mark.xdist_group("both ways")]
@@ -97,3 +98,9 @@ def test_a_recipe_is_checked_step_by_step(tmp_path):
         "weights after rake" in checked and "weights after trim" in checked and "by Sex" in checked
     )
     assert "The step 'propensity ~ Sex'" in unchecked
+
+
+@pytest.mark.parametrize(("se", "verdict"), [(4e-18, "ok"), (1e-9, "MISMATCH")])
+def test_an_error_that_is_zero_but_for_rounding_is_no_mismatch(se, verdict):
+    comparison = Comparison("se", lambda: 0.0, lambda: se, 1e-6, beside=lambda: 0.5)
+    assert comparison.run()["verdict"] == verdict
