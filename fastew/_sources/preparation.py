@@ -150,7 +150,7 @@ def _look_up(source: Source, table: Source) -> None:
     rows, theirs, _ = _values(table, [*shared, *added])
     keys = theirs[: len(shared)]
     numbers = number_combinations(keys, len(rows))[0]
-    if (repeated := np.flatnonzero(np.bincount(numbers)[numbers] > 1)).size:
+    if (repeated := np.flatnonzero((np.bincount(numbers)[numbers] > 1) & is_complete(keys))).size:
         levels = dict.fromkeys(level_of(keys, at) for at in repeated)
         raise InputError(
             f"The lookup table has different rows for {quoted(levels)} of {quoted(shared)}. Keep "

@@ -83,6 +83,20 @@ def test_a_cross_table_and_a_coded_total():
     assert_close(survey.total("wave", by="b")["estimate"], [500, 300, 600, 400], 1e-10)
 
 
+@pytest.mark.parametrize("gap", ["", "n/a", "NaN"])
+def test_a_gap_in_a_cross_table_is_not_silently_nobody(gap, tmp_path):
+    (path := tmp_path / "wide.csv").write_text(f"b,spring,autumn\n1,300,{gap}\n2,400,600\n")
+    with pytest.warns(FastewWarning, match="'autumn' of the population has no count in 1 row"):
+        assert Population(path, count=["spring", "autumn"], across="wave").size == 1300
+
+
+def test_rows_of_a_lookup_table_that_lack_the_key_join_nothing():
+    notes = pd.DataFrame({"c": [None, None], "rate": [5.0, 6.0]})
+    data = DATA.assign(c=DATA["c"].astype(object).where(DATA.index > 9))
+    found = Survey(data, lookup=pd.concat([RATES, notes])).mean("rate")
+    assert_close(found["estimate"], data.merge(RATES)["rate"].mean(), 1e-12)
+
+
 @pytest.mark.parametrize(
     ("message", "options"),
     [
