@@ -1,5 +1,7 @@
 """Bad input gets a message that says what is wrong, where, and how to mend it."""
 
+import sys
+
 import numpy as np
 import pytest
 from support.samples import FORMULA, cells, chain, population, sample
@@ -106,3 +108,14 @@ def test_message(message):
         ERRORS[message]()
     assert isinstance(error.value, ValueError)
     assert isinstance(error.value, FastewError)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "extra"),
+    [("pyreadstat", "poll.sav", "spss"), ("python_calamine", "poll.xlsx", "excel")],
+)
+def test_a_missing_extra_gives_the_install_command(module, name, extra, monkeypatch, tmp_path):
+    Survey(sample()).write(tmp_path / name)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(FastewError, match=rf"pip install 'fastew\[{extra}\]'"):
+        Survey(tmp_path / name)

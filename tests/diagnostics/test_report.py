@@ -2,14 +2,13 @@
 
 import io
 import re
-import sys
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 from support.samples import assert_close, cells, chain, sample
 
-from fastew import FastewError, FastewWarning, Population, Survey
+from fastew import FastewWarning, Population, Survey
 
 LABELS = {"x": "<b>bold</b>", "y": "$5 to $10", "z": r"東京 $\bad{$ </svg><script>"}
 
@@ -78,12 +77,6 @@ def test_a_notebook_shows_the_table_of_steps(survey):
     assert "table" in page.tags
     assert "i" not in page.tags
     assert f"{survey.ess:,.1f}" in page.texts
-
-
-def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "jinja2", None)
-    with pytest.raises(FastewError, match=r"pip install 'fastew\[report\]'"):
-        Survey(sample()).report(tmp_path / "r.html")
 
 
 def test_the_topline_has_the_estimates_that_fit_a_table(tmp_path):
