@@ -7,6 +7,7 @@ import pandas as pd
 
 from fastew import InputError, Replicates, Survey
 from fastew._base.errors import warn
+from fastew._base.typing import Mask
 from fastew._sources.in_memory import in_memory
 from fastew._variance.file_replicates import ReplicateColumns
 from r_bridge._session import call
@@ -82,10 +83,13 @@ def to_svydesign(survey: Survey) -> Design:
     if survey._state.small_sample:
         warn("R has no small-sample correction, so its intervals will be narrower.")
     design = _with_replicates(survey, data) if survey._state.scheme else _with_stages(survey, data)
-    if not survey._state.subset:
-        return design
-    cells = survey._weighted.cells_by(by_record=True)
-    return call("restricted", design, source.spread_out(cells.table, cells.in_subset))
+    return call("restricted", design, records_in_subset(survey)) if survey._state.subset else design
+
+
+def records_in_subset(survey: Survey) -> Mask:
+    cells, records = survey._weighted.cells_by(by_record=True), survey._weighted.records
+    assert records
+    return records.source.spread_out(cells.table, cells.in_subset)
 
 
 def _with_replicates(survey: Survey, data: pd.DataFrame) -> Design:

@@ -21,7 +21,7 @@ from fastew._steps.nonresponse import NonresponseStep
 from fastew._steps.positive import PositiveStep
 from r_bridge._cases import STANDARD_ERROR
 from r_bridge._comparison import Comparison
-from r_bridge._handover import to_svydesign
+from r_bridge._handover import records_in_subset, to_svydesign
 from r_bridge._own_records import OwnRecords, means
 from r_bridge._session import RError, call
 
@@ -40,6 +40,8 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
         yield from _Step(records.source, chain, position, unchecked).comparisons()
     if chain.steps:
         unchecked.append("The steps' part in the standard errors. The fixtures check that.")
+    if survey._weighted.reference_variance:
+        unchecked.append("The variance that a reference survey adds, which R lacks.")
     if survey._state.small_sample:
         unchecked.append("The small-sample correction, which R lacks.")
     for asked in job.recipe.get("estimates", []):
@@ -54,7 +56,7 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
             yield from means(
                 survey, records, column, by[0] if by else None, asked["statistic"] == "total"
             )
-            if survey._state.scheme and not by and not survey._weighted.linearisations:
+            if survey._weighted.has_only_replicates and not by:
                 yield _by_replicates(survey, records.source, column)
     if "tables" in job.outputs:
         options = job.recipe.get("tables", {})
@@ -71,7 +73,8 @@ def _by_replicates(survey: Survey, source: MemorySource, column: str) -> Compari
     def theirs() -> Any:
         design, name = to_svydesign(survey), str(source.find(column))
         if source.is_numeric(column):  # R would take true and false for two levels
-            design = call("with_numbers", design, name, source.numbers(column).astype(float))
+            numbers = source.numbers(column)[records_in_subset(survey)]
+            design = call("with_numbers", design, name, numbers.astype(float))
         return call("survey_mean", design, name)["se"]
 
     return Comparison(
@@ -163,9 +166,10 @@ class _Step:
         total, absolute = problem.total or incoming.sum(), options.bounds != NO_LIMITS
         if absolute and options.ratio_bounds != NO_LIMITS:
             raise RError("R takes only one kind of bounds.")
-        if options.ratio_bounds == NO_LIMITS:  # R starts from a ratio of 1
-            incoming = incoming * total / incoming.sum()
-        bounds = np.array(problem.weight_limits(total) if absolute else options.ratio_bounds)
+        # R starts from a ratio of 1, and would move the bounds if the weights were far too small.
+        scale = total / incoming.sum()
+        incoming, ratio_bounds = incoming * scale, np.array(options.ratio_bounds) / scale
+        bounds = np.array(problem.weight_limits(total)) if absolute else ratio_bounds
         households = None if problem.households is None else problem.households[own]
         if households is not None and len(
             np.unique(np.column_stack([households, incoming.round(9)]), axis=0)

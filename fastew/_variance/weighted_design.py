@@ -132,9 +132,14 @@ class WeightedDesign:
         assert self.records
         return DrawnReplication(self.records, self.stages[0], self.scheme)
 
+    @property
+    def has_only_replicates(self) -> bool:
+        """Whether replicates give all of the variance."""
+        return bool(self.scheme) and not (self.linearisations or self.reference_variance)
+
     def replication_to_export(self) -> Replication:
         assert self.replication
-        if self.linearisations or self.reference_variance:
+        if not self.has_only_replicates:
             warn(
                 "These replicates cover the first stage of sampling. They leave out the variance "
                 "of later stages, of response under an fpc, or of a reference survey, which "

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.samples import assert_close
+from support.samples import assert_close, sample
 from typer.testing import CliRunner
 
 import r_bridge
@@ -104,3 +104,34 @@ def test_a_recipe_is_checked_step_by_step(tmp_path):
 def test_an_error_that_is_zero_but_for_rounding_is_no_mismatch(se, verdict):
     comparison = Comparison("se", lambda: 0.0, lambda: se, 1e-6, beside=lambda: 0.5)
     assert comparison.run()["verdict"] == verdict
+
+
+RAKED = '[[steps]]\nstep = "rake"\non = "a"\n'
+POPULATION = '[population]\nfile = "units.csv"\ncount = "d"\n'
+BOOTSTRAP = '[[steps]]\nstep = "with_replicates"\nmethod = "bootstrap"\ncount = 9\nseed = 1\n'
+SUBSET = '[[steps]]\nstep = "subset"\nwhere.wave = "spring"\n'
+LOGIT = (
+    '[[steps]]\nstep = "calibrate"\non = ["a", "c"]\nmethod = "logit"\nratio_bounds = [20, 90]\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("sections", "shown"),
+    [
+        (POPULATION + RAKED + BOOTSTRAP + SUBSET, "mean of z, se by replicates  "),
+        (
+            '[reference]\nfile = "units.csv"\nweights = "d"\n' + RAKED + BOOTSTRAP,
+            "reference survey",
+        ),
+        (POPULATION + LOGIT, "weights after calibrate on a, c  "),
+    ],
+    ids=["a subset with replicates", "a reference with replicates", "bounds far from 1"],
+)
+def test_a_sound_recipe_has_no_mismatch(sections, shown, tmp_path):
+    sample().to_csv(tmp_path / "poll.csv", index=False)
+    sample(900, seed=2).to_csv(tmp_path / "units.csv", index=False)
+    estimate = '[[estimates]]\nstatistic = "mean"\ncolumn = "z"\n'
+    recipe = tmp_path / "job.toml"
+    recipe.write_text(f'version = 1\n[sample]\nfile = "poll.csv"\n{sections}{estimate}')
+    done = CliRunner().invoke(app, ["check", str(recipe)])
+    assert done.exit_code == 0 and shown in done.stdout and "R stopped" not in done.stdout
