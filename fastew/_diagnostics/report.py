@@ -82,7 +82,8 @@ class Report:
                     for term in applied.fit.formula.pooled
                     if len(term.categoricals) == 1
                 ]
-                if areas and all(kind != "model estimate" for kind, _ in found):
+                is_shown = any(kind == "model estimate" for kind, _ in found)
+                if areas and not is_shown and not weighted.subset:
                     area = max(areas, key=lambda name: len(chain.target_levels[name].labels))
                     estimates["small_areas"] = (
                         "model estimate",

@@ -84,3 +84,14 @@ def test_the_topline_has_the_estimates_that_fit_a_table(tmp_path):
     for column, has_topline in (("opinion", True), ("code", False)):
         survey.report(tmp_path / "report.html", estimate=column)
         assert ("Topline" in (tmp_path / "report.html").read_text(encoding="utf-8")) == has_topline
+
+
+def test_a_subset_of_a_pooled_model_has_a_report_without_the_areas():
+    survey = chain(sample(), formula="y ~ a + (1 | c)")
+    assert "small_areas" in survey.figures()
+    assert list(survey.subset({"wave": "spring"}).figures()) == [
+        "margins",
+        "weights",
+        "ess",
+        "estimates",
+    ]
