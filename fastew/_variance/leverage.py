@@ -4,7 +4,9 @@ Dividing each influence by 1 − h is the one-step jackknife. A PSU's leverage i
 which all its records share.
 """
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,13 +20,53 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
+from fastew._variance.rows import RecordRows, Records, Rows
+from fastew._variance.stages import Stage
 
 _WIDEST_INVERSE, _LARGEST_TABLE = 1_500, 20_000_000
 _MISSED_VARIANCE = 0.05
 _HIGHEST, _ALONE = 0.9, 1 - 1e-9
 
 
-def leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) -> Floats:
+class LeverageCorrection:
+    """What multiplies each record's influence, under the design's first `stage`."""
+
+    def __init__(self, records: Records, stage: Stage) -> None:
+        self._records, self._psus, self._psu = records, int(stage.counts.sum()), None
+        if stage.member is not None:
+            self._psu = gather(stage.member.astype(np.uint32), records.unit)
+        base = records.source.base_weights()
+        hats = (step.hat() for step in records.chain.applied if step.hat)
+        self._of_chain = self._inflation(
+            _leverages(hat, records.cell, base, self._psu) for hat in hats
+        )
+        # A statistic asks twice: for its variance, and for its degrees of freedom.
+        self._of_latest_fit = lru_cache(maxsize=1)(self._of_fit)
+
+    def applied_to(self, rows: Rows, hat: Callable[[Records], Hat] | None) -> RecordRows:
+        """`hat` is the statistic's own fit, which only its direct part goes through."""
+        direct = self._of_latest_fit(hat) if hat else None
+        rows = copy.copy(rows.as_records())
+        rows.records, rows.inflation, rows.direct_inflation = self._records, self._of_chain, direct
+        return rows
+
+    def _of_fit(self, hat: Callable[[Records], Hat]) -> Floats:
+        own = _leverages(hat(self._records), None, np.ones(len(self._of_chain)), self._psu)
+        return np.maximum(self._inflation([own]) / self._of_chain, 1.0)
+
+    def _inflation(self, leverages: Iterable[Floats]) -> Floats:
+        """What the highest of some leverages does to an influence.
+
+        The variance already allows for a leverage of 1 / PSUs. A record that is fitted exactly has
+        no residual to inflate.
+        """
+        highest = np.zeros(len(self._records.cell))
+        for each in leverages:
+            np.maximum(highest, np.where(each < _ALONE, each, 0.0), out=highest)
+        return np.maximum((1 - 1 / self._psus) / (1 - np.minimum(highest, _HIGHEST)), 1.0)
+
+
+def _leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) -> Floats:
     """Of each record, or of its PSU if that is more. `cell` is each record's row of the hat."""
     matrix = hat.matrix if cell is None else hat.matrix.take(cell)
     amounts = base * np.maximum(hat.weights if cell is None else gather(hat.weights, cell), 0)
@@ -64,18 +106,6 @@ def _quadratic(matrix: ModelMatrix, inverse: Floats) -> Floats:
         entries = inverse[columns[first], columns[second]] * (1 if first == second else 2)
         found += entries if values is None else entries * values[first] * values[second]
     return found
-
-
-def inflation(found: Iterable[Floats], records: int, psus: int) -> Floats:
-    """What the highest of some leverages does to an influence.
-
-    The variance already allows for a leverage of 1 / `psus`. A record that is fitted exactly has no
-    residual to inflate.
-    """
-    highest = np.zeros(records)
-    for each in found:
-        np.maximum(highest, np.where(each < _ALONE, each, 0.0), out=highest)
-    return np.maximum((1 - 1 / psus) / (1 - np.minimum(highest, _HIGHEST)), 1.0)
 
 
 def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:

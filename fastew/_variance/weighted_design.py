@@ -1,10 +1,9 @@
 """What a statistic needs from a survey: its tables, and a way to get their variances."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from fastew._base.errors import warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.gather import gather
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
@@ -21,7 +19,7 @@ from fastew._variance.derivative import Derivative
 from fastew._variance.domain_units import DomainUnits
 from fastew._variance.file_replicates import FileReplication, ReplicateColumns
 from fastew._variance.fine_rows import compresses
-from fastew._variance.leverage import inflation, leverages, lone_respondent_warnings
+from fastew._variance.leverage import LeverageCorrection, lone_respondent_warnings
 from fastew._variance.linearisation import Linearisation
 from fastew._variance.reference import ReferenceVariance
 from fastew._variance.replication import Replication
@@ -172,44 +170,13 @@ class WeightedDesign:
         return ReferenceVariance(self.derivative) if uses_one else None
 
     @cached_property
-    def _psu(self) -> Array | None:
-        """Of each record, where clusters were sampled."""
+    def _correction(self) -> LeverageCorrection:
         assert self.records
-        member = self.stages[0].member
-        return None if member is None else gather(member.astype(np.uint32), self.records.unit)
-
-    @cached_property
-    def _chain_inflation(self) -> Floats:
-        assert self.records
-        cell, base = self.records.cell, self.records.source.base_weights()
-        hats = (step.hat() for step in self.chain.applied if step.hat)
-        found = (leverages(hat, cell, base, self._psu) for hat in hats)
-        return inflation(found, len(cell), int(self.stages[0].counts.sum()))
-
-    @cached_property
-    def _direct_inflation(self) -> Callable[[Callable[[Records], Hat]], Floats]:
-        """What a statistic's own fit adds. Its variance and its degrees of freedom both ask."""
-        records, psu, of_chain = self.records, self._psu, self._chain_inflation
-        count, psus = len(of_chain), int(self.stages[0].counts.sum())
-
-        @lru_cache(maxsize=1)
-        def of_fit(hat: Callable[[Records], Hat]) -> Floats:
-            assert records
-            own = inflation([leverages(hat(records), None, np.ones(count), psu)], count, psus)
-            return np.maximum(own / of_chain, 1.0)
-
-        return of_fit
+        return LeverageCorrection(self.records, self.stages[0])
 
     def inflated(self, rows: Rows, hat: Callable[[Records], Hat] | None = None) -> Rows:
         """The rows whose influences are corrected for leverage, if that was asked for."""
-        if not self.small_sample:
-            return rows
-        assert self.records
-        rows = copy.copy(rows.as_records())
-        rows.records, rows.inflation = self.records, self._chain_inflation
-        if hat:
-            rows.direct_inflation = self._direct_inflation(hat)
-        return rows
+        return self._correction.applied_to(rows, hat) if self.small_sample else rows
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Of some pairs of the estimates. Those of an estimate that is missing are NaN."""
