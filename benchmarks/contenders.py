@@ -29,6 +29,13 @@ def fastew_clustered(work):
     return fastew_job(work, strata="stratum", cluster="cluster")
 
 
+def fastew_recoded(work):
+    """Two of the weighting variables go through a recode that keeps their levels."""
+    return fastew_job(
+        work, recode={name: {"levels": list(work.margins[name])} for name in ("edu", "age")}
+    )
+
+
 def fastew_predictions(work):
     def run():
         survey = Survey(work.records).rake(Population(work.cells, count="n"), model=work.formula)

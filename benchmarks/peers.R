@@ -42,15 +42,11 @@ multilevel <- function(records, cells, collapsed) {
   }
 }
 
-
-
 replicate_mean <- function(records) {
   design <- survey::svrepdesign(data = records, weights = ~d, repweights = "^rep[0-9]+",
                                 type = "Fay", rho = 0.5, mse = TRUE)
   function() as.vector(survey::SE(survey::svymean(~z, design)))
 }
-
-
 
 numeric_calibration <- function(records, totals) {
   formula <- ~ v0 + v1 + v2 + v3 + v4 + v5 + x1 + x2 + z

@@ -36,6 +36,7 @@ WITHIN = [
     (JOB, "seconds", (JOB, "floor"), 4),
     ("job, 10M, clustered", "seconds", (JOB, "fastew"), 2),
     ("rake with predictions, 10M", "seconds", (JOB, "fastew"), 2),
+    ("job, 10M, two recodes", "seconds", (JOB, "fastew"), None),
     ("job, 100M", "seconds", (JOB, "fastew"), 12),
     ("job, 100M", "peak", (JOB, "fastew"), 12),
     ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),

@@ -27,6 +27,7 @@ CASES = {
         partial(w.births, 10 * M),
         {"fastew": (c.fastew_predictions, 40)},
     ),
+    "job, 10M, two recodes": (partial(w.births, 10 * M), {"fastew": (c.fastew_recoded, 40)}),
     "job, 10M, clustered": (
         partial(w.clustered_births, 10 * M),
         {"fastew": (c.fastew_clustered, 40)},
