@@ -90,13 +90,12 @@ def find_zones(slots: Array, base: Floats, limits: Floats, zones: Array) -> None
 
 
 @kernel
-def add_by_zone(slots: Array, base: Floats, limits: Floats, table: Floats) -> None:
+def add_by_zone(slots: Array, base: Floats, zones: Array, table: Floats) -> None:
     """Count each slot's records, and add up their base weights, in each of those zones."""
     for i in range(len(slots)):
-        slot = slots[i]
-        zone = np.uint64(base[i] > limits[slot, 0]) + np.uint64(base[i] >= limits[slot, 1])
-        table[slot, zone, 0] += 1.0
-        table[slot, zone, 1] += base[i]
+        zone = np.uint64(zones[i])
+        table[slots[i], zone, 0] += 1.0
+        table[slots[i], zone, 1] += base[i]
 
 
 @kernel

@@ -254,9 +254,11 @@ class MemorySource(Source):
 
     def zone_sums(self, zones: Zones) -> Floats:
         place = _slots_of(zones.cells)
-        limits, table = place.rows_by_slot(zones.limits), np.zeros((place.index.size, 3, 2))
+        zone, table = self._zones(zones).codes, np.zeros((place.index.size, 3, 2))
         for block in blocks(slice(0, len(self))):
-            records.add_by_zone(place.index.slots[block], self.base_weights(block), limits, table)
+            records.add_by_zone(
+                place.index.slots[block], self.base_weights(block), zone[block], table
+            )
         return table.take(place.occupied, axis=0)
 
     def _in_blocks(self, work: Callable[[slice], None]) -> None:

@@ -23,6 +23,7 @@ from fastew._steps.calibrate.constraints import Constraints
 
 _LARGEST_DIRECT = 1_000
 _PATIENCE = 25
+_ROUNDING = 3e-13  # a gap that sums over many cells cannot get much below
 
 
 @dataclass(frozen=True)
@@ -187,10 +188,10 @@ class CalibrationProblem:
         point, best, stalled, iteration = at(eta), np.inf, 0, 0
         while iteration < options.max_iter and stalled < _PATIENCE:
             gap = np.abs(point.shortfall / scales).max()
-            # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
-            if gap <= options.tol * 1e-3 or (gap <= options.tol and stalled):
-                break
             best, stalled = min(best, gap), 0 if gap < best * (1 - 1e-4) else stalled + 1
+            # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
+            if gap <= options.tol and (stalled or gap <= max(options.tol * 1e-3, _ROUNDING)):
+                break
             with np.errstate(invalid="ignore"):
                 slope = np.where(point.free > 0, point.free * point.slope, 0.0)
             # A little slope in the clipped cells lets a level leave a bound that holds all of it.
