@@ -10,6 +10,7 @@ from fastew._kernels.jit import kernel, text_kernel
 _QUOTE, _LF, _CR, _SPACE, _TAB, _END_OF_FILE = 34, 10, 13, 32, 9, 26
 _ONES, _LOW_BITS = np.uint64(0x0101010101010101), np.uint64(0x7F7F7F7F7F7F7F7F)
 _SPECIAL = np.uint8(255)
+_FEW_WORDS = 250_000
 _NEEDS_MORE, _NOT_QUOTED, UNCLOSED = -1, -2, -3
 # The columns of `rows`.
 END, NEXT, FIELDS, FILLED = range(4)
@@ -89,12 +90,20 @@ def _matches(word: Any, byte: int) -> Any:
     return ~(((other & _LOW_BITS) + _LOW_BITS) | other | _LOW_BITS)
 
 
-@text_kernel
 def summarise_words(words: Array, delimiter: int) -> Array:
-    """For every eight bytes, the number of delimiters, or `_SPECIAL` if any is a quote or line end.
+    """For every eight bytes, the number of delimiters, or `_SPECIAL` for a quote or a line end."""
+    if len(words) > _FEW_WORDS:
+        return _summarise_many(words, delimiter)
+    # Uncompiled, the kernel would take most of a small job's time.
+    eights = words.view(np.uint8).reshape(-1, 8)
+    is_special = ((eights == _QUOTE) | (eights == _LF) | (eights == _CR)).any(axis=1)
+    counts = (eights == delimiter).sum(axis=1, dtype=np.uint8)
+    return np.append(np.where(is_special, _SPECIAL, counts), _SPECIAL)
 
-    This loop has no branches, so the compiler gives it vector instructions.
-    """
+
+@kernel
+def _summarise_many(words: Array, delimiter: int) -> Array:
+    """This loop has no branches, so the compiler gives it vector instructions."""
     summaries = np.full(len(words) + 1, _SPECIAL, np.uint8)
     for i in range(len(words)):
         word = words[i]

@@ -6,6 +6,7 @@ from support import naive
 from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
+from fastew._kernels import text
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.raking import rake
@@ -64,6 +65,13 @@ def test_sums_by_column_and_unit(units):
     sums = SparseSums.of(ModelMatrix(columns, 5, values), unit, units, amounts)
     np.testing.assert_array_equal([sums.rows, sums.columns], expected[:5].nonzero())
     assert_close(sums.values, expected[sums.rows, sums.columns], 1e-14)
+
+
+@pytest.mark.parametrize("summarise", [text.summarise_words, text._summarise_many])
+def test_summaries_of_eight_bytes(summarise):
+    words = np.frombuffer(b'a;b;;cdeno marks;;;;;;;;a;"b";cde;f\ng;hi;;;;;;;\r', np.uint64)
+    summaries = summarise(words, ord(";"))
+    assert summaries.dtype == np.uint8 and summaries.tolist() == [3, 0, 8, 255, 255, 255, 255]
 
 
 def test_cholesky_leaves_out_the_later_of_dependent_columns():
