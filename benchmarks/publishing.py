@@ -144,7 +144,7 @@ def ratio_table(results, goals=False):
 
 def time_table(results):
     rows = [
-        [case, name, duration(figures["seconds"]), f"{figures['peak'] / 1e6:,.0f} MB"]
+        [case, name, duration(figures["seconds"]), f"{figures['peak'] / 1e6:z,.0f} MB"]
         + [f"{figures[key]:.0e}" if figures.get(key) else "" for key in ("margin_error", "gap")]
         for (case, name), figures in results.items()
     ]
