@@ -16,7 +16,6 @@ pytestmark = [pytest.mark.needs("R"), pytest.mark.xdist_group("both ways")]
 STRATA = "svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat, fpc = ~fpc)"
 CLUSTERS = "svydesign(~dnum, weights = ~pw, data = apiclus1, fpc = ~fpc)"
 SCD = "svydesign(data = scd, prob = ~1, id = ~ambulance, strata = ~ESA, nest = TRUE)"
-TARGETS = {"stype": {"E": 4421, "H": 755, "M": 1018}, "numeric(api99)": {"total": 3914069}}
 DESIGNS = {
     STRATA: "api00",
     CLUSTERS: "api00",
@@ -52,6 +51,35 @@ def test_a_design_goes_there_and_back(code):
         assert_close(survey.total(column)[["estimate", "se"]] / from_r(expected), [1, 1], 1e-8)
 
 
+TYPES = {"stype": {"E": 4421, "H": 755, "M": 1018}}
+WITH_SCORE = {**TYPES, "numeric(api99)": {"total": 3914069}}
+CALLS = {
+    "svymean(~stype, d)": lambda s: s.mean("stype"),
+    "svyby(~api99, ~stype, d, svymean)": lambda s: s.mean("api99", by="stype"),
+    "svyratio(~api.stu, ~enroll, d)": lambda s: s.ratio("api.stu", "enroll"),
+    "svyquantile(~api00, d, c(0.25, 0.5, 0.75))": lambda s: s.quantile("api00", [0.25, 0.5, 0.75]),
+    "svyglm(api00 ~ ell + meals + mobility, d)": lambda s: s.glm(
+        "api00 ~ ell + meals + mobility", family="linear"
+    ),
+    "svyglm(api.stu ~ enroll - 1, d)": lambda s: s.glm("api.stu ~ enroll - 1", family="linear"),
+    "svymean(~api00, subset(d, ell > 20))": lambda s: s.subset({"ell": "> 20"}).mean("api00"),
+    "svymean(~api00, calibrate(d, ~stype, c(6194, 755, 1018)))": lambda s: s.calibrate(TYPES).mean(
+        "api00"
+    ),
+    "svytotal(~enroll, calibrate(d, ~stype + api99, c(6194, 755, 1018, 3914069)))": lambda s: (
+        s.calibrate(WITH_SCORE).total("enroll")
+    ),
+}
+
+
+@pytest.mark.parametrize("design", [STRATA, CLUSTERS])
+@pytest.mark.parametrize("code", CALLS)
+def test_a_call_agrees_under_each_design(code, design):
+    expected = from_r(in_r(f"d <- {design}; m <- {code}; as.numeric(c(coef(m), unlist(SE(m))))"))
+    found = CALLS[code](r_bridge.from_svydesign(in_r(design)))
+    np.testing.assert_allclose([*found["estimate"], *found["se"]], expected, 1e-7, 1e-14)
+
+
 @pytest.mark.parametrize(
     ("code", "reason"),
     [
@@ -75,7 +103,9 @@ def test_what_cannot_be_represented_is_refused(code, reason):
     ],
 )
 def test_a_model_in_r_is_the_same_on_weights_from_here(model):
-    ours = r_bridge.from_svydesign(in_r(CLUSTERS)).calibrate(TARGETS).with_replicates("jackknife")
+    ours = (
+        r_bridge.from_svydesign(in_r(CLUSTERS)).calibrate(WITH_SCORE).with_replicates("jackknife")
+    )
     totals = "c(6194, 755, 1018, 3914069)"
     theirs = in_r(f"calibrate(as.svrepdesign({CLUSTERS}, mse = TRUE), ~stype + api99, {totals})")
     found, expected = (

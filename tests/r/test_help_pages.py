@@ -4,7 +4,6 @@ The examples are read from the installed package. Each is repeated here from the
 sampled, through fastew's own steps.
 """
 
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,6 @@ INTERVALS = {"me": "wald", "xl": "logit", "lo": "logit", "be": "beta"}
 FAMILIES = {None: "linear", "quasibinomial()": "logistic"}
 
 
-@cache
 def calls_on(page):
     from rpy2 import robjects
 
