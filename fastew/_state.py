@@ -47,8 +47,6 @@ class SurveyState:
         small_sample: bool,
     ) -> "SurveyState":
         """Before any step. `design` has the columns of the strata, the clusters and the fpc."""
-        check_choice("missing", missing, get_args(Missing))
-        check_choice("small_sample", small_sample, (False, True))
         source.load(itertools.chain(() if weights is None else [weights], *design))
         if weights is not None:
             if missing == "drop" and (blanks := source.read_blanks_as_zero(weights)):

@@ -3,11 +3,11 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
-from fastew._base.arguments import as_limits, as_names
+from fastew._base.arguments import as_limits, as_names, check_choice
 from fastew._base.errors import InputError
 from fastew._base.typing import (
     Adjustment,
@@ -113,6 +113,8 @@ class Survey(Reference):
         missing: Missing = "error",
         lonely_psu: LonelyPsu = "fail",
     ) -> None:
+        check_choice("missing", missing, get_args(Missing))
+        check_choice("small_sample", small_sample, (False, True))
         source = open_source(data, "sample")
         prepare(source, where, recode, lookup)
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
@@ -593,7 +595,7 @@ class Survey(Reference):
             1   Yes  0.824   0.827
         """
         if targets is None:
-            return balance_on_own_targets(self._weighted, on)
+            return balance_on_own_targets(self._state.chain, on, bool(self._state.subset))
         return balance(
             self._weighted, self._state.planner.targets(unwrapped(targets), on)[0].sets[0]
         )

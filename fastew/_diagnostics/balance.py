@@ -45,14 +45,14 @@ def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
     return _standardised(frames) if frames else pd.DataFrame()
 
 
-def balance_on_own_targets(weighted: WeightedDesign, on: On) -> pd.DataFrame:
+def balance_on_own_targets(chain: Chain, on: On, is_subset: bool) -> pd.DataFrame:
     """What `balance` gives when it is given no targets."""
-    has_targets = any(step.margins or step.numbers for step in weighted.chain.applied)
-    if on is not None or weighted.subset or not has_targets:
+    has_targets = any(step.margins or step.numbers for step in chain.applied)
+    if on is not None or is_subset or not has_targets:
         raise InputError(
             "balance needs targets, unless it is for the whole sample and its steps' own."
         )
-    return balance_on_used_margins(weighted.chain)
+    return balance_on_used_margins(chain)
 
 
 def _standardised(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -124,7 +124,7 @@ class Report:
         weighted = self.weighted
         scheme = weighted.scheme
         applied = latest_model(weighted.chain.applied)
-        (rows, ess) = weighted.sizes
+        rows, ess = weighted.sizes
         targets = dict.fromkeys(step.origin for step in weighted.chain.steps if step.origin)
         sources = [("Sample", weighted.chain.source.origin), ("Targets", ", ".join(targets))]
         page = render(

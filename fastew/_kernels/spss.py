@@ -34,6 +34,6 @@ def append_to_cases(
                 out_words[written], written = added[case, value - width], written + 1
             elif code == LITERAL:
                 out_words[written] = words[following]
-                written = written + 1
-                following = following + 1
+                written += 1
+                following += 1
     return written
