@@ -26,6 +26,7 @@ from r_bridge.__main__ import app as bridge_app
 
 MODEL = "poll.csv --population census.csv --units --model awards~stype+meals"
 DESIGN = "poll.csv --weights pw --strata stype --fpc fpc"
+LEVELS = {"no": "0-699", "yes": "700+"}
 COMMANDS = [
     f"{MODEL} --estimate api00 --by stype --model-estimate --balance sch.wide --confidence 0.9",
     f"{MODEL} --family linear --raw --estimate-total api00",
@@ -83,7 +84,7 @@ def _described(value):
 def results():
     """The numbers, columns and JSON keys that give the names their meaning."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return _plain({**_calls(), **_commands()})
+        return _plain({**_calls(), **_calls_since_recipes(), **_commands()})
 
 
 def _calls():
@@ -131,6 +132,44 @@ def _calls():
         "study": [births, fastew.study.draw_sample(births, 2, seed=1), fastew.study.FORMULA],
         "study cells": fastew.study.population_cells().head(2),
         "study respondents": fastew.study.simulate_respondents(2, seed=1),
+    }
+
+
+def _calls_since_recipes():
+    sample, census = fastew.schools()
+    sample["home"], sample["half"] = sample.index // 2, sample.index % 2
+    census["api99"] = census["api00"] - 30
+    sample["some"] = sample["meals"].where(sample.index % 7 > 0)
+    sample["r1"], sample["r2"] = (2 * sample["pw"] * (sample["half"] == at) for at in (0, 1))
+    population, on = fastew.Population(census, count=None), ["stype", "meals"]
+    skipped = fastew.Population(census.assign(some=census["meals"]), count=None)
+    design = fastew.Survey(sample, weights="pw", cluster="home")
+    small = fastew.Survey(sample, weights="pw", small_sample=True).rake(population, on=on)
+    halves = fastew.Replicates(["r1", "r2"], "brr")
+    prepared = {"where": {"api99": "500+"}, "recode": {"high": {"from": "api00", "levels": LEVELS}}}
+    surveys = {
+        "numbers": design.rake(population, on=["stype", "numeric(api99)"], bounds=(0.4, 1.7)),
+        "households": design.calibrate(population, on=on, within="home"),
+        "predictions": design.rake(population, model="awards ~ stype + meals"),
+        "kept": fastew.Survey(sample, missing="keep").rake(skipped, on=["stype", "some"]),
+        "propensity": fastew.Survey(sample).propensity("~ stype + numeric(api99)", population),
+        "response model": design.nonresponse("sch.wide", model="~ stype + numeric(api99)"),
+        "reference": fastew.Survey(sample[::2]).rake(design, on=on),
+        "quantile trim": small.trim(quantiles=(0.1, 0.9)),
+        "small sample": small,
+        "subset": small.subset({"stype": ["M", "H"]}),
+        "given replicates": fastew.Survey(sample, weights="pw", replicates=halves).rake(
+            population, on=on
+        ),
+        "prepared": fastew.Survey(sample, **prepared).rake({"high": {"no": 0.6, "yes": 0.4}}),
+    }
+    return {
+        **{f"{name}, weights": each.weights()[:6] for name, each in surveys.items()},
+        **{f"{name}, mean": each.mean("api00") for name, each in surveys.items()},
+        "chi square": small.chi_square("stype", "awards"),
+        "tables": small.tables("awards", banner="stype").frame,
+        "own balance": small.balance(),
+        "precision": [small.deff, small.margin_of_error],
     }
 
 
