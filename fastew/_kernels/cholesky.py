@@ -13,11 +13,15 @@ class Cholesky:
 
     A column that earlier ones explain to within `tolerance` of its own size is left out, and is
     0 in every solution. LAPACK's pivoting would choose the order itself, and R's does not.
+    The columns' `sizes` are the diagonal, unless other columns have been eliminated from it.
     """
 
-    def __init__(self, matrix: Floats, order: Array, tolerance: float = ALIASED) -> None:
+    def __init__(
+        self, matrix: Floats, order: Array, tolerance: float = ALIASED, sizes: Floats | None = None
+    ) -> None:
         self.order = order
-        self._upper = _factor(np.ascontiguousarray(matrix), order, tolerance)
+        least = tolerance * np.abs(matrix.diagonal() if sizes is None else sizes)
+        self._upper = _factor(np.ascontiguousarray(matrix), order, least)
         self.pivots = self._upper.diagonal()
 
     @property
@@ -31,21 +35,20 @@ class Cholesky:
 
 
 @kernel
-def _factor(matrix: Floats, order: Array, tolerance: float) -> Floats:
+def _factor(matrix: Floats, order: Array, least: Floats) -> Floats:
     size = len(order)
     upper = np.zeros((size, size))
     for i in range(size):
         row = upper[i, i:]
         for j in range(len(row)):
             row[j] = matrix[order[i], order[i + j]]
-        diagonal = row[0]
         for k in range(i):
             above = upper[k, i:]
             multiple = above[0]
             if multiple != 0.0:
                 for j in range(len(row)):
                     row[j] -= multiple * above[j]
-        scale = 1.0 / np.sqrt(row[0]) if row[0] > tolerance * abs(diagonal) else 0.0
+        scale = 1.0 / np.sqrt(row[0]) if row[0] > least[order[i]] else 0.0
         for j in range(len(row)):
             row[j] *= scale
     return upper

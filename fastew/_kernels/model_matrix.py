@@ -85,6 +85,14 @@ class ModelMatrix:
         split = parts(len(weights), math.prod(shape) // 4, _SMALLEST_PIECE)
         return reduce(iadd, in_parallel(of_part, split))[:-1, :-1]
 
+    def to_sparse(self) -> Any:
+        """The same matrix as one of SciPy's, stored by rows."""
+        from scipy import sparse
+
+        terms, rows = self.columns.shape
+        stored = self.nonzeros.T.ravel(), self.columns.T.ravel(), np.arange(rows + 1) * terms
+        return sparse.csr_array(stored, (rows, self.width + 1))[:, :-1]
+
     def take(self, rows: Array) -> "ModelMatrix":
         values = None if self.values is None else gather(self.values, rows)
         return ModelMatrix(gather(self.columns, rows), self.width, values)

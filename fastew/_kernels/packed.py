@@ -1,0 +1,251 @@
+"""A model matrix of margins and numbers, stored so that a pass over many rows is quick.
+
+Neighbouring margins form a pack, and a row has one key for each pack: its entry in the pack's joint
+table. So X = K E, where K picks each row's entries, and the small matrix E gives each entry's
+levels. Eight margins then cost a row three look-ups, in tables that stay in the cache.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import iadd
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats
+from fastew._kernels.arrays import readonly
+from fastew._kernels.gather import gather
+from fastew._kernels.jit import kernel
+from fastew._kernels.keys import append_digit
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import SparseSums, table_totals
+from fastew._kernels.threads import in_parallel, parts
+
+# A table of the sums by every pair of entries is 3 MB at this size, and much slower past it.
+DENSE_ENTRIES = 640
+_LARGEST_PACK = 256
+_ROWS_PER_ENTRY = 64  # so that the tables cost less than the rows do
+_SMALLEST_PART = 1 << 16
+_RUN = 2048  # rows that stay in the first cache while a kernel goes over them several times
+
+
+class Margin(NamedTuple):
+    """A row with the code c has a 1 in the column `columns[c - lowest]`."""
+
+    codes: Array
+    columns: Array
+    lowest: int = 0
+
+
+class PackedMatrix:
+    """`numbers[j]` has every row's value in the column `first_number + j`.
+
+    Attributes:
+        keys: K, as each row's entry in each pack, of the shape (packs, rows).
+        levels: E, with a row for each entry.
+        firsts: The first entry of each pack, and then the number of entries.
+    """
+
+    def __init__(
+        self, margins: Sequence[Margin], numbers: Floats, first_number: int, width: int
+    ) -> None:
+        self.width, self.rows = width, len(margins[0].codes)
+        self.numbers = readonly(numbers)
+        self._number_columns = slice(first_number, first_number + len(numbers))
+        self._packs = _packs(margins, self.rows)
+        tables = [_levels_of_entries(pack) for pack in self._packs]
+        self.firsts = np.cumsum([0, *(table.shape[1] for table in tables)])
+        levels = np.full((max(map(len, tables)), self.firsts[-1]), width, np.uint32)
+        for table, first in zip(tables, self.firsts, strict=False):
+            levels[: len(table), first : first + table.shape[1]] = table
+        self.levels = ModelMatrix(levels, width)
+        self.parts = parts(self.rows, int(self.firsts[-1]), _SMALLEST_PART)
+        self.keys = np.empty((len(tables), self.rows), np.uint32)
+        in_parallel(self._fill_keys, self.parts)
+
+    def _fill_keys(self, part: slice) -> None:
+        for pack, keys, first in zip(self._packs, self.keys[:, part], self.firsts, strict=False):
+            for at, margin in enumerate(pack):
+                radix = len(margin.columns) if at else 0
+                shift = int(first) * (at == len(pack) - 1) - margin.lowest
+                append_digit(keys, readonly(margin.codes[part]), np.uint32(radix), np.uint32(shift))
+
+    def times(self, coefficients: Floats, out: Floats | None = None) -> Floats:
+        """X β."""
+        found = np.empty(self.rows) if out is None else out
+        table, slopes = self.levels.times(coefficients), coefficients[self._number_columns].copy()
+        in_parallel(
+            lambda at: _times(self.keys, self.numbers, table, slopes, at.start, at.stop, found),
+            self.parts,
+        )
+        return found
+
+    def totals(self, amounts: Floats) -> Floats:
+        """Xᵀ a."""
+        amounts, entries = readonly(amounts), int(self.firsts[-1])
+        sums = reduce(
+            iadd,
+            in_parallel(
+                lambda at: _totals(self.keys, self.numbers, amounts, entries, at.start, at.stop),
+                self.parts,
+            ),
+        )
+        totals = self.levels.totals(sums[:entries])
+        totals[self._number_columns] = sums[entries:]
+        return totals
+
+    def gram(self, weights: Floats) -> Any:
+        """Xᵀ diag(w) X: an array if the levels are few, and else one of SciPy's sparse arrays."""
+        border = np.array([self.totals(weights * number) for number in self.numbers])
+        if self.firsts[-1] > DENSE_ENTRIES:
+            return self._sparse_gram(weights, border.reshape(-1, self.width))
+        half = table_totals(self.levels, self._pair_table(np.arange(len(self.keys)), weights)[1])
+        gram = table_totals(self.levels, np.ascontiguousarray(half.T))
+        if border.size:
+            gram[self._number_columns], gram[:, self._number_columns] = border, border.T
+        return gram
+
+    def _pair_table(self, packs: Array, weights: Floats) -> tuple[Array, Floats]:
+        """The entries of some packs, and the sums of the weights by each two of them."""
+        entries = np.concatenate([np.arange(*self.firsts[at : at + 2]) for at in packs])
+        sizes = np.diff(self.firsts)[packs]
+        shifts = (self.firsts[packs] - (sizes.cumsum() - sizes)).astype(np.uint32)
+        weights, count = readonly(weights), len(entries)
+
+        def of_part(at: slice) -> Floats:
+            return _pair_sums(self.keys, packs, shifts, weights, count, at.start, at.stop)
+
+        lower = reduce(iadd, in_parallel(of_part, parts(self.rows, count**2, _SMALLEST_PART)))
+        return entries, lower + np.tril(lower, -1).T
+
+    def _sparse_gram(self, weights: Floats, border: Floats) -> Any:
+        """The smallest packs share a dense table. Each other one is crossed with those below it."""
+        from scipy import sparse
+
+        sizes = np.diff(self.firsts)
+        order = np.argsort(sizes, kind="stable")
+        few = int(np.searchsorted(sizes[order].cumsum(), DENSE_ENTRIES, side="right"))
+        levels = self.levels.to_sparse()
+        # Each piece is added to its transpose at the end, so a symmetric one is halved.
+        border[:, self._number_columns] /= 2
+        numbers = np.arange(self.width)[self._number_columns]
+        half = ModelMatrix.indicators(numbers, self.width).to_sparse().T @ sparse.csr_array(border)
+        if few:
+            entries, table = self._pair_table(np.sort(order[:few]), weights)
+            half += levels[entries].T @ sparse.csr_array(table / 2) @ levels[entries]
+
+        def crossed(pair: tuple[int, int]) -> Any:
+            own, other = (
+                ModelMatrix.indicators(self.keys[at] - np.uint32(self.firsts[at]), int(sizes[at]))
+                for at in pair
+            )
+            sums = SparseSums.of(own, other.columns[0], other.width, weights)
+            table = sparse.csr_array((sums.values, (sums.rows, sums.columns)), sizes[list(pair)])
+            left, right = (levels[self.firsts[at] : self.firsts[at + 1]] for at in pair)
+            return left.T @ (table @ right) / (2 if pair[0] == pair[1] else 1)
+
+        pairs = [(order[a], order[b]) for a in range(few, len(order)) for b in range(a + 1)]
+        half = sum(in_parallel(crossed, pairs), half)
+        return (half + half.T).tocsr()
+
+    @cached_property
+    def unpacked(self) -> ModelMatrix:
+        """The same matrix, with a term for each margin and each number."""
+        count = sum(map(len, self._packs))
+        columns = np.empty((count + len(self.numbers), self.rows), np.uint32)
+        terms = iter(columns)
+        for pack, keys in zip(self._packs, self.keys, strict=True):
+            for levels in self.levels.columns[: len(pack)]:
+                next(terms)[:] = gather(levels, keys)
+        if not len(self.numbers):
+            return ModelMatrix(columns, self.width)
+        columns[count:] = np.arange(self.width)[self._number_columns, np.newaxis]
+        values = np.ones(columns.shape)
+        values[count:] = self.numbers
+        return ModelMatrix(columns, self.width, values)
+
+
+def _packs(margins: Sequence[Margin], rows: int) -> list[list[Margin]]:
+    """The largest packs whose entries, leaving aside any large margins, fit a dense table."""
+    room = min(rows // _ROWS_PER_ENTRY, _LARGEST_PACK)
+    while True:
+        packs: list[list[Margin]] = []
+        sizes: list[int] = []
+        for margin in margins:
+            if sizes and sizes[-1] * len(margin.columns) <= room:
+                packs[-1].append(margin)
+                sizes[-1] *= len(margin.columns)
+            else:
+                packs.append([margin])
+                sizes.append(len(margin.columns))
+        if not room or sum(size for size in sizes if size <= DENSE_ENTRIES) <= DENSE_ENTRIES:
+            return packs
+        room //= 2
+
+
+def _levels_of_entries(pack: Sequence[Margin]) -> Array:
+    """Each margin's column for each entry of the pack. The last margin changes fastest."""
+    digits = np.indices([len(margin.columns) for margin in pack]).reshape(len(pack), -1)
+    return np.array([margin.columns[own] for margin, own in zip(pack, digits, strict=True)])
+
+
+@kernel
+def _times(
+    keys: Array, numbers: Floats, table: Floats, slopes: Floats, start: int, stop: int, out: Floats
+) -> None:
+    for first in range(start, stop, _RUN):
+        last = min(first + _RUN, stop)
+        run, own = out[first:last], keys[0, first:last]
+        for i in range(len(run)):
+            run[i] = table[own[i]]
+        for pack in range(1, len(keys)):
+            own = keys[pack, first:last]
+            for i in range(len(run)):
+                run[i] += table[own[i]]
+        for j in range(len(slopes)):
+            values, slope = numbers[j, first:last], slopes[j]
+            for i in range(len(run)):
+                run[i] += slope * values[i]
+
+
+@kernel
+def _totals(
+    keys: Array, numbers: Floats, amounts: Floats, entries: int, start: int, stop: int
+) -> Floats:
+    """The sum of the amounts in each entry, and then of the amounts times each number."""
+    # Neighbouring rows often share an entry; four lanes keep their additions from queueing.
+    lanes = np.zeros((entries + len(numbers), 4))
+    for first in range(start, stop, _RUN):
+        last = min(first + _RUN, stop)
+        run = amounts[first:last]
+        for pack in range(len(keys)):
+            own = keys[pack, first:last]
+            for i in range(len(run)):
+                lanes[own[i], i & 3] += run[i]
+        for j in range(len(numbers)):
+            values, total = numbers[j, first:last], 0.0
+            for i in range(len(run)):
+                total += run[i] * values[i]
+            lanes[entries + j, 0] += total
+    sums = np.empty(len(lanes))
+    for entry in range(len(sums)):
+        sums[entry] = lanes[entry, 0] + lanes[entry, 1] + lanes[entry, 2] + lanes[entry, 3]
+    return sums
+
+
+@kernel
+def _pair_sums(
+    keys: Array, packs: Array, shifts: Array, weights: Floats, count: int, start: int, stop: int
+) -> Floats:
+    """The lower triangle of Kᵀ diag(w) K for some packs, whose keys less `shifts` are its rows."""
+    out = np.zeros((count, count))
+    for first in range(start, stop, _RUN):
+        last = min(first + _RUN, stop)
+        run = weights[first:last]
+        for a in range(len(packs)):
+            for b in range(a + 1):
+                rows, columns = keys[packs[a], first:last], keys[packs[b], first:last]
+                up, left = shifts[a], shifts[b]
+                for i in range(len(run)):
+                    out[rows[i] - up, columns[i] - left] += run[i]
+    return out

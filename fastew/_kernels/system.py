@@ -1,0 +1,189 @@
+"""Factor the Gram matrix H of some margins once, for the solver, the derivative and leverage.
+
+H is singular, because every margin contains the total, and may have 100,000 columns. Levels that
+share no rows, such as the counties of one margin, have a diagonal block, which is eliminated
+exactly. That is repeated while it keeps the matrix sparse. What is left is usually small, and gets
+a dense factorisation. Two large unrelated margins leave much, and conjugate gradients solve that.
+
+SciPy's sparse LU would not do: it cannot leave out aliased columns, or stop when it fills in.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastew._base.errors import ConvergenceError
+from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.cholesky import ALIASED, Cholesky
+from fastew._kernels.jit import kernel
+
+# A dense factorisation takes about 10 ms at the first size, and half a second at the second.
+_SMALL, LARGEST_DENSE = 400, 2_000
+_MOST_NEIGHBOURS = 128  # eliminating a column costs the square of this
+_MOST_GROWTH = 2  # in the number of nonzeros
+_LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
+_ROUNDING = 1e-14  # of a pivot, relative to its diagonal
+_RIDGE = 1e-13  # conjugate gradients stall on a singular matrix once rounding leaves its range
+_ACCURACY, _STEP_ACCURACY = 1e-12, 1e-5
+_MOST_ITERATIONS, _MOST_STEP_ITERATIONS = 50_000, 1_000
+_ROWS_AT_ONCE = 1 << 16
+
+
+class _Round(NamedTuple):
+    """One elimination. `multiples` is the block of H at (chosen, rest), divided by the pivots."""
+
+    chosen: Array
+    rest: Array
+    inverse_pivots: Floats
+    multiples: Any
+
+
+class System:
+    """Solves H x = b, for a dense or sparse H and a b in its range.
+
+    A column that the others determine is 0 in every solution. With a `ridge` on its diagonal, H is
+    for a step of Newton's method: no column is left out, and a large solve may be approximate.
+    """
+
+    def __init__(self, gram: Any, ridge: Floats | None = None) -> None:
+        self._is_step = ridge is not None
+        self._tolerance = _ROUNDING if self._is_step else ALIASED
+        self._rounds: list[_Round] = []
+        if ridge is not None:
+            gram = gram + (np.diag(ridge) if isinstance(gram, np.ndarray) else _diagonal(ridge))
+        self._scales = np.abs(gram.diagonal())  # of the columns that are left
+        if not isinstance(gram, np.ndarray):
+            gram = self._eliminate(gram.tocsr())
+            if gram.shape[0] <= (_SMALL if self._is_step else LARGEST_DENSE):
+                gram = gram.toarray()
+        self._rest, self._dense = gram, None
+        if isinstance(gram, np.ndarray):
+            # The largest levels come last, so that they are the ones left out.
+            order = np.argsort(self._scales, kind="stable")
+            self._dense = Cholesky(gram, order, self._tolerance, self._scales)
+
+    def _eliminate(self, gram: Any) -> Any:
+        """Eliminate columns in rounds, and return the matrix of the rest."""
+        most_nonzeros = _MOST_GROWTH * gram.nnz
+        while gram.shape[0] > _SMALL:
+            neighbours = np.diff(gram.indptr)
+            order = np.lexsort([self._scales, neighbours])
+            order = order[neighbours[order] <= _MOST_NEIGHBOURS]
+            is_chosen = _unconnected(order, gram.indptr, gram.indices)
+            if is_chosen.mean() < _LEAST_SHARE:
+                break
+            chosen, rest = np.flatnonzero(is_chosen), np.flatnonzero(~is_chosen)
+            pivots = gram.diagonal()[chosen]
+            inverses = 1 / np.where(pivots > self._tolerance * self._scales[chosen], pivots, np.inf)
+            block = gram[chosen][:, rest]
+            multiples = _diagonal(inverses) @ block
+            reduced = (gram[rest][:, rest] - block.T.tocsr() @ multiples).tocsr()
+            if reduced.nnz > most_nonzeros and len(rest) > _SMALL:
+                break
+            self._rounds.append(_Round(chosen, rest, inverses, multiples))
+            gram, self._scales = reduced, self._scales[rest]
+        return gram
+
+    def solve(self, right: Floats) -> Floats:
+        eliminated = []
+        for each in self._rounds:
+            eliminated.append(right[each.chosen])
+            right = right[each.rest] - eliminated[-1] @ each.multiples
+        solution = self._dense.solve(right) if self._dense else self._conjugate_gradients(right)
+        for each, own in zip(reversed(self._rounds), reversed(eliminated), strict=True):
+            whole = np.empty(len(own) + len(solution))
+            whole[each.chosen] = each.inverse_pivots * own - each.multiples @ solution
+            whole[each.rest] = solution
+            solution = whole
+        return solution
+
+    def _conjugate_gradients(self, right: Floats) -> Floats:
+        """SciPy's own takes its dot products from BLAS, whose rounding depends on its threads."""
+        ridge = 0.0 if self._is_step else _RIDGE * self._scales
+        solution, residual = np.zeros(len(right)), right.copy()
+        direction = self._inverse_diagonal * residual
+        size = stable_dot(residual, direction)
+        goal = size * (_STEP_ACCURACY if self._is_step else _ACCURACY) ** 2
+        for _ in range(_MOST_STEP_ITERATIONS if self._is_step else _MOST_ITERATIONS):
+            image = self._rest @ direction + ridge * direction
+            if size <= goal or (curvature := stable_dot(direction, image)) <= 0:
+                return solution
+            solution += size / curvature * direction
+            residual -= size / curvature * image
+            scaled = self._inverse_diagonal * residual
+            size, last = stable_dot(residual, scaled), size
+            direction = scaled + size / last * direction
+        if self._is_step:
+            return solution
+        raise ConvergenceError(
+            f"The standard errors did not settle in {_MOST_ITERATIONS:,} iterations over "
+            f"{len(right):,} levels. Merge levels of the large margins, or use with_replicates()."
+        )
+
+    @cached_property
+    def _inverse_diagonal(self) -> Floats:
+        diagonal = self._rest.diagonal()
+        return 1 / np.where(diagonal > self._tolerance * self._scales, diagonal, np.inf)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        assert self._dense
+        size = len(self._scales)
+        return np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
+
+    def quadratic(self, rows: Any) -> Floats:
+        """xᵀ H⁻¹ x for each row x of a sparse matrix.
+
+        Where conjugate gradients serve, the diagonal stands in for the matrix that is left. That is
+        close for large unrelated margins, in which two levels share few of their rows.
+        """
+        found = np.zeros(rows.shape[0])
+        for start in range(0, len(found), _ROWS_AT_ONCE):
+            some, out = rows[start : start + _ROWS_AT_ONCE], found[start : start + _ROWS_AT_ONCE]
+            for each in self._rounds:
+                own = some[:, each.chosen]
+                out += own.power(2) @ each.inverse_pivots
+                some = some[:, each.rest] - own @ each.multiples
+            if self._dense:
+                out += _quadratic(some.data, some.indices, some.indptr, self._inverse)
+            else:
+                out += some.power(2) @ self._inverse_diagonal
+        return found
+
+
+def _diagonal(entries: Floats) -> Any:
+    from scipy import sparse
+
+    return sparse.diags_array(entries, format="csr")
+
+
+@kernel
+def _unconnected(order: Array, starts: Array, columns: Array) -> Mask:
+    """Go through the columns in `order`, and choose each that has no chosen neighbour."""
+    is_chosen = np.zeros(len(starts) - 1, np.bool_)
+    is_blocked = np.zeros(len(starts) - 1, np.bool_)
+    for column in order:
+        if not is_blocked[column]:
+            is_chosen[column] = True
+            for at in range(starts[column], starts[column + 1]):
+                is_blocked[columns[at]] = True
+    # Rounding can store an entry on one side of the diagonal alone.
+    for column in order:
+        for at in range(starts[column], starts[column + 1]):
+            if columns[at] != column and is_chosen[columns[at]]:
+                is_chosen[column] = False
+    return is_chosen
+
+
+@kernel
+def _quadratic(values: Floats, columns: Array, starts: Array, matrix: Floats) -> Floats:
+    out = np.zeros(len(starts) - 1)
+    for row in range(len(out)):
+        for a in range(starts[row], starts[row + 1]):
+            line, total = matrix[columns[a]], 0.0
+            for b in range(starts[row], a):
+                total += line[np.uint64(columns[b])] * values[b]
+            out[row] += values[a] * (2 * total + line[columns[a]] * values[a])
+    return out
