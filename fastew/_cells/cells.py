@@ -21,12 +21,25 @@ class GroupingKey(NamedTuple):
     """What to group by: a column's label, something about its number, or codes that are given."""
 
     column: str
-    kind: Literal["label", "number", "missing", "zero", "size", "zone", "given"] = "label"
+    kind: Literal["label", "number", "missing", "zero", "size", "zone", "given", "record"] = "label"
     detail: "Zones | RecordCodes | None" = None
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether it is the column's own value."""
+        return self.kind in ("label", "number")
+
+
+# With this key each record is a cell, even if another agrees with it on every other key.
+EACH_RECORD = GroupingKey("", "record")
 
 
 class RecordIndex:
     """What a source needs to find the records of each cell again. Each source has its kind."""
+
+    def cell_of_records(self) -> Array:
+        """Only a source whose records are in memory can say."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +74,10 @@ class Cells:
         """Σ d v: the total base weight of each cell, then the total of each value."""
         return self.weighted_moments[0]
 
+    @property
+    def are_records(self) -> bool:
+        return EACH_RECORD in self.variables
+
     def is_text(self, column: str) -> bool:
         """Whether its labels are as a file spelled them, and may need tidying."""
         return self.from_text and column not in self.recoded
@@ -68,7 +85,8 @@ class Cells:
     def numbers(self, column: str) -> Floats:
         """Each cell's value of a column that it was grouped by as a number, or NaN."""
         variable = self.variables[GroupingKey(column, "number")]
-        return variable.map_levels(variable.labels.astype(float), np.nan)
+        values = variable.labels.astype(float, copy=False)
+        return values if self.are_records else variable.map_levels(values, np.nan)
 
     def row_of(self, value: str) -> int:
         return 1 + self.values.index(value)
@@ -82,7 +100,7 @@ class Cells:
 
     @cached_property
     def mean_base_weight(self) -> Floats:
-        return self.sums[0] / self.rows
+        return self.sums[0] if self.are_records else self.sums[0] / self.rows
 
     @cached_property
     def is_mixed(self) -> Mask:
@@ -93,6 +111,8 @@ class Cells:
         """The coarser cell of each of these, which must cover the same records."""
         if self is coarser:
             return np.arange(len(self))
+        if self.are_records:
+            return coarser.record_index.cell_of_records()
         theirs = list(coarser.variables.values())
         ours = [self.variables.get(key) for key in coarser.variables]
         same = [a for a, b in zip(ours, theirs, strict=True) if a and _same_labels(a, b)]

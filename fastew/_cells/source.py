@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import Cells, GroupingKey, Zones
+from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey, Zones
 from fastew._columns.categorical import CellVariable
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
@@ -153,7 +153,7 @@ class Source(ABC):
         """
         keys = [*(reuse.variables if reuse else ()), *keys]
         values = tuple(dict.fromkeys([*(reuse.values if reuse else ()), *values]))
-        self.load([*(key.column for key in keys if key.kind in ("label", "number")), *values])
+        self.load([*(key.column for key in keys if key.is_stored), *values])
         for value in [*values, *(key.column for key in keys if key.kind == "number")]:
             self.require_finite(value)
         keys += [
@@ -176,8 +176,13 @@ class Source(ABC):
 
     def _distinct(self, keys: Sequence[GroupingKey]) -> list[GroupingKey]:
         for key in keys:
-            self.find(key.column)
+            if key != EACH_RECORD:
+                self.find(key.column)
         return list(dict.fromkeys(keys))
+
+    def is_scattered(self, keys: Sequence[GroupingKey]) -> bool:
+        """Whether `EACH_RECORD` would cost less than cells by these keys, since few would share."""
+        return False
 
     def refuse_existing(self, name: str) -> None:
         # Most file formats and engines do not tell names apart by case.

@@ -58,10 +58,7 @@ class SumLayout:
 
     def unpack(self, sums: Floats) -> dict[str, Array]:
         """The fields of `Cells`, from a table with a column for each cell."""
-        if not np.isfinite(sums.sum()):
-            raise InputError(
-                "Values or weights are too large to square. Express them in larger units."
-            )
+        require_finite_sums(sums)
         position = np.zeros((self.values + 1,) * 2, np.intp)
         for at, (a, b) in enumerate(self.pairs):
             position[a, b] = position[b, a] = at
@@ -75,3 +72,8 @@ class SumLayout:
             "min_base_weight": sums[self.smallest] if self.weighted else ones,
             "max_base_weight": sums[self.largest] if self.weighted else ones,
         }
+
+
+def require_finite_sums(sums: Floats) -> None:
+    if not np.isfinite(sums.sum()):
+        raise InputError("Values or weights are too large to square. Express them in larger units.")

@@ -32,7 +32,6 @@ class RecordCodes:
     lowest: int = 0
     ordered: bool = True
     complete: bool = False  # known to hold no missing value
-    distinct: bool = False  # each row is to be taken as unlike all others
 
     @property
     def radix(self) -> int:
@@ -202,12 +201,5 @@ def _number_piece(piece: pa.Array, out: Array) -> list[bytes] | None:
 
 
 def number_codes(numbers: Array) -> RecordCodes:
-    """Where there are many and few repeat, each gets a label of its own, which spares a sort."""
-    missing = np.isnan(numbers)
-    glimpse = numbers[:: max(len(numbers) // 4096, 1)]
-    if len(numbers) > 20_000 and 2 * len(np.unique(glimpse)) > len(glimpse):
-        codes = np.arange(len(numbers), dtype=np.int32)
-        codes[missing] = -1
-        return RecordCodes(codes, np.where(missing, 0.0, numbers), distinct=True)
     codes, labels = pd.factorize(numbers.astype(float), sort=True)
     return RecordCodes(codes.astype(np.int32), labels)

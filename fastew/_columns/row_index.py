@@ -41,9 +41,6 @@ class RowIndex:
 
 
 def index_rows(columns: Sequence[RecordCodes], length: int, on_disk: bool = False) -> RowIndex:
-    if any(column.distinct for column in columns):
-        rows = readonly(np.arange(length, dtype=np.uint32))
-        return RowIndex(columns, rows, length, rows)
     grid = math.prod(column.radix for column in columns)
     if grid > _SMALL_GRID and length:
         # Now it pays to find out which columns need no digit for a missing value.

@@ -3,53 +3,35 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 
 from fastew._base.errors import InputError, listing
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
+from fastew._cells.cells import EACH_RECORD, SIZE_CLASSES, Cells, GroupingKey, Zones
 from fastew._cells.source import Derived, Extent, Source
-from fastew._cells.sum_layout import SumLayout
+from fastew._cells.sum_layout import SumLayout, require_finite_sums
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._columns.encoding import RecordCodes, flags, number_codes
 from fastew._columns.number_parsing import POINT, numbers_of
-from fastew._columns.row_index import RowIndex, index_rows
+from fastew._columns.row_index import index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
 from fastew._kernels.arrays import readonly
-from fastew._kernels.gather import gather, gather_into
+from fastew._kernels.gather import gather_into
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
+from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 _LANES, _FEW_SLOTS = 8, 64
-
-
-@dataclass(frozen=True, eq=False)
-class CellSlots(RecordIndex):
-    """Each record's slot, and the slot of each cell."""
-
-    index: RowIndex
-    occupied: Array  # the slot of each cell
-
-    def by_slot(self, by_cell: Array) -> Array:
-        table = np.zeros((*by_cell.shape[:-1], self.index.size), by_cell.dtype)
-        table[..., self.occupied] = by_cell
-        return table
-
-    def rows_by_slot(self, by_cell: Floats) -> Floats:
-        table = np.zeros((self.index.size, by_cell.shape[1]))
-        table[self.occupied] = by_cell
-        return table
-
-
-def _slots_of(cells: Cells) -> CellSlots:
-    assert isinstance(cells.record_index, CellSlots)
-    return cells.record_index
+# Cells of under about six records are not worth making. If one record in 32 is drawn, those leave
+# over 85% of the drawn ones without a twin.
+_RECORDS_PER_CELL, _DRAWN_ONE_IN, _WITHOUT_TWIN = 6, 32, 0.85
+_FEW_RECORDS = 20_000
 
 
 class MemorySource(Source):
@@ -88,7 +70,7 @@ class MemorySource(Source):
         self._filled.pop(name, None)
 
     def _spread_in_blocks(self, cells: Cells, by_cell: Array) -> Array:
-        place, out = _slots_of(cells), allocate(len(self), by_cell.dtype.type, self.table.on_disk)
+        place, out = slots_of(cells), allocate(len(self), by_cell.dtype.type, self.table.on_disk)
         table = readonly(place.by_slot(by_cell))
         self._in_blocks(lambda at: gather_into(place.index.slots[at], table, out[at]))
         return out
@@ -104,11 +86,11 @@ class MemorySource(Source):
         return self.table.columns_holding(words)
 
     def cell_of_records(self, cells: Cells) -> Array:
-        return self.spread_out(cells, np.arange(len(cells), dtype=np.uint32))
+        return cells.record_index.cell_of_records()
 
     def spread_out(self, cells: Cells, by_cell: Array) -> Array:
         """Each record's entry of `by_cell`."""
-        return gather(_slots_of(cells).by_slot(by_cell), _slots_of(cells).index.slots)
+        return slots_of(cells).spread_out(by_cell)
 
     def weighted_values(self, cells: Cells) -> Floats:
         """d v for each record, with 0 for a missing value."""
@@ -125,7 +107,7 @@ class MemorySource(Source):
 
     def weigher(self, weights: CellWeights) -> Callable[[slice], Floats]:
         """A function that does as `weigh` for some consecutive records."""
-        place, constants = _slots_of(weights.cells), weights.constants
+        place, constants = slots_of(weights.cells), weights.constants
         slots, factors = place.index.slots, place.by_slot(weights.multiples)
         fixed = None if constants is None else place.by_slot(constants)
 
@@ -150,8 +132,8 @@ class MemorySource(Source):
         return self._numbers(column)
 
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
-        index, occupied = _slots_of(units).index, _slots_of(units).occupied
-        by_slot = [_slots_of(cells).by_slot(each) for each in slopes]
+        index, occupied = slots_of(units).index, slots_of(units).occupied
+        by_slot = [slots_of(cells).by_slot(each) for each in slopes]
 
         def add_up(part: slice) -> Floats:
             totals = np.zeros((len(slopes), index.size))
@@ -191,7 +173,7 @@ class MemorySource(Source):
 
     def _blocks(self, cells: Cells, part: slice) -> Iterator[tuple[slice, _Arguments]]:
         """The first arguments of the record kernels, block by block."""
-        slots, centres = _slots_of(cells).index.slots, (0.0, *cells.centres)
+        slots, centres = slots_of(cells).index.slots, (0.0, *cells.centres)
         for block in blocks(part):
             base, values = self._base(self.weights, block), self._values(cells.values, block)
             yield block, (slots[block], base, values, centres)
@@ -242,7 +224,7 @@ class MemorySource(Source):
         return flags(codes)
 
     def _zones(self, zones: Zones) -> RecordCodes:
-        place = _slots_of(zones.cells)
+        place = slots_of(zones.cells)
         codes = allocate(len(self), np.int8, self.table.on_disk)
         limits = place.rows_by_slot(zones.limits)
         self._in_blocks(
@@ -253,7 +235,7 @@ class MemorySource(Source):
         return RecordCodes(codes, np.arange(3), complete=True)
 
     def zone_sums(self, zones: Zones) -> Floats:
-        place = _slots_of(zones.cells)
+        place = slots_of(zones.cells)
         zone, table = self._zones(zones).codes, np.zeros((place.index.size, 3, 2))
         for block in blocks(slice(0, len(self))):
             records.add_by_zone(
@@ -275,7 +257,9 @@ class MemorySource(Source):
 
     def sums_under(self, cells: Cells, base: Array) -> Floats:
         """The cells' `sums`, had the records these base weights."""
-        place, centres = _slots_of(cells), (0.0, *cells.centres)
+        if cells.are_records and not cells.values:
+            return base.astype(float, copy=False)[np.newaxis]
+        place, centres = slots_of(cells), (0.0, *cells.centres)
         lanes = np.zeros(
             (_LANES if place.index.size <= _FEW_SLOTS else 1, place.index.size, len(centres))
         )
@@ -285,6 +269,29 @@ class MemorySource(Source):
                 place.index.slots[block], weights, self._values(cells.values, block), centres, lanes
             )
         return records.by_cell(lanes.sum(axis=0), place.occupied)
+
+    def is_scattered(self, keys: Sequence[GroupingKey]) -> bool:
+        keys = [key for key in keys if key.is_stored]
+        if len(self) <= _FEW_RECORDS:
+            return False
+        self.load(key.column for key in keys)
+        grid = math.prod(
+            len(self.coded(key.column).labels) if key.kind == "label" else len(self) for key in keys
+        )
+        if grid * _RECORDS_PER_CELL <= len(self):
+            return False
+        # The gaps are random, since even ones would find no twins in a sorted file.
+        rng = np.random.default_rng(0)
+        rows = rng.integers(1, 2 * _DRAWN_ONE_IN, len(self) // _DRAWN_ONE_IN).cumsum()
+        rows = rows[rows < len(self)]
+        hashes = np.zeros(len(rows), np.uint64)
+        for key in keys:
+            column = (
+                self.coded(key.column).codes if key.kind == "label" else self._numbers(key.column)
+            )
+            hashes = pd.util.hash_array(hashes ^ column[rows].astype(float).view(np.uint64))
+        counts = np.unique(hashes, return_counts=True)[1]
+        return bool((counts == 1).sum() > _WITHOUT_TWIN * len(rows))
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):
@@ -323,8 +330,10 @@ class MemorySource(Source):
         weights: Array | None,
         same_keys: Cells | None,
     ) -> Cells:
+        if EACH_RECORD in keys:
+            return self._records_as_cells(keys, values, centres, weights, same_keys)
         if same_keys:
-            index = _slots_of(same_keys).index
+            index = slots_of(same_keys).index
         else:
             index = index_rows([self._key(key) for key in keys], len(self), self.table.on_disk)
         layout = SumLayout(len(values), weights is not None)
@@ -355,6 +364,46 @@ class MemorySource(Source):
             record_index=CellSlots(index, occupied),
             recoded=frozenset(self.derived),
             **layout.unpack(records.by_cell(table, occupied)),
+        )
+
+    def _records_as_cells(
+        self,
+        keys: list[GroupingKey],
+        values: tuple[str, ...],
+        centres: tuple[float, ...],
+        weights: Array | None,
+        same_keys: Cells | None,
+    ) -> Cells:
+        """Nothing is added up, and the columns are copied as little as can be."""
+        place = RecordSlots.of(len(self))
+
+        def variable(key: GroupingKey) -> CellVariable:
+            if key.kind in ("record", "number"):
+                labels = place.occupied if key == EACH_RECORD else self._numbers(key.column)
+                return CellVariable(key.column, place.occupied, labels)
+            column = self._key(key)
+            return self._variable(key, column, column.positions())
+
+        base = np.ones(len(self)) if weights is None else weights.astype(float, copy=False)
+        moments = base[np.newaxis, np.newaxis]
+        if values:
+            v = np.array([np.ones(len(self)), *map(self.centred, values)])
+            moments = v[:, np.newaxis] * (v * base)
+        with np.errstate(over="ignore"):
+            squares = moments if weights is None else moments * base
+            require_finite_sums(squares)
+        return Cells(
+            same_keys.variables if same_keys else {key: variable(key) for key in keys},
+            values,
+            centres,
+            rows=np.broadcast_to(np.int64(1), len(self)),
+            weighted_moments=moments,
+            squared_weight_moments=squares,
+            min_base_weight=base,
+            max_base_weight=base,
+            from_text=self.dialect is not None,
+            record_index=place,
+            recoded=frozenset(self.derived),
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
 from fastew._cells.source import Source, is_eligible
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
@@ -55,6 +55,9 @@ class Chain:
             and (by_base_weight or not all(step.handles_pinned for step in from_bounded))
         ):
             keys.append(GroupingKey(source.weights))
+        new = set(keys) - set(known.cells.variables if known else ())
+        if new and source.is_scattered(list(dict.fromkeys(keys))):
+            keys.append(EACH_RECORD)
         cells = source.collapse(keys, values, reuse=known.cells if known else None)
         if known and cells is not known.cells and known.starts:
             known, cells = None, source.collapse(keys, values)  # its zones may no longer hold

@@ -35,10 +35,10 @@ class LeverageCorrection:
         self._records, self._psus, self._psu = records, int(stage.counts.sum()), None
         if stage.member is not None:
             self._psu = gather(stage.member.astype(np.uint32), records.unit)
-        base = records.source.base_weights()
-        hats = (step.hat() for step in records.chain.applied if step.hat)
         self._of_chain = self._inflation(
-            _leverages(hat, records.cell, base, self._psu) for hat in hats
+            _leverages(step.hat(), records.cell, records.base_after(step), self._psu)
+            for step in records.chain.applied
+            if step.hat
         )
         # A statistic asks twice: for its variance, and for its degrees of freedom.
         self._of_latest_fit = lru_cache(maxsize=1)(self._of_fit)

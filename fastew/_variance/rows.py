@@ -21,6 +21,7 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.records import add_looked_up
 from fastew._kernels.threads import in_parallel, parts
 from fastew._sources.in_memory import MemorySource
+from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
 from fastew._variance.sample_design import SampleDesign
@@ -126,11 +127,14 @@ class Records:
 
     @cached_property
     def base(self) -> Floats:
+        return self.base_after(self.chain.last)
+
+    def base_after(self, step: AppliedStep) -> Floats:
         """The weights for a factor of 1."""
-        if self.chain.last.pinned is None:
+        if step.pinned is None:
             return self.source.base_weights()
         return self.source.weigh(
-            replace(self.chain.weights(), factors=np.ones(len(self.chain.cells)))
+            replace(self.chain.weights(step), factors=np.ones(len(self.chain.cells)))
         )
 
     @cached_property
