@@ -51,7 +51,7 @@ from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps.base import Step
-from fastew._steps.calibrate.solver import CalibrationOptions
+from fastew._steps.calibrate.problem import CalibrationOptions
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import planned_trim

@@ -14,7 +14,7 @@ from fastew._kernels.sparse import times_table
 from fastew._recipes.job import Job
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.calibrate.applied import AppliedCalibration
-from fastew._steps.calibrate.solver import CalibrationProblem
+from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._steps.nonresponse import NonresponseStep
@@ -170,17 +170,21 @@ class _Step:
         scale = total / incoming.sum()
         incoming, ratio_bounds = incoming * scale, np.array(options.ratio_bounds) / scale
         bounds = np.array(problem.weight_limits(total)) if absolute else ratio_bounds
-        households = None if problem.households is None else problem.households[own]
+        households = (
+            None if problem.households is None else problem.households.of_cell[own].astype(float)
+        )
         if households is not None and len(
             np.unique(np.column_stack([households, incoming.round(9)]), axis=0)
         ) > len(set(households)):
             raise RError("R needs a household's members to come with the same weight.")
-        x = _dense(problem.levels.take(own))
+        constraints = problem.constraints
+        used = slice(constraints.matrix.width - len(constraints.skipped))
+        rows = constraints.matrix.unpacked.take(own).to_sparse() @ constraints.sharing
         return call(
             "redo_calibration",
-            x,
+            rows.toarray()[:, used].ravel(order="F"),
             incoming,
-            problem.constraints.targets(total),
+            constraints.targets(total)[used],
             options.method,
             bounds,
             absolute,

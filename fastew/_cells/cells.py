@@ -105,6 +105,8 @@ class Cells:
     @cached_property
     def is_mixed(self) -> Mask:
         """Which cells have records of different base weights."""
+        if self.are_records:
+            return np.zeros(len(self), bool)
         return self.min_base_weight != self.max_base_weight
 
     def within(self, coarser: "Cells") -> Array:

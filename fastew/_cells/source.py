@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey, Zones
+from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
@@ -47,6 +47,8 @@ class Derived(NamedTuple):
 
 class Source(ABC):
     """Records with base weights. `role` names the table in messages."""
+
+    holds_records = False  # whether arrays with an entry for each record are no burden to it
 
     def __init__(self, names: Sequence[Any], role: str, dialect: Dialect | None) -> None:
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -180,8 +182,8 @@ class Source(ABC):
                 self.find(key.column)
         return list(dict.fromkeys(keys))
 
-    def is_scattered(self, keys: Sequence[GroupingKey]) -> bool:
-        """Whether `EACH_RECORD` would cost less than cells by these keys, since few would share."""
+    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: int) -> bool:
+        """Whether cells by these keys would have fewer records each. An engine never says so."""
         return False
 
     def refuse_existing(self, name: str) -> None:
@@ -203,10 +205,6 @@ class Source(ABC):
     @abstractmethod
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         """Σ d (slopes of the record's cell) · v over each unit, one row a set of slopes."""
-
-    @abstractmethod
-    def zone_sums(self, zones: Zones) -> Floats:
-        """For each cell and zone, the number of records and the sum of their base weights."""
 
     @abstractmethod
     def _extent(self, column: str) -> Extent: ...

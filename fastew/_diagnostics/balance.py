@@ -79,7 +79,7 @@ def _number_frame(
 
 def _number_balance(weighted: WeightedDesign, target: NumberTarget) -> pd.DataFrame:
     def moments(design: WeightedDesign) -> tuple[int, float, float, float]:
-        """The rows that have the number, its mean and sd, and the weight of all rows."""
+        """The rows that have the number, its mean and sd, and their weight."""
         cells = design.cells_by(values=[target.name])
         table, at = cells.table, cells.table.row_of(target.name)
         known = cells.in_subset & ~table.lacks(target.name)
@@ -89,7 +89,7 @@ def _number_balance(weighted: WeightedDesign, target: NumberTarget) -> pd.DataFr
             table.rows[known].sum(),
             mean + table.centre_of(target.name),
             max(square - mean**2, 0) ** 0.5,
-            cells.totals[0][cells.in_subset].sum(),
+            sums[0, 0],
         )
 
     (_, before, sd, _), (rows, after, _, total) = map(

@@ -1,24 +1,40 @@
-"""Hold weights within bounds, for cells whose records are summed in one or more zones."""
+"""Hold factors within bounds on the ratio to the incoming weight, and on the weight itself."""
 
-import numpy as np
-
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
+
+BY_RATIO, BY_WEIGHT = 1, 2
 
 
 @kernel
-def clip_zones(factors: Floats, zones: Floats, low: float, high: float) -> tuple[Floats, Floats]:
-    """Each cell's total weight, and the base weight of its records that are not at a bound.
+def clip_factors(
+    ratios: Floats,
+    rates: Floats,
+    cells: tuple[Floats, Floats, Floats],
+    limits: tuple[float, ...],
+    out: tuple[Floats, Floats, Floats],
+    held: Array,
+) -> None:
+    """Multiply each cell's factor by its ratio, as far as the limits allow.
 
-    `zones[s, z]` has a count of records and the sum of their base weights. Those records are taken
-    to be all at one bound, or all between the bounds.
+    Args:
+        ratios: Of the new factor to the old.
+        rates: The slope of each ratio.
+        cells: Each cell's old factor, total base weight and mean base weight.
+        limits: The least and most for a ratio, and then for a record's weight.
+        out: Filled with each cell's factor, total weight, and the slope of its factor.
+        held: Filled with `BY_WEIGHT` or `BY_RATIO` where such a limit holds, and else with 0.
     """
-    weights, free = np.zeros(len(factors)), np.zeros(len(factors))
-    for s in range(len(factors)):
-        for z in range(zones.shape[1]):
-            count, size = zones[s, z, 0], zones[s, z, 1]
-            if count > 0.0:
-                weight = size * factors[s]
-                weights[s] += min(max(weight, count * low), count * high)
-                free[s] += size if count * low < weight < count * high else 0.0
-    return weights, free
+    old, size, base = cells
+    factors, weights, slopes = out
+    least_ratio, most_ratio, least, most = limits
+    for s in range(len(ratios)):
+        ratio, rate = ratios[s], rates[s]
+        by_ratio = (ratio <= least_ratio) | (ratio >= most_ratio)
+        factor = old[s] * min(max(ratio, least_ratio), most_ratio)
+        weight = factor * base[s]
+        by_weight = (weight <= least) | (weight >= most)
+        factor = min(max(weight, least), most) / base[s] if by_weight else factor
+        factors[s], weights[s] = factor, factor * size[s]
+        slopes[s] = 0.0 if by_ratio | by_weight else old[s] * rate
+        held[s] = BY_WEIGHT if by_weight else BY_RATIO if by_ratio else 0

@@ -90,15 +90,6 @@ def find_zones(slots: Array, base: Floats, limits: Floats, zones: Array) -> None
 
 
 @kernel
-def add_by_zone(slots: Array, base: Floats, zones: Array, table: Floats) -> None:
-    """Count each slot's records, and add up their base weights, in each of those zones."""
-    for i in range(len(slots)):
-        zone = np.uint64(zones[i])
-        table[slots[i], zone, 0] += 1.0
-        table[slots[i], zone, 1] += base[i]
-
-
-@kernel
 def add_contributions(
     slots: Array,
     base: Floats | None,

@@ -19,14 +19,14 @@ from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
 
-# A dense factorisation takes about 10 ms at the first size, and half a second at the second.
-_SMALL, LARGEST_DENSE = 400, 2_000
+# A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
+_SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
 _MOST_NEIGHBOURS = 128  # eliminating a column costs the square of this
 _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
 _ROUNDING = 1e-14  # of a pivot, relative to its diagonal
 _RIDGE = 1e-13  # conjugate gradients stall on a singular matrix once rounding leaves its range
-_ACCURACY, _STEP_ACCURACY = 1e-12, 1e-5
+_ACCURACY, _STEP_ACCURACY = 1e-12, 1e-4
 _MOST_ITERATIONS, _MOST_STEP_ITERATIONS = 50_000, 1_000
 _ROWS_AT_ONCE = 1 << 16
 
@@ -56,7 +56,7 @@ class System:
         self._scales = np.abs(gram.diagonal())  # of the columns that are left
         if not isinstance(gram, np.ndarray):
             gram = self._eliminate(gram.tocsr())
-            if gram.shape[0] <= (_SMALL if self._is_step else LARGEST_DENSE):
+            if gram.shape[0] <= (_LARGEST_DENSE_STEP if self._is_step else LARGEST_DENSE):
                 gram = gram.toarray()
         self._rest, self._dense = gram, None
         if isinstance(gram, np.ndarray):
@@ -80,7 +80,7 @@ class System:
             block = gram[chosen][:, rest]
             multiples = _diagonal(inverses) @ block
             reduced = (gram[rest][:, rest] - block.T.tocsr() @ multiples).tocsr()
-            if reduced.nnz > most_nonzeros and len(rest) > _SMALL:
+            if reduced.nnz > most_nonzeros and len(rest) > _LARGEST_DENSE_STEP:
                 break
             self._rounds.append(_Round(chosen, rest, inverses, multiples))
             gram, self._scales = reduced, self._scales[rest]
@@ -133,8 +133,8 @@ class System:
         size = len(self._scales)
         return np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
 
-    def quadratic(self, rows: Any) -> Floats:
-        """xᵀ H⁻¹ x for each row x of a sparse matrix.
+    def quadratic(self, rows: Any, expansion: Any = None) -> Floats:
+        """xᵀ H⁻¹ x for each row x of a sparse matrix, or of its product with `expansion`.
 
         Where conjugate gradients serve, the diagonal stands in for the matrix that is left. That is
         close for large unrelated margins, in which two levels share few of their rows.
@@ -142,6 +142,7 @@ class System:
         found = np.zeros(rows.shape[0])
         for start in range(0, len(found), _ROWS_AT_ONCE):
             some, out = rows[start : start + _ROWS_AT_ONCE], found[start : start + _ROWS_AT_ONCE]
+            some = some if expansion is None else some @ expansion
             for each in self._rounds:
                 own = some[:, each.chosen]
                 out += own.power(2) @ each.inverse_pivots

@@ -226,17 +226,6 @@ class LazySource(Source):
                 frame = frame.with_columns(**{name: zone.cast(nw.Int64)}).drop(*lookup)
         return frame
 
-    def zone_sums(self, zones: Zones) -> Floats:
-        assert self.weights is not None
-        key = GroupingKey(self.weights, "zone", zones)
-        split = self.collapse([*zones.cells.variables, key])
-        zone = split.variables[key]
-        sums = np.zeros((len(zones.cells), 3, 2))
-        sums[split.within(zones.cells), zone.labels[zone.codes]] = np.array(
-            [split.rows, split.sums[0]]
-        ).T
-        return sums
-
     def _collect(self, frame: Any) -> pa.Table:
         return frame.collect(backend="pyarrow").to_native()
 

@@ -28,10 +28,8 @@ from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 _LANES, _FEW_SLOTS = 8, 64
-# Cells of under about six records are not worth making. If one record in 32 is drawn, those leave
-# over 85% of the drawn ones without a twin.
-_RECORDS_PER_CELL, _DRAWN_ONE_IN, _WITHOUT_TWIN = 6, 32, 0.85
-_FEW_RECORDS = 20_000
+_DRAWN_ONE_IN, _FEW_RECORDS = 32, 20_000
+_MOST_RECORDS_HELD = 30_000_000  # a calibration on records takes about 100 bytes for each
 
 
 class MemorySource(Source):
@@ -46,6 +44,7 @@ class MemorySource(Source):
                 f"The {role} is empty: it has no rows. Check that it is the right one."
             )
         self.table = table
+        self.holds_records = not table.on_disk and len(table) <= _MOST_RECORDS_HELD
         self._filled: dict[str, Floats] = {}  # numbers that differ from the table's
         self._derived_codes: dict[str, RecordCodes] = {}
         self.origin = listing([path.name for path in getattr(table, "paths", ())], 3)
@@ -234,15 +233,6 @@ class MemorySource(Source):
         )
         return RecordCodes(codes, np.arange(3), complete=True)
 
-    def zone_sums(self, zones: Zones) -> Floats:
-        place = slots_of(zones.cells)
-        zone, table = self._zones(zones).codes, np.zeros((place.index.size, 3, 2))
-        for block in blocks(slice(0, len(self))):
-            records.add_by_zone(
-                place.index.slots[block], self.base_weights(block), zone[block], table
-            )
-        return table.take(place.occupied, axis=0)
-
     def _in_blocks(self, work: Callable[[slice], None]) -> None:
         in_parallel(lambda part: list(map(work, blocks(part))), parts(len(self)))
 
@@ -270,16 +260,16 @@ class MemorySource(Source):
             )
         return records.by_cell(lanes.sum(axis=0), place.occupied)
 
-    def is_scattered(self, keys: Sequence[GroupingKey]) -> bool:
+    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: int) -> bool:
         keys = [key for key in keys if key.is_stored]
-        if len(self) <= _FEW_RECORDS:
-            return False
         self.load(key.column for key in keys)
         grid = math.prod(
             len(self.coded(key.column).labels) if key.kind == "label" else len(self) for key in keys
         )
-        if grid * _RECORDS_PER_CELL <= len(self):
+        if grid * per_cell <= len(self):
             return False
+        if len(self) <= _FEW_RECORDS:  # either way is quick
+            return True
         # The gaps are random, since even ones would find no twins in a sorted file.
         rng = np.random.default_rng(0)
         rows = rng.integers(1, 2 * _DRAWN_ONE_IN, len(self) // _DRAWN_ONE_IN).cumsum()
@@ -291,7 +281,8 @@ class MemorySource(Source):
             )
             hashes = pd.util.hash_array(hashes ^ column[rows].astype(float).view(np.uint64))
         counts = np.unique(hashes, return_counts=True)[1]
-        return bool((counts == 1).sum() > _WITHOUT_TWIN * len(rows))
+        without_twin = (1 - 1 / _DRAWN_ONE_IN) ** (per_cell - 1)
+        return bool((counts == 1).sum() > without_twin * len(rows))
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):

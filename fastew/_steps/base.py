@@ -6,11 +6,11 @@ sums: row 0 is D, and the other rows belong to numeric responses.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Cells, GroupingKey, Zones
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
@@ -41,6 +41,8 @@ class Hat(NamedTuple):
     matrix: ModelMatrix
     weights: Floats
     solve: Callable[[Floats], Floats] | None = None
+    # xᵀ solve(x) for the rows of a sparse matrix, where the columns may be too many to invert.
+    quadratic: Callable[[Any], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ class AppliedStep:
     numbers: Sequence[MatchedNumber] = ()  # targets, and numbers of a model that are only watched
     at_bound: Mask | None = None
     pinned: Mask | None = None  # the cells whose records share one weight, as in `CellWeights`
+    multipliers: Sequence[Floats] = ()  # of each group, from which to start on other cells
     bias: Bias | None = None
     hat: Callable[[], Hat] | None = None
     # After nonresponse: the step, and each cell's chance of not responding, times r / (r - 1).
@@ -67,11 +70,11 @@ class AppliedStep:
 
 
 class Context(NamedTuple):
-    """What a step is applied to. `start` is its own solution from before the cells were split."""
+    """What a step is applied to. `starts` are its own multipliers, from coarser cells."""
 
     source: Source
     cells: Cells
-    start: Floats | None = None
+    starts: Sequence[Floats] = ()
     earlier: Sequence[AppliedStep] = ()
 
 
@@ -100,8 +103,9 @@ def require_positive(step: str, cells: Cells, previous: AppliedStep) -> None:
 class SplitCells(Exception):
     """Raised by a step whose bounds hold only some records of a cell.
 
-    The chain splits the cells by `zones`, or with none by base weight, and starts again.
+    `limits` has, for each cell, the two base weights at which its records would reach the bounds.
+    The chain splits the cells there, and applies the step again from its `multipliers`.
     """
 
-    def __init__(self, zones: Zones | None, eta: Floats | None = None) -> None:
-        self.zones, self.eta = zones, eta
+    def __init__(self, limits: Floats, multipliers: Sequence[Floats]) -> None:
+        self.limits, self.multipliers = limits, multipliers

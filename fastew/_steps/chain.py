@@ -1,7 +1,6 @@
 """A chain of steps, run forward for the weights and backward for their derivative."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,12 +8,13 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
+from fastew._cells.cells import Cells
 from fastew._cells.source import Source, is_eligible
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.arrays import stable_dot
 from fastew._steps.base import AppliedStep, Context, SplitCells, Step
+from fastew._steps.collapsing import Splitter, cells_for
 from fastew._targets.matching import UnmatchedRows
 
 
@@ -28,7 +28,6 @@ class Chain:
     applied: Sequence[AppliedStep]
     dropped: Mask
     reasons: Sequence[str]
-    starts: Mapping[int, Floats]  # the solution of each step that split the cells
 
     @classmethod
     def run(
@@ -44,39 +43,23 @@ class Chain:
 
         With `by_base_weight`, bounded steps get a cell for each base weight, as replicates need.
         """
-        keys = [key for step in steps for key in step.keys]
-        keys += source.implied_weights[0].variables if source.implied_weights else ()
-        keys += [GroupingKey(source.eligible)] if source.eligible else []
-        values = [value for step in steps for value in step.values]
-        from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
-        if (
-            from_bounded
-            and source.weights is not None
-            and (by_base_weight or not all(step.handles_pinned for step in from_bounded))
-        ):
-            keys.append(GroupingKey(source.weights))
-        new = set(keys) - set(known.cells.variables if known else ())
-        if new and source.is_scattered(list(dict.fromkeys(keys))):
-            keys.append(EACH_RECORD)
-        cells = source.collapse(keys, values, reuse=known.cells if known else None)
-        if known and cells is not known.cells and known.starts:
-            known, cells = None, source.collapse(keys, values)  # its zones may no longer hold
+        cells = cells_for(source, steps, known.cells if known else None, by_base_weight)
+        starts = dict(enumerate(step.multipliers for step in known.applied[1:])) if known else {}
         if known and cells is known.cells:
-            applied = list(known.applied)
-            dropped = known.dropped
-            reasons = list(known.reasons)
-            starts = dict(known.starts)
+            applied, dropped, reasons = list(known.applied), known.dropped, list(known.reasons)
         else:
-            dropped, reasons, starts = np.zeros(len(cells), bool), [], {}
+            dropped, reasons = np.zeros(len(cells), bool), []
             applied = [_start(source, cells, dropped)]
+            starts = {} if known and known.reasons else starts  # they were for fewer rows
+        splitter = Splitter(source)
         while (position := len(applied) - 1) < len(steps):
             try:
-                step = steps[position].apply(
-                    Context(source, cells, starts.get(position), applied), applied[-1]
-                )
+                context = Context(source, cells, starts.get(position, ()), applied)
+                step = steps[position].apply(context, applied[-1])
                 applied.append(
                     step if step.pinned is not None else replace(step, pinned=applied[-1].pinned)
                 )
+                starts[position] = step.multipliers
                 continue
             except UnmatchedRows as error:
                 if not drop:
@@ -89,21 +72,17 @@ class Chain:
                     problems = " ".join(f"{f.problem} {f.remedy}" for f in error.mismatches)
                     raise InputError(f"No row is left to weight. {problems}") from None
             except SplitCells as split:
-                assert source.weights is not None
-                key = GroupingKey(source.weights, "zone" if split.zones else "label", split.zones)
-                whole, cells = cells, source.collapse([key], reuse=cells)
-                parent = cells.within(whole)
-                found = starts if split.eta is None else {**starts, position: split.eta}
-                dropped, starts = dropped[parent], {at: eta[parent] for at, eta in found.items()}
+                starts[position] = split.multipliers
+                cells, dropped = splitter.split(position, cells, split.limits, dropped)
             applied = [_start(source, cells, dropped)]
-        return cls(source, cells, steps, applied, dropped, reasons, starts)
+        return cls(source, cells, steps, applied, dropped, reasons)
 
     @cached_property
     def for_replicates(self) -> "Chain":
         """The same chain, on cells that hold under any other base weights."""
-        if self.source.weights is None or not any(step.bounds_each_record for step in self.steps):
+        if not (any(step.bounds_each_record for step in self.steps) and self.cells.is_mixed.any()):
             return self
-        return Chain.run(self.source, self.steps, bool(self.reasons), by_base_weight=True)
+        return Chain.run(self.source, self.steps, bool(self.reasons), self, by_base_weight=True)
 
     def __reduce__(self) -> tuple[object, ...]:
         # Applied steps hold closures, so a copy in another process runs the steps again.

@@ -18,7 +18,7 @@ from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
 from fastew._steps.base import AppliedStep, Step
-from fastew._steps.calibrate.solver import CalibrationOptions
+from fastew._steps.calibrate.problem import CalibrationOptions
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import EquivalentStep

@@ -11,7 +11,7 @@ from fastew._sources.in_memory import in_memory
 from fastew._steps.base import AppliedStep, Context, Step
 from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
-from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
+from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin

@@ -84,10 +84,30 @@ class MatchedNumber:
         return ~np.isnan(self.values)
 
     @cached_property
+    def filled(self) -> Floats:
+        """A blank adds nothing to a total, and counts as the target of a mean."""
+        if self.answered.all():
+            return self.values
+        return np.where(
+            self.answered, self.values, 0 if self.target.is_total else self.target.value
+        )
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of the values that count towards the target."""
+        values = self.filled if self.target.is_total else self.values
+        return float(np.nanmin(values)), float(np.nanmax(values))
+
+    @cached_property
     def spread(self) -> float:
         """The population's sd, or else the sample's. It is the unit of a gap."""
-        values = self.values[self.answered]
-        return self.target.sd or float(values.std()) or float(np.abs(values).max()) or 1.0
+        if self.target.sd:
+            return self.target.sd
+        rows = np.multiply(self.rows, self.answered, dtype=float)
+        mean = stable_dot(rows, self.filled) / rows.sum()
+        sd = (stable_dot(rows, (self.filled - mean) ** 2) / rows.sum()) ** 0.5
+        # A number that never varies is left with the rounding of its mean.
+        return sd if sd > 1e-12 * abs(mean) else abs(mean) or 1.0
 
     def among(self, cells: Array) -> "MatchedNumber":
         """For some of its cells."""
@@ -100,7 +120,8 @@ class MatchedNumber:
 
     def wanted(self, weights: Floats) -> float:
         """The target as a mean."""
-        return self.target.value / (weights[self.cells].sum() if self.target.is_total else 1)
+        answered = stable_dot(weights[self.cells], self.answered)
+        return self.target.value / (answered if self.target.is_total else 1)
 
     def error(self, weights: Floats) -> float:
         """Relative to the target, or to the spread if the target is nearer 0 than that."""

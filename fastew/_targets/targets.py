@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Mask
+from fastew._base.typing import Floats, Mask
 from fastew._columns.categorical import CellVariable, is_complete, level_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers
@@ -21,7 +21,7 @@ from fastew._targets.population_table import PopulationTable
 
 TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
 _ROUNDED_SHARES = 0.02
-_ROUNDED_COUNTS = 0.005
+ROUNDED_COUNTS = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class TargetSet:
     reference: PopulationTable | None = None  # the survey that estimated them
     group: Sequence[CellVariable] = ()  # the one cell of the population that they are for
     numbers: Sequence[NumberTarget] = ()
+    stated_totals: Sequence[float] = ()  # what each margin summed to as it was given
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +213,7 @@ def _margins(count_tables: Sequence[CountTable], shares: bool) -> TargetSet:
     names = [":".join(counts.names) for counts in count_tables]
     totals = np.array([counts.sizes.sum() for counts in count_tables])
     low, high = totals.argmin(), totals.argmax()
-    if not shares and totals[high] > totals[low] * (1 + _ROUNDED_COUNTS + 1e-9):
+    if not shares and totals[high] > totals[low] * (1 + ROUNDED_COUNTS + 1e-9):
         raise InputError(
             f"The margins contradict each other: {names[high]!r} sums to {totals[high]:,.10g} but "
             f"{names[low]!r} to {totals[low]:,.10g}. Give all as counts of one population, or all "
@@ -227,4 +228,14 @@ def _margins(count_tables: Sequence[CountTable], shares: bool) -> TargetSet:
     scaled = [
         replace(t, sizes=t.sizes / total) for t, total in zip(count_tables, totals, strict=True)
     ]
-    return TargetSet(scaled, None if shares else float(totals[0]), warnings)
+    total = None if shares else float(totals[0])
+    return TargetSet(scaled, total, warnings, stated_totals=totals.tolist())
+
+
+def rounding_unit(sizes: Floats) -> float:
+    """The largest of ... 10, 5, 1, 0.5 ... of which all the sizes are multiples, or else 0."""
+    top = np.floor(np.log10(sizes.max()))
+    for unit in np.outer(10 ** np.arange(top, top - 8, -1), [5, 1]).ravel():
+        if np.abs(sizes / unit - (sizes / unit).round()).max() < 1e-6:
+            return float(unit)
+    return 0.0

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
+from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.records import spread
 from fastew._kernels.sparse import row_products
@@ -94,13 +95,15 @@ class Replication(ABC):
         failures: dict[int, FastewError] = {}
 
         def attempt(replicate: int) -> _Result | None:
+            show(replicate + 1, self.count)
             try:
                 return work(replicate)
             except FastewError as error:
                 failures[replicate] = error
                 return None
 
-        results = in_parallel(attempt, range(self.count))
+        with status_line("Weighting: replicate {:,} of {:,}") as show:
+            results = in_parallel(attempt, range(self.count))
         if failures:
             failed = f"{len(failures):,} of {self.count:,} replicates failed"
             first = f"The first: {failures[min(failures)]}"

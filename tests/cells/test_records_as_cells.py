@@ -49,5 +49,5 @@ def test_a_count_of_a_few_records_decides(per_cell, scattered, in_order):
     ids = np.arange(60_000) // per_cell
     ids = ids if in_order else np.random.default_rng(0).permutation(ids)
     source = Survey(sample(60_000).assign(id=ids, copy=ids / 7))._state.source
-    assert source.is_scattered([GroupingKey("id"), GroupingKey("copy", "number")]) == scattered
+    assert source.is_scattered([GroupingKey("id"), GroupingKey("copy", "number")], 6) == scattered
     assert not chain(sample(60_000))._state.chain.cells.are_records

@@ -9,7 +9,8 @@ from fastew import Survey
 from fastew._kernels import text
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.raking import rake
+from fastew._kernels.packed import Margin, PackedMatrix
+from fastew._kernels.raking import sweep
 from fastew._kernels.sparse import SparseSums
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
@@ -51,8 +52,14 @@ def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts):
     for own, target in [*zip(codes, targets, strict=True)] * 2:
         expected *= (target / np.bincount(own, expected))[own]
     levels = (np.array(codes) + starts[:-1, np.newaxis]).astype(np.uint32)
-    multipliers, _ = rake(levels, starts, start.copy(), np.concatenate(targets), 0.0, 2)
-    assert_close(start * multipliers[levels].prod(axis=0), expected, 1e-13)
+    packed = [Margin(own, np.arange(*starts[at : at + 2])) for at, own in enumerate(codes)]
+    matrix, weights = (
+        PackedMatrix(packed, np.zeros((0, 1000)), starts[-1], starts[-1]),
+        start.copy(),
+    )
+    multipliers = sweep(matrix, weights, np.concatenate(targets), -1.0, 2)[0]
+    assert_close(start * np.exp(multipliers[levels].sum(axis=0)), expected, 1e-13)
+    assert_close(weights, expected, 1e-13)
 
 
 @pytest.mark.parametrize("units", [3, 400])  # few enough for a dense table, and too many

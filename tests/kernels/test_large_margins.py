@@ -71,4 +71,4 @@ def test_a_ridge_leaves_no_column_out(shape):
     matrix, x = both_ways(shape, 1)
     ridge, right = np.full(matrix.width, 0.01), RNG.normal(size=matrix.width)
     expected = np.linalg.solve((x.T @ x).toarray() + np.diag(ridge), right)
-    assert_close(System(matrix.gram(np.ones(ROWS)), ridge).solve(right), expected, 1e-4)
+    assert_close(System(matrix.gram(np.ones(ROWS)), ridge).solve(right), expected, 1e-9)

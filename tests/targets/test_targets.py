@@ -49,7 +49,8 @@ class TestTargetsThatUsersGetWrong:
         data = sample().assign(region=lambda t: t["c"].isin(["p", "q"]))
         targets = {"c": dict.fromkeys("pqrs", 25), "region": {True: 60, False: 40}}
         with pytest.raises(
-            ConvergenceError, match=r"after 40 iterations.*of 'c' \(\d+ rows\).*gap of 20%.*nested"
+            ConvergenceError,
+            match=r"after 1?\d iterations.*of 'region' \(\d+ rows\).*against 160.*nested",
         ):
             Survey(data).rake(targets)
         with pytest.raises(ConvergenceError, match="miss their targets"):

@@ -7,25 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import ConvergenceError, pluralise
+from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import level_of
-from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.packed import Margin, PackedMatrix
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
+from fastew._targets.targets import ROUNDED_COUNTS, rounding_unit
+
+_MOST_SKIPPABLE_LEVELS = 5_000  # skipped answers tie every two levels of their margin together
+_MOST_ROUNDING = 0.0075  # of the total, which allows for tables in whole percentages
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """A column for each level of each margin, and then one for each number.
+    """A column for each level of each margin, one for each number, and then the skipped answers'.
 
-    A number is in units of its spread, about its target. A row that lacks an answer has the
-    target's own shares or mean in its place, so the target holds among the other rows.
+    A number is in units of its spread, about its target. A row that skipped a margin counts as the
+    target's own shares, so the target holds among the other rows. To keep the matrix sparse, such
+    rows have a column of their own, which has no target and is shared out among the levels.
     """
 
     margins: Sequence[MatchedMargin]
     numbers: Sequence[MatchedNumber] = ()
     size: float = 1.0  # about what the weights will sum to
+    stated_totals: Sequence[float] = ()  # of each margin, as the user gave it
+    moves: Floats | None = None  # what reconciling added to each target, as a share of the total
 
     @property
     def cells(self) -> Array:
@@ -38,7 +46,21 @@ class Constraints:
     @cached_property
     def starts(self) -> Array:
         """Of each margin's columns. The numbers' start at the last."""
-        return np.concatenate([[0], np.cumsum([wanted.sum() for wanted in self._wanted])])
+        return np.cumsum([0, *map(np.count_nonzero, self._wanted)])
+
+    @cached_property
+    def skipped(self) -> dict[int, int]:
+        """For each margin that some rows skipped, by its position, the column of those rows."""
+        found = [at for at, margin in enumerate(self.margins) if margin.entries.min() < 0]
+        for margin in (self.margins[at] for at in found):
+            if len(margin.counts.sizes) > _MOST_SKIPPABLE_LEVELS:
+                raise InputError(
+                    f"{margin.name!r} has {len(margin.counts.sizes):,} levels, over the limit of "
+                    f"{_MOST_SKIPPABLE_LEVELS:,} for a margin that some rows skipped. Fill it in, "
+                    "or use missing='drop'."
+                )
+        first = int(self.starts[-1]) + len(self.numbers)
+        return {at: first + count for count, at in enumerate(found)}
 
     @cached_property
     def centres(self) -> Floats:
@@ -50,47 +72,93 @@ class Constraints:
     def fixed(self) -> Floats:
         """The part of each target that does not grow with the total."""
         totals = [n.target.is_total * n.target.value / n.spread for n in self.numbers]
-        return np.append(np.zeros(self.starts[-1]), totals)
+        return np.concatenate([np.zeros(self.starts[-1]), totals, np.zeros(len(self.skipped))])
 
     @cached_property
     def _shares(self) -> Floats:
-        of_levels = (m.counts.sizes[m.counts.sizes > 0] for m in self.margins)
-        return np.concatenate([*of_levels, np.zeros(len(self.numbers))])
+        of_levels = (m.counts.sizes[own] for m, own in zip(self.margins, self._wanted, strict=True))
+        return np.concatenate([*of_levels, np.zeros(len(self.numbers) + len(self.skipped))])
 
     def targets(self, total: float) -> Floats:
-        return total * self._shares + self.fixed * (1 - total / self.size)
+        shares = self._shares if self.moves is None else self._shares + self.moves
+        return total * shares + self.fixed * (1 - total / self.size)
 
     def scales(self, total: float) -> Floats:
         """What each gap is relative to."""
         return total * np.where(self._shares > 0, self._shares, 1.0)
 
-    @cached_property
-    def matrix(self) -> ModelMatrix:
-        return self.rows([m.entries for m in self.margins], [n.values for n in self.numbers])
+    @property
+    def rounding(self) -> Floats:
+        """How far the rounding of published tables could have moved each target, as a share."""
+        units = [
+            rounding_unit(margin.counts.sizes * total) / total
+            for margin, total in zip(self.margins, self.stated_totals, strict=False)
+        ]
+        # Several rounded cells add up to each overlap, so allow for more than one's rounding.
+        in_units = min(2 * max(units, default=0.0), _MOST_ROUNDING)
+        return np.maximum(ROUNDED_COUNTS * self.scales(1.0), in_units)
 
-    def rows(self, entries: Sequence[Array], numbers: Sequence[Floats]) -> ModelMatrix:
-        """For any cells, given their entry of each margin and their value of each number."""
-        columns: list[Array | int] = []
-        values: list[Floats | float] = []
-        for own, wanted, start in zip(entries, self._wanted, self.starts, strict=False):
-            level = own if wanted.all() else np.append(wanted.cumsum() - 1, -1)[own]
-            if level.min() >= 0:
-                columns.append(level + start)
-                values.append(1.0)
-                continue
-            for at in range(wanted.sum()):
-                columns.append(start + at)
-                values.append(np.where(level < 0, self._shares[start + at], level == at))
-        for at, (number, own) in enumerate(zip(self.numbers, numbers, strict=True)):
-            columns.append(self.starts[-1] + at)
-            values.append(np.nan_to_num((own - self.centres[at]) / number.spread, copy=False))
-        shape = len(columns), len(entries[0])
-        has_values = any(isinstance(each, np.ndarray) for each in values)
-        return ModelMatrix(
-            _stacked(columns, shape, np.uint32),
-            len(self._shares),
-            _stacked(values, shape, float) if has_values else None,
-        )
+    @cached_property
+    def matrix(self) -> PackedMatrix:
+        packed = []
+        for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
+            columns, codes = np.arange(self.starts[at], self.starts[at + 1]), margin.entries
+            if not wanted.all():
+                codes = np.append(wanted.cumsum() - 1, -1)[codes]
+            if at in self.skipped:
+                packed.append(Margin(codes, np.append(self.skipped[at], columns), lowest=-1))
+            else:
+                packed.append(Margin(codes, columns))
+        numbers = np.empty((len(self.numbers), len(self.cells)))
+        for row, number, centre in zip(numbers, self.numbers, self.centres, strict=True):
+            np.subtract(number.filled, centre, out=row)
+            row /= number.spread
+        return PackedMatrix(packed, numbers, int(self.starts[-1]), len(self._shares))
+
+    def _levels(self, margin: int) -> slice:
+        return slice(*self.starts[margin : margin + 2])
+
+    @property
+    def sharing(self) -> Any:
+        """The sparse E that puts the shares in place of skipped answers, so X = matrix × E."""
+        from scipy import sparse
+
+        sharing = sparse.eye_array(len(self._shares), format="lil")
+        for at, column in self.skipped.items():
+            sharing[column, column] = 0.0
+            sharing[[column], self._levels(at)] = self._shares[self._levels(at)]
+        return sharing.tocsr()
+
+    def for_skipped(self, multipliers: Floats) -> Floats:
+        """E λ."""
+        found = multipliers.copy()
+        for at, column in self.skipped.items():
+            found[column] = stable_dot(found[self._levels(at)], self._shares[self._levels(at)])
+        return found
+
+    def shared_out(self, totals: Floats) -> Floats:
+        """Eᵀ t, for a vector or for each column of a table."""
+        found = totals.copy()
+        for at, column in self.skipped.items():
+            levels = self._levels(at)
+            found[levels] += np.multiply.outer(self._shares[levels], found[column])
+            found[column] = 0.0
+        return found
+
+    def shared_out_gram(self, gram: Any) -> Any:
+        """Eᵀ H E."""
+        if not self.skipped:
+            return gram
+        if isinstance(gram, np.ndarray):
+            return self.shared_out(self.shared_out(gram).T)
+        sharing = self.sharing
+        return sharing.T @ gram @ sharing
+
+    def names_among(self, columns: Mask) -> list[str]:
+        """The margins and numbers that have any of these columns."""
+        names = [m.name for at, m in enumerate(self.margins) if columns[self._levels(at)].any()]
+        chosen = zip(self.numbers, columns[self.starts[-1] :], strict=False)
+        return [name or "the total" for name in names] + [n.name for n, has in chosen if has]
 
     def name(self, column: int) -> str:
         if column >= self.starts[-1]:
@@ -116,17 +184,10 @@ class Constraints:
     def require_reach(self) -> None:
         """Positive weights keep a mean inside the range of the values."""
         for number, centre in zip(self.numbers, self.centres, strict=True):
-            low, high = np.nanmin(number.values), np.nanmax(number.values)
+            low, high = number.range
             if not (low < centre < high or np.isclose([low, high], centre, 1e-9, 0).all()):
                 raise ConvergenceError(
                     f"The target of {number.name!r}{number.where} is a mean of {centre:,.6g}, out "
                     f"of the sample's reach: its values run from {low:,.6g} to {high:,.6g}. Check "
                     "its units."
                 )
-
-
-def _stacked(rows: Sequence[Any], shape: tuple[int, int], dtype: type) -> Array:
-    out: Array = np.empty(shape, dtype)
-    for at, row in enumerate(rows):
-        out[at] = row
-    return out

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fastew._base.typing import Floats
+from fastew._base.typing import Floats, Mask
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import times_table
-from fastew._steps.calibrate.solver import CalibrationProblem
+from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.targets import TargetSet
@@ -34,22 +33,27 @@ def target_term(
 
     def of_group(counts: CountTable, targets: TargetSet, problem: CalibrationProblem) -> Floats:
         constraints, inside = problem.constraints, counts.entries_in(targets.group) >= 0
-        entries = [counts.entries_in(margin.counts.variables) for margin in constraints.margins]
-        numbers = [n.in_population(counts) for n in constraints.numbers if n.in_population]
-        matrix, own = constraints.rows(entries, numbers), weights[problem.cells]
-        rows = (
-            times_table(matrix, np.eye(matrix.width)).T - (constraints.targets(1.0))[:, np.newaxis]
-        )
-        here = [
-            *(margin.entries >= 0 for margin in constraints.margins),
-            *(n.answered for n in constraints.numbers),
-        ]
-        there = [*(each >= 0 for each in entries), *(~np.isnan(each) for each in numbers)]
-        scales = [
-            own[a].sum() / counts.sizes[inside & b].sum() for a, b in zip(here, there, strict=True)
-        ]
-        widths = np.append(np.diff(constraints.starts), np.ones(len(numbers), int))
-        return rows * np.repeat(scales, widths)[:, np.newaxis] * inside
+        own, rows = weights[problem.cells], np.zeros((constraints.matrix.width, len(counts.sizes)))
+
+        def scale(here: Mask, there: Mask) -> Floats:
+            return (inside & there) * own[here].sum() / counts.sizes[inside & there].sum()
+
+        for margin, start in zip(constraints.margins, constraints.starts, strict=False):
+            entries, sizes = counts.entries_in(margin.counts.variables), margin.counts.sizes
+            wanted = np.flatnonzero(sizes > 0)[:, np.newaxis]
+            deviations = (entries == wanted) - sizes[wanted]
+            rows[start : start + len(wanted)] = deviations * scale(
+                margin.entries >= 0, entries >= 0
+            )
+        of_numbers = rows[constraints.starts[-1] :]
+        for row, number, centre in zip(
+            of_numbers, constraints.numbers, constraints.centres, strict=False
+        ):
+            assert number.in_population
+            values = number.in_population(counts)
+            deviations = np.nan_to_num((values - centre) / number.spread)
+            row[:] = deviations * scale(number.answered, ~np.isnan(values))
+        return rows
 
     def loading(counts: CountTable) -> ModelMatrix:
         return _side_by_side(list(map(partial(of_group, counts), sets, problems)), sets)

@@ -1,34 +1,82 @@
-"""When bounds cannot hold, find the narrowest that can, by linear programming."""
+"""Evidence that a calibration problem has no solution, and the nearest problem that has one."""
 
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS
 from fastew._base.typing import Floats
+from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._kernels.arrays import stable_dot
-from fastew._steps.calibrate.solver import CalibrationProblem
+from fastew._steps.calibrate.problem import Weighting
 
-_MOST_ENTRIES = 400_000
+_NO_CHANGE = 1e-9  # in any η, beside the multipliers that moved
+_RIDGE, _REFINEMENTS = 1e-9, 4
+_MOST_ENTRIES, _MOST_SECONDS = 400_000, 3
 
 
-def narrowest_bounds(problem: CalibrationProblem, size: Floats, old: Floats) -> str:
-    """A sentence for the error, or nothing if no bounds would do or the problem is too large."""
+def shows_conflict(
+    weighting: Weighting, direction: Floats, limits: tuple[Floats, Floats] | None = None
+) -> bool:
+    """Whether the dual rises without end along a direction y, which is Farkas's proof.
+
+    Weights that met the targets would have Σ w xᵀy = Tᵀy. There are none if even the weights that
+    make the left side largest, within their limits, fall short by more than `tol` allows.
+    """
+    eta, weights = weighting.rows.times(direction), weighting.weights
+    allowance = weighting.problem.options.tol * stable_dot(np.abs(direction), weighting.scales)
+    wanted = stable_dot(weighting.gaps, direction) - allowance
+    if np.abs(eta[weighting.size != 0]).max() <= _NO_CHANGE * np.abs(direction).max():
+        return wanted > 0
+    # The total is fixed, so a constant may be taken from η. It is chosen to leave no room on a side
+    # where the weights have no limit.
+    low, high = limits or weighting.weight_range
+    open_above, open_below, shift = np.isinf(high), np.isinf(low), 0.0
+    if open_above.any() or open_below.any():
+        shift = eta[open_above].max() if open_above.any() else eta[open_below].min()
+    eta -= shift
+    room = np.where(eta > 0, high, np.where(eta < 0, low, weights)) - weights
+    return bool(stable_dot(room, eta) + shift * (weighting.total - weights.sum()) < wanted)
+
+
+def consistent_targets(weighting: Weighting) -> Floats:
+    """The nearest targets that some weights could meet, if those could be negative or any size.
+
+    They differ from the given ones where margins overlap and disagree. Each moves in proportion to
+    its size, and the total stays.
+    """
+    rows, scales, incoming = weighting.rows, weighting.scales, weighting.size * weighting.old
+    incoming = np.abs(incoming) * weighting.curve.mean
+    system, weights = rows.system(incoming, _RIDGE * scales), incoming.copy()
+    for _ in range(_REFINEMENTS):
+        weights += incoming * rows.times(system.solve(weighting.targets - rows.totals(weights)))
+    return rows.totals(weights) * (weighting.total / weights.sum())
+
+
+def narrowest_bounds(weighting: Weighting) -> str:
+    """A sentence for the error, from linear programs. It is empty if they would take too long."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    matrix, options, count = problem.levels, problem.options, len(size)
-    if matrix.columns.size > _MOST_ENTRIES:
+    problem, size = weighting.problem, weighting.size
+    options, matrix, count = problem.options, weighting.rows.matrix, len(size)
+    # The unknowns are weights in the units of the bounds: one for each household or distinct row.
+    if problem.households:
+        owner, unknowns = problem.households.of_cell, problem.households.size
+    elif len(matrix.numbers):
+        owner, unknowns = np.arange(count), count
+    else:
+        entries = np.arange(matrix.firsts[-1])
+        owner, firsts = number_combinations(
+            [CellVariable("", k, entries) for k in matrix.keys], count
+        )
+        unknowns = len(firsts)
+    if unknowns * len(matrix.unpacked.columns) > _MOST_ENTRIES:
         return ""
-    total = problem.total or stable_dot(size, old)
-    # The unknowns are weights in the units of the bounds: one for each cell or household.
     on_weights = options.bounds != NO_LIMITS
     low, high = options.bounds if on_weights else options.ratio_bounds
-    unit = size / problem.base_weights / problem.rows if on_weights else size * old / total
-    owner = np.arange(count) if problem.households is None else problem.households
-    places = matrix.columns.ravel(), np.tile(owner, len(matrix.columns))
-    unknowns = int(owner.max()) + 1
-    totals = sparse.csr_matrix(
-        ((matrix.nonzeros * unit).ravel(), places), (matrix.width, unknowns + 1)
-    )
+    unit = size / problem.base_weights / problem.records
+    unit = unit if on_weights else size * weighting.old / weighting.total
+    members = sparse.csr_array((unit, (np.arange(count), owner)), (count, unknowns + 1))
+    totals = problem.constraints.sharing.T @ (matrix.unpacked.to_sparse().T @ members)
     above_last = sparse.hstack([sparse.eye(unknowns), -np.ones((unknowns, 1))])
     floor = None if options.method == "linear" else 0.0
 
@@ -39,9 +87,9 @@ def narrowest_bounds(problem: CalibrationProblem, size: Floats, old: Floats) -> 
             sign * above_last,
             np.zeros(unknowns),
             totals,
-            problem.constraints.targets(total) / total,
+            weighting.targets / weighting.total,
             [(lower, upper)] * unknowns + [(None, None)],
-            options={"time_limit": 10},
+            options={"time_limit": _MOST_SECONDS},
         )
         return sign * float(np.ceil(found.fun * 1000 + 1e-6)) / 1000 if found.status == 0 else None
 

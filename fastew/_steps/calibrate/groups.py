@@ -1,6 +1,6 @@
-"""The calibration problems of all groups, side by side."""
+"""The solved problems of all groups, side by side."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.calibrate.solver import CalibrationProblem, Solution
+from fastew._steps.calibrate.problem import CalibrationProblem
+from fastew._steps.calibrate.rows import PersonRows
 
 
 class Groups:
@@ -17,34 +18,25 @@ class Groups:
     def __init__(self, problems: Sequence[CalibrationProblem], length: int) -> None:
         self.problems, self._length = problems, length
         self._is_whole = len(problems[0].cells) == length
-        self._members = [slice(None) if self._is_whole else each.cells for each in problems]
-        self.starts = np.cumsum([0, *(each.levels.width for each in problems)])
 
-    def solve(
-        self, size: Floats, old: Floats, zones: Floats | None = None, eta: Floats | None = None
-    ) -> list[Solution]:
-        return [
-            each.solve(
-                size[at],
-                old[at],
-                None if zones is None else zones[at],
-                None if eta is None else eta[at],
-            )
-            for each, at in zip(self.problems, self._members, strict=True)
-        ]
+    def split(self, by_cell: Array) -> list[Array]:
+        return [by_cell] if self._is_whole else [by_cell[each.cells] for each in self.problems]
 
-    def gather(self, solutions: Sequence[Solution], part: str) -> Array:
-        """One part of the solutions over all cells. A mask that they lack is False throughout."""
-        found = [getattr(solution, part) for solution in solutions]
-        if found[0] is None:
-            return np.zeros(self._length, bool)
-        return found[0] if self._is_whole else self.spread(found, found[0].dtype)
+    def gather(self, by_group: Sequence[Array]) -> Array:
+        """Undo `split`. A cell that is in no group gets 0."""
+        return by_group[0] if self._is_whole else self.spread(by_group, by_group[0].dtype)
 
     def spread(self, by_group: Iterable[Any], dtype: Any = float, outside: float = 0) -> Array:
+        """Give each group's cells its value, or its array of values."""
         out = np.full(self._length, outside, dtype)
-        for at, values in zip(self._members, by_group, strict=True):
-            out[at] = values
+        for problem, values in zip(self.problems, by_group, strict=True):
+            out[slice(None) if self._is_whole else problem.cells] = values
         return out
+
+    @cached_property
+    def starts(self) -> Array:
+        """Of each group's columns."""
+        return np.cumsum([0, *(each.constraints.matrix.width for each in self.problems)])
 
     @property
     def indicators(self) -> ModelMatrix:
@@ -56,39 +48,49 @@ class Groups:
         owners = [each.households for each in self.problems if each.households is not None]
         if not owners:
             return None
-        starts = np.cumsum([0, *(int(each.max()) + 1 for each in owners)])
-        numbers = (each + start for each, start in zip(owners, starts, strict=False))
+        starts = np.cumsum([0, *(each.size for each in owners)])
+        numbers = (each.of_cell + start for each, start in zip(owners, starts, strict=False))
         return ModelMatrix.indicators(self.spread(numbers, np.uint32, starts[-1]), int(starts[-1]))
 
     @cached_property
     def matrix(self) -> ModelMatrix:
-        """The groups' levels side by side."""
+        """The groups' columns side by side."""
+        matrices = [each.constraints.matrix.unpacked for each in self.problems]
         if self._is_whole:
-            return self.problems[0].levels
-        width = int(self.starts[-1])
-        terms = max(len(each.levels.columns) for each in self.problems)
+            return matrices[0]
+        width, terms = int(self.starts[-1]), max(len(each.columns) for each in matrices)
         columns = np.full((terms, self._length), width, np.uint32)
-        has_values = any(each.levels.values is not None for each in self.problems)
+        has_values = any(each.values is not None for each in matrices)
         values = np.ones(columns.shape) if has_values else None
-        for each, at, start in zip(self.problems, self._members, self.starts, strict=False):
+        for own, problem, start in zip(matrices, self.problems, self.starts, strict=False):
             if values is not None:
-                values[: len(each.levels.columns), at] = each.levels.nonzeros
-            columns[: len(each.levels.columns), at] = each.levels.columns + start
+                values[: len(own.columns), problem.cells] = own.nonzeros
+            columns[: len(own.columns), problem.cells] = own.columns + start
         return ModelMatrix(columns, width, values)
 
-    def system(self, weights: Floats, incoming: Floats) -> Callable[[Floats], Floats]:
-        solvers = [
-            each.system(weights[at], incoming[at])
-            for each, at in zip(self.problems, self._members, strict=True)
-        ]
 
-        def solve(right: Floats) -> Floats:
-            pieces = np.split(right, self.starts[1:-1])
-            return np.concatenate(
-                [
-                    solver(piece) if piece.any() else piece
-                    for solver, piece in zip(solvers, pieces, strict=True)
-                ]
-            )
+class GroupSystems:
+    """Solves Xᵀ diag(weights) X for the columns of `Groups.matrix`, which is a block a group."""
 
-        return solve if solvers[1:] else solvers[0]
+    def __init__(self, groups: Groups, rows: Sequence[PersonRows], weights: Floats) -> None:
+        self._places = list(map(slice, groups.starts, groups.starts[1:]))
+        self._constraints = [each.constraints for each in rows]
+        pairs = zip(rows, groups.split(weights), strict=True)
+        self._systems = [each.system(own) for each, own in pairs]
+
+    def solve(self, right: Floats) -> Floats:
+        found = np.zeros(len(right))
+        for at, system, own in zip(self._places, self._systems, self._constraints, strict=True):
+            if right[at].any():
+                found[at] = own.for_skipped(system.solve(own.shared_out(right[at])))
+        return found
+
+    def quadratic(self, rows: Any) -> Floats:
+        """xᵀ solve(x) for each row x of a sparse matrix."""
+        found, by_column = np.zeros(rows.shape[0]), rows.tocsc()
+        for at, system, own in zip(self._places, self._systems, self._constraints, strict=True):
+            piece = by_column[:, at]
+            inside, indices = np.unique(piece.indices, return_inverse=True)
+            piece = type(piece)((piece.data, indices, piece.indptr), (len(inside), piece.shape[1]))
+            found[inside] += system.quadratic(piece.tocsr(), own.sharing if own.skipped else None)
+        return found

@@ -1,327 +1,137 @@
-"""Find the factors nearest to the incoming ones that meet margins, within bounds.
+"""Find the multipliers of a calibration problem, by maximising its dual.
 
-Each new factor is clip(g·F(η)), where η adds up one multiplier for each margin. Raking,
-poststratification, calibration and trimming are all cases of this.
+The dual is concave. Its gradient is the gaps T − Σ w x, and its curvature is Σ (dw/dη) x xᵀ. Sweeps
+start a rake, because they cost least, and usually finish a plain one. Newton's method does the
+rest.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.arguments import NO_LIMITS, Limits
-from fastew._base.errors import ConvergenceError, pluralise
-from fastew._base.typing import Array, Distance, Floats, Mask
-from fastew._cells.cells import sum_by
-from fastew._kernels import raking
-from fastew._kernels.arrays import stable_dot, stable_product
-from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.clipping import clip_zones
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.calibrate.constraints import Constraints
+from fastew._base.progress import status_line
+from fastew._base.typing import Floats
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.raking import sweep
+from fastew._kernels.system import System
+from fastew._steps.calibrate.feasibility import shows_conflict
+from fastew._steps.calibrate.problem import Weighting, cannot_be_scaled
 
-_LARGEST_DIRECT = 1_000
-_PATIENCE = 25
+# Sweeps crawl when two margins are nearly the same. They go on while each batch gains enough.
+_SWEEPS_AT_ONCE, _LEAST_GAIN = 10, 30
 _ROUNDING = 3e-13  # a gap that sums over many cells cannot get much below
+_PATIENCE = 50  # steps that bring no smaller gap
+# The factored curvature serves again once the gaps are this small, while each step gains enough.
+_NEAR, _GAIN_TO_REUSE = 3e-3, 30
+# A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
+# bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
+_DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.25, 1e-6, 1e-3, 1e-12
+_MOST_TRIALS = 40
 
 
-@dataclass(frozen=True)
-class CalibrationOptions:
-    """The distance, the bounds, and when to stop."""
+class Outcome(NamedTuple):
+    """How a solve ended. A `conflict` is a direction that shows that there is no solution."""
 
-    method: Distance = "raking"
-    bounds: Limits = NO_LIMITS  # on each record's weight, in multiples of the mean weight
-    ratio_bounds: Limits = NO_LIMITS
-    tol: float = 1e-10
-    max_iter: int = 1000
-
-    @property
-    def is_bounded(self) -> bool:
-        return self.bounds != NO_LIMITS or self.ratio_bounds != NO_LIMITS
+    iterations: int
+    conflict: Floats | None = None
 
 
-class _Point(NamedTuple):
-    """The cells at one value of the multipliers."""
-
-    unbounded: Floats  # the factors before the bounds on weights
-    weights: Floats  # each cell's total
-    free: Floats  # the base weight of its records that no bound holds
-    slope: Floats  # of the unbounded factor in η
-    shortfall: Floats  # of each level
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The new factors of one group, and what their derivative needs."""
-
-    factors: Floats
-    slope: Floats  # in η
-    total: float
-    eta: Floats | None = None
-    unbounded: Floats | None = None
-    at_bound: Mask | None = None
-    at_weight_bound: Mask | None = None
+def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
+    """Move the weighting as near to its targets as it will go. Then ask whether it `is_met`."""
+    constraints, options = weighting.problem.constraints, weighting.problem.options
+    with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
+        weighting.move_to(np.zeros(len(weighting.targets)) if start is None else start)
+        levels = (weighting.targets - weighting.gaps)[: constraints.starts[-1]]
+        if (start is None or options.method == "raking") and (levels <= 0).any():
+            raise cannot_be_scaled(constraints, int(levels.argmin()))
+        sweeps = 0 if weighting.is_met else _rake(weighting, start is None, show)
+        if weighting.is_met and not options.is_bounded:
+            return Outcome(sweeps)
+        return _newton(weighting, sweeps, show)
 
 
-@dataclass(frozen=True, eq=False)
-class CalibrationProblem:
-    """The problem for one group of cells. A `total` of None keeps the incoming total."""
+def _rake(weighting: Weighting, is_cold: bool, show: Callable[[int, float], None]) -> int:
+    """Sweep for as long as that pays, and return the number of sweeps."""
+    problem, matrix = weighting.problem, weighting.rows.matrix
+    options, constraints = problem.options, problem.constraints
+    if options.method != "raking" or problem.households or constraints.skipped:
+        return 0
+    # Sweeps know nothing of bounds and numbers, so with those one sweep is only a good start.
+    most = int(is_cold) if options.is_bounded or constraints.numbers else options.max_iter
+    # Each margin can be moved by all the later ones, so each must be well inside.
+    tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
+    multipliers, sweeps, last_change = weighting.multipliers, 0, np.inf
+    while sweeps < most:
+        batch = min(_SWEEPS_AT_ONCE, most - sweeps)
+        moves, used, change = sweep(matrix, weighting.weights, weighting.targets, tolerance, batch)
+        multipliers, sweeps = multipliers + moves, sweeps + used
+        show(sweeps, change)
+        if change <= tolerance or change * _LEAST_GAIN > min(last_change, 1.0):
+            break
+        last_change = change
+    if sweeps:
+        weighting.move_to(multipliers if np.isfinite(multipliers).all() else weighting.multipliers)
+    return sweeps
 
-    constraints: Constraints
-    total: float | None
-    options: CalibrationOptions
-    rows: int
-    base_weights: Floats  # the mean in each cell, where bounds need them
-    households: Array | None = None  # of each cell, if their members share a factor
 
-    @property
-    def levels(self) -> ModelMatrix:
-        return self.constraints.matrix
-
-    @property
-    def cells(self) -> Array:
-        return self.constraints.cells
-
-    def shared(self, values: Floats, weights: Floats) -> Floats:
-        """The weighted mean in each cell's household."""
-        if (households := self.households) is None:
-            return values
-        sums, sizes = (
-            sum_by(households, each, len(households)) for each in (weights * values, weights)
-        )
-        return (sums / np.where(sizes == 0, 1, sizes))[households]
-
-    def weight_limits(self, total: float) -> Limits:
-        low, high = (limit * total / self.rows for limit in self.options.bounds)
-        return low, high
-
-    def solve(
-        self, size: Floats, old: Floats, zones: Floats | None = None, start: Floats | None = None
-    ) -> Solution:
-        """`zones` are as for `clip_zones`. Without them, records have their cell's mean weight."""
-        levels, options = self.levels, self.options
-        weights = size * old
-        total = float(weights.sum()) if self.total is None else self.total
-        targets, starts = self.constraints.targets(total), self.constraints.starts
-        if start is None and (empty := levels.totals(weights)[: starts[-1]] <= 0).any():
-            raise ConvergenceError(
-                f"The weights of {self.constraints.name(int(empty.argmax()))} sum to 0 or less, "
-                "so they cannot be scaled to its target. Call positive() first, or merge the "
-                "level with another."
-            )
-        is_plain = levels.values is None and self.households is None
-        if options.is_bounded or options.method != "raking" or not is_plain:
-            if zones is None:
-                zones = np.column_stack([size / self.base_weights, size])[:, np.newaxis]
-            return self._newton(size, old, total, zones, start)
-        multipliers, sweeps = raking.rake(
-            levels.columns, starts, weights, targets, options.tol, options.max_iter
-        )
-        with np.errstate(all="ignore"):
-            new = old * np.exp(levels.times(np.log(multipliers)))
-        self._require_met(levels.totals(size * new), total, sweeps, "")
-        return Solution(new, new, total)
-
-    def system(self, weights: Floats, incoming: Floats) -> Callable[[Floats], Floats]:
-        """A solver for Mᵀ diag(weights) M, which is singular because every margin has the total.
-
-        With households, a row of M is the mean of its members' under the `incoming` weights.
-        """
-        levels = self.levels
-        if (
-            levels.width <= _LARGEST_DIRECT
-            or levels.values is not None
-            or self.households is not None
-        ):
-            gram = (
-                levels.gram(weights)
-                if self.households is None
-                else self._household_gram(weights, incoming)
-            )
-            return Cholesky(gram, np.argsort(gram.diagonal(), kind="stable")).solve
-        diagonal = levels.totals(weights)
-        diagonal[diagonal == 0] = np.inf
-        if len(levels.columns) == 1:
-            return lambda right: right / diagonal
-        return lambda right: _conjugate_gradients(levels, weights, diagonal, right)
-
-    def _household_gram(self, weights: Floats, incoming: Floats) -> Floats:
-        assert self.households is not None
-        members = ModelMatrix.indicators(self.households, int(self.households.max()) + 1)
-        sizes = members.totals(incoming)
-        means = members.cross(self.levels, incoming) / np.where(sizes == 0, 1, sizes)[:, np.newaxis]
-        return stable_product(means.T * members.totals(weights), means)
-
-    def _newton(
-        self, size: Floats, old: Floats, total: float, zones: Floats, eta: Floats | None
-    ) -> Solution:
-        levels, options, targets = self.levels, self.options, self.constraints.targets(total)
-        scales, incoming = self.constraints.scales(total), size * old
-        limits = self.weight_limits(total)
-        ratio_floor, ratio_cap = (
-            limit * old if np.isfinite(limit) else limit for limit in options.ratio_bounds
-        )
-        floor, cap = (limit / self.base_weights for limit in limits)
-        low, high = np.maximum(floor, ratio_floor), np.minimum(cap, ratio_cap)
-        ratio, start = _distance(options, total / stable_dot(size, old))
-        if eta is None:
-            if options.method != "linear":
-                self.constraints.require_reach()
-            self._require_room(size, low, high, targets)
-            eta = np.full(len(old), start)
-
-        def at(eta: Floats) -> _Point:
-            with np.errstate(all="ignore"):
-                value, slope = ratio(eta)
-                factors, slope = old * value, old * slope
-                if options.ratio_bounds != NO_LIMITS:
-                    factors = np.clip(factors, ratio_floor, ratio_cap)
-                    slope = np.where((factors > ratio_floor) & (factors < ratio_cap), slope, 0.0)
-                weights, free = (
-                    (size * factors, size)
-                    if options.bounds == NO_LIMITS
-                    else clip_zones(factors, zones, *limits)
-                )
-                return _Point(factors, weights, free, slope, targets - levels.totals(weights))
-
-        point, best, stalled, iteration = at(eta), np.inf, 0, 0
-        while iteration < options.max_iter and stalled < _PATIENCE:
-            gap = np.abs(point.shortfall / scales).max()
-            best, stalled = min(best, gap), 0 if gap < best * (1 - 1e-4) else stalled + 1
-            # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
-            if gap <= options.tol and (stalled or gap <= max(options.tol * 1e-3, _ROUNDING)):
+def _newton(weighting: Weighting, iterations: int, show: Callable[[int, float], None]) -> Outcome:
+    options = weighting.problem.options
+    # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
+    goal = min(options.tol, max(options.tol * 1e-3, _ROUNDING))
+    is_quadratic = options.method == "linear" and not options.is_bounded
+    damping = _LEAST_DAMPING if is_quadratic else _DAMPING
+    system: System | None = None
+    gap = least = weighting.largest_gap
+    best, stalled = weighting.multipliers, 0
+    while gap > goal and iterations < options.max_iter and stalled < _PATIENCE:
+        if system is None:
+            everywhere = max(damping * _OF_LARGEST_GAP * gap, _LEAST_RIDGE)
+            ridge = damping * np.abs(weighting.gaps) + everywhere * weighting.scales
+            system = weighting.rows.system(weighting.size * weighting.slopes, ridge)
+        step, last_gap = system.solve(weighting.gaps), gap
+        length = _line_search(weighting, step, least)
+        gap, iterations = weighting.largest_gap, iterations + 1
+        show(iterations, gap)
+        stalled = 0 if gap < 0.999 * least else stalled + 1
+        if gap < least:
+            least, best = gap, weighting.multipliers
+        if gap > _NEAR or gap * _GAIN_TO_REUSE > last_gap:
+            system = None
+        if 2 * gap > last_gap:
+            if least <= options.tol:
                 break
-            with np.errstate(invalid="ignore"):
-                slope = np.where(point.free > 0, point.free * point.slope, 0.0)
-            # A little slope in the clipped cells lets a level leave a bound that holds all of it.
-            scale = np.abs(point.weights if options.method == "raking" else size * old)
-            step = self.system(slope + (slope >= 0) * (0.01 * min(gap, 1.0)) * scale, incoming)(
-                point.shortfall
-            )
-            moved = self.shared(levels.times(step), incoming)
-            for _ in range(60):
-                trial = at(eta + moved)
-                with np.errstate(all="ignore"):
-                    closer = np.abs(trial.shortfall / scales).max() <= best / 2
-                    if closer or (
-                        np.isfinite(trial.shortfall).all()
-                        and stable_dot(trial.shortfall, step) >= 0
-                    ):
-                        eta, point = eta + moved, trial
-                        break
-                moved = moved / 2
-            iteration += 1
+            for direction in (step, weighting.multipliers):
+                if shows_conflict(weighting, direction):
+                    return Outcome(iterations, direction)
+            # A whole step that gained little was too timid, and one that was cut too bold.
+            damping = max(damping / 4, _LEAST_DAMPING) if length == 1 else min(2 * damping, 1.0)
+    if best is not weighting.multipliers:
+        weighting.move_to(best)
+    return Outcome(iterations)
 
-        new = np.clip(point.unbounded, floor, cap)
-        at_low, at_high = new <= low, new >= high
-        worst, side = int(np.abs(point.shortfall / scales).argmax()), ""
-        if options.is_bounded and not abs(point.shortfall[worst]) <= options.tol * scales[worst]:
-            pressed = (levels.columns == worst).any(axis=0) & (size > 0)
-            capped = (
-                at_high[pressed].any() if point.shortfall[worst] > 0 else not at_low[pressed].any()
-            )
-            if options.method == "logit" or (point.free < size).any() or (at_low | at_high).any():
-                side = "upper" if capped else "lower"
-        self._require_met(targets - point.shortfall, total, iteration, side)
-        held = (new <= floor) | (new >= cap)
-        return Solution(
-            new,
-            np.where(held, 0.0, point.slope),
-            total,
-            eta,
-            point.unbounded,
-            at_low | at_high,
-            held,
-        )
 
-    def _require_room(self, size: Floats, low: Floats, high: Floats, targets: Floats) -> None:
-        if (low > high).any():
-            raise no_possible_weight()
-        occupied, levels = size > 0, slice(self.constraints.starts[-1])
-        for side, limit, sign in (("lower", low, 1), ("upper", high, -1)):
-            if not np.isfinite(limit[occupied]).any():
-                continue
-            reach = (
-                self.levels.totals(size * np.where(occupied, limit, 0.0))[levels] / targets[levels]
-            )
-            worst = int((sign * reach).argmax())
-            if sign * (reach[worst] - 1) > self.options.tol:
-                raise ConvergenceError(
-                    f"The {self._bound(side)} conflicts with the margin: with every weight at that "
-                    f"bound, {self.constraints.name(worst)} would reach {100 * reach[worst]:.4g}% "
-                    "of its target. Widen the bounds, or merge the level with another."
-                )
+def _line_search(weighting: Weighting, step: Floats, least_gap: float) -> float:
+    """Move along `step` to near the top of the dual, and return the share of it that was taken.
 
-    def _require_met(self, totals: Floats, total: float, iterations: int, side: str) -> None:
-        targets = self.constraints.targets(total)
-        gaps = np.nan_to_num(np.abs(totals - targets) / self.constraints.scales(total), nan=np.inf)
-        worst, options = int(gaps.argmax()), self.options
-        if gaps[worst] <= options.tol:
-            return
-        if side:
-            cause = (
-                f"The {self._bound(side)} conflicts with the margins taken together. "
-                "Widen the bounds, or merge levels."
-            )
+    The dual's slope along the step falls as it goes. So any point where that is still positive is
+    a gain, and so is one that halves the least gap so far.
+    """
+    origin, first_slope = weighting.multipliers, stable_dot(weighting.gaps, step)
+    short, short_slope, long, long_slope, length = 0.0, first_slope, 1.0, -np.inf, 1.0
+    for _ in range(_MOST_TRIALS):
+        weighting.move_to(origin + length * step)
+        gap = weighting.largest_gap
+        slope = stable_dot(weighting.gaps, step) if np.isfinite(gap) else -np.inf
+        is_near_top = slope >= 0 and (length == 1 or slope <= first_slope / 2)
+        if is_near_top or gap <= least_gap / 2 or least_gap <= weighting.problem.options.tol:
+            return length
+        if slope >= 0:
+            short, short_slope = length, slope
         else:
-            cause = (
-                "The margins may contradict each other, as when one variable is nested in another "
-                "or the sample lacks some combinations: check them, merge levels or drop a margin."
-            )
-        if iterations >= options.max_iter:
-            cause = (
-                f"If the gap is still shrinking, raise max_iter from {options.max_iter}. {cause}"
-            )
-        elif gaps[worst] < 1e-12:
-            cause = f"That is rounding error: use a tol above {options.tol:g}."
-        found, wanted = (
-            self.constraints.in_own_units(worst, each[worst], total) for each in (totals, targets)
-        )
-        raise ConvergenceError(
-            f"The weights miss their targets after {pluralise(iterations, 'iteration')}. The worst "
-            f"level is {self.constraints.name(worst)}, at {found:,.6g} against {wanted:,.6g}: "
-            f"a gap of {100 * gaps[worst]:.3g}%. {cause}"
-        )
-
-    def _bound(self, side: str) -> str:
-        limits = {"bound": self.options.bounds, "ratio bound": self.options.ratio_bounds}
-        chosen = {kind: pair[side == "upper"] for kind, pair in limits.items()}
-        named = [f"{side} {kind} {limit:g}" for kind, limit in chosen.items() if np.isfinite(limit)]
-        return " or ".join(named) or f"{'lower' if side == 'upper' else 'upper'} bound"
-
-
-def no_possible_weight() -> ConvergenceError:
-    return ConvergenceError(
-        "bounds and ratio_bounds leave no possible weight for some records. Widen one."
-    )
-
-
-def _distance(
-    options: CalibrationOptions, mean: float
-) -> tuple[Callable[[Floats], tuple[Floats, Floats]], float]:
-    """F with its slope, and the η at which F is about `mean`."""
-    if options.method == "linear":
-        return lambda eta: (eta, np.ones(len(eta))), mean
-    if options.method == "raking":
-        return lambda eta: (np.exp(eta),) * 2, float(np.log(mean))
-    low, high = options.ratio_bounds
-
-    def logit(eta: Floats) -> tuple[Floats, Floats]:
-        share = 1 / (1 + np.exp(-eta))
-        return low + (high - low) * share, (high - low) * share * (1 - share)
-
-    return logit, 0.0
-
-
-def _conjugate_gradients(
-    levels: ModelMatrix, weights: Floats, diagonal: Floats, right: Floats
-) -> Floats:
-    """Solve without forming the matrix, which for large joint margins could be S × S."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    shape = (levels.width,) * 2
-    gram = LinearOperator(shape, lambda x: levels.totals(weights * levels.times(x)), dtype=float)
-    scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
-    solution, _ = cg(gram, right, rtol=1e-11, maxiter=5_000, M=scaling)
-    return solution
+            long, long_slope = length, slope
+        # The secant's guess, kept away from the ends so that the bracket always shrinks.
+        guess = short_slope / (short_slope - long_slope) if short_slope > 0 else 0.0
+        length = short + (long - short) * min(max(0.95 * guess, 0.2), 0.9)
+    weighting.move_to(origin + short * step)
+    return short

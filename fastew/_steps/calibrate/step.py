@@ -8,18 +8,21 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Array, Distance, Floats, Total
+from fastew._base.typing import Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
 from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import numbers_of
+from fastew._kernels.arrays import stable_dot
 from fastew._models.regression import Prediction
 from fastew._steps.base import AppliedStep, Context, Step, require_positive
-from fastew._steps.calibrate.applied import Origins, solved
+from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
-from fastew._steps.calibrate.solver import CalibrationOptions, CalibrationProblem
+from fastew._steps.calibrate.derivative import Origins
+from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
+from fastew._steps.calibrate.rows import Households
 from fastew._steps.equivalent.cautions import separation_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
@@ -98,7 +101,8 @@ class CalibrateStep(Step):
             constraints = Constraints(
                 placed,
                 numbers,
-                total or float(matcher.select(cells.sums[0] * previous.factors).sum()),
+                total or stable_dot(*map(matcher.select, (cells.sums[0], previous.factors))),
+                margins.stated_totals,
             )
             households = self._households(cells, previous, matcher)
             problems.append(
@@ -120,8 +124,9 @@ class CalibrateStep(Step):
         title += f" by {', '.join(self.by)}" if self.by else ""
         title += f" within {self.within}" if self.within else ""
 
-        def refitted(sums: Floats, factors: Floats) -> list[CalibrationProblem]:
-            (problem,) = problems
+        def refitted(
+            problem: CalibrationProblem, sums: Floats, factors: Floats
+        ) -> list[CalibrationProblem]:
             again = [
                 _predictions(fit, fit.model.predict(sums, factors), matchers[1]) for fit in fits
             ]
@@ -156,12 +161,13 @@ class CalibrateStep(Step):
                 name: v for matcher in matchers for name, v in matcher.target_levels.items()
             },
             margins=matched,
+            by=self.by,
             numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
 
     def _households(
         self, cells: Cells, previous: AppliedStep, matcher: LevelMatcher
-    ) -> Array | None:
+    ) -> Households | None:
         """The household of each of the matcher's cells."""
         if self.within is None:
             return None
@@ -183,7 +189,7 @@ class CalibrateStep(Step):
                 "weight, and some do not. Use calibrate(ratio_bounds=...), or even out their "
                 "weights."
             )
-        return households
+        return Households.of(households, len(first))
 
     def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
         """About totals that came from the targets, and that the user may not have meant."""
@@ -191,7 +197,7 @@ class CalibrateStep(Step):
         if self.total is not None or total is None:
             return []
         found = small_total_notice(
-            sum(each.total or 0 for each in problems), sum(each.rows for each in problems)
+            sum(each.total or 0 for each in problems), sum(each.records for each in problems)
         )
         if len(problems) > 1 and not self.targets.groups:
             found.append(

@@ -1,0 +1,141 @@
+"""How a calibration's factors answer to a small change in what came into it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastew._base.typing import Floats, Mask
+from fastew._kernels.clipping import BY_WEIGHT
+from fastew._steps.base import Hat
+from fastew._steps.calibrate.estimated import size_term, target_term
+from fastew._steps.calibrate.groups import Groups, GroupSystems
+from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
+from fastew._steps.calibrate.rows import PersonRows
+from fastew._steps.equivalent.model import EquivalentFit
+from fastew._steps.rescale import weight_change
+from fastew._steps.tangent import Block, Tangent, Tape
+from fastew._targets.targets import TargetSet
+
+
+@dataclass(frozen=True, eq=False)
+class Origins:
+    """What the targets were estimated from."""
+
+    sets: Sequence[TargetSet] = ()  # of each group, if they come from a reference survey
+    total_is_estimated: bool = False
+    fits: Sequence[EquivalentFit] = ()  # whose predictions are the last of the numbers
+    # From the one problem, and a replicate's sums and factors, to that with the models refitted.
+    refitted: Callable[[CalibrationProblem, Floats, Floats], list[CalibrationProblem]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationDerivative:
+    """At the full sample's `weightings`, from the cells' `size` and the incoming factors `old`."""
+
+    groups: Groups
+    weightings: Sequence[Weighting]
+    size: Floats
+    old: Floats
+    pinned: Mask | None
+    origins: Origins
+
+    @cached_property
+    def new(self) -> Floats:
+        return self.groups.gather([each.factors for each in self.weightings])
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return self.groups.gather([each.slopes for each in self.weightings])
+
+    @cached_property
+    def _system(self) -> GroupSystems:
+        rows = [each.rows for each in self.weightings]
+        return GroupSystems(self.groups, rows, self.size * self._slopes)
+
+    def hat(self) -> Hat:
+        groups = self.groups
+        if len(groups.matrix.columns) == 1 and not any(
+            each.constraints.skipped for each in groups.problems
+        ):
+            return Hat(groups.matrix, self._slopes)
+        system = self._system
+        if groups.households:  # members' own rows serve, so the fit is taken person by person
+            persons = [PersonRows(each.constraints) for each in groups.problems]
+            system = GroupSystems(groups, persons, self.size * self._slopes)
+        return Hat(groups.matrix, self._slopes, system.solve, system.quadratic)
+
+    def differentiate(self, change: Tangent, tape: Tape) -> Tangent:
+        """The multipliers change so that the targets still hold: a regression on the rows."""
+        groups, size, old, new, slope = self.groups, self.size, self.old, self.new, self._slopes
+        held = groups.gather([each.held == BY_WEIGHT for each in self.weightings])
+        direct = Tangent()
+        if change.by_block or change.by_sums:
+            ratios = groups.gather([each.ratios() for each in self.weightings])
+            direct = np.where(held, 0.0, ratios) * change
+        incoming = weight_change(tape, old, change)
+        couplings: dict[Block, Floats] = {}
+        # The targets and the bounds both grow with a total that is an estimate.
+        growth = self._growth(incoming, tape, couplings)
+        direct += (new * held) * growth
+        if self.origins.fits or groups.households:
+            direct += slope * self._shift(change, incoming, tape, couplings)
+        if self.pinned is not None:
+            tape.pin(self.pinned)
+        equation = (size * new) * growth - weight_change(tape, new, direct)
+        sets = self.origins.sets
+        estimated = target_term(sets, groups.problems, size * new) if sets else None
+        block = tape.fit(groups.matrix, self._system.solve, equation, None, estimated, couplings)
+        return direct + slope * self._shared(
+            (size * old) * block.change if groups.households else block.change, tape
+        )
+
+    def _growth(self, incoming: Tangent, tape: Tape, couplings: dict[Block, Floats]) -> Tangent:
+        """The relative change in each group's total."""
+        groups, origins = self.groups, self.origins
+        if origins.sets and origins.total_is_estimated:
+            return tape.total(Tangent(), groups.indicators, size_term(origins.sets))
+        pairs = zip(groups.problems, self.weightings, strict=True)
+        rates = [0 if problem.total else 1 / found.total for problem, found in pairs]
+        if not any(rates):
+            return Tangent()
+        growth = tape.total(groups.spread(rates) * incoming, groups.indicators)
+        if any(problem.constraints.fixed.any() for problem in groups.problems):
+            coupling = couplings[tape.blocks[-1]] = np.zeros((groups.matrix.width, len(rates)))
+            for at, problem in enumerate(groups.problems):  # a number's stated total does not grow
+                coupling[groups.starts[at] : groups.starts[at + 1], at] = -problem.constraints.fixed
+        return growth
+
+    def _shift(
+        self, change: Tangent, incoming: Tangent, tape: Tape, couplings: dict[Block, Floats]
+    ) -> Tangent:
+        """The change in η at fixed multipliers, because the rows themselves change."""
+        groups, weights, fits = self.groups, self.size * self.old, self.origins.fits
+        constraints, final, shift = groups.problems[0].constraints, self.size * self.new, Tangent()
+        for at, fit in enumerate(fits, len(constraints.numbers) - len(fits)):
+            column, spread = constraints.starts[-1] + at, constraints.numbers[at].spread
+            block = fit.coefficient_change(change, tape)[0]
+            variance = fit.regression.fit.variance[fit.model.cell_of]
+            shift += (self.weightings[0].multipliers[column] / spread * variance) * block.change
+            coupling = couplings[block] = np.zeros((groups.matrix.width, block.matrix.width))
+            coupling[column] = final.sum() * fit.prediction.gradient - block.matrix.totals(
+                final * variance
+            )
+            coupling[column] /= spread
+        if not groups.households:
+            return shift
+        # A member whose weight grows pulls the household's mean towards their own row.
+        pulls = [
+            PersonRows(each.rows.constraints).times(each.multipliers)
+            - each.rows.times(each.multipliers)
+            for each in self.weightings
+        ]
+        return self._shared(weights * shift + groups.gather(pulls) * incoming, tape)
+
+    def _shared(self, change: Tangent, tape: Tape) -> Tangent:
+        """With households, the sum over each, divided by its incoming weight."""
+        if (households := self.groups.households) is None:
+            return change
+        sizes = households.times(households.totals(self.size * self.old))
+        return (1 / np.where(sizes == 0, np.inf, sizes)) * tape.total(change, households)

@@ -1,0 +1,72 @@
+"""Choose the cells that a chain runs on: the records themselves, or their sums."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey, Zones
+from fastew._cells.source import Source
+from fastew._steps.base import Step
+
+# Cells pay from about this many records each. Cells that bounds would split need far more, since
+# each split costs a pass and another solve.
+_RECORDS_PER_CELL, _RECORDS_PER_SPLIT_CELL = 6, 150
+_MOST_SPLITS = 30
+
+
+def cells_for(
+    source: Source, steps: Sequence[Step], known: Cells | None, by_base_weight: bool
+) -> Cells:
+    """The cells for these steps, which are the `known` ones if those will do."""
+    keys = [key for step in steps for key in step.keys]
+    keys += source.implied_weights[0].variables if source.implied_weights else ()
+    keys += [GroupingKey(source.eligible)] if source.eligible else []
+    values = [value for step in steps for value in step.values]
+    from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
+    per_cell = _RECORDS_PER_CELL
+    if from_bounded and source.weights is not None:
+        is_signed = source.extent(source.weights).low < 0
+        if by_base_weight or is_signed or not all(step.handles_pinned for step in from_bounded):
+            keys.append(GroupingKey(source.weights, "number"))
+        elif source.holds_records:
+            per_cell = _RECORDS_PER_SPLIT_CELL
+    is_covered = known is not None and set(keys) <= set(known.variables)
+    if known and is_covered and set(values) <= set(known.values):
+        has_first_bounds = len(from_bounded) == 1 and known.is_mixed.any()
+        if not has_first_bounds:
+            return known
+    if (known and known.are_records) or source.is_scattered(list(dict.fromkeys(keys)), per_cell):
+        keys.append(EACH_RECORD)
+    # Cells that were split for some weights would not hold under others.
+    is_split = known is not None and any(key.kind == "zone" for key in known.variables)
+    return source.collapse(keys, values, reuse=None if is_split else known)
+
+
+class Splitter:
+    """Splits cells into zones: the records below, between and above the bounds.
+
+    Splitting moves the solution, and so the zones. A step's next split therefore replaces its last,
+    until no bound cuts through a cell. That is Newton's method again, and takes about four passes.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._position, self._splits = source, -1, 0
+
+    def split(
+        self, position: int, cells: Cells, limits: Floats, dropped: Mask
+    ) -> tuple[Cells, Mask]:
+        """The new cells for the step at `position`, and which of them are dropped."""
+        if position != self._position:
+            self._position, self._whole, self._splits = position, cells, 0
+        source, whole, parent = self._source, self._whole, cells.within(self._whole)
+        assert source.weights is not None
+        whole_limits, whole_dropped = np.empty((len(whole), 2)), np.zeros(len(whole), bool)
+        whole_limits[parent], whole_dropped[parent] = limits, dropped
+        key = GroupingKey(source.weights, "zone", Zones(whole, whole_limits))
+        self._splits += 1
+        if self._splits > _MOST_SPLITS:  # the zones are going round in a circle
+            key = GroupingKey(source.weights, "number")
+        finer = source.collapse([key], reuse=whole)
+        return finer, whole_dropped[finer.within(whole)]
