@@ -286,7 +286,8 @@ class Survey(Reference):
     ) -> "Survey":
         """Clip the weights to multiples of their mean, and scale the rest to keep the total.
 
-        `quantiles=(0.05, 0.95)` takes the limits from the weights themselves.
+        `quantiles=(0.05, 0.95)` takes the limits from the weights themselves. After a step with
+        `by`, each of its groups is trimmed on its own, and keeps its total.
 
         Examples:
             >>> weighted.trim(upper=1.5).weights("sample").max().round(6)

@@ -1,79 +1,117 @@
 """Clip the weights, and scale the rest in proportion so that the total stays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from fastew._base.arguments import as_limits
+from fastew._base.arguments import NO_LIMITS, Limits, as_limits
 from fastew._base.errors import InputError
-from fastew._base.typing import Bounds
+from fastew._base.typing import Array, Bounds, Floats
+from fastew._columns.categorical import members_of
 from fastew._sources.in_memory import in_memory
 from fastew._steps.base import AppliedStep, Context, Step
-from fastew._steps.calibrate.applied import solved
+from fastew._steps.calibrate.applied import AppliedCalibration, solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._targets.counts import CountTable
-from fastew._targets.matching import MatchedMargin
+from fastew._targets.matching import LevelMatcher, MatchedMargin
+
+_ALL_EQUAL = (1.0, 1.0)
 
 
 class TrimStep(Step):
-    """A bounded calibration whose only margin is the total."""
+    """A bounded calibration whose only margin is the total, in each group that was weighted apart.
+
+    `limits` are for all groups, or for each by the phrase that names it.
+    """
 
     bounds_each_record = True
 
-    def __init__(self, lower: float | None, upper: float | None) -> None:
-        if lower is None and upper is None:
-            raise InputError(
-                "trim needs lower, upper or both, as multiples of the mean weight, or else "
-                "quantiles."
-            )
-        self.options = CalibrationOptions(bounds=as_limits("lower and upper", (lower, upper)))
+    def __init__(self, limits: Limits | Mapping[str, Limits]) -> None:
+        self.limits = limits
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
-        cells = context.cells
-        has_weight = np.flatnonzero(previous.has_weight)
-        rows = cells.rows[has_weight]
-        everyone = MatchedMargin(
-            CountTable([], np.ones(1)), has_weight, np.zeros(len(has_weight), np.intp), rows
-        )
-        problem = CalibrationProblem(
-            Constraints([everyone]),
-            None,
-            self.options,
-            int(rows.sum()),
-            cells.mean_base_weight[has_weight],
-        )
-        limits = [f"{limit:.4g}" for limit in self.options.bounds if np.isfinite(limit)]
-        return solved(f"trim at {' and '.join(limits)}", [problem], context, previous)
+        cells, problems, used = context.cells, [], []
+        by, groups = _groups(context.earlier)
+        for where, inside in groups.items():
+            used.append(self.limits[where] if isinstance(self.limits, Mapping) else self.limits)
+            chosen = LevelMatcher(cells.rows, inside)
+            entries = np.zeros(len(inside), np.int32)
+            total = MatchedMargin(CountTable([], np.ones(1)), inside, entries, chosen.rows, where)
+            options = CalibrationOptions(bounds=NO_LIMITS if used[-1] == _ALL_EQUAL else used[-1])
+            records, base_weights = int(chosen.rows.sum()), chosen.select(cells.mean_base_weight)
+            problems.append(
+                CalibrationProblem(Constraints([total]), None, options, records, base_weights)
+            )
+        sides = (side[np.isfinite(side)] for side in np.array(used).T)
+        shown = dict.fromkeys(_span(side) for side in sides if side.size)
+        title = f"trim{' by ' * bool(by)}{', '.join(by)} at {' and '.join(shown)}"
+        return solved(title, problems, context, previous, by=by)
+
+
+def _span(limits: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (limits.min(), limits.max())))
+
+
+def _groups(applied: Sequence[AppliedStep]) -> tuple[Sequence[str], dict[str, Array]]:
+    """The `by` of the latest step that had targets, and the cells of each of its groups."""
+    has_weight = applied[-1].has_weight
+    latest = next((s for s in reversed(applied) if s.margins or s.numbers or s.multipliers), None)
+    if not (isinstance(latest, AppliedCalibration) and latest.by):
+        return (), {"": np.flatnonzero(has_weight)}
+    groups = {
+        each.constraints.margins[0].where: each.cells[has_weight[each.cells]]
+        for each in latest.problems
+    }
+    return latest.by, {where: inside for where, inside in groups.items() if inside.size}
 
 
 def planned_trim(
     lower: float | None, upper: float | None, quantiles: Bounds, chain: Callable[[], Chain]
 ) -> TrimStep:
     """Only `quantiles` need the chain so far, which may cost a pass."""
-    if quantiles is None:
-        return TrimStep(lower, upper)
-    if (lower, upper) != (None, None):
+    has_limits = (lower, upper) != (None, None)
+    if quantiles is not None and has_limits:
         raise InputError("trim takes quantiles, or lower and upper. Leave one out.")
-    return TrimStep(*_limits_at(chain(), quantiles))
+    if quantiles is not None:
+        return TrimStep(_limits_by_group(chain(), quantiles))
+    if not has_limits:
+        raise InputError(
+            "trim needs lower, upper or both, as multiples of the mean weight, or else quantiles."
+        )
+    return TrimStep(as_limits("lower and upper", (lower, upper)))
 
 
-def _limits_at(chain: Chain, quantiles: Bounds) -> tuple[float | None, float | None]:
-    """The weights at two quantiles, as R's `quantile` finds them, in multiples of their mean."""
+def _limits_by_group(chain: Chain, quantiles: Bounds) -> dict[str, Limits]:
     shares = as_limits("quantiles", quantiles, around_one=False)
-    if not all(0 <= share <= 1 for share in shares if np.isfinite(share)):
+    if shares == NO_LIMITS or not all(0 <= share <= 1 for share in shares if np.isfinite(share)):
         raise InputError(
             f"quantiles must lie between 0 and 1, as in (0.05, 0.95); got {quantiles!r}."
         )
     source = in_memory(chain.source, "trim(quantiles=)", "Give lower and upper")
-    weights = source.weigh(chain.weights())[source.spread_out(chain.cells, chain.last.has_weight)]
+    groups = _groups(chain.applied)[1]
+    group_of = np.full(len(chain.cells), len(groups), np.uint32)
+    for number, inside in enumerate(groups.values()):
+        group_of[inside] = number
+    records = members_of(source.spread_out(chain.cells, group_of))
+    weights = source.weigh(chain.weights())
+    return {
+        where: _limits_at(weights[inside], shares, f"{quantiles!r}{where}")
+        for where, inside in zip(groups, records, strict=False)
+    }
+
+
+def _limits_at(weights: Floats, shares: Limits, described: str) -> Limits:
+    """The weights at two quantiles, as R's `quantile` finds them, in multiples of their mean."""
+    if np.ptp(weights) <= 1e-9 * weights.mean():
+        return _ALL_EQUAL
     low, high = (
-        float(np.quantile(weights, q) / weights.mean()) if np.isfinite(q) else None for q in shares
+        float(np.quantile(weights, q) / weights.mean()) if np.isfinite(q) else q for q in shares
     )
-    if (low or 0) > 1 + 1e-9 or (high or 1) < 1 - 1e-9 or low == high:
+    if low > 1 + 1e-9 or high < 1 - 1e-9 or low == high:
         raise InputError(
-            f"The weights at the quantiles {quantiles!r} do not lie on both sides of the mean "
+            f"The weights at the quantiles {described} do not lie on both sides of the mean "
             "weight, so no trimming could keep the total. Choose quantiles further apart."
         )
-    return low and min(low, 1.0), high and max(high, 1.0)
+    return min(low, 1.0), max(high, 1.0)

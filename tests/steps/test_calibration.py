@@ -165,3 +165,25 @@ def test_trim_lifts_negative_weights():
     assert_close([weights.min(), weights.max(), weights.mean()], [0.2, 3, 1], 1e-10)
     with pytest.raises(InputError, match=r"rows have a negative or zero one. Call positive\(\)"):
         raw.rake(population())
+
+
+@pytest.mark.parametrize("limits", [{"lower": 0.6, "upper": 1.5}, {"quantiles": (0.1, 0.9)}])
+def test_groups_that_were_weighted_apart_are_trimmed_apart(limits):
+    data, totals, shares = sample(), {"spring": 1e3, "autumn": 9e3}, {"b": {1: 0.3, 2: 0.7}}
+    raked = Survey(data, weights="d").rake(shares, by="wave", total=totals)
+    trimmed = raked.nonresponse("responded", by="wave").trim(**limits)
+    assert_margins(data, trimmed.weights(), {"wave": totals})
+    assert "trim by wave at" in trimmed.summary()
+    for wave, rows in data.groupby("wave"):
+        alone = Survey(rows, weights="d").rake(shares, total=totals[wave]).nonresponse("responded")
+        assert_close(trimmed.weights()[rows.index], alone.trim(**limits).weights(), 1e-9)
+    together = raked.rake(shares).trim(**limits)
+    assert together.summary().steps["step"].iloc[-1].startswith("trim at")
+
+
+@pytest.mark.parametrize("quantiles", [(0.05, 0.95), (None, 0.9), (0.1, None)])
+def test_equal_weights_have_nothing_to_trim(quantiles):
+    survey = Survey(sample().assign(d=0.3), weights="d")
+    trimmed = survey.trim(quantiles=quantiles)
+    assert_close(trimmed.weights(), np.full(400, 0.3), 1e-12)
+    assert_close(trimmed.total("z")["se"], survey.total("z")["se"], 1e-9)

@@ -51,7 +51,7 @@ def solved(
     problems = [each.problem for each in weightings]
     groups, starts = Groups(problems, len(cells)), [each.multipliers for each in weightings]
     held, pinned = groups.gather([each.held for each in weightings]), previous.pinned
-    if problems[0].options.bounds != NO_LIMITS and cells.is_mixed.any():
+    if any(each.options.bounds != NO_LIMITS for each in problems) and cells.is_mixed.any():
         free = previous.has_weight & (True if pinned is None else ~pinned)
         _require_one_side(groups, weightings, cells, free)
         if (newly := free & cells.is_mixed & (held == BY_WEIGHT)).any():

@@ -168,7 +168,7 @@ class Constraints:
         at = int(np.searchsorted(self.starts, column, side="right")) - 1
         margin = self.margins[at]
         if not margin.counts.variables:
-            return "the total"
+            return f"the total{margin.where}"
         entry = np.flatnonzero(self._wanted[at])[column - self.starts[at]]
         rows = pluralise(margin.rows[margin.entries == entry].sum())
         label = level_of(margin.counts.variables, entry)
