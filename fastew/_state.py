@@ -87,7 +87,8 @@ class SurveyState:
 
     @property
     def planner(self) -> Planner:
-        return Planner(self.source, self.ran.applied if self.ran else (), self.missing == "keep")
+        applied, design = self.ran.applied if self.ran else (), self.design
+        return Planner(self.source, applied, self.missing == "keep", design.strata, design.cluster)
 
     def then(self, step: Step) -> "SurveyState":
         """After one more step, whose warnings it issues."""
@@ -99,7 +100,7 @@ class SurveyState:
         if isinstance(step, CalibrateStep) and step.within and not has_clusters:
             warn(
                 "Standard errors take each member of a household as sampled alone. If whole "
-                f"households were, use Survey(cluster={step.within!r})."
+                f"households were, use Survey(cluster={step.within.column!r})."
             )
         steps, known = (self.ran.steps, self.ran.warnings) if self.ran else ((), [])
         chain = Chain.run(self.source, [*steps, step], self.missing == "drop", self.ran)

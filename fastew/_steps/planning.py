@@ -20,6 +20,7 @@ from fastew._models.response import Response
 from fastew._steps.base import AppliedStep, Step
 from fastew._steps.calibrate.problem import CalibrationOptions
 from fastew._steps.calibrate.step import CalibrateStep
+from fastew._steps.calibrate.within import Within
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.nonresponse import NonresponseStep
@@ -35,6 +36,8 @@ class Planner:
     source: Source
     applied: Sequence[AppliedStep]
     keep: bool
+    strata: Names
+    cluster: Names
 
     def known(self, targets: TargetsInput) -> TargetsInput:
         return (
@@ -111,7 +114,9 @@ class Planner:
             by=groups,
             warnings=warnings,
             keep=self.keep,
-            within=within,
+            within=None
+            if within is None
+            else Within.of(within, self.source, self.strata, self.cluster),
             models=models,
             model_numbers=model_numbers,
         )

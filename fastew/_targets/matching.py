@@ -81,7 +81,7 @@ class LevelMatcher:
 
     def __init__(self, rows: Array, cells: Array, where: str = "", *, keep: bool = False) -> None:
         self.cells, self.keep = cells, keep
-        self.everything = len(cells) == len(rows)
+        self.chosen = slice(None) if len(cells) == len(rows) else cells
         self.all_rows = rows
         self.rows = self.select(rows)
         self.where = where
@@ -91,7 +91,7 @@ class LevelMatcher:
         self._strays: dict[str, list[object]] = {}
 
     def select(self, by_cell: Array) -> Array:
-        return by_cell if self.everything else by_cell[self.cells]
+        return by_cell[self.chosen]
 
     def flag(self, where: Mask, problem: str, remedy: str) -> None:
         self.mismatches.append(Mismatch(self.cells[where], problem, remedy))

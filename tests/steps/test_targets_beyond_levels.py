@@ -7,7 +7,7 @@ import pytest
 from support import naive
 from support.samples import assert_close, assert_margins, sample
 
-from fastew import ConvergenceError, InputError, Population, Survey
+from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
 from fastew._variance import linearisation
 
 pytestmark = pytest.mark.filterwarnings("ignore:Standard errors take each member")
@@ -204,3 +204,16 @@ def test_bounds_that_cannot_hold_name_the_narrowest():
 def test_refusals(message, job):
     with pytest.raises((InputError, ConvergenceError), match=message):
         job(Survey(DATA, weights="d"))
+
+
+@pytest.mark.parametrize(
+    "design", [{"strata": "area", "cluster": "home"}, {"cluster": ["area", "home"]}]
+)
+@pytest.mark.parametrize("by", [None, "area"])
+def test_households_are_numbered_as_the_design_numbers_its_clusters(design, by):
+    row = np.arange(600)
+    rows = sample(600).assign(area=row // 150, home=row % 150 // 3, unique=row // 3)
+    found = Survey(rows, **design).rake(B, within="home", by=by).weights()
+    assert_close(found, Survey(rows).rake(B, within="unique", by=by).weights(), 1e-12)
+    with pytest.warns(FastewWarning, match="50 ids of 'home' occur in several levels of 'area'"):
+        Survey(rows, cluster="area").rake(B, within="home")

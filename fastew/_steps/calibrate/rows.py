@@ -58,6 +58,14 @@ class Households(NamedTuple):
     def sums(self, amounts: Floats) -> Floats:
         return sum_by(self.of_cell, amounts, self.size)
 
+    def of_first_member(self, by_cell: Array) -> Array:
+        """For each cell, the value in the first cell of its household."""
+        return by_cell[self.members[self.starts[:-1]]][self.of_cell]
+
+    def varying(self, by_cell: Array) -> int:
+        """The number of households whose cells differ in this."""
+        return len(np.unique(self.of_cell[by_cell != self.of_first_member(by_cell)]))
+
 
 class HouseholdRows(PersonRows):
     """Each cell has the mean of its household's rows, under the `incoming` weights.

@@ -13,7 +13,6 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
 from fastew._columns.labels import match, merge_spellings
-from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
 from fastew._models.regression import Prediction
@@ -22,7 +21,7 @@ from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.derivative import Origins
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
-from fastew._steps.calibrate.rows import Households
+from fastew._steps.calibrate.within import Within
 from fastew._steps.equivalent.cautions import separation_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
@@ -46,7 +45,7 @@ class CalibrateStep(Step):
         by: tuple[str, ...] = (),
         warnings: Sequence[str] = (),
         keep: bool = False,
-        within: str | None = None,
+        within: Within | None = None,
         models: Sequence[EquivalentStep] = (),
         model_numbers: bool | None = None,
     ) -> None:
@@ -69,7 +68,7 @@ class CalibrateStep(Step):
         self.keys += [GroupingKey(name, "number") for name in targets.numbers]
         self.keys += [
             *(key for model in models for key in model.keys),
-            *([GroupingKey(within)] if within else []),
+            *(within.keys if within else []),
         ]
         self.values = [value for model in models for value in model.values]
         self.handles_pinned = not (within or self.values)
@@ -104,15 +103,17 @@ class CalibrateStep(Step):
                 total or stable_dot(*map(matcher.select, (cells.sums[0], previous.factors))),
                 margins.stated_totals,
             )
-            households = self._households(cells, previous, matcher)
             problems.append(
-                CalibrationProblem(constraints, total, self.options, rows, base_weights, households)
+                CalibrationProblem(constraints, total, self.options, rows, base_weights)
             )
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
             raise UnmatchedRows(mismatches)
         for matcher, problem in zip(matchers[1:], problems, strict=True):
             for margin in problem.constraints.margins:
                 matcher.require_respondents(margin)
+        problems, of_households = self._in_households(
+            problems, whole, CellWeights(cells, previous.factors)
+        )
         matched = [
             margin for each in problems for margin in each.constraints.margins if margin.name
         ]
@@ -122,7 +123,7 @@ class CalibrateStep(Step):
         )
         title = f"{self.name} on {', '.join(names)}"
         title += f" by {', '.join(self.by)}" if self.by else ""
-        title += f" within {self.within}" if self.within else ""
+        title += f" within {self.within.column}" if self.within else ""
 
         def refitted(
             problem: CalibrationProblem, sums: Floats, factors: Floats
@@ -153,6 +154,7 @@ class CalibrateStep(Step):
             warnings=[
                 *self.warnings,
                 *self._notices(problems),
+                *of_households,
                 *(w for fit in fits for w in separation_warnings(fit.model, fit.regression)),
                 *(w for each in self.targets.sets for w in each.warnings),
             ],
@@ -165,31 +167,23 @@ class CalibrateStep(Step):
             numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
 
-    def _households(
-        self, cells: Cells, previous: AppliedStep, matcher: LevelMatcher
-    ) -> Households | None:
-        """The household of each of the matcher's cells."""
+    def _in_households(
+        self, problems: Sequence[CalibrationProblem], whole: LevelMatcher, weights: CellWeights
+    ) -> tuple[list[CalibrationProblem], list[str]]:
+        """The problems with their households, and any warnings about those."""
         if self.within is None:
-            return None
-        variable = cells[self.within].take(matcher.cells)
-        blank = np.array([is_missing_word(label) for label in variable.labels], bool)
-        matcher.require_present(self.within, variable.map_levels(blank, True))
-        households, first = number_combinations([variable], len(matcher.cells))
-        in_other_groups = previous.has_weight.copy()
-        in_other_groups[matcher.cells] = False
-        if np.isin(cells[self.within].codes[in_other_groups], variable.codes).any():
-            raise InputError(
-                f"Some households of {self.within!r} lie in several groups of {quoted(self.by)}, "
-                "so they cannot share a factor. Leave one option out."
-            )
-        ends = CellWeights(cells, previous.factors).ends[:, matcher.cells]
-        if self.bounds_each_record and not np.allclose(ends, ends[0, first][households], 1e-9, 0):
-            raise InputError(
-                f"bounds need the members of a household of {self.within!r} to come with the same "
-                "weight, and some do not. Use calibrate(ratio_bounds=...), or even out their "
-                "weights."
-            )
-        return Households.of(households, len(first))
+            return list(problems), []
+        groups = [each.cells for each in problems]
+        households = self.within.households(weights.cells, whole, groups, self.by)
+        if self.bounds_each_record:
+            ends = weights.ends
+            for inside, each in zip(groups, households, strict=True):
+                self.within.require_equal_weights(each, ends[:, inside])
+        pairs = zip(problems, households, strict=True)
+        return (
+            [replace(problem, households=each) for problem, each in pairs],
+            self.within.warnings(weights.cells, groups, households),
+        )
 
     def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
         """About totals that came from the targets, and that the user may not have meant."""

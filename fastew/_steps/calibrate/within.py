@@ -1,0 +1,89 @@
+"""Find the households whose members share one factor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastew._base.arguments import Names
+from fastew._base.errors import InputError, pluralise, quoted
+from fastew._base.typing import Array, Floats
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.source import Source
+from fastew._columns.categorical import number_combinations
+from fastew._columns.missing import is_missing_word
+from fastew._steps.calibrate.rows import Households
+from fastew._targets.matching import LevelMatcher
+
+
+@dataclass(frozen=True)
+class Within:
+    """The column of households, and its place in the design.
+
+    Attributes:
+        column: The households' ids.
+        nested_in: The columns within which the design takes those ids to be numbered.
+        sampled_in: Other columns of the design, which should not differ within a household.
+    """
+
+    column: str
+    nested_in: Names = ()
+    sampled_in: Names = ()
+
+    @classmethod
+    def of(cls, column: str, source: Source, strata: Names, cluster: Names) -> "Within":
+        stages = [source.find(name) for name in cluster]
+        if source.find(column) in stages:
+            return cls(column, nested_in=(*strata, *cluster[: stages.index(source.find(column))]))
+        return cls(column, sampled_in=(*strata, *cluster[:1]))
+
+    @property
+    def keys(self) -> list[GroupingKey]:
+        return list(map(GroupingKey, [*self.nested_in, self.column, *self.sampled_in]))
+
+    def households(
+        self, cells: Cells, whole: LevelMatcher, groups: Sequence[Array], by: Names
+    ) -> list[Households]:
+        """For each group's cells, which between them are those of `whole`."""
+        names = (*self.nested_in, self.column)
+        variables = [cells[name].take(whole.chosen) for name in names]
+        missing, labels = variables[-1].codes < 0, variables[-1].labels
+        if labels.dtype == object:
+            missing = variables[-1].map_levels(np.array(list(map(is_missing_word, labels))), True)
+        whole.require_present(self.column, missing)
+        whole.raise_mismatches()
+        numbers, firsts = number_combinations(variables, len(whole.cells))
+        if len(groups) == 1:
+            return [Households.of(numbers, len(firsts))]
+        by_cell = np.zeros(len(cells), np.intp)
+        by_cell[whole.cells] = numbers
+        distinct = [np.unique(by_cell[inside], return_inverse=True) for inside in groups]
+        if sum(len(own) for own, _ in distinct) > len(firsts):
+            raise InputError(
+                f"Some households of {self.column!r} lie in several groups of {quoted(by)}, "
+                "so they cannot share a factor. Leave one option out."
+            )
+        return [Households.of(own_numbers, len(own)) for own, own_numbers in distinct]
+
+    def warnings(
+        self, cells: Cells, groups: Sequence[Array], households: Sequence[Households]
+    ) -> list[str]:
+        """An id that crosses strata or PSUs is probably that of several households."""
+        for name in self.sampled_in:
+            pairs = zip(groups, households, strict=True)
+            if count := sum(each.varying(cells[name].codes[inside]) for inside, each in pairs):
+                return [
+                    f"{pluralise(count, 'id')} of {self.column!r} occur in several levels of "
+                    f"{name!r}, and each was taken as one household. If households are numbered "
+                    f"afresh there, make {self.column!r} the last column of cluster."
+                ]
+        return []
+
+    def require_equal_weights(self, households: Households, ends: Floats) -> None:
+        """`ends` has the lightest and the heaviest incoming weight of each cell."""
+        if not np.allclose(ends, households.of_first_member(ends[0]), 1e-9, 0):
+            raise InputError(
+                f"bounds need the members of a household of {self.column!r} to come with the same "
+                "weight, and some do not. Use calibrate(ratio_bounds=...), or even out their "
+                "weights."
+            )
