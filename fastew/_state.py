@@ -51,7 +51,7 @@ class SurveyState:
         if weights is not None:
             if missing == "drop" and (blanks := source.read_blanks_as_zero(weights)):
                 warn(f"Weight 0 was given to {pluralise(blanks)}, where {weights!r} is missing.")
-            source.weight_by(weights, "base weights")
+            source.weight_by(weights, "base weights", may_be_negative=True)
         sampled, scheme = SampleDesign(source, *design, lonely_psu), None
         if replicates is not None:
             if any(design) or lonely_psu != "fail":

@@ -16,12 +16,16 @@ from fastew._kernels.arrays import readonly
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
+KeyKind = Literal[
+    "label", "number", "missing", "zero", "negative", "size", "zone", "given", "record"
+]
+
 
 class GroupingKey(NamedTuple):
     """What to group by: a column's label, something about its number, or codes that are given."""
 
     column: str
-    kind: Literal["label", "number", "missing", "zero", "size", "zone", "given", "record"] = "label"
+    kind: KeyKind = "label"
     detail: "Zones | RecordCodes | None" = None
 
     @property

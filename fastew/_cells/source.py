@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import InputError, listing, pluralise, quoted
+from fastew._base.errors import InputError, listing, pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
 from fastew._columns.categorical import CellVariable
@@ -99,12 +99,29 @@ class Source(ABC):
         """The same hint, for columns whose ranges are about to be checked."""
         self.load(columns)
 
-    def weight_by(self, column: str, what: str) -> None:
+    def weight_by(self, column: str, what: str, *, may_be_negative: bool = False) -> None:
         """Take the base weights from a column, once they are known to be usable."""
-        self.require_range(column, 0, LARGEST, f"{what} must be finite numbers, 0 or more")
-        if self.extent(column).high == 0:
+        low, high, _ = self.extent(column)
+        if may_be_negative and -LARGEST < low < 0 < high and not self._has_missing_code(column):
+            self.require_range(column, -LARGEST, LARGEST, f"{what} must be finite numbers")
+            count = self._outside(column, 0, np.inf, False)[0]
+            warn(
+                f"{column!r} is negative in {pluralise(count)}, as it can be after linear "
+                "calibration. Those weights are used as they are."
+            )
+        else:
+            self.require_range(column, 0, LARGEST, f"{what} must be finite numbers, 0 or more")
+        if high == 0:
             raise InputError(f"The {what} in {column!r} are all 0. Check the column's name.")
         self.weights = column
+
+    def _has_missing_code(self, column: str) -> bool:
+        """Whether its least value, such as -9, is whole while its others are not, or is alone."""
+        low, high, _ = self.extent(column)
+        if low % 1:
+            return False
+        negative, least = (self._outside(column, at, np.inf, False)[0] for at in (0, low + 0.5))
+        return bool(high % 1) or negative == least
 
     def read_blanks_as_zero(self, column: str) -> int:
         """From now on, in this column of weights. Returns their number."""
@@ -161,8 +178,9 @@ class Source(ABC):
         keys += [
             GroupingKey(value, "missing") for value in values if self.extent(value).has_missing
         ]
-        if self.weights is not None and self.extent(self.weights).low == 0:
+        if self.weights is not None and self.extent(self.weights).low <= 0:
             keys.append(GroupingKey(self.weights, "zero"))
+            keys += [GroupingKey(self.weights, "negative")] * (self.extent(self.weights).low < 0)
         keys = self._distinct(keys)
         if reuse and keys != list(reuse.variables):
             reuse = None

@@ -44,7 +44,7 @@ class SumLayout:
         """A table with a row for each slot, ready to add records to."""
         table = np.zeros((slots, self.width))
         if self.weighted:
-            table[:, self.smallest] = np.inf
+            table[:, self.smallest], table[:, self.largest] = np.inf, -np.inf
         return table
 
     def merge(self, table: Floats, other: Floats) -> Floats:

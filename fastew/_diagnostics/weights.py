@@ -28,7 +28,7 @@ def step_table(chain: Chain) -> pd.DataFrame:
                 "ess": chain.weights(step).ess,
                 "min_weight": ends.min(),
                 "max_weight": ends.max(),
-                "nonpositive": cells.rows[has_weight & (factors <= 0)].sum() / count,
+                "nonpositive": cells.rows[has_weight & (weights <= 0)].sum() / count,
                 "at_bound": cells.rows[at_bound].sum() / count,
                 "margin_error": max(
                     [*(m.error(weights) for m in margins), *(n.error(weights) for n in numbers)],

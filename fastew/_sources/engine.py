@@ -212,7 +212,9 @@ class LazySource(Source):
             return number
         if key.kind == "size":
             return (nw.when(number > 0).then(number).otherwise(1.0).log() * SIZE_CLASSES).floor()
-        return number.is_null() if key.kind == "missing" else number == 0
+        if key.kind == "missing":
+            return number.is_null()
+        return number == 0 if key.kind == "zero" else number < 0
 
     def _with_zones(self, frame: Any, keys: Iterable[GroupingKey]) -> Any:
         """The records with a column for each key of zones that they lack."""

@@ -216,8 +216,10 @@ class MemorySource(Source):
             values = numbers[block]
             if key.kind == "size":
                 codes[block] = np.floor(np.log(np.where(values > 0, values, 1.0)) * SIZE_CLASSES)
+            elif key.kind == "missing":
+                codes[block] = np.isnan(values)
             else:
-                codes[block] = np.isnan(values) if key.kind == "missing" else values == 0
+                codes[block] = values == 0 if key.kind == "zero" else values < 0
         if key.kind == "size":
             return RecordCodes(codes, np.arange(codes.min(), codes.max() + 1), int(codes.min()))
         return flags(codes)

@@ -19,7 +19,7 @@ from fastew._statistics.intervals import critical_value, wald_ends
 from fastew._statistics.ratios import require_numeric
 from fastew._statistics.results import result_frame
 from fastew._statistics.uncertainty import IntervalRule, Uncertainty, uncertainty
-from fastew._steps.base import require_positive
+from fastew._steps.base import refuse_negative
 from fastew._variance.freedom import freedom_of, rough_freedom
 from fastew._variance.rows import RecordRows
 from fastew._variance.statistic import Membership, Scores, Statistic
@@ -41,7 +41,7 @@ def quantiles(
     source = in_memory(chain.source, "quantile()", "Take mean() of an indicator column")
     shares = _as_shares(q)
     require_numeric(source, column, "A quantile")
-    require_positive("quantile", chain.cells, chain.last)
+    refuse_negative("quantile", chain.cells, chain.last)
     values = source.numbers(column)
     gaps = [GroupingKey(column, "missing")] if source.extent(column).has_missing else []
     cells = weighted.cells_by([*by, *gaps], by_record=True)

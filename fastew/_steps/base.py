@@ -92,11 +92,12 @@ class Step:
         raise NotImplementedError
 
 
-def require_positive(step: str, cells: Cells, previous: AppliedStep) -> None:
-    if (nonpositive := previous.has_weight & (previous.factors <= 0)).any():
+def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
+    """A weight of 0 does no harm: the row has no say."""
+    if (negative := previous.factors * cells.sums[0] < 0).any():
         raise InputError(
-            f"{step} needs positive weights, but {pluralise(cells.rows[nonpositive].sum())} "
-            "have a negative or zero one. Call positive() first."
+            f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "
+            "have a negative one. Call positive() first."
         )
 
 

@@ -142,7 +142,7 @@ class Chain:
 
 
 def _start(source: Source, cells: Cells, dropped: Mask) -> AppliedStep:
-    has_weight = ~dropped & (cells.sums[0] > 0) & is_eligible(source, cells)
+    has_weight = ~dropped & (cells.sums[0] != 0) & is_eligible(source, cells)
     start = has_weight.astype(float)
     if source.implied_weights:
         units, weights = source.implied_weights

@@ -9,7 +9,7 @@ from fastew._columns.categorical import joint_name, level_of, number_combination
 from fastew._columns.labels import merge_spellings
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.response import as_boolean
-from fastew._steps.base import AppliedStep, Context, Hat, Step, require_positive
+from fastew._steps.base import AppliedStep, Context, Hat, Step, refuse_negative
 from fastew._steps.rescale import rescaled_change, weight_change
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import LevelMatcher
@@ -24,7 +24,7 @@ class NonresponseStep(Step):
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
-        require_positive("nonresponse", cells, previous)
+        refuse_negative("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
         tidied = [
             merge_spellings(cells[name], None, from_text=cells.is_text(name)) for name in self.by
@@ -82,7 +82,7 @@ class NonresponseStep(Step):
         factors = forward(cells.sums, previous.factors)
         respondents = class_sums(cells.rows * has_weight)
         silence = 1 - np.divide(
-            previous.factors, factors, out=np.ones(len(cells)), where=has_weight
+            previous.factors, factors, out=np.ones(len(cells)), where=factors != 0
         )
         return AppliedStep(
             title,

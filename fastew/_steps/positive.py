@@ -19,22 +19,24 @@ class PositiveStep(Step):
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
         has_weight, size, old = previous.has_weight, cells.sums[0], previous.factors
+        signs = np.sign(size)  # a file's own weights may be negative
 
         def raise_to_floor(sums: Floats, factors: Floats) -> tuple[Floats, Any]:
             lowest = np.where((factors > 0) & (sums[0] > 0), factors, np.inf).argmin()
-            return np.where(has_weight & (factors <= 0), factors[lowest], factors), lowest
+            is_floored = has_weight & (signs * factors <= 0)
+            return np.where(is_floored, signs * factors[lowest], factors), lowest
 
         def forward(sums: Floats, factors: Floats) -> Floats:
             return rescaled(sums[0], factors, raise_to_floor(sums, factors)[0])
 
-        floored = has_weight & (old <= 0)
+        floored = has_weight & (signs * old <= 0)
 
         def differentiate(change: Tangent, tape: Tape) -> Tangent:
             if not floored.any():
                 return change
             raised, lowest = raise_to_floor(cells.sums, old)
             floor_change = tape.total(change.where(np.arange(len(old)) == lowest))
-            raised_change = change.where(~floored) + floor_change.where(floored)
+            raised_change = change.where(~floored) + signs * floor_change.where(floored)
             total = stable_dot(size, old)
             ratio = total / stable_dot(size, raised)
             return rescaled_change(

@@ -19,7 +19,7 @@ from fastew._models.model_frame import (
     population_cells_of,
 )
 from fastew._models.response import as_boolean
-from fastew._steps.base import AppliedStep, Context, Hat, Step, require_positive
+from fastew._steps.base import AppliedStep, Context, Hat, Step, refuse_negative
 from fastew._steps.equivalent.cautions import warn_of_fractions
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
 from fastew._steps.tangent import Tangent, Tape, estimated_by, size_estimated_by
@@ -60,7 +60,7 @@ class ResponseModelStep(Step):
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells, old, sampled = context.cells, previous.factors, previous.has_weight
-        require_positive("nonresponse", cells, previous)
+        refuse_negative("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
         matrix = self._matrix(cells, sampled, np.isnan(responded))
         has_weight = sampled & (responded == 1)
@@ -140,7 +140,7 @@ class PropensityStep(Step):
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells, old, formula = context.cells, previous.factors, self.formula
-        require_positive("propensity", cells, previous)
+        refuse_negative("propensity", cells, previous)
         matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
         frame = from_population(formula, cells, matcher, self.reference)
         rows = int(matcher.rows.sum())

@@ -163,7 +163,7 @@ def test_trim_lifts_negative_weights():
     weights = raw.trim(lower=0.2, upper=3).weights("sample")
     assert raw.weights().min() < 0
     assert_close([weights.min(), weights.max(), weights.mean()], [0.2, 3, 1], 1e-10)
-    with pytest.raises(InputError, match=r"rows have a negative or zero one. Call positive\(\)"):
+    with pytest.raises(InputError, match=r"rows have a negative one. Call positive\(\)"):
         raw.rake(population())
 
 

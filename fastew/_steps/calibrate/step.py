@@ -16,7 +16,7 @@ from fastew._columns.labels import match, merge_spellings
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
 from fastew._models.regression import Prediction
-from fastew._steps.base import AppliedStep, Context, Step, require_positive
+from fastew._steps.base import AppliedStep, Context, Step, refuse_negative
 from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.derivative import Origins
@@ -78,7 +78,7 @@ class CalibrateStep(Step):
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
-            require_positive(self.name, cells, previous)
+            refuse_negative(self.name, cells, previous)
         whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
         fits = [model.fit(cells, previous)[0] for model in self.models]
         latest = latest_model(context.earlier)

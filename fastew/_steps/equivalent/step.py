@@ -24,7 +24,7 @@ from fastew._models.variance_components import (
     estimate_components,
     given_components,
 )
-from fastew._steps.base import AppliedStep, Bias, Context, Step, require_positive
+from fastew._steps.base import AppliedStep, Bias, Context, Step, refuse_negative
 from fastew._steps.equivalent.cautions import (
     idle_term_warnings,
     separation_warnings,
@@ -93,7 +93,7 @@ class EquivalentStep(Step):
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
-        require_positive("equivalent", cells, previous)
+        refuse_negative("equivalent", cells, previous)
         fitted, matcher = self.fit(cells, previous)
         model, prediction, frame = fitted.model, fitted.prediction, fitted.model.frame
 
