@@ -171,13 +171,13 @@ class LevelMatcher:
             )
 
     def no_respondents(
-        self, variables: Sequence[CellVariable], empty: Array, share: float, advice: str = ""
+        self, variables: Sequence[CellVariable], empty: Array, share: float | None, advice: str = ""
     ) -> InputError:
         strays = [label for v in variables for label in self._strays.get(v.name, [])]
+        size = f", which the targets put at {100 * share:.3g}% of the population" if share else ""
         return InputError(
             f"{joint_name(variables)!r} has no respondents (0 rows){self.where} in "
-            f"{quoted(level_of(variables, at) for at in empty)}, which the targets put at "
-            f"{100 * share:.3g}% of the population. "
+            f"{quoted(level_of(variables, at) for at in empty)}{size}. "
             + (f"The sample's unmatched levels are {quoted(strays)}. " if strays else "")
             + "Merge such a level with a neighbour in both tables, or remove it from the targets."
             + advice

@@ -51,10 +51,10 @@ class NumberTarget:
         return cls(name, float(value), kind == "total")
 
     @classmethod
-    def of(cls, name: str, counts: CountTable, inside: Mask | None = None) -> "NumberTarget":
+    def of(cls, name: str, counts: CountTable) -> "NumberTarget":
         """Among the population's rows that have the number."""
         values = numbers_of(counts[name])
-        sizes = counts.sizes * np.isfinite(values) * (True if inside is None else inside)
+        sizes = counts.sizes * np.isfinite(values)
         if not sizes.any() or np.isinf(values).any():
             raise InputError(f"Column {name!r} of the population needs finite numbers. Correct it.")
         values = np.nan_to_num(values)

@@ -1,6 +1,7 @@
 """Margins to weight to, from a population, a mapping or a table of margins."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Floats, Mask
-from fastew._columns.categorical import CellVariable, is_complete, level_of
+from fastew._base.typing import Floats
+from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers
 from fastew._sources.opening import TableLike
@@ -22,6 +23,7 @@ from fastew._targets.population_table import PopulationTable
 TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
 _ROUNDED_SHARES = 0.02
 ROUNDED_COUNTS = 0.005
+MOST_LEVELS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +68,41 @@ def resolve(targets: TargetsInput, on: list[Names] | None, by: Names = ()) -> Ta
         )
     nested = any(_is_mapping(size) for levels in targets.values() for _, size in levels.items())
     if not nested:
-        return TargetsByGroup(_from_mappings([targets], on))
+        return TargetsByGroup(_from_mappings({None: targets}, on))
     if not by:
         raise InputError("These targets differ by group. Name the groups' column with by=.")
-    return TargetsByGroup(_from_mappings(list(targets.values()), on), _variables(by, list(targets)))
+    inhabited = {group: own for group, own in targets.items() if not _is_uninhabited(own)}
+    inhabited = inhabited or dict(targets)  # which will then be refused
+    return TargetsByGroup(_from_mappings(inhabited, on), _variables(by, list(inhabited)))
+
+
+def _is_uninhabited(targets: Mapping[Any, Any]) -> bool:
+    """Whether a group's levels all have the size 0, so that it is as good as not listed."""
+    margins = [own for key, own in targets.items() if not number_name(as_names(key, "A margin"))]
+    return bool(margins) and all(
+        _is_mapping(own) and all(size in (0, "0") for _, size in own.items()) for own in margins
+    )
+
+
+def require_few_levels(sizes: Sequence[int]) -> None:
+    """`sizes` has each margin's number of levels. One margin alone needs no system of equations."""
+    if len(sizes) > 1 and sum(sizes) > MOST_LEVELS:
+        raise InputError(
+            f"The margins have {sum(sizes):,} levels in all, over the limit of {MOST_LEVELS:,}. "
+            "Merge levels, or weight the groups of a large variable apart, with by."
+        )
+
+
+@contextmanager
+def _naming(group: object) -> Iterator[None]:
+    """Say which group's targets an error is about."""
+    try:
+        yield
+    except InputError as error:
+        if group is None:
+            raise
+        label = group[0] if isinstance(group, tuple) and len(group) == 1 else group
+        raise InputError(f"In the group {label!r}: {error}") from None
 
 
 def _is_mapping(value: object) -> bool:
@@ -87,7 +120,7 @@ def _from_population(
     present = [name for name in by if population.source.has(name)]
     if not present:
         (whole,) = _normalised(
-            [[each.answered() for each in population.margins(on)]], population.is_unit_level
+            {None: [each.answered() for each in population.margins(on)]}, population.is_unit_level
         )
         means = [NumberTarget.of(name, population.counts([name])) for name in numbers]
         return TargetsByGroup([replace(whole, reference=reference, numbers=means)])
@@ -96,38 +129,45 @@ def _from_population(
     groups = population.counts(present)
     filled = np.flatnonzero((groups.sizes > 0) & is_complete(groups.variables))
 
-    def inside(joint: CountTable, group: Any) -> Mask:
-        return np.all([joint[v.name].codes == v.codes[group] for v in groups.variables], 0)
-
-    sets: list[list[CountTable]] = [[] for _ in filled]
-    for names in on:
+    def by_group(names: Names) -> list[CountTable]:
         joint = population.counts([*present, *names])
-        for group, count_tables in zip(filled, sets, strict=True):
-            count_tables.append(joint.over(names, inside(joint, group)).answered())
-    joints = {name: population.counts([*present, name]) for name in numbers}
-    by_group = [
+        members = members_of(find_cells(joint.variables[: len(present)], groups.variables))
+        return [joint.over(names, members[at]) for at in filled]
+
+    margins, of_numbers = list(map(by_group, on)), {name: by_group((name,)) for name in numbers}
+    sets = {
+        level_of(groups.variables, at): [each[position].answered() for each in margins]
+        for position, at in enumerate(filled)
+    }
+    found = [
         replace(
             each,
             reference=reference,
-            numbers=[NumberTarget.of(n, joint, inside(joint, at)) for n, joint in joints.items()],
-            group=[v.take(slice(at, at + 1)) for v in groups.variables],
+            numbers=[NumberTarget.of(name, own[position]) for name, own in of_numbers.items()],
+            group=[v.take(filled[position : position + 1]) for v in groups.variables],
         )
-        for at, each in zip(filled, _normalised(sets, population.is_unit_level), strict=True)
+        for position, each in enumerate(_normalised(sets, population.is_unit_level))
     ]
-    return TargetsByGroup(by_group, [v.take(filled) for v in groups.variables])
+    return TargetsByGroup(found, [v.take(filled) for v in groups.variables])
 
 
-def _from_mappings(sets: Sequence[Mapping[Any, Any]], on: list[Names] | None) -> list[TargetSet]:
-    found = [_from_mapping(targets, on) for targets in sets]
-    margins = _normalised([count_tables for count_tables, _ in found])
-    return [
-        replace(each, numbers=numbers) for each, (_, numbers) in zip(margins, found, strict=True)
-    ]
+def _from_mappings(
+    sets: Mapping[Any, Mapping[Any, Any]], on: list[Names] | None
+) -> list[TargetSet]:
+    """`sets` has each group's targets, or one set under the key None."""
+    margins, numbers = {}, {}
+    for group, targets in sets.items():
+        with _naming(group):
+            margins[group], numbers[group] = _from_mapping(targets, on)
+    pairs = zip(_normalised(margins), numbers.values(), strict=True)
+    return [replace(each, numbers=own) for each, own in pairs]
 
 
 def _from_mapping(
     targets: Mapping[Any, Any], on: list[Names] | None
 ) -> tuple[list[CountTable], list[NumberTarget]]:
+    if on is None:  # before the slow work of reading them
+        require_few_levels([len(own) for own in targets.values() if _is_mapping(own)])
     count_tables, numbers = [], {}
     for key, levels in targets.items():
         if name := number_name(names := as_names(key, "A margin")):
@@ -196,11 +236,15 @@ def _count_table(names: Names, levels: Any) -> CountTable:
     return counts
 
 
-def _normalised(sets: Sequence[Sequence[CountTable]], are_counts: bool = False) -> list[TargetSet]:
-    shares = not are_counts and all(
-        _whole(counts) for count_tables in sets for counts in count_tables
-    )
-    return [_margins(count_tables, shares) for count_tables in sets]
+def _normalised(
+    sets: Mapping[Any, Sequence[CountTable]], are_counts: bool = False
+) -> list[TargetSet]:
+    shares = not are_counts and all(_whole(counts) for own in sets.values() for counts in own)
+    found = []
+    for group, count_tables in sets.items():
+        with _naming(group):
+            found.append(_margins(count_tables, shares))
+    return found
 
 
 def _whole(counts: CountTable) -> float | None:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support.samples import assert_close, assert_margins, cells, population, sample
+from support.samples import assert_close, assert_margins, cells, margins, population, sample
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
 
@@ -85,3 +85,42 @@ class TestTargetsThatUsersGetWrong:
         assert "g: ' b' as 'B'" in survey.summary()
         with pytest.raises(InputError, match=r"'ab' is ambiguous.*'Ab', 'AB'"):
             Survey(pd.DataFrame({"g": ["ab", "AB"]})).rake({"g": {"Ab": 1, "AB": 2}})
+
+
+class TestTargetsByGroup:
+    survey = Survey(pd.DataFrame({"zone": list("AAAABBBB"), "sex": list("FFFMFMMM")}))
+
+    def targets(self, women, men):
+        sizes = {"A": (300, 200), "B": (30, 420), "C": (women, men)}
+        return {zone: {"sex": dict(zip("FM", own, strict=True))} for zone, own in sizes.items()}
+
+    def test_a_group_with_no_people_and_no_rows_is_passed_over(self):
+        mapping = self.targets(0, 0)
+        table = pd.DataFrame(
+            [(zone, "sex", *pair) for zone, own in mapping.items() for pair in own["sex"].items()],
+            columns=["zone", "variable", "level", "target"],
+        )
+        for targets in (mapping, table):
+            for total in (None, {"A": 500, "B": 450, "C": 0}):
+                weights = self.survey.rake(targets, by="zone", total=total).weights()
+                assert_close(weights, [100, 100, 100, 200, 30, 140, 140, 140], 1e-12)
+
+    def test_an_error_names_its_group(self):
+        with pytest.raises(InputError, match="In the group 'C': The targets of 'sex' must be"):
+            self.survey.rake(self.targets(-1, 5), by="zone")
+
+    def test_a_group_with_no_rows_has_its_share_of_the_people(self):
+        with pytest.raises(InputError, match="in 'C', which the targets put at 5% of the"):
+            self.survey.rake(self.targets(20, 30), by="zone")
+        shares = {zone: {"sex": {"F": 0.5, "M": 0.5}} for zone in "ABC"}
+        with pytest.raises(InputError, match=r"in 'C'\. Merge"):
+            self.survey.rake(shares, by="zone")
+        with pytest.raises(InputError, match="put at 10% of the"):
+            self.survey.rake(shares, by="zone", total={"A": 45, "B": 45, "C": 10})
+
+
+def test_too_many_levels_are_refused(monkeypatch):
+    monkeypatch.setattr("fastew._targets.targets.MOST_LEVELS", 6)
+    for targets in (population(), margins(cells(), "ac")):
+        with pytest.raises(InputError, match="7 levels in all, over the limit of 6"):
+            Survey(sample()).rake(targets, on=["a", "c"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Distance, Floats, Total
+from fastew._base.typing import Array, Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
@@ -29,7 +29,7 @@ from fastew._steps.rescale import small_total_notice
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, UnmatchedRows
 from fastew._targets.numbers import MatchedNumber, NumberTarget
-from fastew._targets.targets import TargetsByGroup, TargetSet
+from fastew._targets.targets import TargetsByGroup, TargetSet, require_few_levels
 
 
 class CalibrateStep(Step):
@@ -56,8 +56,11 @@ class CalibrateStep(Step):
         if isinstance(total, Mapping) and not by:
             raise InputError("total can be a mapping only with by. Give one number.")
         if total is not None:
-            for each in total.values() if isinstance(total, Mapping) else [total]:
+            # A group that has no rows may have no people either.
+            for each in filter(None, total.values()) if isinstance(total, Mapping) else [total]:
                 require_above_zero("total", each)
+        for margins in targets.sets:
+            require_few_levels([len(counts.sizes) for counts in margins.count_tables])
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
@@ -208,14 +211,15 @@ class CalibrateStep(Step):
         sets, known = self.targets.sets, self.targets.groups
         if not self.by:
             whole.keep = self.keep
-            yield whole, sets[0], self._total(None) or sets[0].total
+            yield whole, sets[0], self._totals([None])[0] or sets[0].total
             return
         set_of = np.zeros(len(whole.cells), np.intp)
         if known:
             shares = CountTable(known, np.full(len(sets), 1 / len(sets)))
             placed = whole.place([cells[variable.name] for variable in known], shares)
             whole.raise_mismatches()
-            whole.require_respondents(placed)
+            if (empty := placed.empty).size:
+                raise whole.no_respondents(known, empty, self._share_of(empty))
             set_of = placed.entries
         target_levels = whole.target_levels
         groups = [
@@ -227,21 +231,38 @@ class CalibrateStep(Step):
             whole.require_present(variable.name, variable.codes < 0)
         whole.raise_mismatches()
         group_of, representatives = number_combinations(groups, len(whole.cells))
-        for representative, inside in zip(representatives, members_of(group_of), strict=True):
-            level, margins = level_of(groups, representative), sets[set_of[representative]]
+        levels = [level_of(groups, representative) for representative in representatives]
+        for level, total, inside in zip(
+            levels, self._totals(levels), members_of(group_of), strict=True
+        ):
+            margins = sets[set_of[inside[0]]]
             where = f" where {joint_name(groups)} is {level!r}"
             yield (
                 LevelMatcher(cells.rows, whole.cells[inside], where, keep=self.keep),
                 margins,
-                self._total(level) or margins.total,
+                total or margins.total,
             )
 
-    def _total(self, level: object) -> float | None:
+    def _totals(self, levels: Sequence[object]) -> list[float | None]:
+        """What `total` gives for these groups."""
         if not isinstance(self.total, Mapping):
-            return self.total
-        if (at := match([level], list(self.total), "a group")[0]) < 0:
-            raise InputError(f"total has no entry for the group {level!r}. Add one.")
-        return list(self.total.values())[at]
+            return [self.total] * len(levels)
+        given = [*self.total.values(), None]
+        totals = [given[at] for at in match(levels, list(self.total), "a group")]
+        if lacking := [level for level, total in zip(levels, totals, strict=True) if not total]:
+            raise InputError(
+                f"total has no entry above 0 for the group {quoted(lacking)}. Add one."
+            )
+        return totals
+
+    def _share_of(self, groups: Array) -> float | None:
+        """Of the population, in some of the groups that have targets. Shares alone do not say."""
+        sets, known = self.targets.sets, self.targets.groups
+        given = self._totals([level_of(known, at) for at in range(len(sets))])
+        sizes = np.array(
+            [total or each.total or 0 for total, each in zip(given, sets, strict=True)]
+        )
+        return float(sizes[groups].sum() / sizes.sum()) if sizes.all() else None
 
 
 def _matched(target: NumberTarget, cells: Cells, matcher: LevelMatcher) -> MatchedNumber:
