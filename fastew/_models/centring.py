@@ -1,13 +1,24 @@
 """Fit numbers about their middles, where that is the same model, so that no digits are lost."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._models.model_columns import ModelColumns
+from fastew._models.model_columns import ModelColumns, PredictorValues
+
+
+def centred(terms: ModelColumns, *tables: PredictorValues) -> tuple[ModelColumns, Floats | None]:
+    """The same model on these cells, and if it has numbers, the map to its usual coefficients."""
+    if not tables[0].numbers:
+        return terms, None
+    middles = {name: float(np.nanmean(values)) for name, values in tables[0].numbers.items()}
+    pattern = reduce(ModelMatrix.above, map(terms.pattern, tables)).pattern()
+    origins, to_origin = centring(terms, pattern, middles)
+    return ModelColumns(terms.blocks, origins), to_origin
 
 
 def centring(
@@ -16,6 +27,11 @@ def centring(
     """What to subtract from each number, and the map from that fit's coefficients to the usual."""
     gram, to_origin = pattern.gram(np.ones(pattern.columns.shape[1])), np.eye(terms.width)
     numbers = [frozenset(terms.blocks[at].term.numbers) for at in terms.block_of]
+    # A pooled column is penalised, so moving a constant into it would change the model.
+    numbers = [
+        frozenset([""]) if pooled else own
+        for own, pooled in zip(numbers, terms.pooled, strict=True)
+    ]
     origins = dict.fromkeys(middles, 0.0)
     for name, middle in middles.items():
         if (lowered := _without(name, numbers, gram)) is not None:

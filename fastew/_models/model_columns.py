@@ -56,10 +56,12 @@ class TermColumns:
 
 
 class ModelColumns:
-    """The columns of a model matrix, term by term."""
+    """The columns of a model matrix, term by term. Each number is measured from its origin."""
 
-    def __init__(self, blocks: Sequence[TermColumns]) -> None:
-        self.blocks = blocks
+    def __init__(
+        self, blocks: Sequence[TermColumns], origins: Mapping[str, float] | None = None
+    ) -> None:
+        self.blocks, self.origins = blocks, origins or {}
         widths = [block.width for block in blocks]
         self.starts = np.concatenate([[0], np.cumsum(widths)])
         self.width = int(self.starts[-1])
@@ -136,7 +138,7 @@ class ModelColumns:
         values = np.ones(pattern.columns.shape)
         for row, block in zip(values, self.blocks, strict=True):
             for name in block.term.numbers:
-                row *= numbers[name]
+                row *= numbers[name] - self.origins.get(name, 0.0)
         return ModelMatrix(pattern.columns, self.width, values)
 
     def with_reference_levels(self) -> "ModelColumns":

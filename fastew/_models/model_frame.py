@@ -14,6 +14,7 @@ from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._models.centring import centred
 from fastew._models.formula import Formula
 from fastew._models.model_columns import ModelColumns, PredictorValues
 from fastew._targets.counts import CountTable
@@ -91,7 +92,8 @@ def from_population(
         PredictorValues(categoricals, numbers, len(matcher.cells), shares)
     )
     population_cells, sizes = population_cells_of(counts, formula, sample)
-    terms = ModelColumns.of(formula.terms, sample, population_cells)
+    tables = sample, population_cells
+    terms = centred(ModelColumns.of(formula.terms, *tables), *tables)[0]
     matrix, in_population = terms.matrix(sample), terms.matrix(population_cells)
 
     seen = terms.pattern(sample).totals(np.ones(sample.length)) > 0
@@ -110,12 +112,7 @@ def population_cells_of(
     counts: CountTable, formula: Formula, sample: PredictorValues
 ) -> tuple[PredictorValues, Floats]:
     """The table's inhabited cells, coded as the sample's are, and their sizes."""
-    recoded = {
-        name: CellVariable(
-            name, counts[name].recoded(match_levels(counts[name], in_sample)), in_sample.labels
-        )
-        for name, in_sample in sample.categoricals.items()
-    }
+    recoded = _coded_as(counts, sample.categoricals)
     numbers = {
         name: _population_number(counts, name, bool(sample.shares)) for name in formula.numbers
     }
@@ -124,6 +121,14 @@ def population_cells_of(
     if len(inhabited) == population_cells.length:
         return population_cells, counts.sizes
     return population_cells.take(inhabited), counts.sizes[inhabited]
+
+
+def _coded_as(counts: CountTable, ours: Mapping[str, CellVariable]) -> dict[str, CellVariable]:
+    """Some of the table's variables, with the labels and codes of the sample's."""
+    return {
+        name: CellVariable(name, counts[name].recoded(match_levels(counts[name], own)), own.labels)
+        for name, own in ours.items()
+    }
 
 
 def from_margins(
@@ -137,8 +142,9 @@ def from_margins(
     matcher.raise_mismatches()
     categoricals: dict[str, CellVariable] = {}
     of_levels: dict[str, Floats] = {}
-    for margin in margins:
-        matcher.require_respondents(margin)
+    for term, margin in zip(formula.terms[1:], margins, strict=True):
+        if not term.pooled:
+            matcher.require_respondents(margin)
         for variable in margin.counts.variables:
             by_cell = replace(
                 variable, codes=np.append(variable.codes, -1)[margin.entries]
@@ -147,12 +153,17 @@ def from_margins(
             if matcher.keep:
                 of_levels.setdefault(variable.name, _shares(margin.counts, by_cell))
     cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells), of_levels))
-    terms = ModelColumns.of(formula.terms, sample)
+    # A pooled level with no respondents has a column too, as it would from a joint table.
+    blocks, of_terms = [*ModelColumns.of(formula.terms[:1], sample).blocks], [np.ones(1)]
+    for term, margin in zip(formula.terms[1:], margins, strict=True):
+        inhabited = margin.counts.sizes.nonzero()[0]
+        recoded = _coded_as(margin.counts, {name: categoricals[name] for name in term.categoricals})
+        levels = PredictorValues(recoded, {}, len(margin.counts.sizes)).take(inhabited)
+        columns = ModelColumns.of([term], sample, levels)
+        blocks += columns.blocks
+        of_terms.append(columns.pattern(levels).totals(margin.counts.sizes[inhabited]))
+    terms, shares = ModelColumns(blocks), np.concatenate(of_terms)
     matrix = terms.matrix(sample)
-    shares = np.ones(terms.width)
-    for columns, margin in zip(matrix.columns[1:], margins, strict=False):
-        answered = margin.entries >= 0
-        shares[columns[cell_of[answered]]] = margin.counts.sizes[margin.entries[answered]]
     one_each = ModelMatrix(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
     return ModelFrame(terms, cell_of, sample, matrix, one_each, shares, known.total, margins, None)
 

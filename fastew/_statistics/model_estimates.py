@@ -18,6 +18,7 @@ from fastew._columns.categorical import (
 from fastew._columns.labels import in_natural_order, match_cells
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._models.centring import centred
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
 from fastew._statistics.intervals import interval_ends
@@ -42,7 +43,7 @@ def treatment_coding(fitted: EquivalentFit) -> tuple[list[str], Floats]:
     """The names of R's coefficients, and the matrix that maps the fit's columns to them."""
     require_response(fitted)
     frame = fitted.model.frame
-    coding = frame.terms.with_reference_levels()
+    coding, to_origin = centred(frame.terms.with_reference_levels(), frame.sample)
     width = coding.width
     gram = coding.matrix(frame.sample).beside(frame.matrix).gram(np.ones(frame.sample.length))
     solver = Cholesky(gram[:width, :width], np.arange(width))
@@ -52,6 +53,7 @@ def treatment_coding(fitted: EquivalentFit) -> tuple[list[str], Floats]:
     # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
     whole = np.abs(matrix - matrix.round()) < (1e-9 if frame.matrix.values is None else 0)
     matrix[whole] = matrix.round()[whole]
+    matrix = matrix if to_origin is None else to_origin @ matrix
     matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan
     return coding.names, matrix
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastew._base.errors import ConvergenceError, InputError
+from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.labels import merge_spellings
@@ -10,6 +10,7 @@ from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import IrlsResult, irls, predict
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._models.centring import centred
 from fastew._models.formula import Formula, Term, parse
 from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
 from fastew._models.model_frame import (
@@ -20,13 +21,15 @@ from fastew._models.model_frame import (
 )
 from fastew._models.response import as_boolean
 from fastew._steps.base import AppliedStep, Context, Hat, Step, refuse_negative
-from fastew._steps.equivalent.cautions import warn_of_fractions
+from fastew._steps.equivalent.cautions import idle_term_warnings, warn_of_fractions
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
 from fastew._steps.tangent import Tangent, Tape, estimated_by, size_estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsInput
+
+_LEAST_MEAN_WEIGHT = 2  # no reference survey takes half of its population
 
 
 def _without_response(text: str, step: str) -> Formula:
@@ -62,7 +65,7 @@ class ResponseModelStep(Step):
         cells, old, sampled = context.cells, previous.factors, previous.has_weight
         refuse_negative("nonresponse", cells, previous)
         responded = as_boolean(cells[self.responded])
-        matrix = self._matrix(cells, sampled, np.isnan(responded))
+        terms, matrix = self._matrix(cells, sampled, np.isnan(responded))
         has_weight = sampled & (responded == 1)
 
         def fit_to(sums: Floats, factors: Floats) -> IrlsResult:
@@ -88,11 +91,14 @@ class ResponseModelStep(Step):
             forward,
             new,
             differentiate,
+            warnings=idle_term_warnings(terms, matrix.gram(1.0 * sampled)),
             hat=lambda: Hat(matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve),
             response=(self, has_weight * (1 - fit.mean)),
         )
 
-    def _matrix(self, cells: Cells, sampled: Mask, unknown: Mask) -> ModelMatrix:
+    def _matrix(
+        self, cells: Cells, sampled: Mask, unknown: Mask
+    ) -> tuple[ModelColumns, ModelMatrix]:
         """With missing="keep", a missing answer has the sample's shares or mean."""
         matcher = LevelMatcher(cells.rows, np.flatnonzero(sampled), keep=self.keep)
         matcher.require_present(self.responded, matcher.select(unknown))
@@ -112,9 +118,9 @@ class ResponseModelStep(Step):
             numbers[name] = np.where(missing, rows @ values / max(rows.sum(), 1), values)
         matcher.raise_mismatches()
         predictors = PredictorValues(categoricals, numbers, len(cells), shares if self.keep else {})
-        return ModelColumns.of(self.formula.terms, predictors.take(matcher.cells)).matrix(
-            predictors
-        )
+        in_sample = predictors.take(matcher.cells)
+        terms = centred(ModelColumns.of(self.formula.terms, in_sample), in_sample)[0]
+        return terms, terms.matrix(predictors)
 
 
 class PropensityStep(Step):
@@ -204,9 +210,28 @@ class PropensityStep(Step):
             forward,
             rescaled(size, old, old / chance, total),
             differentiate,
+            warnings=[
+                *idle_term_warnings(frame.terms, frame.population.gram(np.ones(len(frame.shares)))),
+                *self._relative_weight_warnings(total),
+            ],
             matches=matcher.matches,
             target_levels=matcher.target_levels,
             margins=frame.margins,
             numbers=matched_numbers(formula, frame, matcher),
             hat=lambda: Hat(matrix, scale * old * (1 - chance), fit.information.solve),
         )
+
+    def _relative_weight_warnings(self, total: float) -> list[str]:
+        """Many public files scale their weights to average 1, which loses the population's size."""
+        source = self.reference.source
+        ends = () if source.weights is None else source.extent(source.weights)[:2]
+        if not (self.reference.is_estimated or any(end % 1 for end in ends)):
+            return []
+        rows = source.collapse([]).rows.sum()
+        if total >= _LEAST_MEAN_WEIGHT * rows:
+            return []
+        return [
+            f"The reference's {pluralise(rows)} have weights that sum to only {total:,.6g}, and "
+            "propensity takes that as the population's size. If the weights are relative, it "
+            "overcorrects: scale them to sum to the population."
+        ]

@@ -22,7 +22,7 @@ from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.derivative import Origins
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.calibrate.within import Within
-from fastew._steps.equivalent.cautions import separation_warnings
+from fastew._steps.equivalent.cautions import fit_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.rescale import small_total_notice
@@ -158,7 +158,7 @@ class CalibrateStep(Step):
                 *self.warnings,
                 *self._notices(problems),
                 *of_households,
-                *(w for fit in fits for w in separation_warnings(fit.model, fit.regression)),
+                *(w for fit in fits for w in fit_warnings(fit.model, fit.regression)),
                 *(w for each in self.targets.sets for w in each.warnings),
             ],
             matches=[match for matcher in matchers for match in matcher.matches],

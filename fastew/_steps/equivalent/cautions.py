@@ -5,17 +5,19 @@ import re
 import numpy as np
 
 from fastew._base.errors import listing, pluralise, quoted, warn
+from fastew._base.typing import Floats
 from fastew._columns.categorical import level_of
 from fastew._kernels.cholesky import Cholesky
 from fastew._models.formula import Formula
-from fastew._models.regression import Regression, RegressionFit
+from fastew._models.model_columns import ModelColumns
+from fastew._models.regression import RegressionFit
 from fastew._steps.equivalent.model import EquivalentModel
 from fastew._targets.population_table import PopulationTable
 
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]0*")
 
 
-def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
+def _separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
     """Name the levels, or else the cells, in which everyone answered alike."""
     separated = fitted.fit.separated
     if not separated.any():
@@ -41,21 +43,26 @@ def separation_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[s
     ]
 
 
-def idle_term_warnings(model: EquivalentModel, regression: Regression) -> list[str]:
-    """Name each term that adds nothing to those before it."""
-    terms = model.frame.terms
-    kept = Cholesky(regression.occupied_gram, np.flatnonzero(~terms.pooled)).kept
+def idle_term_warnings(terms: ModelColumns, occupied_gram: Floats, advice: str = "") -> list[str]:
+    """Name each term that adds nothing to those before it. `advice` is for one with a number."""
+    kept = Cholesky(occupied_gram, np.flatnonzero(~terms.pooled)).kept
     in_use = set(terms.block_of[kept].tolist())
     idle = [b.term for at, b in enumerate(terms.blocks) if at not in in_use and not b.term.pooled]
+    return [
+        f"The term {term.name!r} drops out of the model: the terms before it already determine "
+        f"it, or it never varies.{advice if term.numbers else ''}"
+        for term in idle
+    ]
+
+
+def fit_warnings(model: EquivalentModel, fitted: RegressionFit) -> list[str]:
+    """All that a model of the population should warn of."""
     lookup = (
         " A number is looked up in the population's cells, so to use each record's own, pass "
         "the population's units."
     )
-    return [
-        f"The term {term.name!r} drops out of the model: the terms before it already determine "
-        f"it, or it never varies.{lookup if term.numbers else ''}"
-        for term in idle
-    ]
+    idle = idle_term_warnings(model.frame.terms, fitted.regression.occupied_gram, lookup)
+    return [*_separation_warnings(model, fitted), *idle]
 
 
 def warn_of_fractions(formula: Formula, population: PopulationTable) -> None:

@@ -26,8 +26,7 @@ from fastew._models.variance_components import (
 )
 from fastew._steps.base import AppliedStep, Bias, Context, Step, refuse_negative
 from fastew._steps.equivalent.cautions import (
-    idle_term_warnings,
-    separation_warnings,
+    fit_warnings,
     warn_of_fractions,
 )
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit, EquivalentModel
@@ -118,8 +117,7 @@ class EquivalentStep(Step):
             fitted.differentiate,
             warnings=[
                 *known,
-                *separation_warnings(model, prediction.fitted),
-                *idle_term_warnings(model, prediction.fitted.regression),
+                *fit_warnings(model, prediction.fitted),
                 *small_total_notice(frame.size, model.rows),
             ],
             matches=matcher.matches,
