@@ -34,7 +34,8 @@ def clip_factors(
         factor = old[s] * min(max(ratio, least_ratio), most_ratio)
         weight = factor * base[s]
         by_weight = (weight <= least) | (weight >= most)
-        factor = min(max(weight, least), most) / base[s] if by_weight else factor
+        bounded = min(max(weight, least), most) / base[s]
+        factor = bounded if by_weight else factor
         factors[s], weights[s] = factor, factor * size[s]
         slopes[s] = 0.0 if by_ratio | by_weight else old[s] * rate
-        held[s] = BY_WEIGHT if by_weight else BY_RATIO if by_ratio else 0
+        held[s] = max(BY_WEIGHT * by_weight, BY_RATIO * by_ratio)

@@ -22,14 +22,13 @@ def members_in_order(household: Array, count: int) -> tuple[Array, Array]:
 
 
 @kernel
-def share(values: Floats, shares: Floats, members: Array, starts: Array) -> None:
+def share(values: Floats, shares: Floats, household: Array, count: int) -> None:
     """Replace each member's value by the household's mean, under shares that sum to 1."""
-    for h in range(len(starts) - 1):
-        first, last, mean = np.uint64(starts[h]), np.uint64(starts[h + 1]), 0.0
-        for at in range(first, last):
-            mean += shares[members[at]] * values[members[at]]
-        for at in range(first, last):
-            values[members[at]] = mean
+    means = np.zeros(count)
+    for row in range(len(values)):
+        means[household[row]] += shares[row] * values[row]
+    for row in range(len(values)):
+        values[row] = means[household[row]]
 
 
 @kernel

@@ -26,7 +26,7 @@ DENSE_ENTRIES = 640
 _LARGEST_PACK = 256
 _ROWS_PER_ENTRY = 64  # so that the tables cost less than the rows do
 _SMALLEST_PART = 1 << 16
-_RUN = 2048  # rows that stay in the first cache while a kernel goes over them several times
+_RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times
 
 
 class Margin(NamedTuple):
@@ -214,7 +214,8 @@ def _totals(
 ) -> Floats:
     """The sum of the amounts in each entry, and then of the amounts times each number."""
     # Neighbouring rows often share an entry; four lanes keep their additions from queueing.
-    lanes = np.zeros((entries + len(numbers), 4))
+    lanes = np.zeros((entries, 4))
+    products = np.zeros((len(numbers), min(_RUN, stop - start)))  # likewise, a lane for each row
     for first in range(start, stop, _RUN):
         last = min(first + _RUN, stop)
         run = amounts[first:last]
@@ -223,12 +224,14 @@ def _totals(
             for i in range(len(run)):
                 lanes[own[i], i & 3] += run[i]
         for j in range(len(numbers)):
-            values, total = numbers[j, first:last], 0.0
+            values, own_products = numbers[j, first:last], products[j]
             for i in range(len(run)):
-                total += run[i] * values[i]
-            lanes[entries + j, 0] += total
-    sums = np.empty(len(lanes))
-    for entry in range(len(sums)):
+                own_products[i] += run[i] * values[i]
+    sums = np.zeros(entries + len(numbers))
+    for j in range(len(numbers)):
+        for product in products[j]:
+            sums[entries + j] += product
+    for entry in range(entries):
         sums[entry] = lanes[entry, 0] + lanes[entry, 1] + lanes[entry, 2] + lanes[entry, 3]
     return sums
 

@@ -29,6 +29,7 @@ from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 _LANES, _FEW_SLOTS = 8, 64
 _DRAWN_ONE_IN, _FEW_RECORDS = 32, 20_000
+_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _MOST_RECORDS_HELD = 30_000_000  # a calibration on records takes about 100 bytes for each
 
 
@@ -278,10 +279,11 @@ class MemorySource(Source):
         rows = rows[rows < len(self)]
         hashes = np.zeros(len(rows), np.uint64)
         for key in keys:
-            column = (
-                self.coded(key.column).codes if key.kind == "label" else self._numbers(key.column)
-            )
-            hashes = pd.util.hash_array(hashes ^ column[rows].astype(float).view(np.uint64))
+            if key.kind == "label":
+                digits = self.coded(key.column).codes[rows].astype(np.uint64)
+            else:
+                digits = pd.util.hash_array(self._numbers(key.column)[rows])
+            hashes = hashes * _ODD_MULTIPLIER + digits
         counts = np.unique(hashes, return_counts=True)[1]
         without_twin = (1 - 1 / _DRAWN_ONE_IN) ** (per_cell - 1)
         return bool((counts == 1).sum() > without_twin * len(rows))

@@ -12,7 +12,7 @@ from fastew._steps.base import Step
 
 # Cells pay from about this many records each. Cells that bounds would split need far more, since
 # each split costs a pass and another solve.
-_RECORDS_PER_CELL, _RECORDS_PER_SPLIT_CELL = 6, 150
+_RECORDS_PER_CELL, _RECORDS_PER_SPLIT_CELL = 3, 150
 _MOST_SPLITS = 30
 
 

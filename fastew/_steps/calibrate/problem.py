@@ -52,6 +52,12 @@ class CalibrationProblem:
     def cells(self) -> Array:
         return self.constraints.cells
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a rake that sweeps alone would solve."""
+        extras = self.households or self.constraints.skipped or self.constraints.numbers
+        return self.options.method == "raking" and not (self.options.is_bounded or extras)
+
     def weight_limits(self, total: float) -> Limits:
         low, high = (limit * total / self.records for limit in self.options.bounds)
         return low, high
@@ -91,12 +97,12 @@ class Weighting:
             else HouseholdRows(constraints, problem.households, size * old)
         )
         self._base = readonly(problem.base_weights)
-        self.factors, self.weights, self.slopes = (np.empty(len(size)) for _ in range(3))
+        self._eta, self.factors, self.weights, self.slopes = (np.empty(len(size)) for _ in range(4))
         self.held = np.empty(len(size), np.int8)
 
     def move_to(self, multipliers: Floats) -> None:
         """One pass over the rows."""
-        eta = self.rows.times(multipliers, self.weights)
+        eta = self.rows.times(multipliers, self._eta)
 
         def weigh(at: slice) -> None:
             # A trial step may overflow. Its gaps then show that, and it is cut back.

@@ -80,11 +80,8 @@ class HouseholdRows(PersonRows):
         self._parts = parts(households.size, smallest=_SMALLEST_PART)
 
     def times(self, multipliers: Floats, out: Floats | None = None) -> Floats:
-        eta, (_, members, starts) = super().times(multipliers, out), self._households
-        in_parallel(
-            lambda at: kernels.share(eta, self._shares, members, starts[at.start : at.stop + 1]),
-            self._parts,
-        )
+        eta = super().times(multipliers, out)
+        kernels.share(eta, self._shares, self._households.of_cell, self._households.size)
         return eta
 
     @cached_property

@@ -21,13 +21,16 @@ from fastew._steps.calibrate.problem import Weighting, cannot_be_scaled
 # Sweeps crawl when two margins are nearly the same. They go on while each batch gains enough.
 _SWEEPS_AT_ONCE, _LEAST_GAIN = 10, 30
 _ROUNDING = 3e-13  # a gap that sums over many cells cannot get much below
+_HOPEFUL = 4  # iterations, before which a slow step is no reason to look for a conflict
 _PATIENCE = 50  # steps that bring no smaller gap
 # The factored curvature serves again once the gaps are this small, while each step gains enough.
-_NEAR, _GAIN_TO_REUSE = 3e-3, 30
+_NEAR, _GAIN_TO_REUSE = 3e-3, 20
 # A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
-_DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.25, 1e-6, 1e-3, 1e-12
+_DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
 _MOST_TRIALS = 40
+
+_Show = Callable[[int, float], None]
 
 
 class Outcome(NamedTuple):
@@ -39,69 +42,79 @@ class Outcome(NamedTuple):
 
 def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
     """Move the weighting as near to its targets as it will go. Then ask whether it `is_met`."""
-    constraints, options = weighting.problem.constraints, weighting.problem.options
+    problem = weighting.problem
+    incoming = weighting.size * weighting.old
+    levels = weighting.rows.totals(incoming)[: problem.constraints.starts[-1]]
+    if (levels <= 0).any():
+        raise cannot_be_scaled(problem.constraints, int(levels.argmin()))
     with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
-        weighting.move_to(np.zeros(len(weighting.targets)) if start is None else start)
-        levels = (weighting.targets - weighting.gaps)[: constraints.starts[-1]]
-        if (start is None or options.method == "raking") and (levels <= 0).any():
-            raise cannot_be_scaled(constraints, int(levels.argmin()))
-        sweeps = 0 if weighting.is_met else _rake(weighting, start is None, show)
-        if weighting.is_met and not options.is_bounded:
+        if start is None:
+            incoming *= weighting.curve.mean
+            start, sweeps = _raked(weighting, incoming, show)
+            weighting.move_to(start)
+        else:
+            weighting.move_to(start)
+            sweeps = 0
+            if problem.is_plain and not weighting.is_met:
+                moves, sweeps = _raked(weighting, weighting.weights, show)
+                weighting.move_to(start + moves)
+        if weighting.is_met and not problem.options.is_bounded:
             return Outcome(sweeps)
         return _newton(weighting, sweeps, show)
 
 
-def _rake(weighting: Weighting, is_cold: bool, show: Callable[[int, float], None]) -> int:
-    """Sweep for as long as that pays, and return the number of sweeps."""
+def _raked(weighting: Weighting, weights: Floats, show: _Show) -> tuple[Floats, int]:
+    """Sweep some weights for as long as that pays. Returns the multipliers, and the sweeps."""
     problem, matrix = weighting.problem, weighting.rows.matrix
     options, constraints = problem.options, problem.constraints
-    if options.method != "raking" or problem.households or constraints.skipped:
-        return 0
-    # Sweeps know nothing of bounds and numbers, so with those one sweep is only a good start.
-    most = int(is_cold) if options.is_bounded or constraints.numbers else options.max_iter
+    # Every distance is near raking at first, so one sweep is a good start for the other problems.
+    most = (
+        options.max_iter
+        if problem.is_plain
+        else int(options.max_iter > 1 and not constraints.skipped)
+    )
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
-    multipliers, sweeps, last_change = weighting.multipliers, 0, np.inf
+    multipliers, sweeps, last_change = np.zeros(matrix.width), 0, np.inf
     while sweeps < most:
         batch = min(_SWEEPS_AT_ONCE, most - sweeps)
-        moves, used, change = sweep(matrix, weighting.weights, weighting.targets, tolerance, batch)
+        moves, used, change = sweep(matrix, weights, weighting.targets, tolerance, batch)
         multipliers, sweeps = multipliers + moves, sweeps + used
         show(sweeps, change)
         if change <= tolerance or change * _LEAST_GAIN > min(last_change, 1.0):
             break
         last_change = change
-    if sweeps:
-        weighting.move_to(multipliers if np.isfinite(multipliers).all() else weighting.multipliers)
-    return sweeps
+    return multipliers if np.isfinite(multipliers).all() else np.zeros(matrix.width), sweeps
 
 
-def _newton(weighting: Weighting, iterations: int, show: Callable[[int, float], None]) -> Outcome:
+def _newton(weighting: Weighting, iterations: int, show: _Show) -> Outcome:
     options = weighting.problem.options
     # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
     goal = min(options.tol, max(options.tol * 1e-3, _ROUNDING))
     is_quadratic = options.method == "linear" and not options.is_bounded
     damping = _LEAST_DAMPING if is_quadratic else _DAMPING
-    system: System | None = None
+    curvature: _Curvature | None = None
     gap = least = weighting.largest_gap
     best, stalled = weighting.multipliers, 0
     while gap > goal and iterations < options.max_iter and stalled < _PATIENCE:
-        if system is None:
+        if curvature is None:
             everywhere = max(damping * _OF_LARGEST_GAP * gap, _LEAST_RIDGE)
             ridge = damping * np.abs(weighting.gaps) + everywhere * weighting.scales
-            system = weighting.rows.system(weighting.size * weighting.slopes, ridge)
-        step, last_gap = system.solve(weighting.gaps), gap
+            curvature = _Curvature(weighting.rows.system(weighting.size * weighting.slopes, ridge))
+        step, last_gaps, last_gap = curvature.step(weighting.gaps), weighting.gaps, gap
         length = _line_search(weighting, step, least)
+        curvature.learn(length * step, last_gaps - weighting.gaps)
         gap, iterations = weighting.largest_gap, iterations + 1
         show(iterations, gap)
         stalled = 0 if gap < 0.999 * least else stalled + 1
         if gap < least:
             least, best = gap, weighting.multipliers
         if gap > _NEAR or gap * _GAIN_TO_REUSE > last_gap:
-            system = None
+            curvature = None
         if 2 * gap > last_gap:
             if least <= options.tol:
                 break
-            for direction in (step, weighting.multipliers):
+            for direction in (step, weighting.multipliers) * (iterations > _HOPEFUL):
                 if shows_conflict(weighting, direction):
                     return Outcome(iterations, direction)
             # A whole step that gained little was too timid, and one that was cut too bold.
@@ -109,6 +122,30 @@ def _newton(weighting: Weighting, iterations: int, show: Callable[[int, float], 
     if best is not weighting.multipliers:
         weighting.move_to(best)
     return Outcome(iterations)
+
+
+class _Curvature:
+    """A factored system, with the BFGS corrections that the steps since then have shown."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._pairs: list[tuple[Floats, Floats, float]] = []
+
+    def learn(self, step: Floats, fall: Floats) -> None:
+        """`fall` is how far the step brought the gaps down."""
+        if (bend := stable_dot(step, fall)) > 0:
+            self._pairs.append((step, fall, bend))
+
+    def step(self, gaps: Floats) -> Floats:
+        """The gaps divided by the curvature, by Nocedal's two loops."""
+        shares = []
+        for step, fall, bend in reversed(self._pairs):
+            shares.append(stable_dot(step, gaps) / bend)
+            gaps = gaps - shares[-1] * fall
+        found = self._system.solve(gaps)
+        for step, fall, bend in self._pairs:
+            found += (shares.pop() - stable_dot(fall, found) / bend) * step
+        return found
 
 
 def _line_search(weighting: Weighting, step: Floats, least_gap: float) -> float:
