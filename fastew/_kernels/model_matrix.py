@@ -64,6 +64,14 @@ class ModelMatrix:
         )
         return _mirrored(reduce(iadd, found))[:-1, :-1]
 
+    def quadratic(self, middle: Floats) -> Floats:
+        """xᵀ S x for each row x, given a symmetric S."""
+        padded = np.zeros((self.width + 1, self.width + 1))
+        padded[:-1, :-1] = middle
+        return np.concatenate(
+            self._each(lambda _, piece: _quadratic(piece.columns, piece.values, padded))
+        )
+
     def cross(self, other: "ModelMatrix", weights: Floats) -> Floats:
         """Xᵀ diag(w) Y, for a matrix Y of the same rows."""
         shape = (self.width + 1, other.width + 1)
@@ -185,6 +193,18 @@ def _half_gram(columns: Array, values: Floats | None, weights: Floats, width: in
             for u in range(t + 1):
                 out[row, columns[u, s]] += left if values is None else left * values[u, s]
         waiting[shared] += run
+    return out
+
+
+@kernel
+def _quadratic(columns: Array, values: Floats | None, middle: Floats) -> Floats:
+    out = np.zeros(columns.shape[1])
+    for t in range(len(columns)):
+        for u in range(t + 1):
+            left, right, count = columns[t], columns[u], 1.0 if t == u else 2.0
+            for s in range(len(out)):
+                entry = count * middle[left[s], right[s]]
+                out[s] += entry if values is None else entry * values[t, s] * values[u, s]
     return out
 
 

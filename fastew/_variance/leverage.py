@@ -7,7 +7,6 @@ which all its records share.
 import copy
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -72,13 +71,13 @@ def _leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) ->
     amounts = base * np.maximum(hat.weights if cell is None else gather(hat.weights, cell), 0)
     count = 0 if psu is None else int(psu.max()) + 1
     if hat.solve and matrix.width <= _WIDEST_INVERSE and count * matrix.width <= _LARGEST_TABLE:
-        inverse = np.pad([hat.solve(unit) for unit in np.eye(matrix.width)], (0, 1))
-        spreads = _quadratic(hat.matrix, inverse)
+        inverse = np.array([hat.solve(unit) for unit in np.eye(matrix.width)])
+        spreads = hat.matrix.quadratic(inverse)
         own = amounts * (spreads if cell is None else gather(spreads, cell))
         if psu is None:
             return own
         totals = ModelMatrix.indicators(psu, count).cross(matrix, amounts)
-        shared = (stable_product(totals, inverse[:-1, :-1]) * totals).sum(axis=1)
+        shared = (stable_product(totals, inverse) * totals).sum(axis=1)
     elif hat.quadratic:
         rows = hat.matrix.to_sparse()
         own = amounts * (hat.quadratic(rows) if cell is None else gather(hat.quadratic(rows), cell))
@@ -104,15 +103,6 @@ def _leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) ->
         )
     sizes = sum_by(psu, amounts, count)
     return np.maximum(own, (shared / np.where(sizes > 0, sizes, np.inf))[psu])
-
-
-def _quadratic(matrix: ModelMatrix, inverse: Floats) -> Floats:
-    """xᵀ S x for each row."""
-    columns, values, found = matrix.columns, matrix.values, np.zeros(matrix.columns.shape[1])
-    for first, second in combinations_with_replacement(range(len(columns)), 2):
-        entries = inverse[columns[first], columns[second]] * (1 if first == second else 2)
-        found += entries if values is None else entries * values[first] * values[second]
-    return found
 
 
 def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:

@@ -40,6 +40,8 @@ def test_design_products(numeric, in_order):
     assert_close(design.times(beta), dense @ beta, 1e-14)
     assert_close(design.totals(weights), weights @ dense, 1e-14)
     assert_close(design.gram(weights), (dense.T * weights) @ dense, 1e-14)
+    middle = np.add.outer(beta, beta)
+    assert_close(design.quadratic(middle), (dense @ middle * dense).sum(axis=1), 1e-14)
 
 
 @pytest.mark.parametrize("counts", [[2, 3, 2], [2, 3, 40, 1, 4, 3, 5], [7]])
