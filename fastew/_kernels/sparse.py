@@ -1,6 +1,7 @@
 """Sparse tables of sums, with a row for each total and a column for each sampling unit."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class SparseSums:
         """For some pairs of rows, the sum over the columns of their product times a multiplier."""
         starts = np.searchsorted(self.rows, np.arange(rows + 1))
         return _products(left, right, starts, self.columns, self.values, multipliers)
+
+
+def diagonal(entries: Floats) -> Any:
+    """As one of SciPy's sparse matrices, which is imported only for large problems."""
+    from scipy import sparse
+
+    return sparse.diags_array(entries, format="csr")
 
 
 def times_table(matrix: ModelMatrix, table: Floats) -> Floats:

@@ -18,6 +18,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
+from fastew._kernels.sparse import diagonal
 
 # A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
 _SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
@@ -40,6 +41,22 @@ class _Round(NamedTuple):
     multiples: Any
 
 
+class SplitInverse(NamedTuple):
+    """An inverse in the form `sparse + basis middle basisᵀ`, where the basis has few columns."""
+
+    sparse: Any
+    basis: Floats
+    middle: Floats
+
+    @classmethod
+    def of_sparse(cls, inverse: Any) -> "SplitInverse":
+        return cls(inverse, np.zeros((inverse.shape[0], 0)), np.zeros((0, 0)))
+
+    @classmethod
+    def of_dense(cls, inverse: Floats) -> "SplitInverse":
+        return cls(diagonal(np.zeros(len(inverse))), np.eye(len(inverse)), inverse)
+
+
 class System:
     """Solves H x = b, for a dense or sparse H and a b in its range.
 
@@ -52,7 +69,7 @@ class System:
         self._tolerance = _ROUNDING if self._is_step else ALIASED
         self._rounds: list[_Round] = []
         if ridge is not None:
-            gram = gram + (np.diag(ridge) if isinstance(gram, np.ndarray) else _diagonal(ridge))
+            gram = gram + (np.diag(ridge) if isinstance(gram, np.ndarray) else diagonal(ridge))
         self._scales = np.abs(gram.diagonal())  # of the columns that are left
         if not isinstance(gram, np.ndarray):
             gram = self._eliminate(gram.tocsr())
@@ -78,13 +95,17 @@ class System:
             pivots = gram.diagonal()[chosen]
             inverses = 1 / np.where(pivots > self._tolerance * self._scales[chosen], pivots, np.inf)
             block = gram[chosen][:, rest]
-            multiples = _diagonal(inverses) @ block
+            multiples = diagonal(inverses) @ block
             reduced = (gram[rest][:, rest] - block.T.tocsr() @ multiples).tocsr()
             if reduced.nnz > most_nonzeros and len(rest) > _LARGEST_DENSE_STEP:
                 break
             self._rounds.append(_Round(chosen, rest, inverses, multiples))
             gram, self._scales = reduced, self._scales[rest]
         return gram
+
+    @property
+    def has_sparse_part(self) -> bool:
+        return bool(self._rounds)
 
     def solve(self, right: Floats) -> Floats:
         eliminated = []
@@ -124,14 +145,31 @@ class System:
 
     @cached_property
     def _inverse_diagonal(self) -> Floats:
-        diagonal = self._rest.diagonal()
-        return 1 / np.where(diagonal > self._tolerance * self._scales, diagonal, np.inf)
+        entries = self._rest.diagonal()
+        return 1 / np.where(entries > self._tolerance * self._scales, entries, np.inf)
 
     @cached_property
     def _inverse(self) -> Floats:
         assert self._dense
         size = len(self._scales)
         return np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
+
+    def inverse(self) -> SplitInverse | None:
+        """H⁻¹, unless conjugate gradients serve."""
+        from scipy import sparse
+
+        if not self._dense:
+            return None
+        found = SplitInverse.of_dense(self._inverse)
+        for each in reversed(self._rounds):
+            # From a solution on the rest to one on all the columns, as in `solve`.
+            order = np.argsort(np.concatenate([each.chosen, each.rest]))
+            back = sparse.vstack([-each.multiples, diagonal(np.ones(len(each.rest)))], "csr")[order]
+            own = diagonal(np.append(each.inverse_pivots, np.zeros(len(each.rest)))[order])
+            found = SplitInverse(
+                own + back @ found.sparse @ back.T, back @ found.basis, found.middle
+            )
+        return found
 
     def quadratic(self, rows: Any, expansion: Any = None) -> Floats:
         """xᵀ H⁻¹ x for each row x of a sparse matrix, or of its product with `expansion`.
@@ -152,12 +190,6 @@ class System:
             else:
                 out += some.power(2) @ self._inverse_diagonal
         return found
-
-
-def _diagonal(entries: Floats) -> Any:
-    from scipy import sparse
-
-    return sparse.diags_array(entries, format="csr")
 
 
 @kernel

@@ -18,11 +18,14 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import diagonal
+from fastew._kernels.system import SplitInverse
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 
 COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
 Scaling = Floats | float
+_FEW_CLASSES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,13 @@ class Block:
     link: Link | None = None
     estimated: Estimated | None = None
     couplings: Mapping["Block", Floats] = field(default_factory=dict)  # C, for a term C δλ
+    split_inverse: Callable[[], SplitInverse | None] | None = None  # for a block that may be wide
+
+    def inverse(self) -> SplitInverse | None:
+        """The matrix that `solve` applies, if it has that form."""
+        if self.split_inverse:
+            return self.split_inverse()
+        return SplitInverse.of_dense(np.array(list(map(self.solve, np.eye(self.matrix.width)))))
 
     @property
     def change(self) -> Tangent:
@@ -140,8 +150,11 @@ class Tape:
         link: Link | None = None,
         estimated: Estimated | None = None,
         couplings: Mapping[Block, Floats] | None = None,
+        split_inverse: Callable[[], SplitInverse | None] | None = None,
     ) -> Block:
-        self.blocks.append(Block(matrix, solve, equation, link, estimated, couplings or {}))
+        self.blocks.append(
+            Block(matrix, solve, equation, link, estimated, couplings or {}, split_inverse)
+        )
         return self.blocks[-1]
 
     def total(
@@ -151,9 +164,14 @@ class Tape:
         estimated: Estimated | None = None,
     ) -> Tangent:
         """The change in a sum over all cells, or over each cell's class."""
-        return self.fit(
-            classes or self._everyone, lambda sums: sums, change, None, estimated
-        ).change
+        matrix = classes or self._everyone
+
+        def identity() -> SplitInverse:
+            if matrix.width <= _FEW_CLASSES:  # each of which may reach every level of a later block
+                return SplitInverse.of_dense(np.eye(matrix.width))
+            return SplitInverse.of_sparse(diagonal(np.ones(matrix.width)))
+
+        return self.fit(matrix, lambda sums: sums, change, None, estimated, None, identity).change
 
     @cached_property
     def _everyone(self) -> ModelMatrix:

@@ -2,6 +2,7 @@
 
 u is a direct part plus b·ψ. For a few estimates, b·ψ is worked out for each in a pass of its own.
 For many, `SharedSums` multiplies in the other order, and one pass serves them all.
+`WideSums` does the same after thousands of levels or households.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,14 +18,16 @@ from fastew._kernels.threads import in_parallel
 from fastew._variance.derivative import Derivative
 from fastew._variance.rows import Rows
 from fastew._variance.sample_design import SampleDesign
-from fastew._variance.shared_sums import SharedSums
+from fastew._variance.shared_sums import LARGEST_TABLE, SharedSums
 from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
+from fastew._variance.wide_sums import WideSums
 
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
 _FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
 _OVERHEAD = 2_000  # of a call, in rows
-_LARGEST_TABLE, _MOST_PARAMETERS = 60_000_000, 2_000
+_MOST_PARAMETERS, _CUBE_PER_ROW = 500, 10  # the dense algebra grows with the parameters' cube
+_ESTIMATES_FOR_WIDE_SUMS = 30  # whose setting up costs about as much as so many passes
 
 
 class Linearisation:
@@ -41,19 +44,27 @@ class Linearisation:
         self._shared = cache(
             lambda: SharedSums(derivative, plain_rows().with_units(design), stages)
         )
+        self._wide = cache(lambda: WideSums.of(derivative, plain_rows().with_units(design), stages))
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """For some pairs of the rows of the statistic's gradient."""
-        rows = self._rows_for_all(statistic, int(np.count_nonzero(np.bincount(left))), len(left))
-        if rows is None:
+        estimates = int(np.count_nonzero(np.bincount(left)))
+        try:
+            sums = self._sums_for_all(statistic, estimates, len(left))
+            rows = statistic.rows.with_units(self.design) if sums else statistic.rows
+        except TooManyCells:
+            sums = None
+        if sums is None:
             return self._one_by_one(statistic, left, right)
-        found, is_doubtful = self._shared().covariances(replace(statistic, rows=rows), left, right)
+        found, is_doubtful = sums.covariances(replace(statistic, rows=rows), left, right)
         if (again := np.flatnonzero(is_doubtful)).size:
             found[again] = self._one_by_one(statistic, left[again], right[again])
         return found
 
-    def _rows_for_all(self, statistic: Statistic, estimates: int, pairs: int) -> Rows | None:
-        """The rows for one pass that serves all estimates, or None if a pass each is cheaper."""
+    def _sums_for_all(
+        self, statistic: Statistic, estimates: int, pairs: int
+    ) -> SharedSums | WideSums | None:
+        """The sums for one pass that serves all estimates, or None if a pass each is cheaper."""
         rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
         one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
         one_by_one += pairs * (len(rows) + _OVERHEAD)
@@ -61,18 +72,13 @@ class Linearisation:
         is_few = estimates <= _FEW_ESTIMATES or (
             one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
         )
-        if (
-            is_few
-            or width > _MOST_PARAMETERS
-            or tallest * width > _LARGEST_TABLE
-            or width**3 > 10 * one_by_one
-        ):
+        if is_few:
             return None
-        try:
-            self._shared()
-            return rows.with_units(self.design)
-        except TooManyCells:
-            return None
+        is_narrow = width <= _MOST_PARAMETERS and tallest * width <= LARGEST_TABLE
+        if is_narrow and width**3 <= _CUBE_PER_ROW * one_by_one:
+            return self._shared()
+        wide = self._wide() if width and estimates >= _ESTIMATES_FOR_WIDE_SUMS else None
+        return wide if wide and wide.can_serve(statistic) else None
 
     def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         rows, found = statistic.rows, np.zeros(len(left))

@@ -22,6 +22,7 @@ from fastew._variance.rows import Rows
 from fastew._variance.stages import Stage
 from fastew._variance.statistic import Scores, Statistic
 
+LARGEST_TABLE = 60_000_000
 # A sum that cancels to less than this of its parts is done again, with explicit residuals.
 _DOUBTFUL = 1e-4
 _ROUNDING = 1e-13
@@ -35,13 +36,11 @@ class SharedSums:
         self._derivative, places = derivative, derivative.places
         self._units = len(stages[0].stratum_of_unit)
         self._squares = [squares for stage in stages for squares in stage.as_squares()]
-        of_records = [stage.multipliers[stage.stratum] for stage in stages if stage.member is None]
-        self._by_record = np.sum(of_records, axis=0) if of_records else None
-
-        self._by_cell = stages[0].response
-
+        self._stages = stages
         forms = {
-            block: _equation(rows, block) for block in derivative.blocks if block.equation.by_sums
+            block: equation_form(rows, block)
+            for block in derivative.blocks
+            if block.equation.by_sums
         }
         units = ModelMatrix.indicators(rows.unit, self._units)
         by_unit = np.zeros((self._units, derivative.width))
@@ -54,19 +53,13 @@ class SharedSums:
                 members, weights[:, np.newaxis] * table_totals(members, by_unit)
             )
         self._covariance = stable_product(by_unit.T, self._with_unit)
-        if self._by_record is not None:
-            multipliers = self._record_multipliers(rows)
+        if (multipliers := record_multipliers(self._stages, rows)) is not None:
             for first, second in itertools.combinations_with_replacement(forms, 2):
                 weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
                 products = cross(first.matrix, second.matrix, weights)
                 self._covariance[places[first], places[second]] += products
                 if first is not second:
                     self._covariance[places[second], places[first]] += products.T
-
-    def _record_multipliers(self, rows: Rows) -> Floats:
-        assert self._by_record is not None and rows.unit is not None
-        found = gather(self._by_record, rows.unit) if self._units > 1 else self._by_record[0]
-        return found if self._by_cell is None else found * gather(self._by_cell, rows.cell)
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> tuple[Floats, Mask]:
         """Also says which have lost too many digits."""
@@ -125,10 +118,9 @@ class SharedSums:
         tables = [
             (_regrouped(by_unit, members, width), weights) for members, weights in self._squares
         ]
-        if self._by_record is not None:
-            multipliers = self._record_multipliers(rows)
+        if (multipliers := record_multipliers(self._stages, rows)) is not None:
             with_chain += with_blocks(
-                (block, multipliers * rows.products(form, _equation(rows, block)))
+                (block, multipliers * rows.products(form, equation_form(rows, block)))
                 for block in derivative.blocks
                 if block.equation.by_sums
             )
@@ -145,7 +137,18 @@ class SharedSums:
         )
 
 
-def _equation(rows: Rows, block: Block) -> Floats:
+def record_multipliers(stages: Sequence[Stage], rows: Rows) -> Floats | None:
+    """What each row's own squares count for, or None if no stage samples records."""
+    of_records = [stage.multipliers[stage.stratum] for stage in stages if stage.member is None]
+    if not of_records:
+        return None
+    assert rows.unit is not None
+    by_unit, by_cell = np.sum(of_records, axis=0), stages[0].response
+    found = gather(by_unit, rows.unit) if len(by_unit) > 1 else by_unit[0]
+    return found if by_cell is None else found * gather(by_cell, rows.cell)
+
+
+def equation_form(rows: Rows, block: Block) -> Floats:
     """The form of a block's equations, before its matrix."""
     return rows.shared(block, lambda: rows.form(None, block.equation.by_sums))
 

@@ -60,6 +60,50 @@ def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
         np.testing.assert_allclose(other, found[0], rtol=1e-9, atol=1e-14)
 
 
+WIDE = {
+    "counties": lambda s: s.rake(targets_from_truth("county", "a", "b"), bounds=(0.2, 4)),
+    "crossed": lambda s: s.calibrate(targets_from_truth(("region", "wave"), ("region", "b"), "c")),
+    "households": lambda s: s.rake({"b": {1: 0.4, 2: 0.6}}, within="home"),
+    "groups": lambda s: s.rake({"b": {1: 0.4, 2: 0.6}}, by="region").trim(upper=2),
+    "a chain": lambda s: (
+        s.nonresponse("responded", by="region")
+        .equivalent("y ~ a + b", population())
+        .positive()
+        .rake(targets_from_truth("region", "c", "kept"))
+    ),
+}
+MANY = sample(9000, seed=5).assign(f=0.2, g=0.1, county=np.arange(9000) // 12)
+MANY = MANY.assign(region=MANY["county"] // 3, home=MANY.index // 60 * 20 + MANY.index % 20)
+MANY = MANY.assign(area=MANY.index // 250, kept=MANY["opinion"].mask(MANY.index % 9 == 0))
+
+
+def targets_from_truth(*margins):
+    truth = MANY["d"] * (1 + MANY["share"])
+    totals = {m: truth.groupby([MANY[name] for name in np.atleast_1d(m)]).sum() for m in margins}
+    return {margin: (each / each.sum()).to_dict() for margin, each in totals.items()}
+
+
+@pytest.mark.filterwarnings("ignore:Standard errors take each member")
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("steps", WIDE)
+def test_one_pass_for_all_serves_after_large_margins(steps, design, monkeypatch):
+    def errors():
+        small_sample = design == "clusters"
+        options = {"missing": "keep", "small_sample": small_sample, **DESIGNS[design]}
+        survey = WIDE[steps](Survey(MANY, weights="d", **options))
+        frames = [survey.mean(["x", "opinion"], by="area"), survey.total("z", by="area")]
+        return [*(frame["se"] for frame in frames), survey.covariance("z", by="area")]
+
+    with monkeypatch.context() as patch:
+        patch.delattr(linearisation, "SharedSums")
+        patch.delattr(linearisation, "influence_form")
+        patch.setattr(linearisation, "_MOST_PARAMETERS", 0)
+        found = errors()
+    share_the_pass(monkeypatch, False)
+    for pair in zip(found, errors(), strict=True):
+        assert_close(*pair, 1e-9)
+
+
 def test_many_domains_take_no_pass_of_their_own(monkeypatch):
     monkeypatch.delattr(linearisation, "influence_form")
     data = sample(6000).assign(area=np.arange(6000) // 20)

@@ -86,7 +86,10 @@ class CalibrationDerivative:
         equation = (size * new) * growth - weight_change(tape, new, direct)
         sets = self.origins.sets
         estimated = target_term(sets, groups.problems, size * new) if sets else None
-        block = tape.fit(groups.matrix, self._system.solve, equation, None, estimated, couplings)
+        system = self._system
+        block = tape.fit(
+            groups.matrix, system.solve, equation, None, estimated, couplings, system.inverse
+        )
         return direct + slope * self._shared(
             (size * old) * block.change if groups.households else block.change, tape
         )

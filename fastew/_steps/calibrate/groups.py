@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
+from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.system import SplitInverse
 from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.calibrate.rows import PersonRows
+
+_LARGEST_BASIS = 60_000_000
 
 
 class Groups:
@@ -84,6 +88,33 @@ class GroupSystems:
             if right[at].any():
                 found[at] = own.for_skipped(system.solve(own.shared_out(right[at])))
         return found
+
+    def inverse(self) -> SplitInverse | None:
+        """The matrix that `solve` applies."""
+        from scipy import linalg, sparse
+
+        found = []
+        for system, own in zip(self._systems, self._constraints, strict=True):
+            if (each := system.inverse()) is None:
+                return None
+            if own.skipped:
+                sharing = own.sharing
+                each = each._replace(
+                    sparse=sharing @ each.sparse @ sharing.T, basis=sharing @ each.basis
+                )
+            if len(self._systems) > 1 and not system.has_sparse_part:
+                # Small blocks down a diagonal are sparse between them.
+                whole = stable_product(stable_product(each.basis, each.middle), each.basis.T)
+                each = SplitInverse.of_sparse(sparse.coo_array(whole))
+            found.append(each)
+        parts, bases, middles = zip(*found, strict=True)
+        if sum(map(len, bases)) * sum(map(len, middles)) > _LARGEST_BASIS:
+            return None
+        return SplitInverse(
+            sparse.csr_array(sparse.block_diag(parts)),
+            linalg.block_diag(*bases),
+            linalg.block_diag(*middles),
+        )
 
     def quadratic(self, rows: Any) -> Floats:
         """xᵀ solve(x) for each row x of a sparse matrix."""
