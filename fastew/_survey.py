@@ -197,7 +197,7 @@ class Survey(Reference):
                 column, or the mapping is `{group: margins}`.
             bounds: Limits on each weight, in multiples of its group's mean weight.
             tol: The largest relative error that any margin may keep.
-            max_iter: The most sweeps over the margins.
+            max_iter: The most iterations, each a sweep over the margins or a step of Newton's.
             within: The column of households, whose members then share one factor.
             model: A logistic model such as `"y ~ a + b"`, or a list of them. The weights also
                 reproduce the population's mean of its predictions.

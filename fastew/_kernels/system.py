@@ -15,21 +15,22 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError
 from fastew._base.typing import Array, Floats, Mask
-from fastew._kernels.arrays import stable_dot
+from fastew._kernels.arrays import stable_dot, stable_product
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
 from fastew._kernels.sparse import diagonal
 
 # A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
 _SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
-_MOST_NEIGHBOURS = 128  # eliminating a column costs the square of this
+_MOST_NEIGHBOURS, _MOST_COST = 128, 1e9  # eliminating a column costs its neighbours squared
 _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
 _ROUNDING = 1e-14  # of a pivot, relative to its diagonal
 _RIDGE = 1e-13  # conjugate gradients stall on a singular matrix once rounding leaves its range
 _ACCURACY, _STEP_ACCURACY = 1e-12, 1e-4
 _MOST_ITERATIONS, _MOST_STEP_ITERATIONS = 50_000, 1_000
-_ROWS_AT_ONCE = 1 << 16
+LARGEST_BASIS = 60_000_000
+_ROWS_AT_ONCE = 1 << 13
 
 
 class _Round(NamedTuple):
@@ -56,6 +57,15 @@ class SplitInverse(NamedTuple):
     def of_dense(cls, inverse: Floats) -> "SplitInverse":
         return cls(diagonal(np.zeros(len(inverse))), np.eye(len(inverse)), inverse)
 
+    def quadratic(self, rows: Any) -> Floats:
+        """xᵀ H⁻¹ x for each row x of a sparse matrix."""
+        through, found = stable_product(self.basis, self.middle), []
+        for start in range(0, rows.shape[0], _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
+            dense = np.einsum("ij,ij->i", some @ through, some @ self.basis)
+            found.append(dense + (some @ self.sparse).multiply(some).sum(axis=1))
+        return np.concatenate(found)
+
 
 class System:
     """Solves H x = b, for a dense or sparse H and a b in its range.
@@ -70,7 +80,8 @@ class System:
         self._rounds: list[_Round] = []
         if ridge is not None:
             gram = gram + (np.diag(ridge) if isinstance(gram, np.ndarray) else diagonal(ridge))
-        self._scales = np.abs(gram.diagonal())  # of the columns that are left
+        self._diagonal = np.abs(gram.diagonal())
+        self._scales = self._diagonal  # of the columns that are left
         if not isinstance(gram, np.ndarray):
             gram = self._eliminate(gram.tocsr())
             if gram.shape[0] <= (_LARGEST_DENSE_STEP if self._is_step else LARGEST_DENSE):
@@ -87,8 +98,11 @@ class System:
         while gram.shape[0] > _SMALL:
             neighbours = np.diff(gram.indptr)
             order = np.lexsort([self._scales, neighbours])
-            order = order[neighbours[order] <= _MOST_NEIGHBOURS]
             is_chosen = _unconnected(order, gram.indptr, gram.indices)
+            # A costly round pays only for a system that is used often, and that it makes dense.
+            cost = (neighbours[is_chosen].astype(float) ** 2).sum()
+            if self._is_step or cost > _MOST_COST or (~is_chosen).sum() > _LARGEST_DENSE_STEP:
+                is_chosen &= neighbours <= _MOST_NEIGHBOURS
             if is_chosen.mean() < _LEAST_SHARE:
                 break
             chosen, rest = np.flatnonzero(is_chosen), np.flatnonzero(~is_chosen)
@@ -102,10 +116,6 @@ class System:
             self._rounds.append(_Round(chosen, rest, inverses, multiples))
             gram, self._scales = reduced, self._scales[rest]
         return gram
-
-    @property
-    def has_sparse_part(self) -> bool:
-        return bool(self._rounds)
 
     def solve(self, right: Floats) -> Floats:
         eliminated = []
@@ -148,19 +158,20 @@ class System:
         entries = self._rest.diagonal()
         return 1 / np.where(entries > self._tolerance * self._scales, entries, np.inf)
 
-    @cached_property
-    def _inverse(self) -> Floats:
-        assert self._dense
-        size = len(self._scales)
-        return np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
+    def diagonal_inverse(self) -> SplitInverse:
+        """Near H⁻¹ for large unrelated margins, in which two levels share few of their rows."""
+        sizes = np.where(self._diagonal > 0, self._diagonal, np.inf)
+        return SplitInverse.of_sparse(diagonal(1 / sizes))
 
     def inverse(self) -> SplitInverse | None:
-        """H⁻¹, unless conjugate gradients serve."""
+        """H⁻¹, unless conjugate gradients serve or it would be too large."""
         from scipy import sparse
 
-        if not self._dense:
+        size = len(self._scales)
+        if not self._dense or size * len(self._diagonal) > LARGEST_BASIS:
             return None
-        found = SplitInverse.of_dense(self._inverse)
+        rest = np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
+        found = SplitInverse.of_dense(rest)
         for each in reversed(self._rounds):
             # From a solution on the rest to one on all the columns, as in `solve`.
             order = np.argsort(np.concatenate([each.chosen, each.rest]))
@@ -169,26 +180,9 @@ class System:
             found = SplitInverse(
                 own + back @ found.sparse @ back.T, back @ found.basis, found.middle
             )
-        return found
-
-    def quadratic(self, rows: Any, expansion: Any = None) -> Floats:
-        """xᵀ H⁻¹ x for each row x of a sparse matrix, or of its product with `expansion`.
-
-        Where conjugate gradients serve, the diagonal stands in for the matrix that is left. That is
-        close for large unrelated margins, in which two levels share few of their rows.
-        """
-        found = np.zeros(rows.shape[0])
-        for start in range(0, len(found), _ROWS_AT_ONCE):
-            some, out = rows[start : start + _ROWS_AT_ONCE], found[start : start + _ROWS_AT_ONCE]
-            some = some if expansion is None else some @ expansion
-            for each in self._rounds:
-                own = some[:, each.chosen]
-                out += own.power(2) @ each.inverse_pivots
-                some = some[:, each.rest] - own @ each.multiples
-            if self._dense:
-                out += _quadratic(some.data, some.indices, some.indptr, self._inverse)
-            else:
-                out += some.power(2) @ self._inverse_diagonal
+            # Margins that overlap in a long chain tie each level to all the others.
+            if found.sparse.nnz > max(_MOST_NEIGHBOURS * len(order), LARGEST_DENSE**2):
+                return None
         return found
 
 
@@ -208,15 +202,3 @@ def _unconnected(order: Array, starts: Array, columns: Array) -> Mask:
             if columns[at] != column and is_chosen[columns[at]]:
                 is_chosen[column] = False
     return is_chosen
-
-
-@kernel
-def _quadratic(values: Floats, columns: Array, starts: Array, matrix: Floats) -> Floats:
-    out = np.zeros(len(starts) - 1)
-    for row in range(len(out)):
-        for a in range(starts[row], starts[row + 1]):
-            line, total = matrix[columns[a]], 0.0
-            for b in range(starts[row], a):
-                total += line[np.uint64(columns[b])] * values[b]
-            out[row] += values[a] * (2 * total + line[columns[a]] * values[a])
-    return out

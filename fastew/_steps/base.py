@@ -6,7 +6,7 @@ sums: row 0 is D, and the other rows belong to numeric responses.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Floats, Mask
@@ -14,6 +14,7 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.system import SplitInverse
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
@@ -41,8 +42,7 @@ class Hat(NamedTuple):
     matrix: ModelMatrix
     weights: Floats
     solve: Callable[[Floats], Floats] | None = None
-    # xᵀ solve(x) for the rows of a sparse matrix, where the columns may be too many to invert.
-    quadratic: Callable[[Any], Floats] | None = None
+    inverse: Callable[[], SplitInverse] | None = None  # for columns too many to solve for each
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,7 +91,7 @@ class ResponseModelStep(Step):
             forward,
             new,
             differentiate,
-            warnings=idle_term_warnings(terms, matrix.gram(1.0 * sampled)),
+            warnings=idle_term_warnings(terms, matrix.gram(sampled.astype(float))),
             hat=lambda: Hat(matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve),
             response=(self, has_weight * (1 - fit.mean)),
         )

@@ -78,13 +78,13 @@ def _leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) ->
             return own
         totals = ModelMatrix.indicators(psu, count).cross(matrix, amounts)
         shared = (stable_product(totals, inverse) * totals).sum(axis=1)
-    elif hat.quadratic:
-        rows = hat.matrix.to_sparse()
-        own = amounts * (hat.quadratic(rows) if cell is None else gather(hat.quadratic(rows), cell))
+    elif hat.inverse:
+        rows, quadratic = hat.matrix.to_sparse(), hat.inverse().quadratic
+        own = amounts * (quadratic(rows) if cell is None else gather(quadratic(rows), cell))
         if psu is None:
             return own
         members = ModelMatrix(psu[np.newaxis], count, amounts[np.newaxis]).to_sparse()
-        shared = hat.quadratic(members.T.tocsr() @ (rows if cell is None else rows[cell]))
+        shared = quadratic(members.T.tocsr() @ (rows if cell is None else rows[cell]))
     else:  # the share of its smallest class, which for a single term is exact
         sizes = matrix.pattern().totals(amounts)
         shares = np.append(1 / np.where(sizes > 0, sizes, np.inf), 0)

@@ -11,7 +11,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from fastew._base.errors import TooManyCells
+from fastew._base.errors import InputError, TooManyCells
+from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.threads import in_parallel
@@ -28,6 +29,7 @@ _FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
 _OVERHEAD = 2_000  # of a call, in rows
 _MOST_PARAMETERS, _CUBE_PER_ROW = 500, 10  # the dense algebra grows with the parameters' cube
 _ESTIMATES_FOR_WIDE_SUMS = 30  # whose setting up costs about as much as so many passes
+_MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or more
 
 
 class Linearisation:
@@ -55,11 +57,20 @@ class Linearisation:
         except TooManyCells:
             sums = None
         if sums is None:
+            self._require_few_passes(estimates, len(statistic.rows))
             return self._one_by_one(statistic, left, right)
         found, is_doubtful = sums.covariances(replace(statistic, rows=rows), left, right)
         if (again := np.flatnonzero(is_doubtful)).size:
             found[again] = self._one_by_one(statistic, left[again], right[again])
         return found
+
+    def _require_few_passes(self, estimates: int, rows: int) -> None:
+        if self.derivative.width > _MOST_PARAMETERS and estimates * rows > _MOST_PASSES * 10**6:
+            raise InputError(
+                f"After these large margins, each standard error takes a pass of its own. "
+                f"{estimates:,} passes over {rows:,} rows are more than the limit of "
+                f"{_MOST_PASSES:,} over a million. Use with_replicates(), or fewer domains."
+            )
 
     def _sums_for_all(
         self, statistic: Statistic, estimates: int, pairs: int
@@ -81,32 +92,29 @@ class Linearisation:
         return wide if wide and wide.can_serve(statistic) else None
 
     def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        rows, found = statistic.rows, np.zeros(len(left))
-        at_once = min(max(_SLOPES_AT_ONCE // len(rows), 1), _ESTIMATES_AT_ONCE)
-        pairs = np.arange(len(left))
-        for batch in (
-            np.split(pairs, pairs[at_once::at_once]) if np.array_equal(left, right) else [pairs]
-        ):
-            needed = np.union1d(left[batch], right[batch]).tolist()
-            forms = dict(
-                zip(
-                    needed,
-                    in_parallel(partial(influence_form, self.derivative, statistic), needed),
-                    strict=True,
-                )
-            )
-            clustered = [stage for stage in self.stages if stage.member is not None]
-            totals = rows.unit_totals(list(forms.values()), self.design.units) if clustered else ()
-            for stage in self.stages:
-                if stage.member is None:
-                    found[batch] += [
-                        rows.covariance(forms[left[p]], forms[right[p]], stage) for p in batch
-                    ]
-                else:
-                    deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
-                    found[batch] += [
-                        stable_dot(deviations[left[p]], deviations[right[p]]) for p in batch
-                    ]
+        at_once = min(max(_SLOPES_AT_ONCE // len(statistic.rows), 1), _ESTIMATES_AT_ONCE)
+        starts = range(0, len(left), at_once if np.array_equal(left, right) else len(left))
+        found = np.zeros(len(left))
+        with status_line("Standard errors: {:,} of {:,}") as show:
+            for start in starts:
+                batch = slice(start, start + starts.step)
+                found[batch] = self._from_influences(statistic, left[batch], right[batch])
+                show(start, len(left))
+        return found
+
+    def _from_influences(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        rows, needed = statistic.rows, np.union1d(left, right).tolist()
+        each_form = in_parallel(partial(influence_form, self.derivative, statistic), needed)
+        forms, found = dict(zip(needed, each_form, strict=True)), np.zeros(len(left))
+        is_clustered = any(stage.member is not None for stage in self.stages)
+        totals = rows.unit_totals(each_form, self.design.units) if is_clustered else ()
+        pairs = list(zip(left, right, strict=True))
+        for stage in self.stages:
+            if stage.member is None:
+                found += [rows.covariance(forms[a], forms[b], stage) for a, b in pairs]
+            else:
+                deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
+                found += [stable_dot(deviations[a], deviations[b]) for a, b in pairs]
         return found
 
 

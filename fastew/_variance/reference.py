@@ -19,6 +19,8 @@ from fastew._variance.derivative import Derivative
 from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import WeightedCells
 
+_MOST_ESTIMATED = 5_000  # targets, every two of which have a covariance
+
 
 class _Weighted(Protocol):
     """A `WeightedDesign`, which in turn uses this module."""
@@ -85,6 +87,12 @@ class ReferenceVariance:
             assert isinstance(reference, ReferenceTable)
             own = [(block, term) for block, term in blocks if term.reference == reference]
             places = np.r_[tuple(derivative.places[block] for block, _ in own)]
+            if len(places) > _MOST_ESTIMATED:
+                raise InputError(
+                    f"The reference survey gives {len(places):,} targets, and standard errors can "
+                    f"allow for the sampling error of at most {_MOST_ESTIMATED:,}. Merge levels, "
+                    "or give its totals as a Population, which takes them as known."
+                )
             left, right = np.tril_indices(len(places))
             matrix = np.zeros((len(places), len(places)))
             found = reference.covariances([term for _, term in own], left, right)

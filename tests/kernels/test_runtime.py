@@ -37,6 +37,28 @@ def test_results_are_bit_identical_for_any_thread_count():
     assert len(found) == 1
 
 
+@pytest.mark.parametrize(
+    ("margins", "options"),
+    [
+        (["a", "c", "county"], {"bounds": (0.2, 4)}),
+        (["county", "job"], {}),
+        (["a", "numeric(z)"], {"method": "logit", "ratio_bounds": (0.2, 4)}),
+        (["a", "c"], {"within": "home"}),
+    ],
+)
+def test_a_calibration_of_records_is_bit_identical_too(margins, options):
+    rows = np.arange(len(LARGE))
+    data = LARGE.assign(county=rows % 3001, job=rows // 7 % 2500, home=rows // 3)
+    population = fastew.Population(data.assign(n=data["d"] * (1 + rows % 5 / 10)), count="n")
+    found = set()
+    for count in (1, 3, None):
+        fastew.set_threads(count)
+        survey = fastew.Survey(data, weights="d", cluster=options.get("within"))
+        survey = survey.calibrate(population, on=margins, **options)
+        found.add(np.append(survey.weights(), survey.mean("y")["se"]).tobytes())
+    assert len(found) == 1
+
+
 def test_sums_over_many_parts_are_those_of_pandas():
     found = fastew.Survey(LARGE, weights="d").total("z", by="a")["estimate"]
     assert_close(found, (LARGE["d"] * LARGE["z"]).groupby(LARGE["a"]).sum(), 1e-12)

@@ -63,7 +63,7 @@ def test_fitted_values_and_leverage(shape, largest_dense, monkeypatch):
     factored, right = System(matrix.gram(weights)), (weights * y) @ x
     assert_close(x @ factored.solve(right), x @ (inverse @ right), 1e-7)
     if largest_dense:
-        assert_close(factored.quadratic(x), (x * (x @ inverse)).sum(axis=1), 1e-8)
+        assert_close(factored.inverse().quadratic(x), (x * (x @ inverse)).sum(axis=1), 1e-8)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -284,6 +284,11 @@ def test_the_job_scans_the_records_twice(monkeypatch):
     survey.mean("y", by="a")
     survey.summary()
     assert len(scans) == 2
+    scans.clear()
+    Survey(pl.from_pandas(sample()).lazy(), weights="d").rake(
+        population(), on=["a", "b"], bounds=(0.4, 2.2)
+    )
+    assert len(scans) <= 6
 
 
 @pytest.mark.needs("pyspark")

@@ -64,7 +64,7 @@ class CalibrationDerivative:
         if groups.households:  # members' own rows serve, so the fit is taken person by person
             persons = [PersonRows(each.constraints) for each in groups.problems]
             system = GroupSystems(groups, persons, self.size * self._slopes)
-        return Hat(groups.matrix, self._slopes, system.solve, system.quadratic)
+        return Hat(groups.matrix, self._slopes, system.solve, system.near_inverse)
 
     def differentiate(self, change: Tangent, tape: Tape) -> Tangent:
         """The multipliers change so that the targets still hold: a regression on the rows."""
@@ -88,7 +88,13 @@ class CalibrationDerivative:
         estimated = target_term(sets, groups.problems, size * new) if sets else None
         system = self._system
         block = tape.fit(
-            groups.matrix, system.solve, equation, None, estimated, couplings, system.inverse
+            groups.matrix,
+            system.solve,
+            equation,
+            None,
+            estimated,
+            couplings,
+            lambda: system.inverse,
         )
         return direct + slope * self._shared(
             (size * old) * block.change if groups.households else block.change, tape

@@ -9,11 +9,9 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.system import SplitInverse
+from fastew._kernels.system import LARGEST_BASIS, SplitInverse
 from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.calibrate.rows import PersonRows
-
-_LARGEST_BASIS = 60_000_000
 
 
 class Groups:
@@ -89,39 +87,38 @@ class GroupSystems:
                 found[at] = own.for_skipped(system.solve(own.shared_out(right[at])))
         return found
 
+    @cached_property
     def inverse(self) -> SplitInverse | None:
-        """The matrix that `solve` applies."""
+        """The matrix that `solve` applies, if it has that form."""
+        inverses = [each.inverse() for each in self._systems]
+        return None if None in inverses else self._side_by_side(list(filter(None, inverses)))
+
+    def near_inverse(self) -> SplitInverse:
+        """The same, or failing that the inverse of the diagonal."""
+        found = self.inverse or self._side_by_side([s.diagonal_inverse() for s in self._systems])
+        assert found
+        return found
+
+    def _side_by_side(self, inverses: Sequence[SplitInverse]) -> SplitInverse | None:
         from scipy import linalg, sparse
 
         found = []
-        for system, own in zip(self._systems, self._constraints, strict=True):
-            if (each := system.inverse()) is None:
-                return None
+        for each, own in zip(inverses, self._constraints, strict=True):
             if own.skipped:
                 sharing = own.sharing
-                each = each._replace(
-                    sparse=sharing @ each.sparse @ sharing.T, basis=sharing @ each.basis
+                each = SplitInverse(
+                    sharing @ each.sparse @ sharing.T, sharing @ each.basis, each.middle
                 )
-            if len(self._systems) > 1 and not system.has_sparse_part:
-                # Small blocks down a diagonal are sparse between them.
+            if len(inverses) > 1 and len(each.middle) and not each.sparse.count_nonzero():
+                # Small dense blocks down a diagonal make a sparse matrix.
                 whole = stable_product(stable_product(each.basis, each.middle), each.basis.T)
                 each = SplitInverse.of_sparse(sparse.coo_array(whole))
             found.append(each)
         parts, bases, middles = zip(*found, strict=True)
-        if sum(map(len, bases)) * sum(map(len, middles)) > _LARGEST_BASIS:
+        if sum(map(len, bases)) * sum(map(len, middles)) > LARGEST_BASIS:
             return None
         return SplitInverse(
             sparse.csr_array(sparse.block_diag(parts)),
             linalg.block_diag(*bases),
             linalg.block_diag(*middles),
         )
-
-    def quadratic(self, rows: Any) -> Floats:
-        """xᵀ solve(x) for each row x of a sparse matrix."""
-        found, by_column = np.zeros(rows.shape[0]), rows.tocsc()
-        for at, system, own in zip(self._places, self._systems, self._constraints, strict=True):
-            piece = by_column[:, at]
-            inside, indices = np.unique(piece.indices, return_inverse=True)
-            piece = type(piece)((piece.data, indices, piece.indptr), (len(inside), piece.shape[1]))
-            found[inside] += system.quadratic(piece.tocsr(), own.sharing if own.skipped else None)
-        return found
