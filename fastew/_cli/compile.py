@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 from fastew import Population, Survey, study
 from fastew._base.errors import collected_warnings
 from fastew._cli.terminal import notice
@@ -27,6 +29,7 @@ def run_compile() -> None:
         for table in tables:
             for design in ({}, {"weights": "d", "cluster": "psu"}):
                 _exercise(Survey(table, **design), population, Path(folder))  # type: ignore[arg-type]
+        _exercise_records(records)
     notice("The kernels are compiled and cached.")
 
 
@@ -41,3 +44,13 @@ def _exercise(survey: Survey, population: Population, folder: Path) -> None:
     raked.glm("y ~ x1 + mar", family="logistic")
     raked.with_replicates("bootstrap", count=2, seed=1).mean("y")
     raked.write(folder / "weighted.csv", name="final")
+
+
+def _exercise_records(records: pd.DataFrame) -> None:
+    """Large margins, numbers and households, for which each record is a cell."""
+    records = records.assign(county=records.index % 3001, home=records.index // 3)
+    survey, margins = Survey(records, weights="d", cluster="home"), ["county", "edu", "numeric(d)"]
+    for within in (None, "home"):
+        raked = survey.rake(Population(records, count=None), on=margins[:2], within=within)
+        raked.mean("y", by="county")
+        survey.rake(Population(records, count="d"), on=margins[1:], within=within).mean("y")

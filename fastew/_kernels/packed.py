@@ -18,7 +18,7 @@ from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
 from fastew._kernels.keys import append_digit
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import SparseSums, table_totals
+from fastew._kernels.sparse import SparseSums, diagonal, table_totals
 from fastew._kernels.threads import in_parallel, parts
 
 # A table of the sums by every pair of entries is 3 MB at this size, and much slower past it.
@@ -35,6 +35,13 @@ class Margin(NamedTuple):
     codes: Array
     columns: Array
     lowest: int = 0
+
+
+class _Factor(NamedTuple):
+    """Some margins of X as `own @ places`, where `own` has only their columns."""
+
+    own: ModelMatrix
+    places: Any
 
 
 class PackedMatrix:
@@ -119,34 +126,57 @@ class PackedMatrix:
         return entries, lower + np.tril(lower, -1).T
 
     def _sparse_gram(self, weights: Floats, border: Floats) -> Any:
-        """The smallest packs share a dense table. Each other one is crossed with those below it."""
+        """The small packs share a dense table. Each large one is crossed with those below it."""
         from scipy import sparse
 
-        sizes = np.diff(self.firsts)
-        order = np.argsort(sizes, kind="stable")
-        few = int(np.searchsorted(sizes[order].cumsum(), DENSE_ENTRIES, side="right"))
+        small, large = self._by_size
         levels = self.levels.to_sparse()
         # Each piece is added to its transpose at the end, so a symmetric one is halved.
         border[:, self._number_columns] /= 2
         numbers = np.arange(self.width)[self._number_columns]
         half = ModelMatrix.indicators(numbers, self.width).to_sparse().T @ sparse.csr_array(border)
-        if few:
-            entries, table = self._pair_table(np.sort(order[:few]), weights)
+        if len(small):
+            entries, table = self._pair_table(small, weights)
             half += levels[entries].T @ sparse.csr_array(table / 2) @ levels[entries]
 
-        def crossed(pair: tuple[int, int]) -> Any:
-            own, other = (
-                ModelMatrix.indicators(self.keys[at] - np.uint32(self.firsts[at]), int(sizes[at]))
-                for at in pair
-            )
+        def crossed(pair: tuple[_Factor, _Factor]) -> Any:
+            (own, left), (other, right) = pair
+            if own is other:
+                return left.T @ diagonal(own.totals(weights) / 2) @ right
             sums = SparseSums.of(own, other.columns[0], other.width, weights)
-            table = sparse.csr_array((sums.values, (sums.rows, sums.columns)), sizes[list(pair)])
-            left, right = (levels[self.firsts[at] : self.firsts[at + 1]] for at in pair)
-            return left.T @ (table @ right) / (2 if pair[0] == pair[1] else 1)
+            shape = own.width, other.width
+            return (
+                left.T @ sparse.csr_array((sums.values, (sums.rows, sums.columns)), shape) @ right
+            )
 
-        pairs = [(order[a], order[b]) for a in range(few, len(order)) for b in range(a + 1)]
-        half = sum(in_parallel(crossed, pairs), half)
+        factors = self._factors
+        pairs = [(below, each) for at, each in enumerate(factors) for below in factors[: at + 1]]
+        half = sum(in_parallel(crossed, pairs[len(factors) - len(large) :]), half)
         return (half + half.T).tocsr()
+
+    @cached_property
+    def _by_size(self) -> tuple[Array, Array]:
+        """The packs that fit a dense table between them, and the others, of one margin each."""
+        sizes = np.diff(self.firsts)
+        order = np.argsort(sizes, kind="stable")
+        few = int(np.searchsorted(sizes[order].cumsum(), DENSE_ENTRIES, side="right"))
+        return np.sort(order[:few]), order[few:]
+
+    @cached_property
+    def _factors(self) -> list[_Factor]:
+        """One for all the margins of the small packs, and then one for each large pack."""
+        small, large = self._by_size
+        found = []
+        for packs in [small] * bool(len(small)) + [[at] for at in large]:
+            margins = [margin for at in packs for margin in self._packs[at]]
+            columns = np.concatenate([margin.columns for margin in margins])
+            own, start = np.empty((len(margins), self.rows), np.uint32), 0
+            for row, margin in zip(own, margins, strict=True):
+                np.add(margin.codes, np.int64(start - margin.lowest), out=row, casting="unsafe")
+                start += len(margin.columns)
+            places = ModelMatrix.indicators(columns, self.width).to_sparse()
+            found.append(_Factor(ModelMatrix(own, len(columns)), places))
+        return found
 
     @cached_property
     def unpacked(self) -> ModelMatrix:
@@ -167,7 +197,7 @@ class PackedMatrix:
 
 def _packs(margins: Sequence[Margin], rows: int) -> list[list[Margin]]:
     """The largest packs whose entries, leaving aside any large margins, fit a dense table."""
-    room = min(rows // _ROWS_PER_ENTRY, _LARGEST_PACK)
+    room = min(rows // _ROWS_PER_ENTRY, _LARGEST_PACK, DENSE_ENTRIES)
     while True:
         packs: list[list[Margin]] = []
         sizes: list[int] = []

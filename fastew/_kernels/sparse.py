@@ -24,7 +24,8 @@ class SparseSums:
     def of(cls, matrix: ModelMatrix, index: Array, count: int, amounts: Floats) -> "SparseSums":
         """Xᵀ diag(amounts) Z, where Z has a 1 in each row's column of `index`."""
         if matrix.width * count <= _DENSE_ENTRIES_PER_RECORD * len(amounts):
-            dense = matrix.cross(ModelMatrix.indicators(index, count), amounts)
+            # This way round, all the sums that a record adds to lie side by side.
+            dense = ModelMatrix.indicators(index, count).cross(matrix, amounts).T
             rows, columns = np.divmod(np.flatnonzero(dense != 0), count)
             return cls(rows, columns, dense[rows, columns])
         rows = matrix.columns.ravel()

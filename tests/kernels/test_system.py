@@ -50,6 +50,7 @@ def test_products(shape, numbers, monkeypatch):
     assert abs(matrix.unpacked.to_sparse() - x).max() == 0
     for most in (packed.DENSE_ENTRIES, 10, 3000):
         monkeypatch.setattr(packed, "DENSE_ENTRIES", most)
+        matrix, _ = both_ways(shape, numbers)
         assert abs(matrix.gram(weights) - x.T * weights @ x).max() < 1e-10
 
 
