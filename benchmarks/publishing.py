@@ -9,15 +9,28 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 JOB, RIMPY, PANDAS = "job, 10M, categorical", "rimpy, rake alone", "pandas pipeline"
 TABLES = ["10 questions by 2 banners, 1M", "3,000 domains, 100,000", "51 domains, 1M"]
+BOOTSTRAP = "100 bootstrap replicates of 100,000"
+# The most that each should take, in plain rakes.
+RAKES = {
+    "bounded rake, 1M": 2,
+    "rake with 3 numbers, 1M": 3.5,
+    "bounded rake with 3 numbers, 1M": 3.5,
+    "bounded rake, 1M, 12 variables": 3,
+    "trim, 1M": 2,
+    "bounded rake with 3,000 counties, 1M": 10,
+    "first mean after 3,000 counties, 1M": 10,
+    "rake within 400,000 households, 1M": 8,
+}
 # A case, a peer, and how many times faster than it fastew aims to be.
 FASTER = [
-    (JOB, RIMPY, 50),
+    (JOB, RIMPY, 100),
     (JOB, PANDAS, 20),
     ("job, 10M, int64", "fastest peer", 15),
     ("job, 10M, string", "fastest peer", 12),
     ("job, 1M", "R", 1000),
     ("job, 3,000", "R", 30),
-    ("rake, 1M, 12 variables", RIMPY, 2),
+    ("rake, 1M, 12 variables", RIMPY, 5),
+    ("bounded rake, 1M", "leafblower", 40),
     ("job, 5M, 500,000 cells", "glum, fit alone", 5),
     ("200 bootstrap rakes, 100,000", "R", 100),
     ("multilevel, 60,000", "glmer", 100),
@@ -33,7 +46,8 @@ FASTER = [
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
-    (JOB, "seconds", (JOB, "floor"), 4),
+    (JOB, "seconds", (JOB, "floor"), 2.5),
+    ("job, 3,000", "seconds", (JOB, "fastew"), 0.2),
     ("job, 10M, clustered", "seconds", (JOB, "fastew"), 2),
     ("rake with predictions, 10M", "seconds", (JOB, "fastew"), 2),
     ("job, 10M, two recodes", "seconds", (JOB, "fastew"), None),
@@ -49,8 +63,11 @@ WITHIN = [
     ("CSV to CSV, 10M of 100 columns", "peak", ("CSV to CSV, 1M of 100 columns", "fastew"), None),
     ("Parquet to Parquet, 200M", "peak", ("Parquet to Parquet, 20M", "fastew"), None),
     ("command, 2,000 rows, empty cache", "seconds", ("command, small file", "fastew"), 2),
-    ("bounded rake, 1M", "seconds", ("plain rake, 1M", "fastew"), 4),
-    ("trim, 1M", "seconds", ("plain rake, 1M", "fastew"), 2),
+    *((case, "seconds", ("plain rake, 1M", "fastew"), goal) for case, goal in RAKES.items()),
+    *(
+        (f"{BOOTSTRAP}, {kind}", "seconds", (f"{BOOTSTRAP}, plain", "fastew"), 2.5)
+        for kind in ("bounds", "numbers")
+    ),
     *(
         ("100,000 domains of 10 records", figure, ("10,000 domains of 10 records", "fastew"), None)
         for figure in ("seconds", "peak")
@@ -60,6 +77,7 @@ HEADLINES = [
     (JOB, PANDAS),
     (JOB, RIMPY),
     ("job, 1M", "R"),
+    ("bounded rake, 1M", "leafblower"),
     ("200 bootstrap rakes, 100,000", "R"),
     ("multilevel, 60,000", "glmer"),
     *((case, "svy") for case in TABLES[:2]),
@@ -172,7 +190,8 @@ def machine():
     from r_bridge._session import versions
 
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
-    names = ("numba", "pandas", "duckdb", "rimpy", "svy", "weightipy", "glum", "statsmodels")
+    peers = ("rimpy", "leafblower", "svy", "weightipy", "glum", "statsmodels")
+    names = ("numba", "pandas", "duckdb", *peers)
     packages = ", ".join(f"{name} {version(name)}" for name in names)
     cores = len(os.sched_getaffinity(0))
     software = f"Python {platform.python_version()}, {packages}, {versions()}"

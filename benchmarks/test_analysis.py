@@ -118,20 +118,6 @@ def test_many_domains(areas, measure):
     assert len(found) == areas
 
 
-@pytest.mark.parametrize("case", ["plain rake, 1M", "bounded rake, 1M", "trim, 1M"])
-def test_bounded_steps(case, measure):
-    work, raked = w.poll(M, 3000), weighted(M)
-    jobs = {
-        "plain rake, 1M": lambda: Survey(work.records, weights="d").rake(work.margins),
-        "bounded rake, 1M": lambda: Survey(work.records, weights="d").rake(
-            work.margins, bounds=(0.2, 5)
-        ),
-        "trim, 1M": lambda: raked.trim(upper=5),
-    }
-    weights, _ = measure(case, "fastew", lambda: jobs[case]().weights("sample"), 7)
-    assert (weights.max() < 5 + 1e-9) == (case != "plain rake, 1M")
-
-
 @pytest.mark.parametrize("name", ["fastew", "R"])
 def test_given_replicates(name, measure):
     rng, records = np.random.default_rng(1), w.poll(M, 3000).records[["z", "d"]]
