@@ -19,7 +19,8 @@ test: $(VENV)/.test
 test-oldest: $(BIN)/python
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q -e ".[test]" $$($(BIN)/python tests/support/oldest.py)
-	CI= .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	CI= NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels \
+		.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check

@@ -1,6 +1,5 @@
 """Numba, and its cache on disk. This is imported only once a kernel is called."""
 
-import pickle
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,22 +11,22 @@ from numba.core.caching import FunctionCache
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
-    """On a full disk, or with a damaged file, kernels are compiled anew."""
+    """On a full disk, or with a file that is damaged or from another Numba, it compiles anew."""
 
     def signatures(self) -> set[tuple[Any, ...]]:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        with suppress(Exception):
             return {key[0] for key in self._cache_file._load_index()}
         return set()
 
     def load_overload(self, *arguments: Any) -> Any:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        with suppress(Exception):
             if found := super().load_overload(*arguments):
                 return found
         _announce()
         return None
 
     def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        with suppress(Exception):
             super().save_overload(*arguments)
 
 
