@@ -1,5 +1,6 @@
 """The population that a survey is weighted to."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -8,6 +9,7 @@ from fastew._base.arguments import as_names
 from fastew._base.errors import InputError
 from fastew._base.typing import Columns, Recode, Where
 from fastew._files.file import File
+from fastew._files.locating import parts_of
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.preparation import prepare
 from fastew._targets.cross_table import SIZE, stacked
@@ -95,3 +97,15 @@ def origin_of(targets: TargetsLike | None) -> str:
         ).source.origin
     path = targets.path if isinstance(targets, File) else targets
     return Path(path).name if isinstance(path, str | Path) else getattr(targets, "origin", "")
+
+
+def inputs_of(targets: TargetsLike | None) -> list[Path]:
+    """Every file that the targets came from."""
+    if isinstance(targets, Population):
+        return targets._table.source.inputs
+    if isinstance(targets, Reference):
+        return targets._weighted.chain.inputs
+    if isinstance(targets, str | os.PathLike | File):
+        file = targets if isinstance(targets, File) else File(targets)
+        return [part.path.absolute() for part in parts_of(file)]
+    return []

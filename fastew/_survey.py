@@ -2,12 +2,11 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
-from fastew._base.arguments import as_limits, as_names, check_choice
+from fastew._base.arguments import as_limits, as_names, check_choice, user_path
 from fastew._base.errors import InputError
 from fastew._base.typing import (
     Adjustment,
@@ -36,7 +35,7 @@ from fastew._diagnostics.balance import balance, balance_on_own_targets
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
 from fastew._model import Model
-from fastew._population import Population, Reference, TargetsLike, origin_of, unwrapped
+from fastew._population import Population, Reference, TargetsLike, inputs_of, origin_of, unwrapped
 from fastew._sources.in_memory import in_memory
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.preparation import prepare
@@ -132,7 +131,7 @@ class Survey(Reference):
         return other
 
     def _then(self, step: Step, targets: TargetsLike | None = None) -> "Survey":
-        step.origin = origin_of(targets)
+        step.origin, step.inputs = origin_of(targets), inputs_of(targets)
         return self._with(self._state.then(step))
 
     def equivalent(
@@ -361,7 +360,8 @@ class Survey(Reference):
             >>> weighted.write(folder / "weighted.csv")
         """
         weights, replicates = self._state.weights(scale), self._state.new_replicates(scale)
-        export(self._state.source, weights, name, Path(path).expanduser(), replicates, progress)
+        chain = self._state.chain
+        export(chain.source, weights, name, user_path(path), chain.inputs, replicates, progress)
 
     def replicates(
         self, method: Resampling | None = None, *, count: int | None = None, seed: int | None = None
@@ -671,7 +671,7 @@ class Survey(Reference):
             >>> weighted.report(folder / "report.html", estimate="api00", by="stype")
         """
         report = Report.of(self._weighted, as_names(estimate, "estimate"), as_names(by, "by"))
-        report.write(Path(path), questions, title)
+        report.write(user_path(path), questions, title)
 
     def __repr__(self) -> str:
         steps = " → ".join(step.title for step in self._state.chain.applied)

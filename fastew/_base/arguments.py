@@ -1,14 +1,16 @@
 """Check the arguments that users give, and put each kind in one form."""
 
 import difflib
+import os
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Bounds, Columns, On
+from fastew._base.typing import Bounds, Columns, FilePath, On
 
 Names = tuple[str, ...]
 Limits = tuple[float, float]
@@ -31,6 +33,11 @@ def as_names(names: Columns | None, argument: str) -> Names:
     if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
         raise InputError(f"{argument} takes a column name or a list of different ones: {names!r}.")
     return listed
+
+
+def user_path(path: FilePath) -> Path:
+    """A leading ~ is a home folder only if there is such a one, since a name may start with it."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def parse_on(on: On) -> list[Names] | None:

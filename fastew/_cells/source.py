@@ -4,6 +4,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ class Source(ABC):
         self.derived: dict[str, Derived] = {}  # these hide any stored column of the same name
         self.eligible: str | None = None  # the derived column that says which rows count
         self.origin = ""  # the names of its files
+        self.inputs: list[Path] = []  # those files and any lookup's, which no output may harm
         self._blank_is_zero: set[str] = set()
         self._extents: dict[str, Extent] = {}
 

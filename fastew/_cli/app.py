@@ -88,7 +88,7 @@ def run(
 ) -> None:
     """Carry out a recipe. All of its outputs are written, or none."""
     with notices() as warnings:
-        run_job(Job(read_recipe(recipe), recipe.parent), warnings, as_json)
+        run_job(Job(read_recipe(recipe), recipe.parent, recipe), warnings, as_json)
 
 
 @app.command(cls=SingleOptions, no_args_is_help=True)
@@ -104,7 +104,7 @@ def init(
         if output.exists():
             raise InputError(f"{output} already exists. Name another file with -o.")
         text, to_do = draft_recipe(sample, targets, output.resolve().parent)
-        with replacing(output) as draft:
+        with replacing(output, ()) as draft:
             draft.write_text(text, encoding="utf-8")
         for each in to_do:
             notice(f"To do: {each}")

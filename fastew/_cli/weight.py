@@ -1,10 +1,8 @@
 """`fastew weight`: what to write, and the run of all its options as a recipe."""
 
-import os
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastew import InputError, set_threads
 from fastew._base.typing import Scale
@@ -12,9 +10,8 @@ from fastew._cli.estimate_options import EstimateOptions
 from fastew._cli.options import option, present, require
 from fastew._cli.run import run_job
 from fastew._cli.weight_options import WeightingOptions
-from fastew._files.drafts import replacing
 from fastew._recipes.job import Job
-from fastew._recipes.schema import OUTPUTS, Section
+from fastew._recipes.schema import Section
 
 
 @dataclass(frozen=True)
@@ -68,23 +65,4 @@ def run_weight(
     set_threads(output.threads)
     if output.save_recipe and output.save_recipe.suffix != ".toml":
         raise InputError(f"A recipe's name ends in .toml, unlike {output.save_recipe}. Change it.")
-    with ExitStack() as stack:
-        if path := output.save_recipe:
-            import tomli_w
-
-            text = tomli_w.dumps(_relative(present(**recipe), path.resolve().parent))
-            stack.enter_context(replacing(path)).write_text(text, encoding="utf-8")
-        run_job(Job(recipe, Path()), warnings, output.as_json)
-
-
-def _relative(value: Any, folder: Path, is_path: bool = False) -> Any:
-    """The recipe with its paths as seen from `folder`."""
-    if isinstance(value, dict):
-        paths = ("file", *OUTPUTS)
-        return {
-            key: each if key == "where" else _relative(each, folder, key in paths)
-            for key, each in value.items()
-        }
-    if isinstance(value, list | tuple):
-        return [_relative(each, folder, is_path) for each in value]
-    return os.path.relpath(Path(value).expanduser().resolve(), folder) if is_path else value
+    run_job(Job(recipe, Path(), save_as=output.save_recipe), warnings, output.as_json)

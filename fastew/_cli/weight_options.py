@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -30,6 +29,7 @@ from fastew._cli.options import (
 from fastew._files.contents import table_format
 from fastew._files.formats import APPLIES_TO
 from fastew._files.locating import parts_of
+from fastew._recipes.paths import file_and_sheet
 from fastew._recipes.schema import VERSION, Section
 
 
@@ -158,10 +158,8 @@ class WeightingOptions:
     memory_limit: Annotated[str | None, option("SIZE", "Stream the sample, as in 1GB.")] = None
 
     def file(self, *names: str, **options: Any) -> Section:
-        """`book.xlsx#Sheet` names a sheet."""
-        path, mark, sheet = names[0].rpartition("#")
-        if mark and not Path(names[0]).exists() and Path(path).is_file():
-            names, options = (path, *names[1:]), {**options, "sheet": sheet}
+        path, sheet = file_and_sheet(names[0])
+        names, options = (path, *names[1:]), {**options, "sheet": sheet}
         if self.decimal and table_format(parts_of(File(names))[0].path) in APPLIES_TO["decimal"]:
             options["decimal"] = self.decimal
         return present(file=list(names) if names[1:] else names[0], **options)

@@ -1,7 +1,8 @@
 """What fastew asks of a table whose records it can read itself: a frame or a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -19,6 +20,7 @@ class Table(ABC):
     names: list[Any]
     dialect: Dialect | None = None  # set when every column is text as it was written
     codebook = Codebook()
+    inputs: Sequence[Path] = ()  # the whole paths of its files
     on_disk = False  # whether arrays with an entry for each record go to temporary files
 
     @abstractmethod

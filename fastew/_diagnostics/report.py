@@ -24,6 +24,7 @@ from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.weights import weight_distribution
 from fastew._files.drafts import replacing
+from fastew._files.formats import known_format
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
@@ -38,6 +39,10 @@ if TYPE_CHECKING:
 
 
 _MOST_ROWS_UNASKED = 200_000
+_OTHER_FORMATS = (
+    *(".pdf", ".doc", ".docx", ".odt", ".rtf", ".ppt", ".pptx", ".md", ".tex", ".json"),
+    *(".csv", ".tsv", ".toml", ".gz", ".png", ".jpg", ".jpeg", ".svg"),
+)
 Answer = tuple[str, pd.DataFrame]
 
 
@@ -121,6 +126,7 @@ class Report:
         return None
 
     def write(self, path: Path, questions: Questions = None, title: str | None = None) -> None:
+        check_report_name(path)
         weighted = self.weighted
         scheme = weighted.scheme
         applied = latest_model(weighted.chain.applied)
@@ -150,8 +156,17 @@ class Report:
             },
             figures={name: _as_svg(figure, name) for name, figure in self.figures().items()},
         )
-        with replacing(path.expanduser()) as draft:
+        with replacing(path, weighted.chain.inputs) as draft:
             draft.write_text(page, encoding="utf-8")
+
+
+def check_report_name(path: Path) -> None:
+    """Refuse an extension that promises another format."""
+    if known_format(path) not in (None, "text") or path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"The report is a web page, which {path.name} would not open as. End its name in .html."
+            " A browser can then print it to PDF."
+        )
 
 
 def _title(kind: str, frame: pd.DataFrame) -> str:

@@ -55,6 +55,7 @@ class FileTable(Table):
     def __init__(self, file: File) -> None:
         self.file, parts = file, parts_of(file)
         self.paths = [part.path for part in parts]
+        self.inputs = [path.absolute() for path in self.paths]
         size = sum(path.stat().st_size for path in self.paths)
         readers = [
             self._open(

@@ -1,6 +1,6 @@
 """Write a table with new columns: into a copy of its own file where that can be, else converted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from fastew._base.errors import FastewError, InputError, quoted, warn
+from fastew._base.errors import FastewError, quoted, warn
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
 from fastew._columns.table import Table
@@ -31,21 +31,12 @@ from fastew._files.text.writer import append_to_text, delimiter_for, write_text
 from fastew._kernels.threads import read_ahead
 
 
-def write_table(table: Table, added: NewColumns, path: Path) -> None:
-    """Whole or not at all. An input is replaced only by a file that keeps everything in it."""
-    kind = output_format(path)
-    copy = _copier(table, kind, path) if isinstance(table, FileTable) else None
-    if isinstance(table, FileTable) and path.exists() and any(map(path.samefile, table.paths)):
-        if table.paths[1:]:
-            raise InputError(
-                f"{path} is one part of the input, and would get all the rows. Choose another name."
-            )
-        if not copy:
-            raise InputError(
-                f"{path} is the input, and only its table's values can be written back, without "
-                "its formats, notes or other sheets. Choose another name."
-            )
-    with replacing(path) as draft, _writing(path):
+def write_table(table: Table, added: NewColumns, path: Path, inputs: Sequence[Path]) -> None:
+    """Whole or not at all. Of the job's `inputs`, it may replace only a file that it copies."""
+    kind, copy, copied = output_format(path), None, None
+    if isinstance(table, FileTable) and (copy := _copier(table, kind, path)):
+        copied = None if table.paths[1:] else table.inputs[0]
+    with replacing(path, inputs, copied) as draft, _writing(path):
         if copy:
             copy(added, draft)
         else:

@@ -1,7 +1,8 @@
 """Carry out a recipe, by making the calls that it names."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import pandas as pd
 
 from fastew import File, Population, Replicates, Survey
-from fastew._base.arguments import as_names, parse_on
+from fastew._base.arguments import as_names, parse_on, user_path
 from fastew._base.errors import InputError, warn
-from fastew._diagnostics.report import Report
-from fastew._files.drafts import check_writable, replacing
+from fastew._diagnostics.report import Report, check_report_name
+from fastew._files.drafts import all_or_none, check_output, replacing, require_apart
 from fastew._files.formats import output_format
 from fastew._files.locating import parts_of
 from fastew._models.formula import parse
+from fastew._recipes.paths import input_entries, margin_entries, moved
 from fastew._recipes.schema import (
     FILE_OPTIONS,
     OUTPUTS,
@@ -28,6 +30,12 @@ from fastew._tables.tables import table_file_kind
 from fastew._targets.margins_file import merged_margins, read_margins
 from fastew._targets.numbers import number_name
 
+_NAME_CHECKS: dict[str, Callable[[Path], object]] = {
+    "data": output_format,
+    "tables": table_file_kind,
+    "report": check_report_name,
+}
+
 
 class _Margins(dict[Any, Any]):
     """Targets that remember their files."""
@@ -36,12 +44,25 @@ class _Margins(dict[Any, Any]):
 
 
 class Job:
-    """A checked recipe. Its paths are relative to `folder`."""
+    """A checked recipe.
 
-    def __init__(self, recipe: Section, folder: Path) -> None:
+    Args:
+        recipe: Its keys.
+        folder: What its paths are relative to.
+        own_file: The file that it was read from.
+        save_as: A file to save it in, along with its outputs.
+    """
+
+    def __init__(
+        self,
+        recipe: Section,
+        folder: Path,
+        own_file: Path | None = None,
+        save_as: Path | None = None,
+    ) -> None:
         check_recipe(recipe)
         self.recipe, self._folder = recipe, folder
-        self._inputs: list[File] = []
+        self._own_file, self._save_as = own_file, save_as
         self.outputs = {
             kind: self._path(name)
             for kind, name in recipe.get("output", {}).items()
@@ -51,17 +72,14 @@ class Job:
     def _path(self, name: Any) -> Path:
         if not isinstance(name, str):
             raise InputError(f"A path is text in quotes, and not {name!r}.")
-        return self._folder / Path(name).expanduser()
+        return self._folder / user_path(name)
 
     def _file(self, given: Any) -> File:
         """A path, several, or a table with `file` and the options of `File`."""
         options = given if isinstance(given, dict) else {"file": given}
         names = options.get("file")
         paths = tuple(map(self._path, names if isinstance(names, list) else [names]))
-        self._inputs.append(
-            File(paths, **{key: options[key] for key in FILE_OPTIONS if key in options})
-        )
-        return self._inputs[-1]
+        return File(paths, **{key: options[key] for key in FILE_OPTIONS if key in options})
 
     def _options(self, name: str) -> Section:
         section = self.recipe[name]
@@ -124,7 +142,7 @@ class Job:
         if isinstance(given, dict) and "margins" not in call:
             found[name] = _with_joint_levels(given)
         elif given is not None:
-            files = list(map(self._file, given if isinstance(given, list) else [given]))
+            files = list(map(self._file, margin_entries(call)))
             by = as_names(call.get("by"), "by")
             found[name] = margins = _Margins(
                 merged_margins([read_margins(file, by) for file in files])
@@ -162,23 +180,23 @@ class Job:
         return found
 
     def check_outputs(self) -> None:
-        """Fail before the work, and not after it."""
-        for kind, path in self.outputs.items():
-            check_writable(path)
-            if kind != "report":
-                (output_format if kind == "data" else table_file_kind)(path)
+        """Fail before the work, and not after it.
 
-    def _require_apart(self) -> None:
-        """The data may replace the sample's only file, since it keeps all of it."""
-        taken = [part.path.resolve() for file in self._inputs for part in parts_of(file)]
-        sample = [part.path.resolve() for part in parts_of(self._file(self.recipe["sample"]))]
+        The data may replace the sample's only file, if `Survey.write` finds that it keeps it all.
+        """
         for kind, path in self.outputs.items():
-            is_sample = (
-                kind == "data" and sample == [path.resolve()] and taken.count(sample[0]) == 1
-            )
-            if path.resolve() in taken and not is_sample:
-                raise InputError(f"{path} is already an input or output. Choose another name.")
-            taken.append(path.resolve())
+            _NAME_CHECKS[kind](path)
+        sample, *others = map(self._paths_of, input_entries(self.recipe))
+        inputs = [*sample, *itertools.chain(*others), *filter(None, [self._own_file])]
+        outputs = self.outputs | ({"recipe": self._save_as} if self._save_as else {})
+        require_apart(list(outputs.values()))
+        for kind, path in outputs.items():
+            check_output(path, inputs, sample[0] if kind == "data" and len(sample) == 1 else None)
+
+    def _paths_of(self, entry: Any) -> list[Path]:
+        with suppress(InputError):  # a file that is missing is reported if it is read
+            return [part.path for part in parts_of(self._file(entry))]
+        return []
 
     def write(
         self,
@@ -186,26 +204,27 @@ class Job:
         warnings: Sequence[str],
         progress: Callable[[int], object],
     ) -> None:
-        """Every output is finished as a draft before any takes its place."""
-        survey = self.survey
-        output = self.recipe.get("output", {})
-        tables = self.recipe.get("tables", {})
-        self._require_apart()
-        with ExitStack() as stack:
-            drafts = {
-                kind: stack.enter_context(replacing(path)) for kind, path in self.outputs.items()
-            }
-            if "tables" in drafts:
+        """All the outputs, or none."""
+        survey, paths = self.survey, self.outputs
+        output, tables = self.recipe.get("output", {}), self.recipe.get("tables", {})
+        with all_or_none():
+            if "tables" in paths:
                 with _naming("tables"):
-                    survey.tables(**tables).write(drafts["tables"])
-            if "report" in drafts:
+                    survey.tables(**tables).write(paths["tables"])
+            if "report" in paths:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
                 Report.of(survey._weighted, (), (), estimates, warnings).write(
-                    drafts["report"], tables.get("questions"), self.recipe.get("title")
+                    paths["report"], tables.get("questions"), self.recipe.get("title")
                 )
-            if "data" in drafts:
+            if "data" in paths:
                 options = {key: output[key] for key in ("name", "scale") if key in output}
-                survey.write(drafts["data"], progress=progress, **options)
+                survey.write(paths["data"], progress=progress, **options)
+            if self._save_as:
+                import tomli_w
+
+                text = tomli_w.dumps(moved(self.recipe, self._save_as.resolve().parent))
+                with replacing(self._save_as, ()) as draft:
+                    draft.write_text(text, encoding="utf-8")
 
 
 @contextmanager

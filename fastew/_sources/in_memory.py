@@ -48,7 +48,8 @@ class MemorySource(Source):
         self.holds_records = not table.on_disk and len(table) <= _MOST_RECORDS_HELD
         self._filled: dict[str, Floats] = {}  # numbers that differ from the table's
         self._derived_codes: dict[str, RecordCodes] = {}
-        self.origin = listing([path.name for path in getattr(table, "paths", ())], 3)
+        self.origin = listing([path.name for path in table.inputs], 3)
+        self.inputs = list(table.inputs)
 
     def __len__(self) -> int:
         return len(self.table)

@@ -140,6 +140,7 @@ def _into_levels(
 
 
 def _look_up(source: Source, table: Source) -> None:
+    source.inputs += table.inputs
     shared = [name for name in table.names if source.has(name)]
     added = [name for name in table.names if name not in shared]
     if not shared or not added:

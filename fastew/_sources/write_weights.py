@@ -2,7 +2,7 @@
 
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,12 +47,14 @@ def export(
     weights: CellWeights,
     name: str,
     path: Path,
+    inputs: Sequence[Path],
     replicates: Floats | None,
     progress: Callable[[int], object] | None,
 ) -> None:
     if not isinstance(source, MemorySource):
         raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")
-    write_table(source.table, weight_columns(source, weights, name, replicates, progress), path)
+    added = weight_columns(source, weights, name, replicates, progress)
+    write_table(source.table, added, path, inputs)
 
 
 def attach(source: Source, weights: CellWeights, name: str) -> Any:

@@ -6,6 +6,7 @@ sums: row 0 is D, and the other rows belong to numeric responses.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from fastew._base.errors import InputError, pluralise
@@ -86,6 +87,7 @@ class Step:
     bounds_each_record = False
     uses_reference = False
     origin = ""  # the names of its targets' files
+    inputs: Sequence[Path] = ()  # every file that its targets came from
     handles_pinned = True  # it can follow a bounded step without a cell for each base weight
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Chain:
     applied: Sequence[AppliedStep]
     dropped: Mask
     reasons: Sequence[str]
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file that the weights came from."""
+        return [*self.source.inputs, *(path for step in self.steps for path in step.inputs)]
 
     @classmethod
     def run(

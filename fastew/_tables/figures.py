@@ -64,6 +64,7 @@ def tabulate(
         columns,
         headings,
         [*method_statement(weighted), _legend(confidence, min_base, adjust, bool(banner))],
+        weighted.chain.inputs,
     )
 
 

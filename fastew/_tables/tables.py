@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from fastew._base.arguments import user_path
 from fastew._base.errors import InputError, pluralise
 from fastew._base.pages import render
 from fastew._base.typing import FilePath
@@ -34,7 +35,9 @@ class Tables:
         columns: Mapping[tuple[str, Any], str],
         headings: Mapping[str, str],
         notes: Sequence[str],
+        inputs: Sequence[Path] = (),
     ) -> None:
+        self._inputs = inputs
         self.frame, self._layout = frame, Layout(frame, columns, headings, notes)
         self.letters = {column: letter for column, letter in columns.items() if letter}
 
@@ -44,8 +47,8 @@ class Tables:
         Examples:
             >>> weighted.tables(["awards", "api00"], banner="stype").write(folder / "tables.xlsx")
         """
-        kind = table_file_kind(path := Path(path).expanduser())
-        with replacing(path) as draft:
+        kind = table_file_kind(path := user_path(path))
+        with replacing(path, self._inputs) as draft:
             if kind == ".xlsx":
                 write_workbook(self._layout, draft)
             elif kind == ".html":

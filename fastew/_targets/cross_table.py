@@ -31,5 +31,5 @@ def stacked(source: Source, columns: Names, across: str) -> Source:
         frame.assign(**{across: np.repeat(np.array(columns, object), len(rest)), SIZE: sizes}),
         source.role,
     )
-    found.origin = source.origin
+    found.origin, found.inputs = source.origin, source.inputs
     return found

@@ -6,16 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support.command import fastew
 from support.samples import assert_close, cells, population, sample
-from typer.testing import CliRunner
 
 from fastew import Survey
-from fastew._cli.app import app
 from fastew._cli.example import write_example
-
-
-def fastew(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)))
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ def test_cells_keep_their_types_and_their_zeros():
 
 def test_a_workbook_is_not_written_over():
     before = Path(workbook(["g", "y"], ["a", 1])).read_bytes()
-    with pytest.raises(InputError, match="is the input, and only its table's values"):
+    with pytest.raises(InputError, match="is already an input"):
         Survey("t.xlsx").write("./t.xlsx")
     assert Path("t.xlsx").read_bytes() == before
 

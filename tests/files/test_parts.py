@@ -26,7 +26,7 @@ def test_a_folders_parts_are_those_that_the_user_sees(suffix, name):
         getattr(FRAME.assign(y=at), f"to_{suffix}")(f"parts/{part}.{suffix}", index=False)
     Survey(name).write(f"out.{suffix}")
     assert getattr(pd, f"read_{suffix}")(f"out.{suffix}")["y"].tolist() == [0] * 4 + [1] * 4
-    with pytest.raises(InputError, match="is one part of the input"):
+    with pytest.raises(InputError, match="is already an input"):
         Survey(name).write(f"parts/p2.{suffix}")
 
 

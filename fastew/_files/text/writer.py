@@ -4,6 +4,7 @@ import codecs
 import gzip
 import json
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,15 @@ def delimiter_for(path: Path, dialect: Dialect | None) -> str:
     return "," if suffix_of(path) == ".csv" and delimiter == "\t" else delimiter
 
 
-def _open(path: Path) -> Any:
-    return gzip.open(path, "wb", compresslevel=6) if is_gzipped(path) else path.open("wb")
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    with path.open("wb") as stream:
+        if not is_gzipped(path):
+            yield stream
+            return
+        # With no name given, gzip would record the draft's.
+        with gzip.GzipFile("", "wb", 6, stream) as packed:
+            yield packed
 
 
 def append_to_text(parts: Sequence[TextReader], added: NewColumns, path: Path) -> None:
