@@ -16,7 +16,7 @@ from fastew._cli.weight_options import WeightingOptions
 from fastew._files.drafts import replacing
 from fastew._recipes.draft import draft_recipe
 from fastew._recipes.job import Job
-from fastew._recipes.schema import read_recipe
+from fastew._recipes.text import read_recipe
 
 app = application("Weight surveys, with standard errors that account for the weighting.")
 

@@ -13,7 +13,7 @@ from fastew._base.formatting import as_text, formatted
 from fastew._cli.example import write_example
 from fastew._cli.terminal import progress
 from fastew._recipes.job import Job
-from fastew._recipes.schema import read_recipe
+from fastew._recipes.text import read_recipe
 from fastew._tables.method import method_statement
 
 

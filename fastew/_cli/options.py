@@ -56,8 +56,8 @@ def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
             )
 
 
-def split_on_option(names: list[str] | None) -> list[tuple[str, ...]] | None:
-    return [tuple(name.split(":")) for name in names] if names else None
+def split_on_option(names: list[str] | None) -> list[list[str]] | None:
+    return [name.split(":") for name in names] if names else None
 
 
 def number_of(flag: str, text: str) -> float:

@@ -21,6 +21,7 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
         survey = job.survey
     with progress("Estimating"):
         answers, summary = job.answers(), summarise(survey._weighted, with_warnings=False)
+    job.warn_of_unused_keys()
     rows = int(survey._state.chain.cells.rows.sum())
     with progress("Writing", rows if "data" in job.outputs else None) as advance:
         job.write(answers, warnings, advance)

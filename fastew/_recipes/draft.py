@@ -1,6 +1,5 @@
 """Look at a sample and its targets, and draft a recipe for them."""
 
-import json
 import os
 import textwrap
 import tomllib
@@ -13,16 +12,13 @@ from fastew._base.formatting import printable
 from fastew._cells.source import Source
 from fastew._columns.labels import match
 from fastew._recipes.job import Job
+from fastew._recipes.values import as_toml
 from fastew._sources.opening import open_source
 from fastew._tables.answers import NO_OPINION
 from fastew._tables.questions import MOST_ANSWERS, Questionnaire
 from fastew._targets.margins_file import read_margins
 
 _MOST_BANNER_LEVELS = 12
-
-
-def _toml(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _comment(text: str) -> list[str]:
@@ -34,9 +30,9 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
     source, to_do = open_source(sample, "sample"), []
     questionnaire = Questionnaire(source)
     population, levels = _targets(targets, source, folder) if targets else ([], {})
-    lines = ["version = 1", f"title = {_toml(sample.stem)}", "", "[sample]"]
+    lines = ["version = 1", f"title = {as_toml(sample.stem)}", "", "[sample]"]
     lines += [
-        f"file = {_toml(os.path.relpath(sample, folder))}",
+        f"file = {as_toml(os.path.relpath(sample, folder))}",
         'missing = "keep"  # someone who skipped a question is weighted by their other answers',
     ]
     lines += [
@@ -50,7 +46,7 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
             x for x, at in zip(answers, match(answers, known, "a level"), strict=True) if at < 0
         ]
         if no_opinion := [x for x in strays if NO_OPINION.search(str(x))]:
-            lines.append(f"recode.{_toml(name)} = {{ missing = {_toml(no_opinion)} }}")
+            lines.append(f"recode.{as_toml(name)} = {{ missing = {as_toml(no_opinion)} }}")
     if levels:
         lines += ["", *population]
     else:
@@ -70,17 +66,17 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
         "",
         "[tables]",
         '# questions = ["q1", "q2"]  # by default, every question',
-        f"banner = {_toml(banner)}",
+        f"banner = {as_toml(banner)}",
     ]
     lines += [
         "",
         "[output]",
-        f"tables = {_toml(f'{sample.stem}-tables.xlsx')}",
-        f"report = {_toml(f'{sample.stem}-report.html')}",
+        f"tables = {as_toml(f'{sample.stem}-tables.xlsx')}",
+        f"report = {as_toml(f'{sample.stem}-report.html')}",
     ]
     lines.append(
         "data = "
-        f"{_toml(sample.stem + '-weighted' + ('.sav' if sample.suffix == '.sav' else '.csv'))}"
+        f"{as_toml(sample.stem + '-weighted' + ('.sav' if sample.suffix == '.sav' else '.csv'))}"
     )
     if source.has("weight"):
         lines.append('name = "new_weight"  # the sample already has a column called weight')
@@ -95,7 +91,7 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
 
 def _targets(path: Path, sample: Source, folder: Path) -> tuple[list[str], dict[str, list[Any]]]:
     """The lines that weight to the file, and its levels of each column that the sample has too."""
-    source, name = open_source(path, "targets"), _toml(os.path.relpath(path, folder))
+    source, name = open_source(path, "targets"), as_toml(os.path.relpath(path, folder))
     step = [
         "[[steps]]",
         'step = "rake"',
@@ -118,8 +114,8 @@ def _targets(path: Path, sample: Source, folder: Path) -> tuple[list[str], dict[
     lines = [
         "[population]",
         f"file = {name}",
-        f"count = {_toml(count or False)}  # the column of sizes, or false if each row is one unit",
+        f"count = {as_toml(count or False)}  # the column of sizes, or false if a row is one unit",
     ]
-    return [*lines, "", *step, f"on = {_toml(shared)}"], {
+    return [*lines, "", *step, f"on = {as_toml(shared)}"], {
         each: theirs.answers(each) for each in shared
     }

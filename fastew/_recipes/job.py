@@ -1,8 +1,9 @@
 """Carry out a recipe, by making the calls that it names."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from fastew import File, Population, Replicates, Survey
 from fastew._base.arguments import as_names, parse_on, user_path
-from fastew._base.errors import InputError, warn
+from fastew._base.errors import InputError, quoted, warn
 from fastew._diagnostics.report import Report, check_report_name
 from fastew._files.drafts import all_or_none, check_output, replacing, require_apart
 from fastew._files.formats import output_format
@@ -22,10 +23,12 @@ from fastew._recipes.schema import (
     FILE_OPTIONS,
     OUTPUTS,
     STATISTICS,
+    STEPS,
     Section,
-    check_recipe,
+    checked_recipe,
     target_argument,
 )
+from fastew._recipes.text import SLASHES
 from fastew._tables.tables import table_file_kind
 from fastew._targets.margins_file import merged_margins, read_margins
 from fastew._targets.numbers import number_name
@@ -60,24 +63,23 @@ class Job:
         own_file: Path | None = None,
         save_as: Path | None = None,
     ) -> None:
-        check_recipe(recipe)
-        self.recipe, self._folder = recipe, folder
+        self.recipe, self._folder = checked_recipe(recipe), folder
         self._own_file, self._save_as = own_file, save_as
         self.outputs = {
             kind: self._path(name)
-            for kind, name in recipe.get("output", {}).items()
+            for kind, name in self.recipe.get("output", {}).items()
             if kind in OUTPUTS
         }
 
-    def _path(self, name: Any) -> Path:
-        if not isinstance(name, str):
-            raise InputError(f"A path is text in quotes, and not {name!r}.")
+    def _path(self, name: str) -> Path:
+        if re.search(r"[\0-\x1f]", name):
+            raise InputError(f"In the path {name!r}, TOML took backslashes for escapes. {SLASHES}")
         return self._folder / user_path(name)
 
     def _file(self, given: Any) -> File:
         """A path, several, or a table with `file` and the options of `File`."""
         options = given if isinstance(given, dict) else {"file": given}
-        names = options.get("file")
+        names = options["file"]
         paths = tuple(map(self._path, names if isinstance(names, list) else [names]))
         return File(paths, **{key: options[key] for key in FILE_OPTIONS if key in options})
 
@@ -95,8 +97,6 @@ class Job:
     @cached_property
     def population(self) -> Population | Survey | None:
         if "reference" in self.recipe:
-            if "population" in self.recipe:
-                raise InputError("Give [population] or [reference], and not both.")
             return Survey(self._file(self.recipe["reference"]), **self._options("reference"))
         if "population" not in self.recipe:
             return None
@@ -161,9 +161,8 @@ class Job:
         options = {"small_sample": True, **self._options("sample")}
         survey = Survey(self._file(self.recipe["sample"]), **options)
         for step in self.recipe.get("steps", []):
-            function = getattr(Survey, step["step"])
-            with _naming(step["step"]):
-                survey = function(survey, **self._arguments(step, "step", function))
+            function = STEPS[step["step"]]
+            survey = function(survey, **self._arguments(step, "step", function))
         return survey
 
     def answers(self) -> list[tuple[str, pd.DataFrame]]:
@@ -171,13 +170,29 @@ class Job:
         found = []
         for call in self.recipe.get("estimates", []):
             kind, function = call["statistic"], STATISTICS[call["statistic"]]
-            with _naming(kind):
-                owner = self.survey.model if kind == "model_estimate" else self.survey
-                frame = function(owner, **self._arguments(call, "statistic", function))
+            owner = self.survey.model if kind == "model_estimate" else self.survey
+            frame = function(owner, **self._arguments(call, "statistic", function))
             if kind == "chi_square":
                 frame["variable"] = f"{call['a']}:{call['b']}"
             found.append((kind.replace("_", " "), frame))
         return found
+
+    def warn_of_unused_keys(self) -> None:
+        """Call it once the steps and estimates are done. Released recipes may have such keys."""
+        recipe = self.recipe
+        for name in {"population", "reference"} & set(recipe):
+            if "population" not in vars(self):
+                warn(
+                    f"No step uses the [{name}], so the weights take no account of it. Add one, "
+                    'such as step = "rake" with on = ["sex", "age"], or remove the section.'
+                )
+        if "title" in recipe and "report" not in self.outputs:
+            warn("The title is for the report, and [output] has none. Add it, or remove the title.")
+        unused = [key for key in recipe.get("tables", {}) if key != "questions"]
+        if unused and "tables" not in self.outputs:
+            warn(f"The report does not use {quoted(unused)} of [tables]. Add tables to [output].")
+        elif "adjust" in unused and not recipe["tables"].get("banner"):
+            warn("In [tables], adjust has no effect without a banner. Add one, or remove it.")
 
     def check_outputs(self) -> None:
         """Fail before the work, and not after it.
@@ -209,8 +224,7 @@ class Job:
         output, tables = self.recipe.get("output", {}), self.recipe.get("tables", {})
         with all_or_none():
             if "tables" in paths:
-                with _naming("tables"):
-                    survey.tables(**tables).write(paths["tables"])
+                survey.tables(**tables).write(paths["tables"])
             if "report" in paths:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
                 Report.of(survey._weighted, (), (), estimates, warnings).write(
@@ -225,17 +239,6 @@ class Job:
                 text = tomli_w.dumps(moved(self.recipe, self._save_as.resolve().parent))
                 with replacing(self._save_as, ()) as draft:
                     draft.write_text(text, encoding="utf-8")
-
-
-@contextmanager
-def _naming(call: str) -> Iterator[None]:
-    """TOML has no types to check against, so a value of the wrong kind shows only in its call."""
-    try:
-        yield
-    except (TypeError, AttributeError) as error:
-        raise InputError(
-            f"A value in {call} is of the wrong kind ({error}). Check it against the interface."
-        ) from error
 
 
 def _with_joint_levels(targets: Section) -> dict[Any, Any]:

@@ -1,29 +1,32 @@
 """Version 1 of the recipe. It is a stored format, so keys may only be added."""
 
 import inspect
-import tomllib
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, get_type_hints
 
 from fastew import File, Model, Population, Replicates, Survey
 from fastew._base.arguments import require_known
 from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Columns, Scale
+from fastew._recipes.values import Keys, OneOf, UnknownKey, conformed
 
 VERSION = 1
 Section = dict[str, Any]
-STEPS = (
-    "nonresponse",
-    "propensity",
-    "equivalent",
-    "positive",
-    "rake",
-    "calibrate",
-    "poststratify",
-    "trim",
-    "with_replicates",
-    "subset",
-)
+STEPS: dict[str, Callable[..., Any]] = {
+    name: getattr(Survey, name)
+    for name in (
+        "nonresponse",
+        "propensity",
+        "equivalent",
+        "positive",
+        "rake",
+        "calibrate",
+        "poststratify",
+        "trim",
+        "with_replicates",
+        "subset",
+    )
+}
 STATISTICS: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(Survey, name)
@@ -40,92 +43,118 @@ STATISTICS: dict[str, Callable[..., Any]] = {
     },
     "model_estimate": Model.estimate,
 }
+# The sections that are lists of calls, with the key that names each call.
+CALLS = {"steps": ("step", STEPS), "estimates": ("statistic", STATISTICS)}
 TARGET_ARGUMENTS = ("targets", "population", "reference")
-_SECTIONS = (
-    "version",
-    "title",
-    "sample",
-    "population",
-    "reference",
-    "steps",
-    "estimates",
-    "tables",
-    "output",
-)
 OUTPUTS = ("data", "tables", "report")
 
 
-def arguments(function: Callable[..., Any], skip: int = 1) -> dict[str, bool]:
-    """Each argument's name, and whether it is required."""
+def arguments(function: Callable[..., Any], skip: int = 1, **own_kinds: Any) -> Keys:
+    """A function's arguments as keys. `own_kinds` are for those that TOML writes in its own way."""
     parameters = list(inspect.signature(function).parameters.values())[skip:]
-    return {each.name: each.default is each.empty for each in parameters}
-
-
-FILE_OPTIONS = tuple(arguments(File))
+    kinds = get_type_hints(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
+    return Keys(
+        {each.name: own_kinds.get(each.name, kinds[each.name]) for each in parameters},
+        [each.name for each in parameters if each.default is each.empty],
+    )
 
 
 def target_argument(function: Callable[..., Any]) -> str | None:
-    first = list(arguments(function))[:2]
-    return next(
-        (name for name in TARGET_ARGUMENTS if name in first and function is not Survey.difference),
-        None,
-    )
+    first = list(inspect.signature(function).parameters)[1:3]
+    return next((name for name in TARGET_ARGUMENTS if name in first), None)
 
 
-def read_recipe(path: Path) -> Section:
-    try:
-        return tomllib.loads(path.read_bytes().decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it there.") from None
+FILE_OPTIONS = arguments(File).kinds
+_FILE = Keys({"file": Columns, **FILE_OPTIONS}, ["file"])
+_TABLE = OneOf(Columns, _FILE)
+_MARGINS = OneOf(str, _FILE, Sequence[_TABLE])  # type: ignore[valid-type]
+_SIZES = Mapping[str, float | str | Mapping[str, float | str]]
+_SELECTOR = Hashable | Sequence[Hashable]
+_SELECTORS = Mapping[str, _SELECTOR]
+_RECODE = Keys(
+    {"from": str, "levels": Sequence[Hashable] | _SELECTORS, "else": Hashable, "missing": _SELECTOR}
+)
+_QUESTION = Keys(
+    {"column": str, "columns": Columns, "title": str, "delimiter": str, "nets": _SELECTORS}
+)
+_PREPARING = {"where": _SELECTORS, "recode": Mapping[str, _RECODE], "lookup": _TABLE}  # type: ignore[valid-type]
+_SURVEY = _FILE.plus(**arguments(Survey, replicates=arguments(Replicates, 0), **_PREPARING).kinds)
+SECTIONS = {
+    "sample": _SURVEY,
+    "population": _FILE.plus(
+        **arguments(Population, count=Columns | Literal[False], **_PREPARING).kinds
+    ),
+    "reference": _SURVEY,
+    "tables": arguments(
+        Survey.tables,
+        questions=OneOf(str, _QUESTION, Sequence[OneOf(str, _QUESTION)]),  # type: ignore[misc]
+    ),
+    "output": Keys({**dict.fromkeys(OUTPUTS, str), "name": str, "scale": Scale}),
+}
+_TOP = ("version", "title", *SECTIONS, *CALLS)
 
 
-def check_recipe(recipe: Section) -> None:
-    """Refuse what is unknown or absent, before any file is read."""
-    if recipe.get("version") != VERSION:
+def call_keys(key: str, function: Callable[..., Any]) -> Keys:
+    """The keys of one step or estimate, whose targets are the population's unless it has some."""
+    found = arguments(function, where=_SELECTORS)
+    if name := target_argument(function):
+        targets = OneOf(Mapping[str, _SIZES], _MARGINS)
+        found = Keys({**found.kinds, name: targets, "margins": _MARGINS}, found.required)
+    return Keys({key: str, **found.kinds}, [each for each in found.required if each != name])
+
+
+def checked_recipe(recipe: Section) -> Section:
+    """Refuse what is unknown, absent or of the wrong kind, before any file is read."""
+    if str(recipe.get("version")) not in (f"{VERSION}", f"{VERSION}.0"):
         raise InputError(
             f"A recipe starts with version = {VERSION}, and this one has "
-            f"{recipe.get('version')!r}. Add the line, or upgrade fastew."
+            f"{recipe.get('version')!r}. Add the line above all sections, or upgrade fastew."
         )
-    _check(recipe, {**dict.fromkeys(_SECTIONS, False), "sample": True}, "the recipe")
-    file = {"file": True, **dict.fromkeys(FILE_OPTIONS, False)}
-    for name, maker in (("sample", Survey), ("reference", Survey), ("population", Population)):
-        if name in recipe:
-            _check(recipe[name], file | dict.fromkeys(arguments(maker), False), f"[{name}]")
-            if "replicates" in recipe[name]:
-                _check(recipe[name]["replicates"], arguments(Replicates, 0), f"[{name}.replicates]")
-    _check_calls(recipe, "steps", "step", {name: getattr(Survey, name) for name in STEPS})
-    _check_calls(recipe, "estimates", "statistic", STATISTICS)
-    _check(recipe.get("tables", {}), arguments(Survey.tables), "[tables]")
-    _check(
-        output := recipe.get("output", {}),
-        dict.fromkeys((*OUTPUTS, "name", "scale"), False),
-        "[output]",
-    )
+    try:
+        found = {name: _checked_section(name, section) for name, section in recipe.items()}
+    except UnknownKey as error:
+        raise InputError(f"{error}{_home_of(error.key)}") from None
+    output = found.get("output", {})
+    if "sample" not in found:
+        raise InputError("A recipe needs a [sample], with its file. Add it.")
+    if "population" in found and "reference" in found:
+        raise InputError("Give [population] or [reference], and not both.")
     if "data" not in output and {"name", "scale"} & set(output):
         raise InputError("In [output], name and scale need data. Add it, or leave them out.")
-    if "tables" in recipe and not {"tables", "report"} & set(output):
+    if "tables" in found and not {"tables", "report"} & set(output):
         raise InputError('[tables] needs a file to go to. Add tables = "tables.xlsx" to [output].')
+    return found
 
 
-def _check_calls(
-    recipe: Section, section: str, key: str, functions: Mapping[str, Callable[..., Any]]
-) -> None:
-    if not isinstance(calls := recipe.get(section, []), list):
-        raise InputError(f"Write each of the {section} under [[{section}]], with two brackets.")
-    for number, call in enumerate(calls, 1):
-        place = f"[[{section}]] number {number}"
-        if not isinstance(call, dict) or not isinstance(call.get(key), str):
-            raise InputError(f"{place} needs {key} = one of {quoted(functions, 20)}.")
-        require_known([call[key]], functions, f"{key} in {place}")
-        known = {key: True, **arguments(functions[call[key]])}
-        if name := target_argument(functions[call[key]]):
-            known |= {name: False, "margins": False}
-        _check(call, known, f"{place} ({call[key]})")
+def _checked_section(name: str, section: Any) -> Any:
+    if name in CALLS:
+        if not isinstance(section, list):
+            raise InputError(f"Write each of the {name} under [[{name}]], with two brackets.")
+        places = (f"[[{name}]] number {number}" for number in range(1, len(section) + 1))
+        return [_checked_call(*pair, *CALLS[name]) for pair in zip(section, places, strict=True)]
+    if name in SECTIONS and isinstance(section, list):
+        raise InputError(f"There is only one [{name}], so write it with single brackets.")
+    if name in SECTIONS:
+        return conformed(section, SECTIONS[name], f"[{name}]")
+    top = Keys(dict.fromkeys(_TOP, str))
+    return section if name == "version" else conformed({name: section}, top, "the recipe")[name]
 
 
-def _check(section: Any, known: Mapping[str, bool], place: str) -> None:
-    if not isinstance(section, dict):
-        raise InputError(f"{place} must be a table of keys, such as {quoted(known, 3)}.")
-    require_known(section, known, place)
-    if absent := [key for key, is_required in known.items() if is_required and key not in section]:
-        raise InputError(f"{place} needs {quoted(absent)}. Add it.")
+def _checked_call(
+    call: Any, place: str, key: str, functions: Mapping[str, Callable[..., Any]]
+) -> Section:
+    if not isinstance(call, dict) or not isinstance(call.get(key), str):
+        raise InputError(f"{place} needs {key} = one of {quoted(functions, 20)}.")
+    require_known([call[key]], functions, f"{key} in {place}")
+    return conformed(call, call_keys(key, functions[call[key]]), f"{place} ({call[key]})")
+
+
+def _home_of(key: str) -> str:
+    """A key belongs to the last heading above it, which is easy to miss."""
+    if key == "title":
+        return " The recipe's title goes above all sections."
+    homes = [f"[{name}]" for name, keys in SECTIONS.items() if key in keys.kinds]
+    for name, (naming, functions) in CALLS.items():
+        if any(key in call_keys(naming, each).kinds for each in functions.values()):
+            homes.append(f"some of the [[{name}]]")
+    return f" There is such a key under {' and '.join(homes)}." if homes else ""
