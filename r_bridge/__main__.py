@@ -13,7 +13,7 @@ from fastew._cli.options import option, with_options
 from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
 from fastew._cli.weight_options import WeightingOptions
 from fastew._recipes.job import Job
-from fastew._recipes.schema import read_recipe
+from fastew._recipes.text import read_recipe
 from r_bridge import _own_data, _page, _recipe_check, _replay, _table
 from r_bridge._session import RError, require, versions
 

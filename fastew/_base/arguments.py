@@ -3,6 +3,7 @@
 import difflib
 import os
 from collections.abc import Collection, Iterable, Sequence
+from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,14 @@ def as_names(names: Columns | None, argument: str) -> Names:
 def user_path(path: FilePath) -> Path:
     """A leading ~ is a home folder only if there is such a one, since a name may start with it."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def matching(pattern: str, names: Sequence[Any]) -> list[Any]:
+    """The names that fit, in any case. Brackets stand for themselves, unless none fits that way."""
+    for reading in (pattern.replace("[", "[[]"), pattern):
+        if found := [n for n in names if fnmatchcase(str(n).casefold(), reading.casefold())]:
+            return found
+    return []
 
 
 def parse_on(on: On) -> list[Names] | None:

@@ -10,7 +10,7 @@ from fastew import InputError
 from fastew._cli.estimate_options import EstimateOptions
 from fastew._cli.options import with_options
 from fastew._cli.run import run_job
-from fastew._cli.terminal import SingleOptions, application, notice, notices, progress
+from fastew._cli.terminal import SingleOptions, application, for_shell, notice, notices, progress
 from fastew._cli.weight import OutputOptions, run_weight
 from fastew._cli.weight_options import WeightingOptions
 from fastew._files.drafts import replacing
@@ -93,8 +93,8 @@ def run(
 
 @app.command(cls=SingleOptions, no_args_is_help=True)
 def init(
-    sample: Annotated[Path, typer.Argument(help="The survey's file.")],
-    targets: Annotated[Path | None, typer.Argument(help="Margins, or a population table.")] = None,
+    sample: Annotated[str, typer.Argument(help="The survey's file.")],
+    targets: Annotated[str | None, typer.Argument(help="Margins, or a population table.")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The recipe to write.")] = Path(
         "job.toml"
     ),
@@ -108,7 +108,8 @@ def init(
             draft.write_text(text, encoding="utf-8")
         for each in to_do:
             notice(f"To do: {each}")
-        notice(f"Wrote {output}. {'Edit' if to_do else 'Read'} it, and then: fastew run {output}")
+        first = "Edit" if to_do else "Read"
+        notice(f"Wrote {output}. {first} it, and then: fastew run {for_shell(output)}")
 
 
 @app.command(cls=SingleOptions)
@@ -123,7 +124,8 @@ def example(
             raise InputError(f"{folder} is not empty. Name another folder.")
         folder.mkdir(parents=True, exist_ok=True)
         notice(
-            f"Wrote export.csv, census.csv and job.toml. Next: fastew run {write_example(folder)}"
+            f"Wrote export.csv, census.csv and job.toml. Next: fastew run "
+            f"{for_shell(write_example(folder))}"
         )
 
 

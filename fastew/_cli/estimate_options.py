@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Family, Interval, Resampling
-from fastew._cli.options import option, present, require, selections, split_on_option
+from fastew._cli.options import option, present, require, selections, split_in_two
 from fastew._cli.weight_options import WeightingOptions
 from fastew._recipes.schema import Section
 
@@ -86,7 +86,7 @@ class EstimateOptions:
         if self.balance and self.balance_used:
             raise InputError("Give --balance or --balance-used, and not both.")
 
-    def steps(self) -> Iterator[Section]:
+    def steps(self, job: WeightingOptions) -> Iterator[Section]:
         if self.replicates:
             is_random = self.seed is None and self.replicates == "bootstrap"
             seed = int(np.random.default_rng().integers(2**31)) if is_random else self.seed
@@ -97,9 +97,15 @@ class EstimateOptions:
                 seed=seed,
             )
         if self.subset:
-            yield present(step="subset", where=selections("--subset", self.subset))
+            yield present(step="subset", where=selections("--subset", self.subset, job.sample_has))
 
     def estimates(self, job: WeightingOptions) -> Iterator[Section]:
+        def names_one(column: str, _: str) -> bool:
+            return job.sample_has(column)
+
+        def names_two(*columns: str) -> bool:
+            return all(map(job.sample_has, columns))
+
         common: Section = {"by": self.by, "confidence": self.confidence}
         deff = self.deff and ("replace" if self.deff == "replace" else True)
         if self.estimate:
@@ -109,16 +115,17 @@ class EstimateOptions:
         if self.estimate_total:
             yield present(statistic="total", column=self.estimate_total, deff=deff, **common)
         for text in self.ratio or ():
-            top, bottom = _split("--ratio", text, "/", "income/hours")
+            top, bottom = split_in_two("--ratio", text, "/", "income/hours", names_two)
             yield present(statistic="ratio", numerator=top, denominator=bottom, deff=deff, **common)
         for text in self.quantile or ():
-            column, shares = _split("--quantile", text, "=", "income=0.25,0.5")
+            column, shares = split_in_two("--quantile", text, "=", "income=0.25,0.5", names_one)
             yield present(statistic="quantile", column=column, q=shares.split(","), **common)
         for column in self.difference or ():
             yield present(statistic="difference", column=column, reference=self.reference, **common)
         if self.glm:
             levels = dict(
-                _split("--glm-reference", text, "=", "sex=F") for text in self.glm_reference or ()
+                split_in_two("--glm-reference", text, "=", "sex=F", names_one)
+                for text in self.glm_reference or ()
             )
             yield present(
                 statistic="glm",
@@ -128,7 +135,7 @@ class EstimateOptions:
                 reference=levels,
             )
         for text in self.chi_square or ():
-            a, b = _split("--chi-square", text, ",", "sex,vote")
+            a, b = split_in_two("--chi-square", text, ",", "sex,vote", names_two)
             yield present(statistic="chi_square", a=a, b=b)
         if self.model_estimate:
             yield present(statistic="model_estimate", interval=self.interval, **common)
@@ -137,13 +144,6 @@ class EstimateOptions:
         if self.balance or self.balance_used:
             yield present(
                 statistic="balance",
-                on=split_on_option(self.balance),
+                on=self.balance,
                 margins=self.balance and job.margin_files,
             )
-
-
-def _split(flag: str, text: str, mark: str, example: str) -> tuple[str, str]:
-    before, _, after = text.rpartition(mark)
-    if not before or not after:
-        raise InputError(f"{flag} is written like {example}, not {text!r}.")
-    return before, after

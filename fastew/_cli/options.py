@@ -10,6 +10,7 @@ import typer
 
 from fastew import InputError
 from fastew._recipes.schema import Section
+from fastew._targets.joint_names import splits
 
 
 def option(metavar: str | None, text: str, *names: str) -> Any:
@@ -56,10 +57,6 @@ def require(options: Any, needs: dict[str, tuple[str, ...]]) -> None:
             )
 
 
-def split_on_option(names: list[str] | None) -> list[list[str]] | None:
-    return [name.split(":") for name in names] if names else None
-
-
 def number_of(flag: str, text: str) -> float:
     try:
         return float(text)
@@ -84,12 +81,20 @@ def present(**values: Any) -> Section:
     }
 
 
-def selections(flag: str, texts: list[str] | None) -> dict[str, Any]:
+def split_in_two(
+    flag: str, text: str, mark: str, example: str, fits: Callable[[str, str], bool]
+) -> tuple[str, str]:
+    """Where a name holds the mark too, the first way that `fits` the table's columns is taken."""
+    ways = [(before, after) for before, after in splits(text, mark, 2) if before and after]
+    if not ways:
+        raise InputError(f"{flag} is written like {example}, not {text!r}.")
+    return next((way for way in ways if fits(*way)), ways[0]) if ways[1:] else ways[0]
+
+
+def selections(flag: str, texts: list[str] | None, has: Callable[[str], bool]) -> dict[str, Any]:
     """Each COLUMN=VALUE. A column that is named again takes any of its values."""
     found: dict[str, Any] = {}
     for text in texts or ():
-        column, _, value = text.partition("=")
-        if not column or not value:
-            raise InputError(f"{flag} is written like age=18-29 or sex=F, not {text!r}.")
+        column, value = split_in_two(flag, text, "=", "age=18-29 or sex=F", lambda x, _: has(x))
         found.setdefault(column, []).append(value)
     return found

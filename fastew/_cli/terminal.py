@@ -1,11 +1,13 @@
 """Results go to stdout, and notices to stderr. Nothing that is printed is read as markup."""
 
+import re
 import signal
 import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -54,6 +56,11 @@ def application(description: str) -> typer.Typer:
     )
 
 
+def for_shell(path: Path) -> str:
+    """Double quotes are the ones that cmd, PowerShell and sh all take."""
+    return str(path) if re.fullmatch(r"[\w./\\:-]+", str(path)) else f'"{path}"'
+
+
 def notice(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
@@ -63,8 +70,6 @@ def notices() -> Iterator[list[str]]:
     """Print the block's warnings, and make a user's error a message with exit status 2."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     failure = None
     with collected_warnings() as warnings:
         try:

@@ -60,7 +60,7 @@ def run_weight(
     """The options become a recipe, which is then run like any other."""
     questions.check()
     recipe = job.recipe()
-    recipe["steps"] += questions.steps()
+    recipe["steps"] += questions.steps(job)
     recipe |= present(estimates=list(questions.estimates(job))) | output.recipe()
     set_threads(output.threads)
     if output.save_recipe and output.save_recipe.suffix != ".toml":

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -24,13 +25,13 @@ from fastew._cli.options import (
     present,
     require,
     selections,
-    split_on_option,
 )
 from fastew._files.contents import table_format
 from fastew._files.formats import APPLIES_TO
 from fastew._files.locating import parts_of
 from fastew._recipes.paths import file_and_sheet
 from fastew._recipes.schema import VERSION, Section
+from fastew._sources.opening import open_source
 
 
 @dataclass(frozen=True)
@@ -164,23 +165,28 @@ class WeightingOptions:
             options["decimal"] = self.decimal
         return present(file=list(names) if names[1:] else names[0], **options)
 
-    def recipe(self) -> Section:
-        """The sections of a recipe that weight the sample."""
-        self._check()
+    def _sample_file(self) -> Section:
         assert self.sample
-        sample = self.file(
+        return self.file(
             *self.sample,
             encoding=self.encoding,
             header_rows=self.header_rows,
             memory_limit=self.memory_limit,
         )
-        sample |= present(
+
+    def sample_has(self, column: str) -> bool:
+        return _has(self._sample_file(), column)
+
+    def recipe(self) -> Section:
+        """The sections of a recipe that weight the sample."""
+        self._check()
+        sample = self._sample_file() | present(
             weights=self.weights,
             strata=self.strata,
             cluster=self.cluster,
             fpc=self.fpc,
             replicates=self._replicates(),
-            where=selections("--where", self.where),
+            where=selections("--where", self.where, self.sample_has),
             lookup=self.lookup and self.file(self.lookup),
             small_sample=self.small_sample,
             missing=self.missing,
@@ -190,7 +196,11 @@ class WeightingOptions:
         if self.population:
             found["population"] = self.file(self.population) | present(
                 count=False if self.units else self.count,
-                where=selections("--population-where", self.population_where),
+                where=selections(
+                    "--population-where",
+                    self.population_where,
+                    partial(_has, self.file(self.population)),
+                ),
                 lookup=self.population_lookup and self.file(self.population_lookup),
             )
         if self.reference_survey:
@@ -234,7 +244,7 @@ class WeightingOptions:
                 step="calibrate" if self.calibrate else "rake",
                 method=self.calibrate,
                 margins=self.margin_files,
-                on=split_on_option(self.on),
+                on=self.on,
                 total=self.total,
                 by=self.rake_by,
                 within=self.within,
@@ -341,3 +351,9 @@ class WeightingOptions:
         pairs = [entry.rpartition("=") for entry in self.sd]
         values = {term: number_of("--sd", value) for term, _, value in pairs}
         return values[""] if list(values) == [""] else values
+
+
+def _has(table: Section, column: str) -> bool:
+    """This opens the file, so it is only for an option that can be read in several ways."""
+    options = {key: value for key, value in table.items() if key != "file"}
+    return open_source(File(table["file"], **options), "table").has(column)

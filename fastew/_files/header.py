@@ -57,14 +57,14 @@ def first_full_row(rows: Sequence[_Row]) -> int:
     width = usual_width(rows)[0]
     in_use = len({at for row in rows for at, text in enumerate(row[:width]) if text.strip()})
     for at, row in enumerate(rows):
-        if len(row) >= in_use and 2 * filled(row) > in_use and not _is_note(row):
+        if len(row) >= in_use and 2 * filled(row) > in_use and not _is_note(rows, at):
             return at
     return next(at for at, row in enumerate(rows) if filled(row))
 
 
 def find_header(rows: Sequence[_Row], count: int | None, path: Path) -> Header:
     """`count` is the number of header rows, if the user gave it. Doubt is an error."""
-    if not any(filled(row) and not _is_note(row) for row in rows):
+    if not any(filled(row) and not _is_note(rows, at) for at, row in enumerate(rows)):
         raise InputError(f"{path} is empty. It needs a header and at least one row.")
     width = usual_width(rows)[0]
     if width > MOST_COLUMNS:
@@ -96,13 +96,26 @@ def find_header(rows: Sequence[_Row], count: int | None, path: Path) -> Header:
     return Header(start, start + (count or 1), names, labels, ids is not None and count == ids + 2)
 
 
-def _is_note(row: _Row) -> bool:
-    return row[0].startswith("# ") or row[0].lower().startswith("sep=")
+def _is_note(rows: Sequence[_Row], at: int) -> bool:
+    """A row that starts with "# " is a comment, unless it is the header: "# of visits", say."""
+    row = rows[at]
+    if not row[0].startswith("# "):
+        return row[0].lower().startswith("sep=")
+    below = [each for each in rows[at + 1 :] if filled(each)]
+    if not below or below[0][0].startswith("# ") or len(row) != usual_width(below)[0]:
+        return True
+    if 2 * filled(row) <= len(row):
+        return True
+    votes = _Votes.of(below[0], below[1:])
+    if votes.is_record and not _counts_up(below[0]):
+        return False
+    is_prose = len(row) == 1 or any(text.startswith(" ") for text in row)
+    return is_prose or bool(votes.over_numbers) or votes.for_heading > votes.for_record
 
 
 def _row_of_names(rows: Sequence[_Row], count: int | None, path: Path) -> int:
     full = first_full_row(rows)
-    earlier = [at for at in range(full) if filled(rows[at]) and not _is_note(rows[at])]
+    earlier = [at for at in range(full) if filled(rows[at]) and not _is_note(rows, at)]
     # A header may name few columns, as over tick-all questions, and so pass for a title.
     for at in earlier:
         if _is_surveymonkey(rows[at], rows[at + 1 :]):

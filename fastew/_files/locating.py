@@ -4,11 +4,14 @@ import glob
 import os
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+from fastew._base.arguments import user_path
 from fastew._base.errors import InputError, listing, warn
+from fastew._base.typing import FilePath
 from fastew._files.file import File
 from fastew._files.formats import format_of, known_format, suffix_of
 
@@ -36,31 +39,42 @@ def parts_of(file: File) -> list[Part]:
         raise InputError("No file is named. Give a path.")
     paths, roots = [], []
     for name in names:
-        found, root = _matches(Path(name).expanduser())
+        found, root = _matches(user_path(name))
         if not found:
-            raise InputError(f"There is no file {str(name)!r}. Check the path.")
+            raise InputError(f"There is no file {str(name)!r}. Check the path{_hint(name)}.")
         paths += sorted(found, key=_natural_order)
         roots.append(root.absolute())
     if len({format_of(path) for path in paths}) > 1:
         raise InputError(f"The files {listing(paths)} differ in format. Convert them to one.")
     if twice := [path for path, count in Counter(map(Path.resolve, paths)).items() if count > 1]:
         raise InputError(f"{twice[0]} is named twice, so its rows would count twice. Name it once.")
-    root = Path(os.path.commonpath(roots))
-    return [Part(path, _partition(path.absolute().relative_to(root))) for path in paths]
+    try:
+        depth = len(Path(os.path.commonpath(roots)).parts)
+    except ValueError:  # on different drives
+        depth = 1
+    return [Part(path, _partition(path.absolute().parts[depth:-1])) for path in paths]
+
+
+def _hint(name: FilePath) -> str:
+    is_foreign = "\\" in str(name) and os.sep == "/"
+    return ", and write it with forward slashes" if is_foreign else ""
 
 
 def _matches(path: Path) -> tuple[list[Path], Path]:
     """The files, and the folder below which partitions start."""
-    if path.is_dir():
+    if os.path.isdir(path):  # noqa: PTH112 (unlike Path's, it takes any name on any system)
         return _in_folder(path), path
-    if path.exists():
+    if os.path.exists(path):  # noqa: PTH110
         return [path], path.parent
-    root = next(folder for folder in path.parents if not glob.has_magic(str(folder)))
-    found = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207 (it may be absolute)
-    named = path.name.startswith(("_", "."))
-    return [
-        each for each in found if each.is_file() and (named or _is_visible(each.relative_to(root)))
-    ], root
+    # A folder that exists is only a name. Brackets are too, unless nothing is called that.
+    root = next((each for each in path.parents if os.path.isdir(each)), path.parent)  # noqa: PTH112
+    pattern, named = str(path.relative_to(root)), path.name.startswith(("_", "."))
+    for reading in (pattern.replace("[", "[[]"), pattern):
+        names = map(Path, glob.glob(reading, root_dir=root, recursive=True))  # noqa: PTH207
+        found = [root / name for name in names if named or _is_visible(name)]
+        if files := [each for each in found if each.is_file()]:
+            return files, root
+    return [], root
 
 
 def _is_visible(path: Path) -> bool:
@@ -99,6 +113,6 @@ def _natural_order(path: Path) -> list[Any]:
     return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)]
 
 
-def _partition(path: Path) -> dict[str, str | None]:
-    pairs = (folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder)
+def _partition(folders: Sequence[str]) -> dict[str, str | None]:
+    pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
     return {unquote(key): None if value == _NO_VALUE else unquote(value) for key, value in pairs}

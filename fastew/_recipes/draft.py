@@ -1,17 +1,19 @@
 """Look at a sample and its targets, and draft a recipe for them."""
 
-import os
+import re
 import textwrap
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from fastew import FastewError, Population
+from fastew import FastewError, File, Population
+from fastew._base.arguments import user_path
 from fastew._base.errors import collected_warnings
 from fastew._base.formatting import printable
 from fastew._cells.source import Source
 from fastew._columns.labels import match
 from fastew._recipes.job import Job
+from fastew._recipes.paths import file_and_sheet, relative_path
 from fastew._recipes.values import as_toml
 from fastew._sources.opening import open_source
 from fastew._tables.answers import NO_OPINION
@@ -25,14 +27,28 @@ def _comment(text: str) -> list[str]:
     return textwrap.wrap(printable(text), 100, initial_indent="# ", subsequent_indent="#   ")
 
 
-def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str, list[str]]:
+def _named(name: str, folder: Path) -> tuple[File, dict[str, str]]:
+    """A file as the command line names it, and the keys that name it in a recipe in `folder`."""
+    path, sheet = file_and_sheet(name)
+    keys = {"file": relative_path(user_path(path), folder)}
+    return File(path, sheet=sheet), keys if sheet is None else keys | {"sheet": sheet}
+
+
+def _lines(keys: dict[str, str]) -> list[str]:
+    return [f"{key} = {as_toml(value)}" for key, value in keys.items()]
+
+
+def draft_recipe(name: str, targets: str | None, folder: Path) -> tuple[str, list[str]]:
     """The recipe's text, and what is left for the user to do."""
-    source, to_do = open_source(sample, "sample"), []
+    file, keys = _named(name, folder)
+    source, sample, to_do = open_source(file, "sample"), Path(keys["file"]), []
+    # A pattern's marks are no part of a name, and Windows forbids them there.
+    stem = re.sub(r"[*?]", "", Path(sample.name.removesuffix(".gz")).stem) or "survey"
     questionnaire = Questionnaire(source)
     population, levels = _targets(targets, source, folder) if targets else ([], {})
-    lines = ["version = 1", f"title = {as_toml(sample.stem)}", "", "[sample]"]
+    lines = ["version = 1", f"title = {as_toml(stem)}", "", "[sample]"]
     lines += [
-        f"file = {as_toml(os.path.relpath(sample, folder))}",
+        *_lines(keys),
         'missing = "keep"  # someone who skipped a question is weighted by their other answers',
     ]
     lines += [
@@ -40,13 +56,13 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
         '# weights = "base_weight"  # also strata, cluster and fpc',
     ]
     lines += ['# recode.age_band = { from = "age", levels = ["18-44", "45+"] }']
-    for name, known in levels.items():
-        answers = questionnaire.answers(name)
+    for column, known in levels.items():
+        answers = questionnaire.answers(column)
         strays = [
             x for x, at in zip(answers, match(answers, known, "a level"), strict=True) if at < 0
         ]
         if no_opinion := [x for x in strays if NO_OPINION.search(str(x))]:
-            lines.append(f"recode.{as_toml(name)} = {{ missing = {as_toml(no_opinion)} }}")
+            lines.append(f"recode.{as_toml(column)} = {{ missing = {as_toml(no_opinion)} }}")
     if levels:
         lines += ["", *population]
     else:
@@ -71,12 +87,11 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
     lines += [
         "",
         "[output]",
-        f"tables = {as_toml(f'{sample.stem}-tables.xlsx')}",
-        f"report = {as_toml(f'{sample.stem}-report.html')}",
+        f"tables = {as_toml(f'{stem}-tables.xlsx')}",
+        f"report = {as_toml(f'{stem}-report.html')}",
     ]
     lines.append(
-        "data = "
-        f"{as_toml(sample.stem + '-weighted' + ('.sav' if sample.suffix == '.sav' else '.csv'))}"
+        f"data = {as_toml(stem + '-weighted' + ('.sav' if sample.suffix == '.sav' else '.csv'))}"
     )
     if source.has("weight"):
         lines.append('name = "new_weight"  # the sample already has a column called weight')
@@ -89,9 +104,10 @@ def draft_recipe(sample: Path, targets: Path | None, folder: Path) -> tuple[str,
     return "\n".join([*notes, *lines, ""]), to_do
 
 
-def _targets(path: Path, sample: Source, folder: Path) -> tuple[list[str], dict[str, list[Any]]]:
+def _targets(name: str, sample: Source, folder: Path) -> tuple[list[str], dict[str, list[Any]]]:
     """The lines that weight to the file, and its levels of each column that the sample has too."""
-    source, name = open_source(path, "targets"), as_toml(os.path.relpath(path, folder))
+    path, keys = _named(name, folder)
+    source = open_source(path, "targets")
     step = [
         "[[steps]]",
         'step = "rake"',
@@ -99,12 +115,13 @@ def _targets(path: Path, sample: Source, folder: Path) -> tuple[list[str], dict[
     ]
     if source.has("variable") and source.has("target"):
         levels: dict[str, list[Any]] = {}
-        for names, sizes in read_margins(path, ()).items():
+        for names, sizes in read_margins(path, (), sample).items():
             for at, column in enumerate(names):
                 levels.setdefault(column, []).extend(
                     level[at] if names[1:] else level for level in sizes
                 )
-        return [*step, f"margins = {name}"], {
+        where = f"{{ {', '.join(_lines(keys))} }}" if "sheet" in keys else as_toml(keys["file"])
+        return [*step, f"margins = {where}"], {
             n: list(dict.fromkeys(x)) for n, x in levels.items() if sample.has(n)
         }
     theirs = Questionnaire(source)
@@ -113,7 +130,7 @@ def _targets(path: Path, sample: Source, folder: Path) -> tuple[list[str], dict[
     shared = [each for each in shared if each != count]
     lines = [
         "[population]",
-        f"file = {name}",
+        *_lines(keys),
         f"count = {as_toml(count or False)}  # the column of sizes, or false if a row is one unit",
     ]
     return [*lines, "", *step, f"on = {as_toml(shared)}"], {

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from fastew import File, Population, Replicates, Survey
-from fastew._base.arguments import as_names, parse_on, user_path
+from fastew._base.arguments import Names, as_names, user_path
 from fastew._base.errors import InputError, quoted, warn
 from fastew._diagnostics.report import Report, check_report_name
 from fastew._files.drafts import all_or_none, check_output, replacing, require_apart
@@ -30,6 +30,7 @@ from fastew._recipes.schema import (
 )
 from fastew._recipes.text import SLASHES
 from fastew._tables.tables import table_file_kind
+from fastew._targets.joint_names import JointNames
 from fastew._targets.margins_file import merged_margins, read_margins
 from fastew._targets.numbers import number_name
 
@@ -122,8 +123,9 @@ class Job:
         )
 
     def _population_columns(self) -> Iterator[str]:
+        joint = JointNames(self._sample._state.source)
         for step in self.recipe.get("steps", []):
-            margins = [*(parse_on(step.get("on")) or ()), as_names(step.get("by"), "by")]
+            margins = [*_margins_on(step, joint), as_names(step.get("by"), "by")]
             yield from (number_name((name,)) or name for margin in margins for name in margin)
             for text in (
                 *as_names(step.get("formula"), "formula"),
@@ -136,18 +138,22 @@ class Job:
         found = {name: value for name, value in call.items() if name not in (key, "margins")}
         if (name := target_argument(function)) is None:
             return found
+        sample = self._sample._state.source
+        joint = JointNames(sample)
+        if "on" in call and function is not Survey.poststratify:
+            found["on"] = _margins_on(call, joint)
         if "margins" in call and name in call:
             raise InputError(f"Give {name} or margins, and not both.")
         given = call.get("margins", call.get(name))
         if isinstance(given, dict) and "margins" not in call:
-            found[name] = _with_joint_levels(given)
+            found[name] = _with_joint_levels(given, joint)
         elif given is not None:
             files = list(map(self._file, margin_entries(call)))
             by = as_names(call.get("by"), "by")
-            found[name] = margins = _Margins(
-                merged_margins([read_margins(file, by) for file in files])
+            found[name] = read = _Margins(
+                merged_margins([read_margins(file, by, sample) for file in files])
             )
-            margins.origin = ", ".join(part.path.name for file in files for part in parts_of(file))
+            read.origin = ", ".join(part.path.name for file in files for part in parts_of(file))
         elif function is not Survey.balance or "on" in call:
             if self.population is None:
                 raise InputError(
@@ -157,9 +163,13 @@ class Job:
         return found
 
     @cached_property
-    def survey(self) -> Survey:
+    def _sample(self) -> Survey:
         options = {"small_sample": True, **self._options("sample")}
-        survey = Survey(self._file(self.recipe["sample"]), **options)
+        return Survey(self._file(self.recipe["sample"]), **options)
+
+    @cached_property
+    def survey(self) -> Survey:
+        survey = self._sample
         for step in self.recipe.get("steps", []):
             function = STEPS[step["step"]]
             survey = function(survey, **self._arguments(step, "step", function))
@@ -241,16 +251,25 @@ class Job:
                     draft.write_text(text, encoding="utf-8")
 
 
-def _with_joint_levels(targets: Section) -> dict[Any, Any]:
+def _margins_on(call: Section, joint: JointNames) -> list[Names]:
+    """A joint margin is a list of names, or those names with colons between."""
+    given = call.get("on", [])
+    listed = [given] if isinstance(given, str) else given
+    return [joint.names(each) if isinstance(each, str) else tuple(each) for each in listed]
+
+
+def _with_joint_levels(targets: Section, joint: JointNames) -> dict[Any, Any]:
     """TOML's keys are text, so a joint margin is written "a:b", and its levels likewise."""
     found: dict[Any, Any] = {}
     for name, levels in targets.items():
-        names = tuple(name.split(":"))
-        if not isinstance(levels, dict) or any(isinstance(each, dict) for each in levels.values()):
-            found[name] = _with_joint_levels(levels) if isinstance(levels, dict) else levels
+        if not isinstance(levels, dict):
+            found[name] = levels
+        elif any(isinstance(each, dict) for each in levels.values()):  # a group's own targets
+            found[name] = _with_joint_levels(levels, joint)
         else:
+            names = joint.names(name)
             found[names] = {
-                tuple(level.split(":", len(names) - 1)) if names[1:] else level: size
+                joint.level(names, level) if names[1:] else level: size
                 for level, size in levels.items()
             }
     return found

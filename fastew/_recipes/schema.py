@@ -49,7 +49,7 @@ TARGET_ARGUMENTS = ("targets", "population", "reference")
 OUTPUTS = ("data", "tables", "report")
 
 
-def arguments(function: Callable[..., Any], skip: int = 1, **own_kinds: Any) -> Keys:
+def arguments(function: Callable[..., Any], skip: int = 1, /, **own_kinds: Any) -> Keys:
     """A function's arguments as keys. `own_kinds` are for those that TOML writes in its own way."""
     parameters = list(inspect.signature(function).parameters.values())[skip:]
     kinds = get_type_hints(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]

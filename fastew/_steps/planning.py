@@ -67,7 +67,7 @@ class Planner:
         known = (
             population
             if isinstance(population, PopulationTable)
-            else resolve(population, None).sets[0]
+            else resolve(population, self.source, None).sets[0]
         )
         response = None
         if formula.response is not None:
@@ -140,4 +140,4 @@ class Planner:
                 elif name not in by:
                     margins.append((name,))
             margins = margins or ([()] if step.numbers else None)
-        return resolve(self.known(targets), margins, by), warnings
+        return resolve(self.known(targets), self.source, margins, by), warnings

@@ -3,11 +3,10 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 from itertools import groupby
 from typing import Any, Literal
 
-from fastew._base.arguments import as_names, require_known
+from fastew._base.arguments import as_names, matching, require_known
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Questions, Selector
 from fastew._cells.cells import GroupingKey
@@ -96,11 +95,11 @@ class Questionnaire:
         if self._source.has(text):
             return [text]
         wanted = normalise_text(text).casefold()
+        fitting = set(matching(wanted, self._source.names) if "*" in text else ())
         found = [
             name
             for name in self._source.names
-            if self._parts(name)[0].casefold() == wanted
-            or ("*" in text and fnmatchcase(str(name).casefold(), wanted))
+            if self._parts(name)[0].casefold() == wanted or name in fitting
         ]
         return found or [self._source.find(text)]
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError, quoted
-from fastew._cells.source import LARGEST
+from fastew._cells.source import LARGEST, Source
 from fastew._columns.labels import normalise_text
 from fastew._sources.in_memory import MemorySource
 from fastew._sources.opening import TableLike, open_table
+from fastew._targets.joint_names import JointNames
 
 
-def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
+def read_margins(data: TableLike, by: tuple[str, ...], sample: Source) -> dict[Any, Any]:
     """The table as a mapping of targets, nested by group if it has the `by` columns."""
     if (table := open_table(data)) is None:
         raise InputError(
@@ -47,7 +48,7 @@ def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
     sizes = table.numbers(source.find("target")).tolist()
     sets: dict[Any, dict[Any, dict[Any, float]]] = {}
     spellings: dict[str, str] = {}
-    above = None
+    above, joint = None, JointNames(sample)
     for row, (size, variable, level, *group) in enumerate(zip(sizes, *columns, strict=True), 1):
         variable = above = variable or above  # spreadsheets name a variable once, in a merged cell
         if str(variable).lower() in ("total", "grand total"):
@@ -55,10 +56,10 @@ def read_margins(data: TableLike, by: tuple[str, ...]) -> dict[Any, Any]:
         if variable is None or level is None:
             raise InputError(f"Row {row} of the margins has no variable or no level. Fill it in.")
         variable = spellings.setdefault(str(variable).casefold(), str(variable))
-        names = tuple(name.strip() for name in variable.split(":"))
+        names = joint.names(variable)
         levels = sets.setdefault(tuple(group), {}).setdefault(names, {})
         if len(names) > 1:
-            level = tuple(part.strip() for part in str(level).split(":", len(names) - 1))
+            level = joint.level(names, str(level))
             level = level * len(names) if level[0].lower() == "total" and not level[1:] else level
         if level in levels:
             raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Floats
+from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers
@@ -56,12 +57,14 @@ class TargetsByGroup:
         return tuple(dict.fromkeys(number.name for each in self.sets for number in each.numbers))
 
 
-def resolve(targets: TargetsInput, on: list[Names] | None, by: Names = ()) -> TargetsByGroup:
+def resolve(
+    targets: TargetsInput, sample: Source, on: list[Names] | None, by: Names = ()
+) -> TargetsByGroup:
     """Any form of targets as margins of shares: those in `on`, for each group of `by`."""
     if isinstance(targets, PopulationTable):
         return _from_population(targets, on, by)
     if not isinstance(targets, Mapping):
-        targets = read_margins(targets, by)
+        targets = read_margins(targets, by, sample)
     if not targets or not all(_is_mapping(levels) for levels in targets.values()):
         raise InputError(
             "Targets map each variable to its levels' sizes, as in {'sex': {'F': 51, 'M': 49}}."

@@ -4,13 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from fnmatch import fnmatchcase
 from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 
-from fastew._base.arguments import as_names, check_choice, require_above_zero
+from fastew._base.arguments import as_names, check_choice, matching, require_above_zero
 from fastew._base.errors import InputError, pluralise, quoted, warn
 from fastew._base.typing import Columns, Floats, Mask, ReplicateMethod
 from fastew._cells.source import LARGEST, Source
@@ -112,8 +111,7 @@ def _matching(columns: Columns, source: Source) -> list[str]:
     assert source.weights is not None
     own = source.find(source.weights)
     if isinstance(columns, str):
-        pattern = columns.casefold()
-        return [n for n in source.names if fnmatchcase(str(n).casefold(), pattern) and n != own]
+        return [name for name in matching(columns, source.names) if name != own]
     names = [source.find(name) for name in as_names(columns, "columns")]
     if own in names:
         raise InputError(f"{own!r} is the full sample's weight. Leave it out of the replicates.")

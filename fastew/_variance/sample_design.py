@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
 
 from fastew._base.arguments import Names, check_choice
 from fastew._base.errors import InputError, pluralise, quoted
@@ -192,6 +193,10 @@ class SampleDesign:
             first: dict[object, int] = {}
             same = [first.setdefault(reading(label), at) for at, label in enumerate(labels)]
             variable = CellVariable(name, variable.map_levels(np.array(same)), variable.labels)
+            # Ids that are numbers go by their size, as in a frame, so that a seed draws alike.
+            sizes = pd.to_numeric(variable.labels, errors="coerce")
+            if not np.isnan(sizes).any():
+                variable = variable.select_levels(np.argsort(sizes, kind="stable"))
         if missing.any():
             raise InputError(
                 f"The design column {name!r} is missing in "
