@@ -5,6 +5,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fastew._base.typing import Array
+
 
 def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """The same values in a type that every compute function takes."""
@@ -30,6 +32,14 @@ def decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
     )
 
 
+def as_written(numbers: Array) -> Array:
+    """Floats of single precision as the decimals that they stand for: 1.2, and not 1.20000005."""
+    if numbers.dtype.kind != "f" or numbers.itemsize >= 8:
+        return numbers
+    texts = pa.array(numbers.astype(np.float32)).cast(pa.string())
+    return texts.cast(pa.float64()).to_numpy()
+
+
 def holds_text(kind: pa.DataType) -> bool:
     if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind):
         return holds_text(kind.value_type)
@@ -53,6 +63,8 @@ def holds_numbers(kind: pa.DataType) -> bool:
 def to_series(column: pa.ChunkedArray) -> pd.Series:
     """An Arrow column as a pandas one that shares its buffers and keeps its values exact."""
     column = plain(column)
+    if isinstance(column.type, pa.BaseExtensionType):  # such as pandas' periods and intervals
+        return column.to_pandas()
     if not pa.types.is_dictionary(column.type):
         return pd.Series(pd.arrays.ArrowExtensionArray(column), copy=False)
     # A dictionary may repeat a label or hold a null, which pandas' categories may not.

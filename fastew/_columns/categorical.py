@@ -8,6 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Array, Mask
+from fastew._columns.arrow_types import as_written
 from fastew._columns.encoding import RecordCodes
 from fastew._columns.row_index import index_rows
 from fastew._kernels.arrays import readonly
@@ -30,7 +31,9 @@ class CellVariable:
         used = variable.used()
         if not column.ordered:
             used = used[_sorting(column.labels[used])]
-        return variable.select_levels(used)
+        variable = variable.select_levels(used)
+        variable.labels = as_written(variable.labels)
+        return variable
 
     def used(self, where: Mask | None = None) -> Array:
         """The positions of the labels that occur, in all cells or in some."""

@@ -131,12 +131,12 @@ def _as_labels(index: pd.Index) -> Array:
 def _factorize(column: pd.Series) -> RecordCodes:
     try:
         codes, distinct = pd.factorize(column)
-    except (TypeError, pa.ArrowNotImplementedError) as error:
+        labels = _as_labels(distinct)
+    except (TypeError, OverflowError, pa.ArrowNotImplementedError) as error:
         raise InputError(
             f"Column {column.name!r} holds lists or other values that cannot be labels. "
             "Give each row one text or number."
         ) from error
-    labels = _as_labels(distinct)
     if labels.dtype.kind == "f" and (nan := np.isnan(labels)).any():  # Arrow keeps NaN from null
         codes[nan[codes]] = -1
     return RecordCodes(codes, labels, ordered=False)

@@ -14,6 +14,7 @@ from fastew._columns.arrow_types import to_series
 from fastew._columns.codebook import Codebook
 from fastew._columns.encoding import RecordCodes, encode
 from fastew._columns.number_parsing import as_numbers
+from fastew._columns.range_index import RangeIndex
 from fastew._columns.table import Table
 from fastew._kernels.arrays import readonly
 
@@ -23,6 +24,7 @@ class FrameTable(Table):
 
     def __init__(self, frame: Any) -> None:
         self._index_names: list[Any] = []
+        self._range: RangeIndex | None = None
         if isinstance(frame, pd.DataFrame):
             self.native = frame.copy(deep=False)
             self._index_names = [
@@ -31,10 +33,11 @@ class FrameTable(Table):
         elif isinstance(frame, pa.Table | pa.RecordBatch):
             self.native = frame if isinstance(frame, pa.Table) else pa.table(frame)
             self.codebook = Codebook.from_json((frame.schema.metadata or {}).get(b"codebook", b""))
+            self._range = RangeIndex.of(frame.schema, len(frame))
         else:
             self.native = frame.clone()
         columns = self.native.column_names if isinstance(self.native, pa.Table) else frame.columns
-        self.names = [*self._index_names, *columns]
+        self.names = [*([self._range.name] if self._range else self._index_names), *columns]
         self._series: dict[Any, pd.Series] = {}
         self._coded: dict[Any, RecordCodes] = {}
         self._numbers: dict[Any, Array] = {}
@@ -62,6 +65,8 @@ class FrameTable(Table):
         return self._series[name]
 
     def _arrow(self, name: Any) -> pa.ChunkedArray:
+        if self._range and name == self._range.name:
+            return pa.chunked_array([self._range.values()])
         column = self.native[name]
         if isinstance(column, pa.ChunkedArray):
             return column
@@ -115,6 +120,8 @@ class FrameTable(Table):
         else:
             arrays = [self.codebook.without_missing(name, self._arrow(name)) for name in self.names]
             metadata = self.native.schema.metadata if isinstance(self.native, pa.Table) else None
+            if self._range:
+                metadata = self._range.as_column_of(self.native.schema).metadata
             yield pa.table(arrays, self.names, metadata=metadata)
 
     def to_pandas(self) -> pd.DataFrame:

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from fastew._columns.codebook import Codebook
+from fastew._columns.range_index import RangeIndex
 from fastew._files.contents import Contents
 from fastew._files.file import File
 from fastew._files.reader import Reader, batch_rows
@@ -20,13 +22,40 @@ _COMPRESSION_MARKS = {"zstd": b"\x28\xb5\x2f\xfd", "lz4": b"\x04\x22\x4d\x18"}
 _LARGEST_BATCH = 64 << 20
 
 
+def _register_pandas_types() -> None:
+    """pandas does so only on first use, and until then Arrow reads a period as its number."""
+    pa.array(pd.period_range("2000", periods=0, freq="M").array)
+
+
 class ArrowReader(Reader):
-    """A file with an Arrow schema, whose metadata may hold a codebook."""
+    """A file with an Arrow schema, whose metadata may hold a codebook and an index.
+
+    Attributes:
+        stored_schema: The file's own.
+        schema: The same, with a column for any index.
+    """
 
     def __init__(self, contents: Contents, schema: pa.Schema, length: int) -> None:
-        self.contents, self.format, self.schema = contents, contents.format, schema
-        self.names, self.length = schema.names, length
+        self.contents, self.format, self.stored_schema = contents, contents.format, schema
+        self.index = RangeIndex.of(schema, length)
+        self.schema = self.index.as_column_of(schema) if self.index else schema
+        self.names, self.length = self.schema.names, length
         self.codebook = Codebook.from_json((schema.metadata or {}).get(b"codebook", b""))
+
+    def batches(self, names: Sequence[str]) -> Iterator[pa.Table]:
+        if not self.index or self.index.name not in names:
+            yield from self._stored_batches(names)
+            return
+        schema, done = pa.schema(map(self.schema.field, names), self.schema.metadata), 0
+        stored = [name for name in names if name != self.index.name]
+        for batch in self._stored_batches(stored or self.stored_schema.names[:1]):
+            ids = self.index.values(slice(done, done := done + len(batch)))
+            yield pa.table(
+                [ids if n == self.index.name else batch[n] for n in names], schema=schema
+            )
+
+    @abstractmethod
+    def _stored_batches(self, names: Sequence[str]) -> Iterator[pa.Table]: ...
 
     @abstractmethod
     def storage_options(self) -> dict[str, Any]:
@@ -39,12 +68,13 @@ class ParquetReader(ArrowReader):
     def __init__(self, contents: Contents, file: File) -> None:
         import pyarrow.parquet
 
+        _register_pandas_types()
         with contents.for_arrow() as stream:
             stored = pyarrow.parquet.ParquetFile(stream)
             self.metadata = stored.metadata
             super().__init__(contents, stored.schema_arrow, stored.metadata.num_rows)
 
-    def batches(self, names: Sequence[str]) -> Iterator[pa.Table]:
+    def _stored_batches(self, names: Sequence[str]) -> Iterator[pa.Table]:
         import pyarrow.parquet
 
         with self.contents.for_arrow() as stream:
@@ -74,16 +104,15 @@ class FeatherReader(ArrowReader):
     """Reads the file's own batches."""
 
     def __init__(self, contents: Contents, file: File) -> None:
+        self.contents = contents
+        _register_pandas_types()
         with contents.for_arrow() as stream:
             schema = pa.ipc.open_file(stream).schema
-        super().__init__(contents, schema, 0)
-        self.length = sum(map(len, self._read([0])))
+        super().__init__(contents, schema, sum(map(len, self._read([0]))))
 
-    def batches(self, names: Sequence[str]) -> Iterator[pa.Table]:
-        return (
-            batch.select(names)
-            for batch in self._read(self.schema.get_field_index(n) for n in names)
-        )
+    def _stored_batches(self, names: Sequence[str]) -> Iterator[pa.Table]:
+        places = map(self.stored_schema.get_field_index, names)
+        return (batch.select(names) for batch in self._read(places))
 
     def _read(self, places: Iterable[int]) -> Iterator[pa.Table]:
         with self.contents.for_arrow() as stream:

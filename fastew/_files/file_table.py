@@ -117,9 +117,13 @@ class FileTable(Table):
         for batch in read_ahead(self.batches(names)):
             for name in list(builders):
                 types[name] = batch[name].type
-                if not builders[name].add(
-                    self.codebook.without_missing(name, batch[name]), most_labels
-                ):
+                values, fits = self.codebook.without_missing(name, batch[name]), False
+                try:
+                    fits = builders[name].add(values, most_labels)
+                except InputError:
+                    if most_labels == math.inf:  # and not just loaded in case it is used
+                        raise
+                if not fits:
                     del builders[name]
             if not builders:
                 break

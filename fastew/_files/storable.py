@@ -6,6 +6,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -103,6 +104,7 @@ class Capacity(NamedTuple):
     largest_integer: int
     largest_number: float
     has_clock: bool  # times of day, and durations
+    first_day: str  # of its calendar, which ends with the year 9999
 
 
 def storable(name: str, column: pa.ChunkedArray, limits: Capacity) -> pa.Array:
@@ -114,7 +116,7 @@ def storable(name: str, column: pa.ChunkedArray, limits: Capacity) -> pa.Array:
     if pa.types.is_floating(kind):
         if (pc.max(pc.abs(values)).as_py() or 0) > limits.largest_number:
             raise cannot_hold(limits.name, name, "an infinite or too large number")
-        return values
+        return values.cast(pa.string()).cast(pa.float64()) if kind == pa.float32() else values
     if pa.types.is_integer(kind):
         ends = pc.min_max(values).as_py().values()
         if all(abs(end or 0) <= limits.largest_integer for end in ends):
@@ -127,15 +129,20 @@ def storable(name: str, column: pa.ChunkedArray, limits: Capacity) -> pa.Array:
     if pa.types.is_boolean(kind):
         return values
     with suppress(pa.ArrowInvalid):  # a cast that would lose a fraction of a millisecond fails
-        if pa.types.is_date(kind):
+        if pa.types.is_date(kind) and _is_within(values, limits.first_day):
             return values.cast(pa.date32())
-        if pa.types.is_timestamp(kind) and kind.tz is None:
+        if pa.types.is_timestamp(kind) and kind.tz is None and _is_within(values, limits.first_day):
             return values.cast(pa.timestamp("ms"))
         if pa.types.is_time(kind) and limits.has_clock:
             return values.cast(pa.time32("ms"))
         if pa.types.is_duration(kind) and limits.has_clock:
             return values.cast(pa.duration("ms"))
     return value_texts(name, column, limits.name)
+
+
+def _is_within(times: pa.Array, first_day: str) -> bool:
+    days = times.drop_null().to_numpy(zero_copy_only=False).astype("M8[D]")
+    return bool(((days >= np.datetime64(first_day)) & (days <= np.datetime64("9999-12-31"))).all())
 
 
 def milliseconds(values: pa.Array) -> Floats:

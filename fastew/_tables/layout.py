@@ -1,5 +1,6 @@
 """The frame of tables, arranged as a reader sees it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -23,7 +24,11 @@ class Line(NamedTuple):
 
     @property
     def decimals(self) -> int:
-        return 0 if any(cell and abs(cell.estimate) >= 1000 for cell in self.cells) else 2
+        """Enough for the largest figure to show two digits."""
+        largest = max((abs(cell.estimate) for cell in self.cells if cell), default=0)
+        if largest >= 1000:
+            return 0
+        return min(max(1 - math.floor(math.log10(largest)), 2), 15) if largest > 1e-14 else 2
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any, Literal
 
 from fastew._base.arguments import as_names, matching, require_known
-from fastew._base.errors import InputError, quoted
+from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Questions, Selector
 from fastew._cells.cells import GroupingKey
 from fastew._cells.source import Source
@@ -56,7 +56,7 @@ class Questionnaire:
             self._source.load(names)
             found = [
                 q
-                for q in self._grouped(names)
+                for q in self._grouped(list(filter(self._can_tabulate, names)))
                 if q.kind != "choice" or 0 < len(self.answers(q.name)) <= MOST_ANSWERS // 2
             ]
         else:
@@ -77,6 +77,17 @@ class Questionnaire:
                 "There is no question to tabulate. Name their columns with questions=."
             )
         return found
+
+    def _can_tabulate(self, name: str) -> bool:
+        try:
+            if self._source.is_numeric(name):
+                self._source.require_finite(name)
+            else:
+                self.answers(name)
+        except InputError as error:
+            warn(f"There is no table for {name!r}. {error}")
+            return False
+        return True
 
     def wording(self, name: str) -> str:
         return self._wordings.get(self._source.find(name)) or str(name)

@@ -120,7 +120,7 @@ def _bases(sheet: Any, row: int, line: Line, style: Any) -> int:
 
 def _line(sheet: Any, row: int, line: Line, style: Any, has_letters: bool) -> int:
     bold = line.kind != "share"
-    pattern = "0%" if line.is_share else "#,##0.00" if line.decimals else "#,##0"
+    pattern = "0%" if line.is_share else f"#,##0.{'0' * line.decimals}".removesuffix(".")
     write_label(sheet, row, 0, line.label, style(text_wrap=True, bold=bold))
     sheet.set_row(row, _height(line.label, _LABEL_WIDTH + 4))
     for column, cell in enumerate(line.cells, 1):

@@ -41,7 +41,14 @@ def columns(seed):
         "wide": column(integers(2**63 - 1, 2**62)),
         "unsigned": column(integers(2**32), pa.uint32()),
         "real": column(rng.normal(size=ROWS) * 10.0 ** integers(12, -12)),
-        "single": column(integers(1000) / 8, pa.float32()),
+        "single": column(integers(1000) / 10).cast(pa.float32(), safe=False),
+        "far": column(
+            np.append(integers(2_932_896, -100_000)[2:], [2_932_896] * 2).astype("i4"), pa.date32()
+        ),
+        "far_at": column(integers(2_932_896 * 86_400_000, -(10**12)), pa.timestamp("ms")),
+        "early": column(integers(-200_000, -719_000).astype("i4"), pa.date32()),
+        "month": pa.array(pd.PeriodIndex.from_ordinals(integers(900), freq="M").array),
+        "quarter": pa.array(pd.PeriodIndex.from_ordinals(integers(300), freq="Q").array),
         "money": column([f"{x / 100:.2f}" for x in integers(10**6)], pa.decimal128(9, 2)),
         "exact": column([f"{x}.{x}" for x in integers(10**12, 10**11)], pa.decimal128(24, 12)),
         "flag": column(rng.random(ROWS) < 0.5),
@@ -66,8 +73,18 @@ def meaning(value, kind):
         return None
     if pa.types.is_boolean(kind):
         return str(value).lower() in ("true", "1", "1.0")
+    if kind == pa.float32():
+        return float(
+            f"{value:.6}"
+            if isinstance(value, float) and value == float(np.float32(value))
+            else value
+        )
     if pa.types.is_floating(kind):
         return float(value)
+    if isinstance(kind, pa.ExtensionType):
+        return (
+            pd.Period(ordinal=value, freq=kind.freq) if isinstance(value, int) else pd.Period(value)
+        )
     if pa.types.is_integer(kind) or pa.types.is_decimal(kind):
         return Decimal(str(value))
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fastew._base.errors import InputError
 from fastew._files.storable import Capacity, cannot_hold, milliseconds, storable, value_texts
 
 MOST_ROWS, MOST_SHEET_COLUMNS, LONGEST_CELL = 1_048_576, 16_384, 32_767
-_CAPACITY = Capacity("Excel", 10**15 - 1, sys.float_info.max, has_clock=True)
-_FIRST_SAFE_DATE = datetime.date(1900, 3, 1)
+_CAPACITY = Capacity(
+    "Excel", 10**15 - 1, sys.float_info.max, has_clock=True, first_day="1900-03-01"
+)
 _FORMATS = {
     datetime.date: "yyyy-mm-dd",
     datetime.datetime: "yyyy-mm-dd hh:mm:ss",
@@ -58,11 +58,7 @@ def require_sheet_room(rows: int, columns: int) -> None:
 def cell_values(name: str, column: pa.ChunkedArray) -> list[Any]:
     """The column as values that a sheet holds exactly."""
     values = storable(name, column, _CAPACITY)
-    if pa.types.is_date(values.type) or pa.types.is_timestamp(values.type):
-        first = pc.min(values.cast(pa.date32(), safe=False)).as_py()
-        is_safe = first is None or first >= _FIRST_SAFE_DATE
-    else:
-        is_safe = not pa.types.is_duration(values.type) or not (milliseconds(values) < 0).any()
+    is_safe = not pa.types.is_duration(values.type) or not (milliseconds(values) < 0).any()
     return (values if is_safe else value_texts(name, column, "Excel")).to_pylist()
 
 

@@ -23,7 +23,8 @@ from fastew._base.typing import Array, Floats
 from fastew._columns.arrow_types import holds_text
 from fastew._columns.codebook import Codebook
 from fastew._files.formats import suffix_of
-from fastew._files.labelled.readstat import SPSS_EPOCH, ReadstatReader
+from fastew._files.labelled.readstat import ReadstatReader
+from fastew._files.labelled.times import SPSS_EPOCH
 from fastew._files.storable import (
     Capacity,
     cannot_hold,
@@ -34,7 +35,7 @@ from fastew._files.storable import (
 )
 from fastew._kernels.spss import LITERAL, append_to_cases
 
-_CAPACITY = Capacity("SPSS", 2**53, sys.float_info.max, has_clock=True)
+_CAPACITY = Capacity("SPSS", 2**53, sys.float_info.max, has_clock=True, first_day="1582-10-15")
 _RESERVED = frozenset(
     ["all", "and", "by", "eq", "ge", "gt", "le", "lt", "ne", "not", "or", "to", "with"]
 )

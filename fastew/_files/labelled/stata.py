@@ -8,6 +8,7 @@ import re
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,13 @@ from fastew._columns.codebook import Codebook
 from fastew._files.labelled.readstat import ReadstatReader
 from fastew._files.storable import Capacity, cannot_hold, checked_texts, shortened, storable
 
-_CAPACITY = Capacity("Stata", 2**53, 8.98e307, has_clock=False)
+_CAPACITY = Capacity("Stata", 2**53, 8.98e307, has_clock=False, first_day="0100-01-01")
 _LARGEST_INTEGER = 2_147_483_620
 _LONGEST_TEXT = 2_000_000_000
+_RESERVED = re.compile(
+    r"_(all|b|coef|cons|n|N|pi|pred|rc|se|skip|weight)|byte|double|float|if|in|int|long|str\d+|strL"
+    r"|using|with"
+)
 _TAGGED_START = b"<stata_dta><header><release>"
 _OLD_VERSIONS, _TAGGED_VERSIONS = (113, 114, 115), (117, 118, 119)
 _OLD_WIDTHS = {251: 1, 252: 2, 253: 4, 254: 4, 255: 8}
@@ -38,11 +43,8 @@ _SECTIONS = (
 
 
 def require_stata_names(names: Iterable[str]) -> None:
-    from pandas.io.stata import StataParser
-
-    reserved = StataParser().RESERVED_WORDS
     for name in names:
-        if not re.fullmatch(r"[^\W\d]\w{0,31}", name) or name in reserved:
+        if not re.fullmatch(r"[^\W\d]\w{0,31}", name) or _RESERVED.fullmatch(name):
             raise cannot_hold(
                 "Stata",
                 name,
@@ -78,15 +80,27 @@ def write_stata(table: pa.Table, codebook: Codebook, path: Path) -> None:
     }
     if lost := [name for name in labels if len(labels[name]) < len(codebook.value_labels[name])]:
         warn(f"Only labels of whole numbers are kept in {quoted(lost)}.")
-    pd.DataFrame(columns).to_stata(
+    _writer()(
         path,
+        pd.DataFrame(columns),
         write_index=False,
         version=118 if len(columns) < 1 << 15 else 119,
         convert_dates=dates,
         data_label=codebook.title[:80],
         variable_labels=shortened(codebook.column_labels, 80, "The labels of"),
         value_labels={name: pairs for name, pairs in labels.items() if pairs},
-    )
+    ).write_file()
+
+
+def _writer() -> Any:
+    from pandas.io.stata import StataWriterUTF8
+
+    class Writer(StataWriterUTF8):  # type: ignore[misc]
+        """pandas would rename columns such as `class`, which Stata itself allows."""
+
+        RESERVED_WORDS = property(lambda _: (), lambda *_: None)
+
+    return Writer
 
 
 def can_append_to_stata(reader: ReadstatReader) -> bool:

@@ -29,6 +29,8 @@ _SIZE, _DATA_PAGE, _INDEX_PAGE, _DICTIONARY_PAGE, _BLOOM_FILTER = 7, 9, 10, 11, 
 def can_append_to_parquet(parts: Sequence[ParquetReader]) -> bool:
     """Whether all the parts store their columns alike."""
     first = parts[0]
+    if parts[1:] and any(part.index for part in parts):  # one footer cannot hold several
+        return False
     return all(
         part.metadata.schema.equals(first.metadata.schema) and part.schema.equals(first.schema)
         for part in parts
@@ -115,9 +117,11 @@ def _extended_footer(
     with first.contents.for_arrow() as stream:
         footer = _footer(stream)
     # An empty file of the whole schema shows how Arrow describes the new columns.
-    fields = [*first.schema, *(pa.field(name, pa.float64()) for name in names)]
+    fields = [*first.stored_schema, *(pa.field(name, pa.float64()) for name in names)]
     model = _footer(
-        _encoded(with_spark_fields(pa.schema(fields, first.schema.metadata)).empty_table(), "none")
+        _encoded(
+            with_spark_fields(pa.schema(fields, first.stored_schema.metadata)).empty_table(), "none"
+        )
     )
     footer[_SCHEMA].value += model[_SCHEMA].value[-len(names) :]
     footer[_SCHEMA].value[0].value[_CHILDREN].value += len(names)
