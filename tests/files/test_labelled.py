@@ -174,3 +174,20 @@ def test_files_that_r_writes(name):
 def test_an_spss_portable_file():
     pyreadstat.write_por(pd.DataFrame({"W": [1.0, 3], "Y": [2.0, 6]}), "t.por")
     assert Survey("t.por", weights="w").mean("y")["estimate"].item() == 5
+
+
+@pytest.mark.needs("R")
+@pytest.mark.parametrize("suffix", ["sav", "zsav", "dta"])
+def test_haven_reads_each_type(suffix):
+    frame = pd.DataFrame(
+        {
+            "class": np.float32([1.1, np.nan]),
+            "far": [datetime.date(9999, 12, 31), datetime.date(1600, 1, 1)],
+            "at": pd.to_datetime(["2024-02-03 04:05:06", None]),
+            "month": pd.period_range("2024-01", periods=2, freq="M"),
+            "flag": [True, False],
+        }
+    )
+    Survey(frame).write(f"t.{suffix}")
+    code = f'd <- haven::read_{suffix[-3:]}("t.{suffix}"); for (x in d) cat(as.character(x[1]), "")'
+    assert " ".join(in_r(code)) == "1.1 9999-12-31 2024-02-03 04:05:06 2024-01 1 1"

@@ -6,6 +6,7 @@ import json
 from decimal import Decimal
 from pathlib import Path
 
+import datafusion
 import duckdb
 import numpy as np
 import openpyxl
@@ -157,6 +158,9 @@ def test_values_survive(source, output):
         Survey(data, weights="id").write(f"out.{output}")
     found = READERS[output](f"out.{output}")
     assert list(map(float, found["weight"])) == list(range(1, ROWS + 1))
+    if output == "parquet":
+        for read in (pq.read_table, duckdb.read_parquet, datafusion.SessionContext().read_parquet):
+            assert pa.table(read("out.parquet")).shape == (ROWS, len(found))
     for name, kind in zip(table.column_names, table.schema.types, strict=True):
         expected = [meaning(value, kind) for value in table[name].to_pylist()]
         assert [meaning(value, kind) for value in found[name]] == expected, name
@@ -273,3 +277,19 @@ def test_parquet_from_any_writer_is_read_by_every_reader(writer):
     assert pq.read_table("out.parquet").to_pylist() == expected
     assert pl.read_parquet("out.parquet").to_dicts() == expected
     assert pa.table(duckdb.read_parquet("out.parquet")).to_pylist() == expected
+    one_thread = datafusion.SessionConfig().with_target_partitions(1)
+    frame = datafusion.SessionContext(one_thread).read_parquet("out.parquet")
+    assert frame.to_pylist() == expected
+    # These use the statistics, the page indexes and the Bloom filters to pass over rows.
+    for name, value in {"id": 17, "weight": 17.0, "text": "007"}.items():
+        wanted = [row for row in expected if row[name] == value]
+        assert frame.filter(datafusion.col(name) == value).to_pylist() == wanted
+        found = duckdb.execute(f"from 'out.parquet' where {name} = ?", [value]).fetchall()
+        assert len(found) == len(wanted) > 0
+    before, after = (
+        duckdb.sql(f"select count(bloom_filter_offset) from parquet_metadata('{name}')").fetchall()
+        for name in ("?.parquet", "out.parquet")
+    )
+    assert before == after
+    first, copy = (pq.read_metadata(f"{n}.parquet").row_group(0).column(0) for n in ("1", "out"))
+    assert first.has_column_index == copy.has_column_index
