@@ -26,7 +26,7 @@ class RangeIndex(NamedTuple):
 
     def values(self, rows: slice = slice(None)) -> pa.Array:
         ids = self.ids[rows]
-        return pa.array(np.arange(ids.start, ids.stop, ids.step, np.int64))
+        return pa.array(np.arange(ids.start, ids.stop, ids.step, dtype=np.int64))
 
     def as_column_of(self, schema: pa.Schema) -> pa.Schema:
         """The schema with the ids first, from which pandas will again make its index."""

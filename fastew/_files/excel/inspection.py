@@ -67,7 +67,11 @@ def _sheet_path(book: zipfile.ZipFile, name: str) -> str:
     sheets = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
     sheet = next(each for each in sheets if each.get("name") == name)
     link = next(value for key, value in sheet.items() if key.endswith("}id"))
-    links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
+    return linked_path(book, "xl/_rels/workbook.xml.rels", link)
+
+
+def linked_path(book: zipfile.ZipFile, listing: str, link: str) -> str:
+    links = ElementTree.fromstring(book.read(listing))
     target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
     return target[1:] if target.startswith("/") else f"xl/{target}"
 
@@ -83,8 +87,19 @@ def _zero_padded_styles(book: zipfile.ZipFile) -> dict[bytes, int]:
     formats = (
         codes.get(style.get("numFmtId"), "") for style in styles.iterfind("{*}cellXfs/{*}xf")
     )
-    return {b"%d" % at: len(code) for at, code in enumerate(formats) if re.fullmatch("00+", code)}
+    return {b"%d" % at: n for at, n in enumerate(map(padded_digits, formats)) if n}
+
+
+def padded_digits(number_format: str) -> int:
+    """The digits of a format such as 00000, and 0 for any other."""
+    return len(number_format) if re.fullmatch("00+", number_format) else 0
 
 
 def count_ods_errors(book: zipfile.ZipFile) -> int:
     return sum(text.count(b'value-type="error"') for text in _whole_rows(book, "content.xml"))
+
+
+def ods_shows_zeros(book: zipfile.ZipFile) -> bool:
+    """Whether some number is shown with a leading zero."""
+    cell = re.compile(rb'value-type="float"[^>]*>\s*<text:p>0\d+<')
+    return any(map(cell.search, _whole_rows(book, "content.xml")))

@@ -19,7 +19,13 @@ from fastew._columns.dialect import Dialect, usual_notation
 from fastew._columns.missing import ERROR_CELLS, MISSING_MARKS, warn_of_errors
 from fastew._columns.number_parsing import POINT, Notation
 from fastew._files.contents import Contents, require_unpackable
-from fastew._files.excel.inspection import SheetFacts, count_ods_errors, inspect_sheet
+from fastew._files.excel.binary import inspect_xls, inspect_xlsb
+from fastew._files.excel.inspection import (
+    SheetFacts,
+    count_ods_errors,
+    inspect_sheet,
+    ods_shows_zeros,
+)
 from fastew._files.file import File
 from fastew._files.header import PREVIEW_ROWS, find_header, named_columns, question_texts
 from fastew._files.reader import Reader
@@ -152,15 +158,31 @@ def _read_sheet(contents: Contents, chosen: str | None) -> list[list[Any]]:
                 found[name] = []
             elif sheet.end:
                 _require_room(path, name, sheet.end, None)
+                facts = facts if is_xml else _other_facts(data, archive, name, path)
                 found[name] = _as_shown(sheet.to_python(skip_empty_area=False), facts, path)
     if len(found) > 1:
         warn(
             f"{path} has the sheets {quoted(found)}, and the first was read. Choose one with "
             f"'{path.name}#SHEET' on the command line, or fastew.File(path, sheet=...)."
         )
-    if archive and "content.xml" in archive.namelist() and (errors := count_ods_errors(archive)):
-        warn(f"{path} has {pluralise(errors, 'error cell')}, read as missing. Check its formulas.")
     return next(iter(found.values()), [])
+
+
+def _other_facts(data: bytes, archive: zipfile.ZipFile | None, name: str, path: Path) -> SheetFacts:
+    """For the formats besides .xlsx. A sheet that cannot be looked through is still read."""
+    try:
+        if archive is None:
+            return inspect_xls(data, name)
+        if "xl/workbook.bin" in archive.namelist():
+            return inspect_xlsb(archive, name)
+    except Exception as error:
+        warn(f"Any error cells of {path} are read as missing, and leading zeros lost. {error}")
+        return SheetFacts()
+    if errors := count_ods_errors(archive):
+        warn(f"{path} has {pluralise(errors, 'error cell')}, read as missing. Check its formulas.")
+    if ods_shows_zeros(archive):
+        warn(f"{path} shows numbers with leading zeros, which are lost. Save it as .xlsx.")
+    return SheetFacts()
 
 
 def _require_room(path: Path, name: str, corner: tuple[int, int], filled: int | None) -> None:
@@ -182,6 +204,9 @@ def _as_shown(rows: list[list[Any]], facts: SheetFacts, path: Path) -> list[list
         if type(value) in (int, float) and value is not None and value % 1 == 0 and value >= 0:
             rows[row][column] = f"{int(value):0{digits}}"
     for (row, column), error in facts.errors.items():
+        rows += [[""] * len(rows[0]) for _ in range(row + 1 - len(rows))]
+        for each in rows if column >= len(rows[0]) else ():
+            each += [""] * (column + 1 - len(each))
         rows[row][column] = error if error.lower() in ERROR_CELLS else "#N/A"
     if facts.uncomputed:
         warn(

@@ -64,8 +64,8 @@ class RReader(Reader):
         headings = [part for _, part in column.attributes.get("dimnames", column).named_parts()]
         is_named = len(headings) == len(shape) == 2 and headings[1].kind == "STR"
         for at in range(len(values) // shape[0]):
-            own = headings[1].values[at].as_py() if is_named else at + 1
-            yield f"{name}.{own}", values.slice(at * shape[0], shape[0])
+            heading = headings[1].values[at].as_py() if is_named else at + 1
+            yield f"{name}.{heading}", values.slice(at * shape[0], shape[0])
 
     def _values(self, name: str, column: RObject) -> pa.Array:
         if label := column.texts("label"):
