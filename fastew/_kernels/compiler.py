@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
@@ -18,9 +19,12 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
             return {key[0] for key in self._cache_file._load_index()}
         return set()
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
-            if found := super().load_overload(*arguments):
+            # Numba's own method first loads all that it needs to compile, which takes most of a
+            # second. Machine code that is already made needs only its memory manager.
+            rtsys.initialize(context)
+            if found := self._load_overload(signature, context):
                 return found
         _announce()
         return None

@@ -7,10 +7,10 @@ import numpy as np
 from fastew._base.typing import Array
 from fastew._kernels.jit import kernel, text_kernel
 
-_QUOTE, _LF, _CR, _SPACE, _TAB, _END_OF_FILE = 34, 10, 13, 32, 9, 26
+QUOTE, LF, CR, _SPACE = 34, 10, 13, 32
+BLANKS = (_SPACE, 9, 26)  # with a tab, and the end-of-file mark of DOS
 _ONES, _LOW_BITS = np.uint64(0x0101010101010101), np.uint64(0x7F7F7F7F7F7F7F7F)
 _SPECIAL = np.uint8(255)
-_FEW_WORDS = 250_000
 _NEEDS_MORE, _NOT_QUOTED, UNCLOSED = -1, -2, -3
 # The columns of `rows`.
 END, NEXT, FIELDS, FILLED = range(4)
@@ -52,8 +52,8 @@ def split_rows(
                 at = int(np.int64(word)) << 3
             if at == size and not final:
                 return row, False
-            byte = int(data[np.uint64(at)]) if at < size else _LF
-            if (byte == delimiter) | (byte == _LF) | (byte == _CR):
+            byte = int(data[np.uint64(at)]) if at < size else LF
+            if (byte == delimiter) | (byte == LF) | (byte == CR):
                 if column == wanted[found]:
                     quoted = closing > field_start
                     bounds[row, found, 0] = ~field_start if quoted else field_start
@@ -62,7 +62,7 @@ def split_rows(
                 if byte != delimiter or (known and found == len(wanted) - 1):
                     break
                 column, field_start = column + 1, at + 1
-            elif byte == _QUOTE and _starts_field(data, row_start, at, delimiter):
+            elif byte == QUOTE and _starts_field(data, row_start, at, delimiter):
                 end = _closing_quote(data, at, final, delimiter)
                 if end in (_NEEDS_MORE, UNCLOSED):
                     return row, end == UNCLOSED
@@ -74,11 +74,11 @@ def split_rows(
         if known:
             at = int(rows[row, NEXT])
             continue
-        if byte == _CR and at + 1 == size and not final:
+        if byte == CR and at + 1 == size and not final:
             return row, False
         rows[row, END], rows[row, FIELDS] = at, column + 1
         rows[row, FILLED] = column + 1 - _trailing_blanks(data, row_start, at, delimiter)
-        at += 2 if byte == _CR and at + 1 < size and data[at + 1] == _LF else 1
+        at += 2 if byte == CR and at + 1 < size and data[at + 1] == LF else 1
         rows[row, NEXT] = min(at, size)
     return len(rows), False
 
@@ -90,24 +90,21 @@ def _matches(word: Any, byte: int) -> Any:
     return ~(((other & _LOW_BITS) + _LOW_BITS) | other | _LOW_BITS)
 
 
-def summarise_words(words: Array, delimiter: int) -> Array:
-    """For every eight bytes, the number of delimiters, or `_SPECIAL` for a quote or a line end."""
-    if len(words) > _FEW_WORDS:
-        return _summarise_many(words, delimiter)
-    # Uncompiled, the kernel would take most of a small job's time.
-    eights = words.view(np.uint8).reshape(-1, 8)
-    is_special = ((eights == _QUOTE) | (eights == _LF) | (eights == _CR)).any(axis=1)
-    counts = (eights == delimiter).sum(axis=1, dtype=np.uint8)
-    return np.append(np.where(is_special, _SPECIAL, counts), _SPECIAL)
+def no_summaries(data: Array) -> Array:
+    """Summaries with which `split_rows` looks at every byte."""
+    return np.full(len(data) // 8 + 1, _SPECIAL)
 
 
 @kernel
-def _summarise_many(words: Array, delimiter: int) -> Array:
-    """This loop has no branches, so the compiler gives it vector instructions."""
+def summarise_words(words: Array, delimiter: int) -> Array:
+    """For every eight bytes, the number of delimiters, or `_SPECIAL` for a quote or a line end.
+
+    This loop has no branches, so the compiler gives it vector instructions.
+    """
     summaries = np.full(len(words) + 1, _SPECIAL, np.uint8)
     for i in range(len(words)):
         word = words[i]
-        special = _matches(word, _QUOTE) | _matches(word, _LF) | _matches(word, _CR)
+        special = _matches(word, QUOTE) | _matches(word, LF) | _matches(word, CR)
         count = _matches(word, delimiter) >> np.uint64(7)
         count += count >> np.uint64(32)
         count += count >> np.uint64(16)
@@ -127,15 +124,15 @@ def _starts_field(data: Array, row_start: int, at: int, delimiter: int) -> bool:
 def _closing_quote(data: Array, opening: int, final: bool, delimiter: int) -> int:
     """Where the quoted field ends. Text that only starts with a quotation is not quoted."""
     size, at, spans_lines = len(data), opening + 1, False
-    while at < size and (data[at] != _QUOTE or (at + 1 < size and data[at + 1] == _QUOTE)):
-        spans_lines |= bool((data[at] == _LF) | (data[at] == _CR))
-        at += 2 if data[at] == _QUOTE else 1
+    while at < size and (data[at] != QUOTE or (at + 1 < size and data[at + 1] == QUOTE)):
+        spans_lines |= bool((data[at] == LF) | (data[at] == CR))
+        at += 2 if data[at] == QUOTE else 1
     after = at + 1
     while after < size and data[after] == _SPACE:
         after += 1
     if after >= size and not final:
         return _NEEDS_MORE
-    if at < size and (after == size or data[after] in (delimiter, _LF, _CR)):
+    if at < size and (after == size or data[after] in (delimiter, LF, CR)):
         return at
     return UNCLOSED if spans_lines or at >= size else _NOT_QUOTED
 
@@ -148,11 +145,11 @@ def _trailing_blanks(data: Array, start: int, end: int, delimiter: int) -> int:
         byte = data[end - 1]
         if byte == delimiter:
             blanks += 1
-        elif byte == _QUOTE and end - 2 >= start and data[end - 2] == _QUOTE:
+        elif byte == QUOTE and end - 2 >= start and data[end - 2] == QUOTE:
             if not _starts_field(data, start, end - 2, delimiter):
                 return blanks
             end -= 1
-        elif byte not in (_SPACE, _TAB, _END_OF_FILE):
+        elif byte not in BLANKS:
             return blanks
         end -= 1
     return blanks + 1
@@ -173,6 +170,6 @@ def copy_fields(data: Array, bounds: Array, column: int, rows: Array) -> tuple[A
         while at < end:
             out[size] = data[at]
             size += 1
-            at += 2 if quoted and data[at] == _QUOTE else 1
+            at += 2 if quoted and data[at] == QUOTE else 1
         offsets[number + 1] = size
     return offsets, out[:size]

@@ -165,3 +165,27 @@ def test_only_the_columns_in_use_are_interpreted():
     survey = survey_of("g,junk\n" + "".join(f"{at % 2},#REF!\n" for at in range(50)))
     survey.rake({"g": {0: 10, 1: 30}}).write("out.csv")
     assert list(survey._state.source.table._coded) == ["g"]
+
+
+def test_small_and_large_texts_are_split_alike(monkeypatch):
+    rng = np.random.default_rng(0)
+    regular = ["", "a", " ", "\t", '""', '"a,b"', '"x""y"', '"\r\n"', '" "', "é", "a b", '""""']
+
+    def split(text, size, small):
+        monkeypatch.setattr(text_rows, "_SMALL", small)
+        blocks, found = [text[at : at + size] for at in range(0, len(text), size)], []
+        try:
+            for run in text_rows.split([*blocks, b""], ",", [0, 2, 3]):
+                columns = (run.column(at, np.arange(len(run))).to_pylist() for at in range(3))
+                found += zip(
+                    map(run.text, range(len(run))), run.fields, run.filled, *columns, strict=True
+                )
+        except text_rows.OpenQuote as error:
+            return error.row
+        return found
+
+    for case in range(400):
+        fields = regular + ['"', 'a"b', '"a"b', ' "a" ', "\r"] * (case % 2)
+        lines = [",".join(rng.choice(fields, rng.integers(1, 6))) for _ in range(5)]
+        text = (rng.choice(["\n", "\r\n"]).join(lines) + rng.choice(["", "\n"])).encode()
+        assert split(text, 7, 999) == split(text, 999, 999) == split(text, 999, 0), text

@@ -76,10 +76,9 @@ def test_sums_by_column_and_unit(units):
     assert_close(sums.values, expected[sums.rows, sums.columns], 1e-14)
 
 
-@pytest.mark.parametrize("summarise", [text.summarise_words, text._summarise_many])
-def test_summaries_of_eight_bytes(summarise):
+def test_summaries_of_eight_bytes():
     words = np.frombuffer(b'a;b;;cdeno marks;;;;;;;;a;"b";cde;f\ng;hi;;;;;;;\r', np.uint64)
-    summaries = summarise(words, ord(";"))
+    summaries = text.summarise_words(words, ord(";"))
     assert summaries.dtype == np.uint8 and summaries.tolist() == [3, 0, 8, 255, 255, 255, 255]
 
 

@@ -10,9 +10,11 @@ import pyarrow as pa
 from fastew._base.typing import Array
 from fastew._files.reader import MOST_COLUMNS
 from fastew._kernels import text as kernels
+from fastew._kernels.small_text import gather_fields, split_regular_rows
 
 LONGEST_ROW = 64 << 20
 _BOUNDS_AT_ONCE, _ROWS_AT_ONCE = 1 << 22, 1 << 18
+_SMALL = 2_000_000  # bytes, which NumPy splits in a twentieth of a second
 
 
 class OpenQuote(Exception):
@@ -65,7 +67,8 @@ class TextRows:
 
     def column(self, which: int, rows: Array) -> pa.Array:
         """One of the columns that were asked for."""
-        offsets, text = kernels.copy_fields(self.data, self._bounds, which, rows)
+        copy = gather_fields if len(self.data) <= _SMALL else kernels.copy_fields
+        offsets, text = copy(self.data, self._bounds, which, rows)
         return pa.LargeStringArray.from_buffers(
             len(rows), pa.py_buffer(offsets), pa.py_buffer(text)
         )
@@ -106,14 +109,17 @@ def _runs(
     if known is not None and len(known) and not columns:
         yield 0, known, wanted
         return
-    summaries = kernels.summarise_words(data[: len(data) & ~7].view(np.uint64), delimiter)
+    is_small, words = len(data) <= _SMALL, data[: len(data) & ~7].view(np.uint64)
+    summaries = (
+        kernels.no_summaries(data) if is_small else kernels.summarise_words(words, delimiter)
+    )
     while start < len(data):
         room = min(at_once, (len(data) - start) // len(wanted) + 1)
         table = np.empty((room, 4), np.int32) if known is None else known[done : done + room]
         bounds = np.empty((len(table), len(columns), 2), np.int32)
-        count, unclosed = kernels.split_rows(
-            data, summaries, start, final, delimiter, wanted, table, bounds, known is not None
-        )
+        task, unclosed = (start, final, delimiter, wanted, table, bounds), False
+        if (count := split_regular_rows(data, *task) if is_small else None) is None:
+            count, unclosed = kernels.split_rows(data, summaries, *task, known is not None)
         if count:
             yield start, table[:count], bounds
             start, done = int(table[count - 1, kernels.NEXT]), done + count
