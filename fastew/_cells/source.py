@@ -82,6 +82,12 @@ class Source(ABC):
             return column
         names = list(dict.fromkeys([*self.names, *self.derived]))
         if (at := match([column], names, "a column name")[0]) < 0:
+            places = match(twins := [f"{column} (1)", f"{column} (2)"], names, "a column name")
+            if (places >= 0).all():
+                raise InputError(
+                    f"The {self.role} has a duplicate header: {column!r} names more than one "
+                    f"column (columns {listing(places + 1)}). Say which, as in {quoted(twins)}."
+                )
             raise InputError(
                 f"The {self.role} has no column {column!r}{nearest(column, names)}. "
                 f"Its columns are {quoted(self.names, 20)}."

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -238,15 +238,23 @@ def _surveymonkey_names(questions: _Row, options: _Row) -> list[str]:
 
 def named_columns(header: Header, has_values: Collection[int]) -> dict[int, str]:
     """Each column's name by its place. One with neither a name nor a value is left out."""
-    return {
+    found = {
         at: name if name.strip() else f"column{at + 1}"
         for at, name in enumerate(header.names)
         if name.strip() or at in has_values
     }
+    return dict(zip(found, numbered_apart(list(found.values())), strict=True))
 
 
-def question_texts(header: Header) -> Codebook:
-    pairs = zip(header.names, header.labels, strict=False)
-    return Codebook(
-        column_labels={name: text for name, text in pairs if name.strip() and text.strip()}
-    )
+def numbered_apart(names: Sequence[str]) -> list[str]:
+    """Two columns called Other become `Other (1)` and `Other (2)`, so neither is guessed at."""
+    uses, seen, found = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        found.append(f"{name} ({seen[name]})" if uses[name] > 1 else name)
+    return found
+
+
+def question_texts(header: Header, columns: Mapping[int, str]) -> Codebook:
+    texts = {at: x for at, x in enumerate(header.labels) if x.strip() and header.names[at].strip()}
+    return Codebook(column_labels={columns[at]: text for at, text in texts.items()})

@@ -156,7 +156,7 @@ def test_empty_and_damaged_files(name, tmp_path):
     ("content", "message"),
     [
         ("a,d\n", "has no rows"),
-        ("a,d,a\nx,1,y\n", r"duplicate header: 'a'.*columns 1, 3"),
+        ("d,a,d\n1,x,2\n", r"duplicate header: 'd'.*columns 1, 3"),
         ("a,d\nx,1\ny,2\nx,1,234\n", "Line 4 .* has 3 fields, but the header has 2"),
         ("a,d\nx,1\ny,2\nSource: us\n", "Line 4 .* has 1 fields"),
         ('d,a\n1,"x\n2,y\n3,y\n', "Line 2 .* quote that is not closed"),

@@ -4,6 +4,7 @@ import datetime
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -152,7 +153,7 @@ def test_the_odd_columns_of_r():
 def test_what_cannot_be_read_of_r_is_named(frame, message):
     in_r(f'saveRDS({frame}, "t.rds")')
     with pytest.raises(InputError, match=message):
-        Survey("t.rds")
+        Survey("t.rds").mean("y")
 
 
 ODD = {
@@ -178,3 +179,13 @@ def test_a_column_that_the_job_does_not_use_never_stops_it(name):
         done = fastew(*command.split())
         assert done.exit_code == 0 and "To do" not in done.stderr, done.stderr
     assert pq.read_table("out.parquet")[name].equals(pq.read_table("t.parquet")[name])
+
+
+def test_columns_of_one_name_stop_only_a_job_that_uses_it():
+    Path("t.csv").write_text("y,Other,Other\n1,2,30\n3,4,50\n")
+    survey = Survey("t.csv")
+    assert survey.mean(["y", "Other (2)"])["estimate"].tolist() == [2, 40]
+    with pytest.raises(InputError, match=r"duplicate header: 'other'.* 'other \(2\)'"):
+        survey.mean("other")
+    survey.write("out.csv")
+    assert Path("out.csv").read_text().startswith("y,Other,Other,weight\n1,2,30,1")

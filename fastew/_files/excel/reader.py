@@ -53,7 +53,7 @@ class ExcelReader(Reader):
         )
         self.names, self.length = list(named.values()), len(rows)
         self.cells = {name: columns[at] for at, name in named.items()}
-        self.codebook = question_texts(header)
+        self.codebook = question_texts(header, named)
         notation = Notation(file.decimal) if file.decimal else _notation(rows[:PREVIEW_ROWS])
         self.dialect, self._mark = Dialect(notation=notation), (notation or POINT).decimal
 

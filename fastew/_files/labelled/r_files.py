@@ -21,6 +21,7 @@ from fastew._base.errors import InputError, collected_warnings, quoted, warn
 from fastew._columns.codebook import Codebook
 from fastew._files.contents import Contents, require_unpackable
 from fastew._files.file import File
+from fastew._files.header import numbered_apart
 from fastew._files.labelled.r_objects import RObject
 from fastew._files.labelled.times import DAY, as_times, first_days, times_or_numbers
 from fastew._files.reader import Reader
@@ -44,7 +45,8 @@ class RReader(Reader):
                 columns.insert(0, ("row.names", rows.values))
         for message in own:
             warn(message)
-        self._table = pa.table([values for _, values in columns], [name for name, _ in columns])
+        names = numbered_apart([name for name, _ in columns])
+        self._table = pa.table([values for _, values in columns], names)
         self.names, self.length = self._table.column_names, len(self._table)
 
     def batches(self, names: Sequence[str]) -> Iterator[pa.Table]:

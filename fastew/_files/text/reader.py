@@ -81,7 +81,7 @@ class TextReader(Reader):
         self._block = min(max(_BLOCK, _BLOCK_BY_COLUMN * len(self.header.names)), _LARGEST_BLOCK)
         columns = named_columns(self.header, self._check_rows())
         self.names, self._places = list(columns.values()), {n: at for at, n in columns.items()}
-        self.codebook = question_texts(self.header)
+        self.codebook = question_texts(self.header, columns)
         notation = (
             Notation(self._file.decimal)
             if self._file.decimal

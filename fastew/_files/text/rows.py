@@ -67,7 +67,7 @@ class TextRows:
 
     def column(self, which: int, rows: Array) -> pa.Array:
         """One of the columns that were asked for."""
-        copy = gather_fields if len(self.data) <= _SMALL else kernels.copy_fields
+        copy = gather_fields if _is_small(self.data, self.block) else kernels.copy_fields
         offsets, text = copy(self.data, self._bounds, which, rows)
         return pa.LargeStringArray.from_buffers(
             len(rows), pa.py_buffer(offsets), pa.py_buffer(text)
@@ -91,7 +91,8 @@ def split(
     for place, block in enumerate(blocks):
         data, stop = np.frombuffer(rest + block, np.uint8), 0
         table = known[place] if place < len(known) else None
-        for start, rows, bounds in _runs(data, not block, ord(delimiter), columns, table):
+        runs = _runs(data, not block, ord(delimiter), columns, table, _is_small(data, place))
+        for start, rows, bounds in runs:
             if rows is None:
                 raise OpenQuote(number)
             yield (found := TextRows(data, place, start, number, rows, bounds))
@@ -100,8 +101,18 @@ def split(
             raise OpenQuote(number)
 
 
+def _is_small(data: Array, block: int) -> bool:
+    """A small text has one block, and then the empty one. A longer one has the kernels anyway."""
+    return len(data) <= _SMALL and block <= 1
+
+
 def _runs(
-    data: Array, final: bool, delimiter: int, columns: Sequence[int], known: Array | None
+    data: Array,
+    final: bool,
+    delimiter: int,
+    columns: Sequence[int],
+    known: Array | None,
+    is_small: bool,
 ) -> Iterator[tuple[int, Array | None, Array]]:
     """The start, table and bounds of each run of a block's rows. An open quote has no table."""
     wanted, start, done = np.array([*columns, 1 << 62], np.int64), 0, 0
@@ -109,7 +120,7 @@ def _runs(
     if known is not None and len(known) and not columns:
         yield 0, known, wanted
         return
-    is_small, words = len(data) <= _SMALL, data[: len(data) & ~7].view(np.uint64)
+    words = data[: len(data) & ~7].view(np.uint64)
     summaries = (
         kernels.no_summaries(data) if is_small else kernels.summarise_words(words, delimiter)
     )
