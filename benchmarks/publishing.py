@@ -35,7 +35,7 @@ FASTER = [
     ("200 bootstrap rakes, 100,000", "R", 100),
     ("multilevel, 60,000", "glmer", 100),
     ("multilevel, 60,000", "glmer on counts", None),
-    ("CSV to CSV, 1M of 100 columns", "Polars and rimpy", 2),
+    ("CSV to CSV, 1M of 100 columns", "Polars and rimpy", 2.5),
     *((case, "svy", goal) for case, goal in zip(TABLES, (30, 100, 8), strict=True)),
     ("one mean, 1M", "svy", 1),
     ("median, 1M", "svy", 2),
