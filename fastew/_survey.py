@@ -182,6 +182,7 @@ class Survey(Reference):
         max_iter: int = 1000,
         within: str | None = None,
         model: Columns | None = None,
+        weight_bounds: Bounds = None,
     ) -> "Survey":
         """Match margins by iterative proportional fitting.
 
@@ -200,13 +201,14 @@ class Survey(Reference):
             within: The column of households, whose members then share one factor.
             model: A logistic model such as `"y ~ a + b"`, or a list of them. The weights also
                 reproduce the population's mean of its predictions.
+            weight_bounds: Limits on each weight, in the weights' own units.
 
         Examples:
             >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
             >>> raked.weights()[0].round(2)
             np.float64(44.21)
         """
-        options = CalibrationOptions(bounds=as_limits("bounds", bounds), tol=tol, max_iter=max_iter)
+        options = CalibrationOptions.of("raking", bounds, None, weight_bounds, tol, max_iter)
         return self._calibrated("rake", targets, on, options, total, by, within, model)
 
     def calibrate(
@@ -223,6 +225,7 @@ class Survey(Reference):
         max_iter: int = 1000,
         within: str | None = None,
         model: Columns | None = None,
+        weight_bounds: Bounds = None,
     ) -> "Survey":
         """Match margins with the least change by a `"linear"`, `"raking"` or `"logit"` distance.
 
@@ -236,10 +239,7 @@ class Survey(Reference):
             >>> bool((near.weights() < 2 * sample["pw"]).all())
             True
         """
-        ratio_limits = as_limits("ratio_bounds", ratio_bounds, around_one=False)
-        options = CalibrationOptions(
-            method, as_limits("bounds", bounds), ratio_limits, tol, max_iter
-        )
+        options = CalibrationOptions.of(method, bounds, ratio_bounds, weight_bounds, tol, max_iter)
         return self._calibrated("calibrate", targets, on, options, total, by, within, model)
 
     def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
@@ -281,18 +281,25 @@ class Survey(Reference):
         return self._then(self._state.planner.propensity(formula, unwrapped(reference)), reference)
 
     def trim(
-        self, *, lower: float | None = None, upper: float | None = None, quantiles: Bounds = None
+        self,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        quantiles: Bounds = None,
+        weight_bounds: Bounds = None,
     ) -> "Survey":
         """Clip the weights to multiples of their mean, and scale the rest to keep the total.
 
-        `quantiles=(0.05, 0.95)` takes the limits from the weights themselves. After a step with
-        `by`, each of its groups is trimmed on its own, and keeps its total.
+        `quantiles=(0.05, 0.95)` takes the limits from the weights themselves, and
+        `weight_bounds=(1, 20000)` gives them in the weights' own units. After a step with `by`,
+        each of its groups is trimmed on its own, and keeps its total.
 
         Examples:
             >>> weighted.trim(upper=1.5).weights("sample").max().round(6)
             np.float64(1.5)
         """
-        return self._then(planned_trim(lower, upper, quantiles, lambda: self._state.chain))
+        own = as_limits("weight_bounds", weight_bounds, around_one=False)
+        return self._then(planned_trim(lower, upper, quantiles, own, lambda: self._state.chain))
 
     def with_replicates(
         self, method: Resampling, *, count: int | None = None, seed: int | None = None

@@ -163,7 +163,7 @@ class _Step:
         own = np.searchsorted(problem.cells, self._cell[inside])
         incoming = self._incoming[inside]
         options = problem.options
-        total, absolute = problem.total or incoming.sum(), options.bounds != NO_LIMITS
+        total, absolute = problem.total or incoming.sum(), options.bounds_weights
         if absolute and options.ratio_bounds != NO_LIMITS:
             raise RError("R takes only one kind of bounds.")
         # R starts from a ratio of 1, and would move the bounds if the weights were far too small.

@@ -83,7 +83,7 @@ def as_limits(name: str, pair: Bounds, *, around_one: bool = True) -> Limits:
     if around_one and not low <= 1 <= high:
         raise InputError(
             f"{name} are multiples of the mean weight, so the lower must be at most 1 and the "
-            f"upper at least 1; got {pair!r}."
+            f"upper at least 1; got {pair!r}. weight_bounds takes limits in the weights' own units."
         )
     return low, high
 

@@ -28,8 +28,8 @@ class TrimStep(Step):
 
     bounds_each_record = True
 
-    def __init__(self, limits: Limits | Mapping[str, Limits]) -> None:
-        self.limits = limits
+    def __init__(self, limits: Limits | Mapping[str, Limits], weight_bounds: Limits) -> None:
+        self.limits, self.weight_bounds = limits, weight_bounds
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells, problems, used = context.cells, [], []
@@ -39,14 +39,16 @@ class TrimStep(Step):
             chosen = LevelMatcher(cells.rows, inside)
             entries = np.zeros(len(inside), np.int32)
             total = MatchedMargin(CountTable([], np.ones(1)), inside, entries, chosen.rows, where)
-            options = CalibrationOptions(bounds=NO_LIMITS if used[-1] == _ALL_EQUAL else used[-1])
+            bounds = NO_LIMITS if used[-1] == _ALL_EQUAL else used[-1]
+            options = CalibrationOptions(bounds=bounds, weight_bounds=self.weight_bounds)
             records, base_weights = int(chosen.rows.sum()), chosen.select(cells.mean_base_weight)
             problems.append(
                 CalibrationProblem(Constraints([total]), None, options, records, base_weights)
             )
         sides = (side[np.isfinite(side)] for side in np.array(used).T)
         shown = dict.fromkeys(_span(side) for side in sides if side.size)
-        title = f"trim{' by ' * bool(by)}{', '.join(by)} at {' and '.join(shown)}"
+        own = [f"the weight {end:,.10g}" for end in self.weight_bounds if np.isfinite(end)]
+        title = f"trim{' by ' * bool(by)}{', '.join(by)} at {' and '.join([*shown, *own])}"
         return solved(title, problems, context, previous, by=by)
 
 
@@ -68,19 +70,24 @@ def _groups(applied: Sequence[AppliedStep]) -> tuple[Sequence[str], dict[str, Ar
 
 
 def planned_trim(
-    lower: float | None, upper: float | None, quantiles: Bounds, chain: Callable[[], Chain]
+    lower: float | None,
+    upper: float | None,
+    quantiles: Bounds,
+    weight_bounds: Limits,
+    chain: Callable[[], Chain],
 ) -> TrimStep:
     """Only `quantiles` need the chain so far, which may cost a pass."""
     has_limits = (lower, upper) != (None, None)
     if quantiles is not None and has_limits:
         raise InputError("trim takes quantiles, or lower and upper. Leave one out.")
     if quantiles is not None:
-        return TrimStep(_limits_by_group(chain(), quantiles))
-    if not has_limits:
+        return TrimStep(_limits_by_group(chain(), quantiles), weight_bounds)
+    if not has_limits and weight_bounds == NO_LIMITS:
         raise InputError(
-            "trim needs lower, upper or both, as multiples of the mean weight, or else quantiles."
+            "trim needs lower, upper or both, as multiples of the mean weight, or else quantiles "
+            "or weight_bounds."
         )
-    return TrimStep(as_limits("lower and upper", (lower, upper)))
+    return TrimStep(as_limits("lower and upper", (lower, upper)), weight_bounds)
 
 
 def _limits_by_group(chain: Chain, quantiles: Bounds) -> dict[str, Limits]:

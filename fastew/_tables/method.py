@@ -1,5 +1,6 @@
 """How a survey was weighted, in plain sentences that can be pasted into a report."""
 
+import re
 from collections.abc import Sequence
 
 from fastew._statistics.intervals import critical_value
@@ -65,7 +66,11 @@ def _sentence(step: AppliedStep) -> str:
         )
         return f"{_VERBS[kind]} {_joined(list(dict.fromkeys(names)) or ['the total'])}.{held}"
     if kind == "trim":
-        return f"The weights were then trimmed {rest} times their mean."
+        multiples, _, own = rest.partition("the weight ")
+        if not own:
+            return f"The weights were then trimmed {rest} times their mean."
+        multiples = re.sub(r"(?<=\d) and $", " times their mean, and at ", multiples)
+        return f"The weights were then trimmed {multiples}{own.replace('the weight ', '')}."
     if kind == "positive":
         return "Any negative weights were raised to the smallest positive one."
     how = f" {rest.replace('~', 'with a model of')}" if rest else ""

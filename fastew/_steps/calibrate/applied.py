@@ -25,6 +25,7 @@ from fastew._steps.calibrate.groups import Groups
 from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
 
 _VANISHING = 1e-7  # a ratio this small is on its way to 0
+_OUTLANDISH = 100  # times the mean weight
 _ON_THE_BOUND = 1e-11  # a weight this near to a bound may count as on either side
 
 
@@ -51,7 +52,7 @@ def solved(
     problems = [each.problem for each in weightings]
     groups, starts = Groups(problems, len(cells)), [each.multipliers for each in weightings]
     held, pinned = groups.gather([each.held for each in weightings]), previous.pinned
-    if any(each.options.bounds != NO_LIMITS for each in problems) and cells.is_mixed.any():
+    if any(each.options.bounds_weights for each in problems) and cells.is_mixed.any():
         free = previous.has_weight & (True if pinned is None else ~pinned)
         _require_one_side(groups, weightings, cells, free)
         if (newly := free & cells.is_mixed & (held == BY_WEIGHT)).any():
@@ -71,7 +72,12 @@ def solved(
         forward,
         derivative.new,
         derivative.differentiate,
-        warnings=[*warnings, *reconciliation_note(problems), *_vanishing_note(weightings)],
+        warnings=[
+            *warnings,
+            *reconciliation_note(problems),
+            *_vanishing_note(weightings),
+            *_unreached_note(weightings),
+        ],
         at_bound=held > 0,
         pinned=pinned,
         hat=derivative.hat,
@@ -87,7 +93,7 @@ def _solve_each(groups: Groups, context: Context, previous: AppliedStep) -> list
     sizes, olds = groups.split(cells.sums[0]), groups.split(previous.factors)
     with status_line("Weighting: group {:,} of {:,}" if problems[1:] else None) as show:
         for problem, size, old, start in zip(problems, sizes, olds, starts, strict=True):
-            if NO_LIMITS not in (problem.options.bounds, problem.options.ratio_bounds):
+            if problem.options.bounds_weights and problem.options.ratio_bounds != NO_LIMITS:
                 ends = CellWeights(cells, previous.factors, previous.pinned).ends
                 require_overlap(Weighting(problem, size, old), ends[:, problem.cells])
             found.append(solved_or_explained(problem, size, old, start))
@@ -128,4 +134,19 @@ def _vanishing_note(weightings: Sequence[Weighting]) -> list[str]:
     return [
         f"The margins can be met only by giving {pluralise(rows)} almost no weight. Check the "
         "targets, or merge levels."
+    ]
+
+
+def _unreached_note(weightings: Sequence[Weighting]) -> list[str]:
+    """An upper bound that large was probably meant in the weights' own units."""
+    upper = min(each.problem.options.bounds[1] for each in weightings)
+    records = sum(each.problem.records for each in weightings)
+    if not min(records, _OUTLANDISH) <= upper < np.inf:
+        return []
+    heaviest = (((w.factors * w.problem.base_weights).max(), w.limits[1]) for w in weightings)
+    if any(weight > 0.999 * limit for weight, limit in heaviest):
+        return []
+    return [
+        f"No weight reaches the upper limit of {upper:,.10g}, which is in multiples of the mean "
+        f"weight. For a limit in the weights' own units, use weight_bounds=(None, {upper:g})."
     ]

@@ -78,7 +78,7 @@ class CalibrationDerivative:
         couplings: dict[Block, Floats] = {}
         # The targets and the bounds both grow with a total that is an estimate.
         growth = self._growth(incoming, tape, couplings)
-        direct += (new * held) * growth
+        direct += (new * groups.gather([each.held_by_mean for each in self.weightings])) * growth
         if self.origins.fits or groups.households:
             direct += slope * self._shift(change, incoming, tape, couplings)
         if self.pinned is not None:

@@ -8,7 +8,7 @@ from fastew._base.arguments import NO_LIMITS
 from fastew._base.errors import ConvergenceError, pluralise, quoted
 from fastew._base.typing import Distance, Floats
 from fastew._steps.calibrate.feasibility import consistent_targets, narrowest_bounds, shows_conflict
-from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
+from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem, Weighting
 from fastew._steps.calibrate.solver import Outcome, solve
 
 _CLEAR_MOVE = 1e-7  # of a target; a smaller one is the rounding of a computer, not of a table
@@ -82,7 +82,7 @@ def reconciliation_note(problems: list[CalibrationProblem]) -> list[str]:
 def require_overlap(weighting: Weighting, incoming: Floats) -> None:
     """Records that come with these weights must be able to keep within both kinds of bounds."""
     options, (low, high) = weighting.problem.options, weighting.limits
-    if NO_LIMITS not in (options.bounds, options.ratio_bounds):
+    if options.bounds_weights and options.ratio_bounds != NO_LIMITS:
         least, most = options.ratio_bounds
         if most * incoming.min() < low or least * incoming.max() > high:
             raise ConvergenceError(
@@ -97,7 +97,7 @@ def _explained(weighting: Weighting, outcome: Outcome) -> ConvergenceError:
         return _missed(weighting, weighting.gaps, outcome, _stopped(weighting, outcome))
     if options.is_bounded:
         method: Distance = "linear" if weighting.curve.ends[0] < 0 else "raking"
-        without = replace(options, method=method, bounds=NO_LIMITS, ratio_bounds=NO_LIMITS)
+        without = CalibrationOptions(method, tol=options.tol, max_iter=options.max_iter)
         free = Weighting(replace(problem, options=without), weighting.size, weighting.old)
         if solve(free).conflict is None:
             found = _out_of_reach(weighting) or _missed(
@@ -144,7 +144,11 @@ def _bounds_conflict(weighting: Weighting, direction: Floats) -> str:
 def _bound(weighting: Weighting, side: str) -> str:
     """The user's limits on one side, in words."""
     options = weighting.problem.options
-    limits = {"bound": options.bounds, "ratio bound": options.ratio_bounds}
+    limits = {
+        "bound": options.bounds,
+        "ratio bound": options.ratio_bounds,
+        "weight bound": options.weight_bounds,
+    }
     chosen = {kind: pair[side == "upper"] for kind, pair in limits.items()}
     named = [f"{side} {kind} {limit:g}" for kind, limit in chosen.items() if np.isfinite(limit)]
     return " or ".join(named)

@@ -71,10 +71,15 @@ def narrowest_bounds(weighting: Weighting) -> str:
         unknowns = len(firsts)
     if unknowns * len(matrix.unpacked.columns) > _MOST_ENTRIES:
         return ""
-    on_weights = options.bounds != NO_LIMITS
-    low, high = options.bounds if on_weights else options.ratio_bounds
-    unit = size / problem.base_weights / problem.records
-    unit = unit if on_weights else size * weighting.old / weighting.total
+    units = {
+        "bounds": size / problem.base_weights / problem.records,
+        "weight_bounds": size / problem.base_weights / weighting.total,
+        "ratio_bounds": size * weighting.old / weighting.total,
+    }
+    kinds = [kind for kind in units if getattr(options, kind) != NO_LIMITS]
+    if kinds[1:]:
+        return ""
+    (low, high), unit = getattr(options, kinds[0]), units[kinds[0]]
     members = sparse.csr_array((unit, (np.arange(count), owner)), (count, unknowns + 1))
     totals = problem.constraints.sharing.T @ (matrix.unpacked.to_sparse().T @ members)
     above_last = sparse.hstack([sparse.eye(unknowns), -np.ones((unknowns, 1))])
@@ -110,9 +115,4 @@ def narrowest_bounds(weighting: Weighting) -> str:
     shown = [
         f"({', '.join(f'{x:g}' if np.isfinite(x) else 'None' for x in pair)})" for pair in choices
     ]
-    return (
-        " The narrowest that can hold: "
-        f"{'' if on_weights else 'ratio_'}bounds={' or '.join(shown)}."
-        if shown
-        else ""
-    )
+    return f" The narrowest that can hold: {kinds[0]}={' or '.join(shown)}." if shown else ""

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fastew._base.arguments import NO_LIMITS, Limits
+from fastew._base.arguments import NO_LIMITS, Limits, as_limits
 from fastew._base.errors import ConvergenceError
-from fastew._base.typing import Array, Distance, Floats
+from fastew._base.typing import Array, Bounds, Distance, Floats, Mask
 from fastew._kernels.arrays import readonly, stable_dot
-from fastew._kernels.clipping import clip_factors
+from fastew._kernels.clipping import BY_WEIGHT, clip_factors
 from fastew._kernels.threads import in_parallel
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.distances import CURVES
@@ -31,10 +31,30 @@ class CalibrationOptions:
     ratio_bounds: Limits = NO_LIMITS
     tol: float = 1e-10
     max_iter: int = 1000
+    weight_bounds: Limits = NO_LIMITS  # on each record's weight, in its own units
+
+    @classmethod
+    def of(
+        cls,
+        method: Distance,
+        bounds: Bounds,
+        ratio_bounds: Bounds,
+        weight_bounds: Bounds,
+        tol: float = tol,
+        max_iter: int = max_iter,
+    ) -> "CalibrationOptions":
+        """From a user's arguments."""
+        ratios = as_limits("ratio_bounds", ratio_bounds, around_one=False)
+        own = as_limits("weight_bounds", weight_bounds, around_one=False)
+        return cls(method, as_limits("bounds", bounds), ratios, tol, max_iter, own)
+
+    @property
+    def bounds_weights(self) -> bool:
+        return self.bounds != NO_LIMITS or self.weight_bounds != NO_LIMITS
 
     @property
     def is_bounded(self) -> bool:
-        return self.bounds != NO_LIMITS or self.ratio_bounds != NO_LIMITS
+        return self.bounds_weights or self.ratio_bounds != NO_LIMITS
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +79,15 @@ class CalibrationProblem:
         return self.options.method == "raking" and not (self.options.is_bounded or extras)
 
     def weight_limits(self, total: float) -> Limits:
+        """On each side, the tighter of `bounds` and `weight_bounds`."""
         low, high = (limit * total / self.records for limit in self.options.bounds)
-        return low, high
+        least, most = self.options.weight_bounds
+        if max(low, least) > min(high, most):
+            raise ConvergenceError(
+                f"bounds come to {low:,.6g} and {high:,.6g}{self.constraints.margins[0].where}, "
+                "and leave no possible weight within weight_bounds. Widen one."
+            )
+        return max(low, least), min(high, most)
 
 
 class Weighting:
@@ -131,6 +158,16 @@ class Weighting:
     @property
     def is_met(self) -> bool:
         return self.largest_gap <= self.problem.options.tol
+
+    @property
+    def held_by_mean(self) -> Mask:
+        """The cells at a bound that is a multiple of the mean weight, and so moves with it."""
+        held, options = self.held == BY_WEIGHT, self.problem.options
+        if options.weight_bounds == NO_LIMITS:
+            return held
+        low, high = np.not_equal(self.limits, options.weight_bounds)
+        from_low, from_high = (np.abs(self.factors * self._base - end) for end in self.limits)
+        return held & np.where(from_low < from_high, low, high)
 
     def ratios(self) -> Floats:
         """Each cell's F(η), within the ratio bounds but before those on weights."""

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from fastew._base.arguments import NO_LIMITS, check_choice, require_above_zero
+from fastew._base.arguments import check_choice, require_above_zero
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
@@ -76,7 +76,7 @@ class CalibrateStep(Step):
         self.values = [value for model in models for value in model.values]
         self.handles_pinned = not (within or self.values)
         self.uses_reference = targets.sets[0].reference is not None
-        self.bounds_each_record = options.bounds != NO_LIMITS
+        self.bounds_each_record = options.bounds_weights
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
