@@ -178,7 +178,7 @@ class _Step:
         ) > len(set(households)):
             raise RError("R needs a household's members to come with the same weight.")
         constraints = problem.constraints
-        used = slice(constraints.matrix.width - len(constraints.skipped))
+        used = slice(constraints.targeted)
         rows = constraints.matrix.unpacked.take(own).to_sparse() @ constraints.sharing
         return call(
             "redo_calibration",

@@ -64,7 +64,14 @@ def printable(text: str) -> str:
 
 def shares_of(balance: pd.DataFrame) -> pd.DataFrame:
     """The rows of a balance table that are for levels, and not for the means of numbers."""
-    return balance[balance["level"] != "mean"] if "smd" in balance else balance
+    if balance.empty:
+        return balance
+    return balance[~(is_total(balance) | ((balance["level"] == "mean") & ("smd" in balance)))]
+
+
+def is_total(balance: pd.DataFrame) -> pd.Series:
+    """Which rows of a balance table have a number's total in a domain."""
+    return balance["variable"].str.contains(":numeric(", regex=False)
 
 
 def formatted_balance(balance: pd.DataFrame) -> pd.DataFrame:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError
+from fastew._base.formatting import is_total
 from fastew._base.typing import Array, Floats, On
-from fastew._cells.cells import sum_by
+from fastew._cells.cells import GroupingKey, sum_by
 from fastew._columns.categorical import (
     CellVariable,
     is_complete,
@@ -20,10 +21,14 @@ from fastew._columns.categorical import (
 from fastew._columns.labels import match_levels
 from fastew._columns.missing import is_missing_word
 from fastew._columns.selectors import bands
+from fastew._steps.calibrate.step import CalibrateStep
+from fastew._steps.calibrate.within import Within
 from fastew._steps.chain import Chain
-from fastew._targets.matching import MatchedMargin
+from fastew._targets.amounts import AmountTable
+from fastew._targets.matching import LevelMatcher, MatchedMargin
 from fastew._targets.numbers import NumberTarget
 from fastew._targets.targets import TargetSet
+from fastew._variance.weighted_cells import WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
 
@@ -58,7 +63,7 @@ def balance_on_own_targets(chain: Chain, on: On, is_subset: bool) -> pd.DataFram
 def _standardised(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Each difference, divided by the sd of the number or of the level's indicator."""
     table = pd.concat(frames, ignore_index=True)
-    variance = table["target"] * (1 - table["target"])
+    variance = (table["target"] * (1 - table["target"])).where(~is_total(table))
     of_levels = table["difference"] / variance.where(variance > 0) ** 0.5
     return table.assign(smd=table["smd"].fillna(of_levels) if "smd" in table else of_levels)
 
@@ -104,7 +109,57 @@ def _placed_balance(margin: MatchedMargin, before: Floats, after: Floats) -> pd.
     levels = [level_of(counts.variables, entry) for entry in range(len(counts.sizes))]
     rows = sum_by(margin.entries + 1, margin.rows, len(levels) + 1)[1:]
     name = margin.name + margin.where
-    return _frame(name, levels, counts.sizes, rows, margin.totals(before), margin.totals(after))
+    if margin.table is None:
+        return _frame(name, levels, counts.sizes, rows, margin.totals(before), margin.totals(after))
+    # Totals before the weighting are for as many persons as after it.
+    before = before * after[margin.cells].sum() / before[margin.cells].sum()
+    first, last, wanted = margin.totals(before), margin.totals(after), margin.wanted(after)
+    frame = _frame(name, levels, wanted / (wanted.sum() or 1), rows, first, last)
+    if margin.is_of_number:
+        gaps = last - wanted
+        return frame.assign(before=first, after=last, target=wanted, difference=gaps)
+    shares = last / wanted.sum()  # so that a miss in the number of households shows too
+    return frame.assign(after=shares, difference=shares - frame["target"])
+
+
+def _amount_balance(weighted: WeightedDesign, table: AmountTable) -> pd.DataFrame:
+    """The margin is placed on the statistic's table, as a step would place it on its cells."""
+    within = None if table.number else _within(weighted, table)
+    keys = [*map(GroupingKey, table.counts.names), *(within.keys if within else [])]
+    cells = weighted.cells_by(
+        [*keys, *([GroupingKey(table.number, "number")] if table.number else [])]
+    )
+    matcher = LevelMatcher(cells.table.rows, np.flatnonzero(cells.has_weight), keep=True)
+    variables = [cells.table[name] for name in table.counts.names]
+    margin = replace(matcher.place(variables, table.counts, allow_zero=True), table=table)
+    if within:
+        (households,) = within.households(cells.table, matcher, [matcher.cells], ())
+        (margin,) = within.counting([margin], households, cells.table)
+    elif table.number:
+        values = matcher.select(cells.table.numbers(table.number))
+        margin = replace(margin, amounts=np.nan_to_num(values))
+    if matcher.mismatches:
+        raise InputError(" ".join(f"{each.problem} {each.remedy}" for each in matcher.mismatches))
+    return _placed_balance(margin, _base_totals(cells), cells.totals[0])
+
+
+def _within(weighted: WeightedDesign, table: AmountTable) -> Within:
+    """The households of the latest step that had any, or else the last stage of clusters."""
+    design, steps = weighted.design, reversed(weighted.chain.steps)
+    if found := next((s.within for s in steps if isinstance(s, CalibrateStep) and s.within), None):
+        return found
+    if not design.cluster:
+        raise InputError(
+            f"{table.measure.name!r} needs the households' ids. Weight with within=, or make them "
+            "the last column of cluster."
+        )
+    return Within.of(design.cluster[-1], design.source, design.strata, design.cluster)
+
+
+def _base_totals(cells: WeightedCells) -> Floats:
+    rows = cells.rows
+    base = rows.totals(rows.form(None, {0: cells.chain.applied[0].factors}))
+    return sum_by(rows.slot, base, len(cells.table))
 
 
 def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
@@ -112,10 +167,8 @@ def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
     frames = []
     for counts in (counts for counts in targets.count_tables if counts.variables):
         cells = weighted.cells_by(counts.names)
-        table, rows = cells.table, cells.rows
+        table, before = cells.table, _base_totals(cells)
         in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]
-        base = rows.totals(rows.form(None, {0: weighted.chain.applied[0].factors}))
-        before = sum_by(rows.slot, base, len(table))
         known = (before > 0) & cells.in_subset & is_complete(in_sample)
         both = [stack(v.take(known), t) for v, t in zip(in_sample, counts.variables, strict=True)]
         numbers, representatives = number_combinations(both, len(both[0].codes))
@@ -127,6 +180,7 @@ def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
             for each in (table.rows, before, cells.totals[0])
         )
         frames.append(_frame(joint_name(counts.variables), levels, target, *sums))
+    frames += [_amount_balance(weighted, table) for table in targets.amounts]
     frames += [_number_balance(weighted, target) for target in targets.numbers]
     return _standardised(frames) if targets.numbers else pd.concat(frames, ignore_index=True)
 

@@ -43,6 +43,8 @@ def mean_rows(
         for row in members[starts[h] : starts[h + 1]]:
             for t in range(len(columns)):
                 column = columns[t, row]
+                if column == width:
+                    continue
                 is_new = place[column] < ends[h]
                 at = found if is_new else place[column]
                 place[column], used[at] = at, column

@@ -30,11 +30,15 @@ _RUN = 1024  # rows that stay in the first cache while a kernel goes over them s
 
 
 class Margin(NamedTuple):
-    """A row with the code c has a 1 in the column `columns[c - lowest]`."""
+    """A row with the code c has a 1, or else its entry of `values`, in `columns[c - lowest]`.
+
+    A column equal to the matrix's width stands for none.
+    """
 
     codes: Array
     columns: Array
     lowest: int = 0
+    values: Floats | None = None
 
 
 class _Factor(NamedTuple):
@@ -66,6 +70,11 @@ class PackedMatrix:
         for table, first in zip(tables, self.firsts, strict=False):
             levels[: len(table), first : first + table.shape[1]] = table
         self.levels = ModelMatrix(levels, width)
+        # The margins of a pack share their values. A pack that has none has the row -1.
+        values = [pack[0].values for pack in self._packs]
+        has_values = np.array([each is not None for each in values])
+        self._row_of_values = np.where(has_values, has_values.cumsum() - 1, -1)
+        self._values = np.array([x for x in values if x is not None]).reshape(-1, self.rows)
         self.parts = parts(self.rows, int(self.firsts[-1]), _SMALLEST_PART)
         self.keys = np.empty((len(tables), self.rows), np.uint32)
         in_parallel(self._fill_keys, self.parts)
@@ -77,12 +86,16 @@ class PackedMatrix:
                 shift = int(first) * (at == len(pack) - 1) - margin.lowest
                 append_digit(keys, readonly(margin.codes[part]), np.uint32(radix), np.uint32(shift))
 
+    @property
+    def _arrays(self) -> tuple[Array, Array, Floats]:
+        return self.keys, self._row_of_values, self._values
+
     def times(self, coefficients: Floats, out: Floats | None = None) -> Floats:
         """X β."""
         found = np.empty(self.rows) if out is None else out
         table, slopes = self.levels.times(coefficients), coefficients[self._number_columns].copy()
         in_parallel(
-            lambda at: _times(self.keys, self.numbers, table, slopes, at.start, at.stop, found),
+            lambda at: _times(*self._arrays, self.numbers, table, slopes, at.start, at.stop, found),
             self.parts,
         )
         return found
@@ -93,7 +106,9 @@ class PackedMatrix:
         sums = reduce(
             iadd,
             in_parallel(
-                lambda at: _totals(self.keys, self.numbers, amounts, entries, at.start, at.stop),
+                lambda at: _totals(
+                    *self._arrays, self.numbers, amounts, entries, at.start, at.stop
+                ),
                 self.parts,
             ),
         )
@@ -120,7 +135,7 @@ class PackedMatrix:
         weights, count = readonly(weights), len(entries)
 
         def of_part(at: slice) -> Floats:
-            return _pair_sums(self.keys, packs, shifts, weights, count, at.start, at.stop)
+            return _pair_sums(*self._arrays, packs, shifts, weights, count, at.start, at.stop)
 
         lower = reduce(iadd, in_parallel(of_part, parts(self.rows, count**2, _SMALLEST_PART)))
         return entries, lower + np.tril(lower, -1).T
@@ -141,9 +156,10 @@ class PackedMatrix:
 
         def crossed(pair: tuple[_Factor, _Factor]) -> Any:
             (own, left), (other, right) = pair
+            scaled = weights if other.values is None else weights * other.values[0]
             if own is other:
-                return left.T @ diagonal(own.totals(weights) / 2) @ right
-            sums = SparseSums.of(own, other.columns[0], other.width, weights)
+                return left.T @ diagonal(own.totals(scaled) / 2) @ right
+            sums = SparseSums.of(own, other.columns[0], other.width, scaled)
             shape = own.width, other.width
             return (
                 left.T @ sparse.csr_array((sums.values, (sums.rows, sums.columns)), shape) @ right
@@ -175,7 +191,7 @@ class PackedMatrix:
                 np.add(margin.codes, np.int64(start - margin.lowest), out=row, casting="unsafe")
                 start += len(margin.columns)
             places = ModelMatrix.indicators(columns, self.width).to_sparse()
-            found.append(_Factor(ModelMatrix(own, len(columns)), places))
+            found.append(_Factor(ModelMatrix(own, len(columns), _values_of(margins)), places))
         return found
 
     @cached_property
@@ -187,12 +203,20 @@ class PackedMatrix:
         for pack, keys in zip(self._packs, self.keys, strict=True):
             for levels in self.levels.columns[: len(pack)]:
                 next(terms)[:] = gather(levels, keys)
-        if not len(self.numbers):
-            return ModelMatrix(columns, self.width)
-        columns[count:] = np.arange(self.width)[self._number_columns, np.newaxis]
-        values = np.ones(columns.shape)
-        values[count:] = self.numbers
+        values = _values_of([margin for pack in self._packs for margin in pack])
+        if len(self.numbers):
+            columns[count:] = np.arange(self.width)[self._number_columns, np.newaxis]
+            of_margins = np.broadcast_to(1.0, (count, self.rows)) if values is None else values
+            values = np.vstack([of_margins, self.numbers])
         return ModelMatrix(columns, self.width, values)
+
+
+def _values_of(margins: Sequence[Margin]) -> Floats | None:
+    """A row for each margin, or None if all are 1."""
+    if all(each.values is None for each in margins):
+        return None
+    ones = np.ones(len(margins[0].codes))
+    return np.array([ones if each.values is None else each.values for each in margins])
 
 
 def _packs(margins: Sequence[Margin], rows: int) -> list[list[Margin]]:
@@ -202,7 +226,8 @@ def _packs(margins: Sequence[Margin], rows: int) -> list[list[Margin]]:
         packs: list[list[Margin]] = []
         sizes: list[int] = []
         for margin in margins:
-            if sizes and sizes[-1] * len(margin.columns) <= room:
+            is_alike = bool(packs) and packs[-1][0].values is margin.values
+            if is_alike and sizes[-1] * len(margin.columns) <= room:
                 packs[-1].append(margin)
                 sizes[-1] *= len(margin.columns)
             else:
@@ -221,26 +246,45 @@ def _levels_of_entries(pack: Sequence[Margin]) -> Array:
 
 @kernel
 def _times(
-    keys: Array, numbers: Floats, table: Floats, slopes: Floats, start: int, stop: int, out: Floats
+    keys: Array,
+    row_of_values: Array,
+    pack_values: Floats,
+    numbers: Floats,
+    table: Floats,
+    slopes: Floats,
+    start: int,
+    stop: int,
+    out: Floats,
 ) -> None:
     for first in range(start, stop, _RUN):
         last = min(first + _RUN, stop)
-        run, own = out[first:last], keys[0, first:last]
-        for i in range(len(run)):
-            run[i] = table[own[i]]
-        for pack in range(1, len(keys)):
+        run = out[first:last]
+        run[:] = 0.0
+        for pack in range(len(keys)):
             own = keys[pack, first:last]
-            for i in range(len(run)):
-                run[i] += table[own[i]]
+            if row_of_values[pack] < 0:
+                for i in range(len(run)):
+                    run[i] += table[own[i]]
+            else:
+                values = pack_values[row_of_values[pack], first:last]
+                for i in range(len(run)):
+                    run[i] += table[own[i]] * values[i]
         for j in range(len(slopes)):
-            values, slope = numbers[j, first:last], slopes[j]
+            number, slope = numbers[j, first:last], slopes[j]
             for i in range(len(run)):
-                run[i] += slope * values[i]
+                run[i] += slope * number[i]
 
 
 @kernel
 def _totals(
-    keys: Array, numbers: Floats, amounts: Floats, entries: int, start: int, stop: int
+    keys: Array,
+    row_of_values: Array,
+    pack_values: Floats,
+    numbers: Floats,
+    amounts: Floats,
+    entries: int,
+    start: int,
+    stop: int,
 ) -> Floats:
     """The sum of the amounts in each entry, and then of the amounts times each number."""
     # Neighbouring rows often share an entry; four lanes keep their additions from queueing.
@@ -251,12 +295,17 @@ def _totals(
         run = amounts[first:last]
         for pack in range(len(keys)):
             own = keys[pack, first:last]
-            for i in range(len(run)):
-                lanes[own[i], i & 3] += run[i]
+            if row_of_values[pack] < 0:
+                for i in range(len(run)):
+                    lanes[own[i], i & 3] += run[i]
+            else:
+                values = pack_values[row_of_values[pack], first:last]
+                for i in range(len(run)):
+                    lanes[own[i], i & 3] += run[i] * values[i]
         for j in range(len(numbers)):
-            values, own_products = numbers[j, first:last], products[j]
+            number, own_products = numbers[j, first:last], products[j]
             for i in range(len(run)):
-                own_products[i] += run[i] * values[i]
+                own_products[i] += run[i] * number[i]
     sums = np.zeros(entries + len(numbers))
     for j in range(len(numbers)):
         for product in products[j]:
@@ -268,17 +317,30 @@ def _totals(
 
 @kernel
 def _pair_sums(
-    keys: Array, packs: Array, shifts: Array, weights: Floats, count: int, start: int, stop: int
+    keys: Array,
+    row_of_values: Array,
+    pack_values: Floats,
+    packs: Array,
+    shifts: Array,
+    weights: Floats,
+    count: int,
+    start: int,
+    stop: int,
 ) -> Floats:
     """The lower triangle of Kᵀ diag(w) K for some packs, whose keys less `shifts` are its rows."""
-    out = np.zeros((count, count))
+    out, run = np.zeros((count, count)), np.empty(_RUN)
     for first in range(start, stop, _RUN):
         last = min(first + _RUN, stop)
-        run = weights[first:last]
         for a in range(len(packs)):
             for b in range(a + 1):
+                given = weights[first:last]
+                for i in range(len(given)):
+                    run[i] = given[i]
+                for row in (row_of_values[packs[a]], row_of_values[packs[b]]):
+                    if row >= 0:
+                        run[: len(given)] *= pack_values[row, first:last]
                 rows, columns = keys[packs[a], first:last], keys[packs[b], first:last]
                 up, left = shifts[a], shifts[b]
-                for i in range(len(run)):
+                for i in range(len(rows)):
                     out[rows[i] - up, columns[i] - left] += run[i]
     return out

@@ -30,6 +30,7 @@ from fastew._recipes.schema import (
 )
 from fastew._recipes.text import SLASHES
 from fastew._tables.tables import table_file_kind
+from fastew._targets.amounts import Measure
 from fastew._targets.joint_names import JointNames
 from fastew._targets.margins_file import merged_margins, read_margins
 from fastew._targets.numbers import number_name
@@ -126,6 +127,7 @@ class Job:
         joint = JointNames(self._sample._state.source)
         for step in self.recipe.get("steps", []):
             margins = [*_margins_on(step, joint), as_names(step.get("by"), "by")]
+            margins = [(Measure.of(names) or Measure(names, None)).variables for names in margins]
             yield from (number_name((name,)) or name for margin in margins for name in margin)
             for text in (
                 *as_names(step.get("formula"), "formula"),

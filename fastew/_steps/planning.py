@@ -26,7 +26,7 @@ from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.nonresponse import NonresponseStep
 from fastew._steps.propensity import PropensityStep, ResponseModelStep
 from fastew._targets.population_table import PopulationTable
-from fastew._targets.targets import TargetsByGroup, TargetsInput, resolve
+from fastew._targets.targets import TargetsByGroup, TargetSet, TargetsInput, resolve
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,10 @@ class Planner:
             if isinstance(population, PopulationTable)
             else resolve(population, self.source, None).sets[0]
         )
+        if isinstance(known, TargetSet) and known.amounts:
+            raise InputError(
+                f"A model cannot use {known.amounts[0].measure.name!r}. Use calibrate for that."
+            )
         response = None
         if formula.response is not None:
             response = Response.of(self.source, formula.response, logistic=logistic)

@@ -99,7 +99,7 @@ class Block:
     equation: Tangent
     link: Link | None = None
     estimated: Estimated | None = None
-    couplings: Mapping["Block", Floats] = field(default_factory=dict)  # C, for a term C δλ
+    couplings: Mapping["Block", Any] = field(default_factory=dict)  # C, dense or not, for C δλ
     split_inverse: Callable[[], SplitInverse | None] | None = None  # for a block that may be wide
 
     def inverse(self) -> SplitInverse | None:
@@ -149,7 +149,7 @@ class Tape:
         equation: Tangent,
         link: Link | None = None,
         estimated: Estimated | None = None,
-        couplings: Mapping[Block, Floats] | None = None,
+        couplings: Mapping[Block, Any] | None = None,
         split_inverse: Callable[[], SplitInverse | None] | None = None,
     ) -> Block:
         self.blocks.append(

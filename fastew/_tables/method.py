@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from fastew._statistics.intervals import critical_value
 from fastew._steps.base import AppliedStep
+from fastew._targets.matching import MatchedMargin
 from fastew._variance.weighted_design import WeightedDesign
 
 _VERBS = {
@@ -56,7 +57,7 @@ def _sentence(step: AppliedStep) -> str:
     kind, _, rest = step.title.partition(" ")
     if kind in _VERBS:
         names = [
-            *(" by ".join(margin.counts.names) for margin in step.margins),
+            *filter(None, map(_in_words, step.margins)),
             *(number.name for number in step.numbers),
         ]
         held = (
@@ -75,6 +76,11 @@ def _sentence(step: AppliedStep) -> str:
         return "Any negative weights were raised to the smallest positive one."
     how = f" {rest.replace('~', 'with a model of')}" if rest else ""
     return f"The weights were adjusted for nonresponse{how}."
+
+
+def _in_words(margin: MatchedMargin) -> str:
+    added = [margin.table.number or "households"] if margin.table else []
+    return " by ".join([*added, *margin.counts.names])
 
 
 def _joined(words: Sequence[str]) -> str:

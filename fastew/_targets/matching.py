@@ -22,6 +22,7 @@ from fastew._columns.labels import match_levels, nearest
 from fastew._columns.missing import is_missing_word
 from fastew._columns.selectors import bands
 from fastew._kernels.keys import occurring
+from fastew._targets.amounts import AmountTable
 from fastew._targets.counts import CountTable
 
 
@@ -49,31 +50,57 @@ class UnmatchedRows(InputError):
 
 @dataclass(frozen=True, eq=False)
 class MatchedMargin:
-    """A table of shares, and the entry of it that each of some sample cells belongs to, or -1."""
+    """A table of targets, and the entry of it that each of some sample cells belongs to, or -1.
+
+    The targets are shares of the persons, unless there is a `table`. Each record then counts as
+    its cell's entry of `amounts`.
+    """
 
     counts: CountTable
     cells: Array
     entries: Array
     rows: Array
     where: str = ""  # which group, if it covers only one
+    table: AmountTable | None = None
+    amounts: Floats | None = None
 
     @property
     def name(self) -> str:
-        return joint_name(self.counts.variables)
+        return self.table.measure.name if self.table else joint_name(self.counts.variables)
+
+    @property
+    def is_of_number(self) -> bool:
+        return self.table is not None and self.table.number is not None
 
     @property
     def empty(self) -> Array:
         """The entries that have a target and no respondents."""
         sizes = self.counts.sizes
-        return (~occurring(self.entries, len(sizes)) & (sizes > 0)).nonzero()[0]
+        return (~occurring(self.entries, len(sizes)) & (sizes != 0)).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
-        return sum_by(self.entries + 1, weights[self.cells], len(self.counts.sizes) + 1)[1:]
+        own = weights[self.cells] if self.amounts is None else weights[self.cells] * self.amounts
+        sums = sum_by(self.entries + 1, own, len(self.counts.sizes) + 1)
+        return sums[1:] + sums[0] * self.stand_in_shares if self.table else sums[1:]
+
+    @property
+    def stand_in_shares(self) -> Floats:
+        """What a row that skipped the question counts as, under missing="keep"."""
+        sizes = np.abs(self.counts.sizes)
+        return sizes / (sizes.sum() or 1.0)
+
+    def wanted(self, weights: Floats) -> Floats:
+        """The targets in the units of `totals`."""
+        totals = self.totals(weights)
+        if self.table:
+            return self.table.wanted(totals, weights[self.cells].sum())
+        return self.counts.sizes * totals.sum()
 
     def error(self, weights: Floats) -> float:
-        """The largest relative gap between a weighted share and its target."""
-        totals, wanted = self.totals(weights), self.counts.sizes > 0
-        return float(np.abs(totals[wanted] / totals.sum() / self.counts.sizes[wanted] - 1).max())
+        """The largest gap, relative to its target, or for a target of 0 to all of them."""
+        wanted = self.wanted(weights)
+        scales = np.where(wanted == 0, np.abs(wanted).sum() or 1.0, wanted)
+        return float(np.abs((self.totals(weights) - wanted) / scales).max())
 
 
 class LevelMatcher:
@@ -147,11 +174,15 @@ class LevelMatcher:
                 )
         return aligned
 
-    def place(self, variables: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
+    def place(
+        self, variables: Sequence[CellVariable], counts: CountTable, *, allow_zero: bool = False
+    ) -> MatchedMargin:
         aligned = [self.align(*pair) for pair in zip(variables, counts.variables, strict=True)]
-        return self.place_aligned(aligned, counts)
+        return self.place_aligned(aligned, counts, allow_zero=allow_zero)
 
-    def place_aligned(self, aligned: Sequence[CellVariable], counts: CountTable) -> MatchedMargin:
+    def place_aligned(
+        self, aligned: Sequence[CellVariable], counts: CountTable, *, allow_zero: bool = False
+    ) -> MatchedMargin:
         """Find each cell's entry of `counts`, given variables that `align` has relabelled."""
         entries = (
             find_cells(aligned, counts.variables) if aligned else np.zeros(len(self.cells), np.intp)
@@ -159,16 +190,15 @@ class LevelMatcher:
         if entries.min() < 0:
             known = is_complete(aligned)
             self._flag_levels(aligned, known & (entries < 0), "combinations that the targets lack")
-        if not counts.sizes.all():
+        if not (allow_zero or counts.sizes.all()):
             zero = np.append(counts.sizes == 0, False)[entries]
             self._flag_levels(aligned, zero, "levels whose target is zero")
         return MatchedMargin(counts, self.cells, entries, self.rows, self.where)
 
     def require_respondents(self, margin: MatchedMargin) -> None:
         if (empty := margin.empty).size:
-            raise self.no_respondents(
-                margin.counts.variables, empty, margin.counts.sizes[empty].sum()
-            )
+            share = None if margin.table else margin.counts.sizes[empty].sum()
+            raise self.no_respondents(margin.counts.variables, empty, share)
 
     def no_respondents(
         self, variables: Sequence[CellVariable], empty: Array, share: float | None, advice: str = ""

@@ -19,10 +19,8 @@ from fastew._targets.counts import CountTable
 
 def number_name(names: Names) -> str | None:
     """x, for the margin `numeric(x)`."""
-    found = [re.fullmatch(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*", name) for name in names]
-    if any(found) and len(names) > 1:
-        raise InputError(f"A number cannot be crossed, as in {names!r}. Use by= for its groups.")
-    return found[0][1] if found and found[0] else None
+    found = re.fullmatch(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*", names[0]) if len(names) == 1 else None
+    return found[1] if found else None
 
 
 @dataclass(frozen=True)

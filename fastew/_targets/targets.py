@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from fastew._base.typing import Floats
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
 from fastew._columns.labels import match, nearest
-from fastew._columns.number_parsing import as_numbers
+from fastew._columns.number_parsing import as_numbers, numbers_of
 from fastew._sources.opening import TableLike
+from fastew._targets.amounts import AmountTable, Measure
 from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
 from fastew._targets.numbers import NumberTarget, number_name
@@ -38,6 +39,7 @@ class TargetSet:
     group: Sequence[CellVariable] = ()  # the one cell of the population that they are for
     numbers: Sequence[NumberTarget] = ()
     stated_totals: Sequence[float] = ()  # what each margin summed to as it was given
+    amounts: Sequence[AmountTable] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +51,15 @@ class TargetsByGroup:
 
     @property
     def names(self) -> Names:
-        count_tables = (counts for margins in self.sets for counts in margins.count_tables)
+        count_tables = [counts for margins in self.sets for counts in margins.count_tables]
+        count_tables += [table.counts for margins in self.sets for table in margins.amounts]
         return tuple(dict.fromkeys(name for counts in count_tables for name in counts.names))
 
     @property
     def numbers(self) -> Names:
-        return tuple(dict.fromkeys(number.name for each in self.sets for number in each.numbers))
+        names = [number.name for each in self.sets for number in each.numbers]
+        names += [table.number for each in self.sets for table in each.amounts if table.number]
+        return tuple(dict.fromkeys(names))
 
 
 def resolve(
@@ -119,14 +124,23 @@ def _from_population(
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
     reference = population if population.is_estimated else None
     numbers = [name for names in on if (name := number_name(names))]
-    on = [names for names in on if not number_name(names)] or [()]
+    measures = list(filter(None, map(Measure.of, on)))
+    if homes := [each.name for each in measures if each.number is None]:
+        raise InputError(
+            f"A population counts persons, so it gives no targets for {homes[0]!r}. Give the "
+            "targets as a mapping or a table."
+        )
+    on = [names for names in on if not (number_name(names) or Measure.of(names))] or [()]
     present = [name for name in by if population.source.has(name)]
     if not present:
         (whole,) = _normalised(
             {None: [each.answered() for each in population.margins(on)]}, population.is_unit_level
         )
         means = [NumberTarget.of(name, population.counts([name])) for name in numbers]
-        return TargetsByGroup([replace(whole, reference=reference, numbers=means)])
+        amounts = [
+            _by_domain(m, population.counts([*m.variables, str(m.number)])) for m in measures
+        ]
+        return TargetsByGroup([replace(whole, reference=reference, numbers=means, amounts=amounts)])
     if overlap := {name for names in on for name in names} & set(by):
         raise InputError(f"{quoted(overlap)} is in both on and by. Keep it in by alone.")
     groups = population.counts(present)
@@ -138,6 +152,7 @@ def _from_population(
         return [joint.over(names, members[at]) for at in filled]
 
     margins, of_numbers = list(map(by_group, on)), {name: by_group((name,)) for name in numbers}
+    of_measures = {each: by_group((*each.variables, str(each.number))) for each in measures}
     sets = {
         level_of(groups.variables, at): [each[position].answered() for each in margins]
         for position, at in enumerate(filled)
@@ -147,6 +162,7 @@ def _from_population(
             each,
             reference=reference,
             numbers=[NumberTarget.of(name, own[position]) for name, own in of_numbers.items()],
+            amounts=[_by_domain(measure, own[position]) for measure, own in of_measures.items()],
             group=[v.take(filled[position : position + 1]) for v in groups.variables],
         )
         for position, each in enumerate(_normalised(sets, population.is_unit_level))
@@ -154,36 +170,90 @@ def _from_population(
     return TargetsByGroup(found, [v.take(filled) for v in groups.variables])
 
 
+def _by_domain(measure: Measure, counts: CountTable) -> AmountTable:
+    """A number's totals, from a population's sizes by the domains and that number."""
+    assert measure.number is not None
+    NumberTarget.of(measure.number, counts)  # which checks its values
+    values, domains = (
+        numbers_of(counts[measure.number]),
+        list(map(counts.__getitem__, measure.variables)),
+    )
+    if np.isnan(values).any() or not is_complete(domains).all():
+        raise InputError(
+            f"Some rows of the population lack a value for {measure.name!r}, so its totals are "
+            "not known. Fill them in, or give the totals in a mapping."
+        )
+    totals = CountTable.of(domains, counts.sizes * values / counts.sizes.sum())
+    return AmountTable(totals, measure.number, "person")
+
+
 def _from_mappings(
     sets: Mapping[Any, Mapping[Any, Any]], on: list[Names] | None
 ) -> list[TargetSet]:
     """`sets` has each group's targets, or one set under the key None."""
-    margins, numbers = {}, {}
+    parts = {}
     for group, targets in sets.items():
         with _naming(group):
-            margins[group], numbers[group] = _from_mapping(targets, on)
-    pairs = zip(_normalised(margins), numbers.values(), strict=True)
-    return [replace(each, numbers=own) for each, own in pairs]
+            parts[group] = _from_mapping(targets, on)
+    of_persons = _normalised({group: own.persons for group, own in parts.items()})
+    with_homes = {group: own.households for group, own in parts.items() if own.households}
+    of_homes, found = dict(zip(with_homes, _normalised(with_homes), strict=True)), []
+    for (group, own), persons in zip(parts.items(), of_persons, strict=True):
+        homes = of_homes.get(group, TargetSet([], None, []))
+        amounts = [
+            AmountTable(replace(each, sizes=each.sizes * homes.total), None)
+            if homes.total
+            else AmountTable(each, None, "share")
+            for each in homes.count_tables
+        ]
+        warnings = [*persons.warnings, *homes.warnings]
+        found.append(
+            replace(persons, numbers=own.numbers, amounts=amounts + own.totals, warnings=warnings)
+        )
+    return found
 
 
-def _from_mapping(
-    targets: Mapping[Any, Any], on: list[Names] | None
-) -> tuple[list[CountTable], list[NumberTarget]]:
+class _Parts(NamedTuple):
+    """One group's targets by their kind, as they were given."""
+
+    persons: list[CountTable]
+    households: list[CountTable]
+    numbers: list[NumberTarget]
+    totals: list[AmountTable]
+
+
+def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> _Parts:
     if on is None:  # before the slow work of reading them
         require_few_levels([len(own) for own in targets.values() if _is_mapping(own)])
-    count_tables, numbers = [], {}
+    given = _Parts([], [], [], [])
     for key, levels in targets.items():
         if name := number_name(names := as_names(key, "A margin")):
-            numbers[name] = NumberTarget.given(name, levels)
+            given.numbers.append(NumberTarget.given(name, levels))
+        elif (measure := Measure.of(names)) is None:
+            given.persons.append(_count_table(names, levels))
+        elif measure.number is None:
+            given.households.append(_count_table(measure.variables, levels))
         else:
-            count_tables.append(_count_table(names, levels))
-    if on is not None:
-        wanted = [name for names in on if (name := number_name(names))]
-        if lacking := [name for name in wanted if name not in numbers]:
-            raise InputError(f"The targets have no mean or total for {quoted(lacking)}. Add one.")
-        numbers = {name: numbers[name] for name in wanted}
-        count_tables = [covering(count_tables, names) for names in on if not number_name(names)]
-    return count_tables or [CountTable([], np.ones(1))], list(numbers.values())
+            given.totals.append(AmountTable(_totals_table(measure, levels), measure.number))
+    found = given if on is None else _chosen(given, on)
+    return found._replace(persons=found.persons or [CountTable([], np.ones(1))])
+
+
+def _chosen(given: _Parts, on: list[Names]) -> _Parts:
+    found = _Parts([], [], [], [])
+    for names in on:
+        if name := number_name(names):
+            if not (fitting := [each for each in given.numbers if each.name == name]):
+                raise InputError(f"The targets have no mean or total for {name!r}. Add one.")
+            found.numbers.append(fitting[-1])
+        elif (measure := Measure.of(names)) is None:
+            found.persons.append(covering(given.persons, names))
+        elif measure.number is None:
+            found.households.append(covering(given.households, measure.variables))
+        else:
+            tables = [each.counts for each in given.totals if each.number == measure.number]
+            found.totals.append(AmountTable(covering(tables, measure.variables), measure.number))
+    return found
 
 
 def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:
@@ -218,24 +288,43 @@ def _variables(names: Names, keys: Sequence[Any]) -> list[CellVariable]:
     return variables
 
 
-def _count_table(names: Names, levels: Any) -> CountTable:
-    margin = ":".join(names)
+def _read_levels(margin: str, names: Names, levels: Any) -> tuple[list[CellVariable], Floats]:
     if not _is_mapping(levels) or not len(levels):
         raise InputError(f"The targets of {margin!r} must map its levels to their sizes.")
     keys, given = zip(*levels.items(), strict=True)
-    variables = _variables(names, keys)
-    if all(isinstance(size, Real) for size in given):
-        sizes = np.array(given, float)
-    else:
-        sizes = as_numbers(margin, given)
+    are_numbers = all(isinstance(size, Real) for size in given)
+    return _variables(names, keys), np.array(given, float) if are_numbers else as_numbers(
+        margin, given
+    )
+
+
+def _totals_table(measure: Measure, levels: Any) -> CountTable:
+    """A number's totals may be 0 or negative."""
+    if _is_mapping(levels):  # a file of margins may write a level as North:total
+        count = len(measure.variables)
+        levels = {
+            key[:count] if isinstance(key, tuple) and key[count:] == ("total",) else key: total
+            for key, total in levels.items()
+        }
+    variables, totals = _read_levels(measure.name, measure.variables, levels)
+    if not np.isfinite(totals).all():
+        raise InputError(f"The targets of {measure.name!r} must be finite numbers. Correct them.")
+    return _without_totals(CountTable.of(variables, totals))
+
+
+def _count_table(names: Names, levels: Any) -> CountTable:
+    variables, sizes = _read_levels(margin := ":".join(names), names, levels)
     if (bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))).size or not sizes.any():
         raise InputError(
             f"The targets of {margin!r} must be finite numbers, 0 or more and not all 0. "
             f"Correct those of {quoted(level_of(variables, at) for at in bad) or 'its levels'}."
         )
-    counts = CountTable.of(variables, sizes)
-    for name in names:
-        counts = counts.over(names, ~total_rows(counts[name], counts.sizes, "the targets"))
+    return _without_totals(CountTable.of(variables, sizes))
+
+
+def _without_totals(counts: CountTable) -> CountTable:
+    for name in counts.names:
+        counts = counts.over(counts.names, ~total_rows(counts[name], counts.sizes, "the targets"))
     return counts
 
 

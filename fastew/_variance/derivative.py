@@ -54,7 +54,7 @@ class Derivative:
             _accumulate(waiting, block.equation.by_block, spread)
             _accumulate(by_sums, block.equation.by_sums, spread)
             for earlier, coupling in block.couplings.items():
-                slopes[self.places[earlier]] += stable_product(slopes[np.newaxis, at], coupling)[0]
+                slopes[self.places[earlier]] += _coupled(slopes[np.newaxis, at], coupling)[0]
             if link := block.link:
                 slopes[self.places[link.block]] += link.population.totals(
                     link.weights * link.population.times(slopes[at])
@@ -81,12 +81,18 @@ class Derivative:
                     solved, cross(block.matrix, earlier.matrix, weights)
                 )
             for earlier, coupling in block.couplings.items():
-                inverse[:, self.places[earlier]] += stable_product(solved, coupling)
+                inverse[:, self.places[earlier]] += _coupled(solved, coupling)
             if link := block.link:
                 inverse[:, self.places[link.block]] += stable_product(
                     solved, link.population.gram(link.weights)
                 )
         return inverse
+
+
+def _coupled(slopes: Floats, coupling: Any) -> Floats:
+    return (
+        stable_product(slopes, coupling) if isinstance(coupling, np.ndarray) else slopes @ coupling
+    )
 
 
 def cross(left: ModelMatrix, right: ModelMatrix, weights: Floats) -> Floats:

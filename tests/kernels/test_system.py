@@ -31,12 +31,15 @@ SHAPES = {
 def both_ways(shape, numbers):
     codes = SHAPES[shape]
     starts = np.cumsum([0, *(each.max() + 1 for each in codes)])
+    amounts = [None, *[np.linspace(1, 2, ROWS) if numbers else None] * 2]
     margins = [
-        Margin(each - at % 2, np.arange(starts[at], starts[at + 1]), -(at % 2))
+        Margin(each - at % 2, np.arange(starts[at], starts[at + 1]), -(at % 2), amounts[at % 3])
         for at, each in enumerate(codes)
     ]
     values = np.random.default_rng(1).normal(size=(numbers, ROWS))
     dense = np.hstack([*(np.eye(each.max() + 1)[each] for each in codes), values.T])
+    for margin in (each for each in margins if each.values is not None):
+        dense[:, margin.columns] *= margin.values[:, np.newaxis]
     return PackedMatrix(margins, values, starts[-1], dense.shape[1]), sparse.csr_array(dense)
 
 

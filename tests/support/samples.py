@@ -68,3 +68,15 @@ def assert_margins(data, weights, targets):
             .sum()
         )
         np.testing.assert_allclose(totals[list(levels)], list(levels.values()), rtol=1e-10)
+
+
+def households(count=150, seed=0):
+    """Persons, with their household's `size`, `tenure`, `region` and base weight."""
+    rng = np.random.default_rng(seed)
+    size = rng.choice([1, 2, 3], count, p=[0.35, 0.4, 0.25])
+    homes = {"home": np.arange(count), "size": size, "d": rng.uniform(8, 14, count)}
+    homes |= {"tenure": rng.choice(["own", "rent"], count), "region": rng.choice(list("NS"), count)}
+    homes["truth"] = homes["d"] * rng.uniform(0.8, 1.5, count)
+    persons = pd.DataFrame(homes).iloc[np.repeat(np.arange(count), size)].reset_index(drop=True)
+    own = sample(len(persons), seed)[["a", "b", "c", "y", "z", "x"]]
+    return persons.join(own).assign(income=lambda rows: 1e4 * rows["x"])

@@ -1,17 +1,21 @@
 """What a calibration must meet, as a row of numbers for each cell and a target for each column."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Array, Floats, Mask
+from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
-from fastew._kernels.arrays import stable_dot
+from fastew._kernels.arrays import stable_product
 from fastew._kernels.packed import Margin, PackedMatrix
+from fastew._steps.calibrate.stand_ins import StandIn
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
 from fastew._targets.targets import ROUNDED_COUNTS, rounding_unit
@@ -22,11 +26,11 @@ _MOST_ROUNDING = 0.0075  # of the total, which allows for tables in whole percen
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """A column for each level of each margin, one for each number, and then the skipped answers'.
+    """A column for each level of each margin, one for each number, and then the stand-ins'.
 
-    A number is in units of its spread, about its target. A row that skipped a margin counts as the
-    target's own shares, so the target holds among the other rows. To keep the matrix sparse, such
-    rows have a column of their own, which has no target and is shared out among the levels.
+    The first margin counts persons. A number is in units of its spread, about its target. Under
+    missing="keep", a row that skipped a margin counts as the target's own shares, so the target
+    holds among the other rows. The rows of the problem are X = `matrix` × `sharing`.
     """
 
     margins: Sequence[MatchedMargin]
@@ -40,27 +44,64 @@ class Constraints:
         return self.margins[0].cells
 
     @cached_property
-    def _wanted(self) -> list[Mask]:
-        return [margin.counts.sizes > 0 for margin in self.margins]
+    def wanted(self) -> list[Mask]:
+        """Which entries of each margin have a column."""
+        return [(margin.counts.sizes > 0) | margin.is_of_number for margin in self.margins]
 
     @cached_property
     def starts(self) -> Array:
         """Of each margin's columns. The numbers' start at the last."""
-        return np.cumsum([0, *map(np.count_nonzero, self._wanted)])
+        return np.cumsum([0, *map(np.count_nonzero, self.wanted)])
+
+    @property
+    def targeted(self) -> int:
+        """The number of columns that have a target."""
+        return int(self.starts[-1]) + len(self.numbers)
 
     @cached_property
-    def skipped(self) -> dict[int, int]:
-        """For each margin that some rows skipped, by its position, the column of those rows."""
-        found = [at for at, margin in enumerate(self.margins) if margin.entries.min() < 0]
-        for margin in (self.margins[at] for at in found):
+    def width(self) -> int:
+        return self.targeted + sum(len(each.table) for each in self.stand_ins)
+
+    @cached_property
+    def units(self) -> list[float]:
+        """What each margin's amounts are divided by, so that its columns have the usual size."""
+        return [
+            float(np.sqrt(np.average(np.square(m.amounts), weights=m.rows))) or 1.0
+            if m.is_of_number and m.amounts is not None
+            else 1.0
+            for m in self.margins
+        ]
+
+    def amounts(self, at: int) -> Floats | None:
+        amounts = self.margins[at].amounts
+        return amounts if amounts is None or self.units[at] == 1 else amounts / self.units[at]
+
+    @cached_property
+    def stand_ins(self) -> list[StandIn]:
+        found = []
+        for at, margin in enumerate(self.margins):
+            is_share = margin.table is not None and margin.table.basis == "share"
+            if margin.entries.min() >= 0 and not is_share:
+                continue
             if len(margin.counts.sizes) > _MOST_SKIPPABLE_LEVELS:
                 raise InputError(
                     f"{margin.name!r} has {len(margin.counts.sizes):,} levels, over the limit of "
                     f"{_MOST_SKIPPABLE_LEVELS:,} for a margin that some rows skipped. Fill it in, "
                     "or use missing='drop'."
                 )
-        first = int(self.starts[-1]) + len(self.numbers)
-        return {at: first + count for count, at in enumerate(found)}
+            shares, cells = margin.stand_in_shares[self.wanted[at]], margin.entries < 0
+            if (
+                is_share
+            ):  # of a total that is free, so each row is less the shares, and the target 0
+                shares, cells = -shares, ~cells
+            found.append(StandIn.constant(cells, self.levels(at), shares, self.amounts(at)))
+        return found
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Of each stand-in's own columns."""
+        ends = self.targeted + np.cumsum([0, *(len(each.table) for each in self.stand_ins)])
+        return list(map(slice, ends, ends[1:]))
 
     @cached_property
     def centres(self) -> Floats:
@@ -68,24 +109,55 @@ class Constraints:
             [n.target.value / (self.size if n.target.is_total else 1) for n in self.numbers]
         )
 
-    @cached_property
-    def fixed(self) -> Floats:
-        """The part of each target that does not grow with the total."""
-        totals = [n.target.is_total * n.target.value / n.spread for n in self.numbers]
-        return np.concatenate([np.zeros(self.starts[-1]), totals, np.zeros(len(self.skipped))])
+    def _by_column(self, of_margins: Iterable[Floats], of_numbers: ArrayLike = 0.0) -> Floats:
+        """From a value for each entry of each margin, and one for each number."""
+        found = np.zeros(self.width)
+        of_levels = (each[own] for each, own in zip(of_margins, self.wanted, strict=True))
+        found[: self.starts[-1]] = np.concatenate(list(of_levels))
+        found[self.starts[-1] : self.targeted] = of_numbers
+        return found
+
+    def _sizes_on(self, basis: str) -> Iterator[Floats]:
+        for margin, unit in zip(self.margins, self.units, strict=True):
+            own = margin.table.basis if margin.table else "person"
+            yield margin.counts.sizes * (own == basis) / unit
 
     @cached_property
-    def _shares(self) -> Floats:
-        of_levels = (m.counts.sizes[own] for m, own in zip(self.margins, self._wanted, strict=True))
-        return np.concatenate([*of_levels, np.zeros(len(self.numbers) + len(self.skipped))])
+    def _fixed(self) -> Floats:
+        totals = [n.target.is_total * n.target.value / n.spread for n in self.numbers]
+        return self._by_column(self._sizes_on("total"), totals)
+
+    @cached_property
+    def growth(self) -> Floats:
+        """The slope of each target in the weights' total."""
+        shares = self._by_column(self._sizes_on("person"))
+        numbers = slice(self.starts[-1], self.targeted)
+        shares[numbers] = -self._fixed[numbers] / self.size  # a stated total, less its centre's
+        return shares if self.moves is None else shares + self.moves
+
+    @property
+    def has_fixed_targets(self) -> bool:
+        return bool(self._fixed.any())
 
     def targets(self, total: float) -> Floats:
-        shares = self._shares if self.moves is None else self._shares + self.moves
-        return total * shares + self.fixed * (1 - total / self.size)
+        return self._fixed + total * self.growth
+
+    @cached_property
+    def _scales(self) -> Floats:
+        def of_margin(at: int, margin: MatchedMargin) -> Floats:
+            if (amounts := self.amounts(at)) is None:
+                return margin.counts.sizes
+            sums = sum_by(
+                margin.entries + 1, margin.rows * np.abs(amounts), len(self.wanted[at]) + 1
+            )
+            return sums[1:] / margin.rows.sum()
+
+        shares = self._by_column(itertools.starmap(of_margin, enumerate(self.margins)))
+        return np.where(shares > 0, shares, 1.0)
 
     def scales(self, total: float) -> Floats:
-        """What each gap is relative to."""
-        return total * np.where(self._shares > 0, self._shares, 1.0)
+        """What each gap is relative to: its target, or else about the size of its column."""
+        return total * self._scales
 
     @property
     def rounding(self) -> Floats:
@@ -101,62 +173,74 @@ class Constraints:
     @cached_property
     def matrix(self) -> PackedMatrix:
         packed = []
-        for at, (margin, wanted) in enumerate(zip(self.margins, self._wanted, strict=True)):
+        for at, (margin, wanted) in enumerate(zip(self.margins, self.wanted, strict=True)):
             columns, codes = np.arange(self.starts[at], self.starts[at + 1]), margin.entries
             if not wanted.all():
                 codes = np.append(wanted.cumsum() - 1, -1)[codes]
-            if at in self.skipped:
-                packed.append(Margin(codes, np.append(self.skipped[at], columns), lowest=-1))
+            if codes.min() < 0:
+                packed.append(Margin(codes, np.append(self.width, columns), -1, self.amounts(at)))
             else:
-                packed.append(Margin(codes, columns))
+                packed.append(Margin(codes, columns, 0, self.amounts(at)))
+        for each, place in zip(self.stand_ins, self.places, strict=True):
+            packed += each.margins(place.start, self.width)
         numbers = np.empty((len(self.numbers), len(self.cells)))
         for row, number, centre in zip(numbers, self.numbers, self.centres, strict=True):
             np.subtract(number.filled, centre, out=row)
             row /= number.spread
-        return PackedMatrix(packed, numbers, int(self.starts[-1]), len(self._shares))
+        return PackedMatrix(packed, numbers, int(self.starts[-1]), self.width)
 
-    def _levels(self, margin: int) -> slice:
+    def levels(self, margin: int) -> slice:
         return slice(*self.starts[margin : margin + 2])
 
     @property
     def sharing(self) -> Any:
-        """The sparse E that puts the shares in place of skipped answers, so X = matrix × E."""
+        """The sparse E that shares the stand-ins' columns out among the targets'."""
         from scipy import sparse
 
-        sharing = sparse.eye_array(len(self._shares), format="lil")
-        for at, column in self.skipped.items():
-            sharing[column, column] = 0.0
-            sharing[[column], self._levels(at)] = self._shares[self._levels(at)]
+        has_target = np.arange(self.width) < self.targeted
+        sharing = sparse.diags_array(has_target.astype(float), format="lil")
+        for each, place in zip(self.stand_ins, self.places, strict=True):
+            sharing[place, each.columns] = each.table
         return sharing.tocsr()
 
     def for_skipped(self, multipliers: Floats) -> Floats:
         """E λ."""
         found = multipliers.copy()
-        for at, column in self.skipped.items():
-            found[column] = stable_dot(found[self._levels(at)], self._shares[self._levels(at)])
+        for each, place in zip(self.stand_ins, self.places, strict=True):
+            found[place] = stable_product(each.table, found[each.columns, np.newaxis])[:, 0]
         return found
 
     def shared_out(self, totals: Floats) -> Floats:
         """Eᵀ t, for a vector or for each column of a table."""
         found = totals.copy()
-        for at, column in self.skipped.items():
-            levels = self._levels(at)
-            found[levels] += np.multiply.outer(self._shares[levels], found[column])
-            found[column] = 0.0
+        for each, place in zip(self.stand_ins, self.places, strict=True):
+            found[each.columns] += np.einsum("pl,p...->l...", each.table, found[place])
+            found[place] = 0.0
         return found
 
     def shared_out_gram(self, gram: Any) -> Any:
         """Eᵀ H E."""
-        if not self.skipped:
+        if not self.stand_ins:
             return gram
         if isinstance(gram, np.ndarray):
             return self.shared_out(self.shared_out(gram).T)
         sharing = self.sharing
         return sharing.T @ gram @ sharing
 
+    @cached_property
+    def counts_persons(self) -> Mask:
+        """Which columns are levels whose targets count persons."""
+        kinds = (np.full(len(m.counts.sizes), m.table is None, float) for m in self.margins)
+        return self._by_column(kinds) > 0
+
+    @property
+    def has_only_classes(self) -> bool:
+        """Whether each margin puts every person in one level, as sweeps need."""
+        return not (self.stand_ins or any(margin.table for margin in self.margins))
+
     def names_among(self, columns: Mask) -> list[str]:
         """The margins and numbers that have any of these columns."""
-        names = [m.name for at, m in enumerate(self.margins) if columns[self._levels(at)].any()]
+        names = [m.name for at, m in enumerate(self.margins) if columns[self.levels(at)].any()]
         chosen = zip(self.numbers, columns[self.starts[-1] :], strict=False)
         return [name or "the total" for name in names] + [n.name for n, has in chosen if has]
 
@@ -169,7 +253,7 @@ class Constraints:
         margin = self.margins[at]
         if not margin.counts.variables:
             return f"the total{margin.where}"
-        entry = np.flatnonzero(self._wanted[at])[column - self.starts[at]]
+        entry = np.flatnonzero(self.wanted[at])[column - self.starts[at]]
         rows = pluralise(margin.rows[margin.entries == entry].sum())
         label = level_of(margin.counts.variables, entry)
         return f"{label!r} of {margin.name!r}{margin.where} ({rows})"
@@ -177,7 +261,7 @@ class Constraints:
     def in_own_units(self, column: int, amount: float, total: float) -> float:
         """A column's weighted total, as the user would state it."""
         if (at := column - self.starts[-1]) < 0:
-            return amount
+            return amount * self.units[np.searchsorted(self.starts, column, side="right") - 1]
         mean = self.centres[at] + self.numbers[at].spread * amount / total
         return float(mean * total if self.numbers[at].target.is_total else mean)
 

@@ -1,8 +1,9 @@
 """How a calibration's factors answer to a small change in what came into it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,13 @@ class Origins:
     fits: Sequence[EquivalentFit] = ()  # whose predictions are the last of the numbers
     # From the one problem, and a replicate's sums and factors, to that with the models refitted.
     refitted: Callable[[CalibrationProblem, Floats, Floats], list[CalibrationProblem]] | None = None
+
+
+def by_group(columns: Iterable[Floats]) -> Any:
+    """A coupling with a column for each group, which is 0 outside that group's rows."""
+    from scipy import sparse
+
+    return sparse.csr_array(sparse.block_diag([each[:, np.newaxis] for each in columns]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +64,7 @@ class CalibrationDerivative:
 
     def hat(self) -> Hat:
         groups = self.groups
-        if len(groups.matrix.columns) == 1 and not any(
-            each.constraints.skipped for each in groups.problems
-        ):
+        if len(groups.matrix.columns) == 1:
             return Hat(groups.matrix, self._slopes)
         system = self._system
         if groups.households:  # members' own rows serve, so the fit is taken person by person
@@ -75,7 +81,7 @@ class CalibrationDerivative:
             ratios = groups.gather([each.ratios() for each in self.weightings])
             direct = np.where(held, 0.0, ratios) * change
         incoming = weight_change(tape, old, change)
-        couplings: dict[Block, Floats] = {}
+        couplings: dict[Block, Any] = {}
         # The targets and the bounds both grow with a total that is an estimate.
         growth = self._growth(incoming, tape, couplings)
         direct += (new * groups.gather([each.held_by_mean for each in self.weightings])) * growth
@@ -100,24 +106,27 @@ class CalibrationDerivative:
             (size * old) * block.change if groups.households else block.change, tape
         )
 
-    def _growth(self, incoming: Tangent, tape: Tape, couplings: dict[Block, Floats]) -> Tangent:
+    def _growth(self, incoming: Tangent, tape: Tape, couplings: dict[Block, Any]) -> Tangent:
         """The relative change in each group's total."""
         groups, origins = self.groups, self.origins
-        if origins.sets and origins.total_is_estimated:
-            return tape.total(Tangent(), groups.indicators, size_term(origins.sets))
         pairs = zip(groups.problems, self.weightings, strict=True)
         rates = [0 if problem.total else 1 / found.total for problem, found in pairs]
-        if not any(rates):
+        if origins.sets and origins.total_is_estimated:
+            growth = tape.total(Tangent(), groups.indicators, size_term(origins.sets))
+        elif any(rates):
+            growth = tape.total(groups.spread(rates) * incoming, groups.indicators)
+        else:
             return Tangent()
-        growth = tape.total(groups.spread(rates) * incoming, groups.indicators)
-        if any(problem.constraints.fixed.any() for problem in groups.problems):
-            coupling = couplings[tape.blocks[-1]] = np.zeros((groups.matrix.width, len(rates)))
-            for at, problem in enumerate(groups.problems):  # a number's stated total does not grow
-                coupling[groups.starts[at] : groups.starts[at + 1], at] = -problem.constraints.fixed
+        # The equation takes every weighted total to grow in step, but stated totals do not.
+        if any(problem.constraints.has_fixed_targets for problem in groups.problems):
+            couplings[tape.blocks[-1]] = by_group(
+                each.total * each.problem.constraints.growth - each.targets
+                for each in self.weightings
+            )
         return growth
 
     def _shift(
-        self, change: Tangent, incoming: Tangent, tape: Tape, couplings: dict[Block, Floats]
+        self, change: Tangent, incoming: Tangent, tape: Tape, couplings: dict[Block, Any]
     ) -> Tangent:
         """The change in η at fixed multipliers, because the rows themselves change."""
         groups, weights, fits = self.groups, self.size * self.old, self.origins.fits

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fastew._base.typing import Floats, Mask
+from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.tangent import Estimated
@@ -38,13 +39,14 @@ def target_term(
         def scale(here: Mask, there: Mask) -> Floats:
             return (inside & there) * own[here].sum() / counts.sizes[inside & there].sum()
 
-        for margin, start in zip(constraints.margins, constraints.starts, strict=False):
-            entries, sizes = counts.entries_in(margin.counts.variables), margin.counts.sizes
-            wanted = np.flatnonzero(sizes > 0)[:, np.newaxis]
-            deviations = (entries == wanted) - sizes[wanted]
-            rows[start : start + len(wanted)] = deviations * scale(
-                margin.entries >= 0, entries >= 0
-            )
+        for at, margin in enumerate(constraints.margins):
+            entries, wanted = counts.entries_in(margin.counts.variables), constraints.wanted[at]
+            number = margin.table and margin.table.number
+            amounts = numbers_of(counts[number]) if number else 1.0
+            own_level = entries == np.flatnonzero(wanted)[:, np.newaxis]
+            deviations = own_level * amounts - margin.counts.sizes[wanted, np.newaxis]
+            answered = scale((margin.entries >= 0) | bool(number), entries >= 0)
+            rows[constraints.levels(at)] = deviations * answered / constraints.units[at]
         of_numbers = rows[constraints.starts[-1] :]
         for row, number, centre in zip(
             of_numbers, constraints.numbers, constraints.centres, strict=False
@@ -63,6 +65,7 @@ def target_term(
         *size_term(sets).names,
         *(name for margin in constraints.margins for name in margin.counts.names),
     ]
+    names += [m.table.number for m in constraints.margins if m.table and m.table.number]
     names += [name for number in constraints.numbers for name in number.needs]
     return Estimated(size_term(sets).reference, names, loading)
 

@@ -110,7 +110,7 @@ def _explained(weighting: Weighting, outcome: Outcome) -> ConvergenceError:
 def _out_of_reach(weighting: Weighting) -> ConvergenceError | None:
     """The error for a level that one bound rules out by itself."""
     constraints = weighting.problem.constraints
-    levels = slice(constraints.starts[-1])
+    levels = np.flatnonzero(constraints.counts_persons)
     for side, limit, sign in zip(("lower", "upper"), weighting.weight_range, (1, -1), strict=True):
         if np.isfinite(limit).all():
             reach = weighting.rows.totals(limit)[levels] / weighting.targets[levels]
@@ -118,7 +118,7 @@ def _out_of_reach(weighting: Weighting) -> ConvergenceError | None:
             if sign * (reach[worst] - 1) > weighting.problem.options.tol:
                 return ConvergenceError(
                     f"The {_bound(weighting, side)} conflicts with the margin: with every weight "
-                    f"at that bound, {constraints.name(worst)} would reach "
+                    f"at that bound, {constraints.name(int(levels[worst]))} would reach "
                     f"{100 * reach[worst]:.4g}% of its target. Widen the bounds, or merge the "
                     "level with another."
                 )

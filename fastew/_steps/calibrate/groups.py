@@ -104,7 +104,7 @@ class GroupSystems:
 
         found = []
         for each, own in zip(inverses, self._constraints, strict=True):
-            if own.skipped:
+            if own.stand_ins:
                 sharing = own.sharing
                 each = SplitInverse(
                     sharing @ each.sparse @ sharing.T, sharing @ each.basis, each.middle

@@ -75,7 +75,9 @@ class CalibrationProblem:
     @property
     def is_plain(self) -> bool:
         """Whether it is a rake that sweeps alone would solve."""
-        extras = self.households or self.constraints.skipped or self.constraints.numbers
+        extras = (
+            self.households or self.constraints.numbers or not self.constraints.has_only_classes
+        )
         return self.options.method == "raking" and not (self.options.is_bounded or extras)
 
     def weight_limits(self, total: float) -> Limits:

@@ -44,9 +44,9 @@ def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
     """Move the weighting as near to its targets as it will go. Then ask whether it `is_met`."""
     problem = weighting.problem
     incoming = weighting.size * weighting.old
-    levels = weighting.rows.totals(incoming)[: problem.constraints.starts[-1]]
-    if (levels <= 0).any():
-        raise cannot_be_scaled(problem.constraints, int(levels.argmin()))
+    is_empty = (weighting.rows.totals(incoming) <= 0) & problem.constraints.counts_persons
+    if is_empty.any():
+        raise cannot_be_scaled(problem.constraints, int(is_empty.argmax()))
     with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
         if start is None:
             incoming *= weighting.curve.mean
@@ -71,7 +71,7 @@ def _raked(weighting: Weighting, weights: Floats, show: _Show) -> tuple[Floats, 
     most = (
         options.max_iter
         if problem.is_plain
-        else int(options.max_iter > 1 and not constraints.skipped)
+        else int(options.max_iter > 1 and constraints.has_only_classes)
     )
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -21,15 +21,24 @@ from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.derivative import Origins
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
+from fastew._steps.calibrate.rows import Households
 from fastew._steps.calibrate.within import Within
 from fastew._steps.equivalent.cautions import fit_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.rescale import small_total_notice
 from fastew._targets.counts import CountTable
-from fastew._targets.matching import LevelMatcher, UnmatchedRows
+from fastew._targets.matching import LevelMatcher, MatchedMargin, UnmatchedRows
 from fastew._targets.numbers import MatchedNumber, NumberTarget
 from fastew._targets.targets import TargetsByGroup, TargetSet, require_few_levels
+
+
+class _Group(NamedTuple):
+    """One group of `by`. A `total` of None keeps that of the incoming weights."""
+
+    matcher: LevelMatcher
+    targets: TargetSet
+    total: float | None
 
 
 class CalibrateStep(Step):
@@ -60,7 +69,11 @@ class CalibrateStep(Step):
             for each in filter(None, total.values()) if isinstance(total, Mapping) else [total]:
                 require_above_zero("total", each)
         for margins in targets.sets:
-            require_few_levels([len(counts.sizes) for counts in margins.count_tables])
+            tables = [*margins.count_tables, *(table.counts for table in margins.amounts)]
+            require_few_levels([len(counts.sizes) for counts in tables])
+            homes = [table.measure.name for table in margins.amounts if not table.number]
+            if homes and not within:
+                raise InputError(f"{homes[0]!r} needs the households' ids. Name them with within=.")
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
@@ -89,34 +102,26 @@ class CalibrateStep(Step):
         watched = [
             each.among(whole.cells) for each in watched if each.name not in self.targets.numbers
         ]
-        matchers, problems, sets = [whole], [], []
-        for matcher, margins, total in self._groups(cells, whole):
-            placed = [matcher.place([cells[n] for n in t.names], t) for t in margins.count_tables]
-            base_weights, rows = matcher.select(cells.mean_base_weight), int(matcher.rows.sum())
-            matchers.append(matcher)
-            sets.append(margins)
-            numbers = [_matched(target, cells, matcher) for target in margins.numbers]
-            numbers += [
+        groups = list(self._groups(cells, whole))
+        matchers, sets = [whole, *(group.matcher for group in groups)], [g.targets for g in groups]
+        placed = [self._placed(cells, group) for group in groups]
+        of_numbers = [
+            [
+                *(_matched(target, cells, group.matcher) for target in group.targets.numbers),
                 *(watched if self.model_numbers else ()),
-                *(_predictions(fit, fit.prediction, matcher) for fit in fits),
+                *(_predictions(fit, fit.prediction, group.matcher) for fit in fits),
             ]
-            constraints = Constraints(
-                placed,
-                numbers,
-                total or stable_dot(*map(matcher.select, (cells.sums[0], previous.factors))),
-                margins.stated_totals,
-            )
-            problems.append(
-                CalibrationProblem(constraints, total, self.options, rows, base_weights)
-            )
+            for group in groups
+        ]
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
             raise UnmatchedRows(mismatches)
-        for matcher, problem in zip(matchers[1:], problems, strict=True):
-            for margin in problem.constraints.margins:
-                matcher.require_respondents(margin)
-        problems, of_households = self._in_households(
-            problems, whole, CellWeights(cells, previous.factors)
+        households, of_households = self._households(
+            groups, whole, CellWeights(cells, previous.factors)
         )
+        problems = [
+            self._problem(cells, previous, *each)
+            for each in zip(groups, placed, of_numbers, households, strict=True)
+        ]
         matched = [
             margin for each in problems for margin in each.constraints.margins if margin.name
         ]
@@ -170,22 +175,62 @@ class CalibrateStep(Step):
             numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
 
-    def _in_households(
-        self, problems: Sequence[CalibrationProblem], whole: LevelMatcher, weights: CellWeights
-    ) -> tuple[list[CalibrationProblem], list[str]]:
-        """The problems with their households, and any warnings about those."""
+    def _placed(self, cells: Cells, group: _Group) -> list[MatchedMargin]:
+        matcher, found = group.matcher, []
+        for counts in group.targets.count_tables:
+            found.append(matcher.place([cells[name] for name in counts.names], counts))
+        for table in group.targets.amounts:
+            variables, amounts = [cells[name] for name in table.counts.names], None
+            margin = matcher.place(variables, table.counts, allow_zero=bool(table.number))
+            if table.number:  # a blank adds nothing
+                values = matcher.select(cells.numbers(table.number))
+                matcher.require_answer(table.number, np.isnan(values))
+                amounts = np.nan_to_num(values)
+            found.append(replace(margin, table=table, amounts=amounts))
+        return found
+
+    def _households(
+        self, groups: Sequence[_Group], whole: LevelMatcher, weights: CellWeights
+    ) -> tuple[Sequence[Households | None], list[str]]:
+        """Those of each group, and any warnings about them."""
         if self.within is None:
-            return list(problems), []
-        groups = [each.cells for each in problems]
-        households = self.within.households(weights.cells, whole, groups, self.by)
+            return [None] * len(groups), []
+        members = [each.matcher.cells for each in groups]
+        households = self.within.households(weights.cells, whole, members, self.by)
         if self.bounds_each_record:
             ends = weights.ends
-            for inside, each in zip(groups, households, strict=True):
+            for inside, each in zip(members, households, strict=True):
                 self.within.require_equal_weights(each, ends[:, inside])
-        pairs = zip(problems, households, strict=True)
-        return (
-            [replace(problem, households=each) for problem, each in pairs],
-            self.within.warnings(weights.cells, groups, households),
+        return households, self.within.warnings(weights.cells, members, households)
+
+    def _problem(
+        self,
+        cells: Cells,
+        previous: AppliedStep,
+        group: _Group,
+        margins: Sequence[MatchedMargin],
+        numbers: Sequence[MatchedNumber],
+        households: Households | None,
+    ) -> CalibrationProblem:
+        matcher, targets, total = group
+        if self.within and households:
+            margins = self.within.counting(margins, households, cells)
+        for margin in margins:
+            matcher.require_respondents(margin)
+        counted = [t.measure.name for t in targets.amounts if not t.number and t.basis == "total"]
+        if total is None and counted:
+            raise InputError(
+                f"{counted[0]!r} counts households, but no target counts the persons. Add "
+                "one, or total=. If each row is a household, leave out households()."
+            )
+        size = total or stable_dot(*map(matcher.select, (cells.sums[0], previous.factors)))
+        return CalibrationProblem(
+            Constraints(margins, numbers, size, targets.stated_totals),
+            total,
+            self.options,
+            int(matcher.rows.sum()),
+            matcher.select(cells.mean_base_weight),
+            households,
         )
 
     def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
@@ -204,14 +249,11 @@ class CalibrateStep(Step):
             )
         return found
 
-    def _groups(
-        self, cells: Cells, whole: LevelMatcher
-    ) -> Iterator[tuple[LevelMatcher, TargetSet, float | None]]:
-        """Each group's cells, margins and total."""
+    def _groups(self, cells: Cells, whole: LevelMatcher) -> Iterator[_Group]:
         sets, known = self.targets.sets, self.targets.groups
         if not self.by:
             whole.keep = self.keep
-            yield whole, sets[0], self._totals([None])[0] or sets[0].total
+            yield _Group(whole, sets[0], self._totals([None])[0] or sets[0].total)
             return
         set_of = np.zeros(len(whole.cells), np.intp)
         if known:
@@ -237,7 +279,7 @@ class CalibrateStep(Step):
         ):
             margins = sets[set_of[inside[0]]]
             where = f" where {joint_name(groups)} is {level!r}"
-            yield (
+            yield _Group(
                 LevelMatcher(cells.rows, whole.cells[inside], where, keep=self.keep),
                 margins,
                 total or margins.total,

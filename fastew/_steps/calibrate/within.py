@@ -1,7 +1,7 @@
 """Find the households whose members share one factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fastew._cells.source import Source
 from fastew._columns.categorical import number_combinations
 from fastew._columns.missing import is_missing_word
 from fastew._steps.calibrate.rows import Households
-from fastew._targets.matching import LevelMatcher
+from fastew._targets.matching import LevelMatcher, MatchedMargin
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,30 @@ class Within:
                     f"afresh there, make {self.column!r} the last column of cluster."
                 ]
         return []
+
+    def counting(
+        self, margins: Sequence[MatchedMargin], households: Households, cells: Cells
+    ) -> list[MatchedMargin]:
+        """The margins, where in those of households each member counts as a part of one."""
+        parts, found = 1 / households.sums(margins[0].rows)[households.of_cell], list(margins)
+        for at, margin in enumerate(margins):
+            if margin.table is None or margin.is_of_number:
+                continue
+            # One member's answer serves for those who gave none.
+            entries = np.maximum.reduceat(
+                margin.entries[households.members], households.starts[:-1]
+            )
+            entries = entries[households.of_cell]
+            if (differs := (margin.entries != entries) & (margin.entries >= 0)).any():
+                ids = cells[self.column].take(margin.cells[differs])
+                count = len(np.unique(households.of_cell[differs]))
+                raise InputError(
+                    f"The members of {pluralise(count, 'household')} disagree on {margin.name!r}"
+                    f"{margin.where}, as where {self.column!r} is "
+                    f"{quoted(ids.labels[ids.used()][:3].tolist())}. Give each household one value."
+                )
+            found[at] = replace(margin, entries=entries, amounts=parts)
+        return found
 
     def require_equal_weights(self, households: Households, ends: Floats) -> None:
         """`ends` has the lightest and the heaviest incoming weight of each cell."""
