@@ -96,6 +96,7 @@ def origin_of(targets: TargetsLike | None) -> str:
             targets._table if isinstance(targets, Population) else targets._weighted.chain
         ).source.origin
     path = targets.path if isinstance(targets, File) else targets
+    path = path[0] if isinstance(path, tuple) else path
     return Path(path).name if isinstance(path, str | Path) else getattr(targets, "origin", "")
 
 

@@ -27,6 +27,7 @@ from fastew._base.typing import (
     Resampling,
     Scale,
     Selector,
+    Soft,
     StandardDeviations,
     Total,
     Where,
@@ -183,6 +184,7 @@ class Survey(Reference):
         within: str | None = None,
         model: Columns | None = None,
         weight_bounds: Bounds = None,
+        soft: Soft = None,
     ) -> "Survey":
         """Match margins by iterative proportional fitting.
 
@@ -191,7 +193,9 @@ class Survey(Reference):
                 with the columns `variable`, `level` and `target`. Sizes that sum to 1 or 100 are
                 shares, and the weights keep their total.
             on: The margins, with a tuple for a joint one. For a `Population` the default is the
-                variables of the preceding `equivalent`.
+                variables of the preceding `equivalent`. `"households(size)"` counts households,
+                and `("region", "numeric(income)")` adds up a number. For a wide table of targets,
+                map each level to its column, as in `{"sex": {1: "men", 2: "women"}}`.
             total: What the weights should sum to; with `by`, in each group.
             by: Rake each group on its own. It has its own targets if the population has the
                 column, or the mapping is `{group: margins}`.
@@ -202,6 +206,8 @@ class Survey(Reference):
             model: A logistic model such as `"y ~ a + b"`, or a list of them. The weights also
                 reproduce the population's mean of its predictions.
             weight_bounds: Limits on each weight, in the weights' own units.
+            soft: Margins that may be missed, at a cost: `True` for all, a list, or each one's
+                strength, as in `{"income": 100}`. The strength is 1,000 by default.
 
         Examples:
             >>> raked = survey.rake({"stype": {"E": 4421, "H": 755, "M": 1018}})
@@ -209,7 +215,7 @@ class Survey(Reference):
             np.float64(44.21)
         """
         options = CalibrationOptions.of("raking", bounds, None, weight_bounds, tol, max_iter)
-        return self._calibrated("rake", targets, on, options, total, by, within, model)
+        return self._calibrated("rake", targets, on, options, total, by, within, model, soft)
 
     def calibrate(
         self,
@@ -226,6 +232,7 @@ class Survey(Reference):
         within: str | None = None,
         model: Columns | None = None,
         weight_bounds: Bounds = None,
+        soft: Soft = None,
     ) -> "Survey":
         """Match margins with the least change by a `"linear"`, `"raking"` or `"logit"` distance.
 
@@ -240,7 +247,7 @@ class Survey(Reference):
             True
         """
         options = CalibrationOptions.of(method, bounds, ratio_bounds, weight_bounds, tol, max_iter)
-        return self._calibrated("calibrate", targets, on, options, total, by, within, model)
+        return self._calibrated("calibrate", targets, on, options, total, by, within, model, soft)
 
     def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
         """Match the population's joint table of the variables in `on`.

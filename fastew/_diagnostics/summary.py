@@ -1,6 +1,7 @@
 """A readable account of a weighted survey."""
 
 import html
+import math
 import textwrap
 from collections.abc import Sequence
 
@@ -8,11 +9,13 @@ import pandas as pd
 
 from fastew._base.arguments import as_names
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
-from fastew._base.formatting import as_text, formatted, printable
+from fastew._base.formatting import as_text, formatted, formatted_balance, printable
 from fastew._cells.source import is_eligible
+from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.weights import step_table
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
+from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, latest_model
 from fastew._variance.file_replicates import ReplicateColumns
 from fastew._variance.weighted_design import WeightedDesign
@@ -79,6 +82,7 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     if chain.source.eligible:
         ineligible = chain.cells.rows[~is_eligible(chain.source, chain.cells)].sum()
         facts.append(f"The conditions of where leave out {pluralise(ineligible)}.")
+    facts += _soft_facts(chain)
     if chain.source.implied_weights:
         facts.append("The base weights follow from the fpc.")
     if chain.total < 0.999 * chain.weighted_rows:
@@ -106,6 +110,23 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     summary.steps, summary.warnings, summary.matches = steps, found, matches
     summary._facts = facts
     return summary
+
+
+def _soft_facts(chain: Chain) -> list[str]:
+    """For each soft margin, the level that the weights miss by most."""
+    used = [each for step in chain.applied for each in (*step.margins, *step.numbers)]
+    soft = {each.name + each.where: each.name for each in used if each.strength < math.inf}
+    if not soft:
+        return []
+    table = balance_on_used_margins(chain)
+    table = table[table["variable"].isin(soft)]
+    gaps = table["difference"].abs().groupby(table["variable"].map(soft), sort=False)
+    worst = formatted_balance(table.loc[gaps.idxmax()])
+    misses = [
+        f"{row.level} of {row.variable} is {row.after} for {row.target}"
+        for row in worst.itertuples()
+    ]
+    return [f"Soft targets, each where it is missed most: {'; '.join(misses)}."]
 
 
 def _model_facts(weighted: WeightedDesign, applied: AppliedModel) -> list[str]:

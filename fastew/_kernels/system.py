@@ -67,6 +67,12 @@ class SplitInverse(NamedTuple):
         return np.concatenate(found)
 
 
+def with_diagonal(gram: Any, entries: Floats | None) -> Any:
+    if entries is None:
+        return gram
+    return gram + (np.diag(entries) if isinstance(gram, np.ndarray) else diagonal(entries))
+
+
 class System:
     """Solves H x = b, for a dense or sparse H and a b in its range.
 
@@ -78,8 +84,7 @@ class System:
         self._is_step = ridge is not None
         self._tolerance = _ROUNDING if self._is_step else ALIASED
         self._rounds: list[_Round] = []
-        if ridge is not None:
-            gram = gram + (np.diag(ridge) if isinstance(gram, np.ndarray) else diagonal(ridge))
+        gram = with_diagonal(gram, ridge)
         self._diagonal = np.abs(gram.diagonal())
         self._scales = self._diagonal  # of the columns that are left
         if not isinstance(gram, np.ndarray):

@@ -142,13 +142,24 @@ class Job:
             return found
         sample = self._sample._state.source
         joint = JointNames(sample)
-        if "on" in call and function is not Survey.poststratify:
+        is_wide = isinstance(call.get("on"), dict)
+        if isinstance(soft := call.get("soft"), str | list | dict):
+            names = _margins_on({"on": list(soft) if isinstance(soft, dict) else soft}, joint)
+            found["soft"] = (
+                dict(zip(names, soft.values(), strict=True)) if isinstance(soft, dict) else names
+            )
+        if is_wide:
+            found["on"] = _with_joint_levels(call["on"], joint)
+        elif "on" in call and function is not Survey.poststratify:
             found["on"] = _margins_on(call, joint)
         if "margins" in call and name in call:
             raise InputError(f"Give {name} or margins, and not both.")
         given = call.get("margins", call.get(name))
         if isinstance(given, dict) and "margins" not in call:
             found[name] = _with_joint_levels(given, joint)
+        elif given is not None and is_wide:
+            entries = margin_entries(call)
+            found[name] = self._file(entries[0] if len(entries) == 1 else entries)
         elif given is not None:
             files = list(map(self._file, margin_entries(call)))
             by = as_names(call.get("by"), "by")
@@ -256,7 +267,7 @@ class Job:
 def _margins_on(call: Section, joint: JointNames) -> list[Names]:
     """A joint margin is a list of names, or those names with colons between."""
     given = call.get("on", [])
-    listed = [given] if isinstance(given, str) else given
+    listed = [given] if isinstance(given, str) else list(given)
     return [joint.names(each) if isinstance(each, str) else tuple(each) for each in listed]
 
 
@@ -270,8 +281,9 @@ def _with_joint_levels(targets: Section, joint: JointNames) -> dict[Any, Any]:
             found[name] = _with_joint_levels(levels, joint)
         else:
             names = joint.names(name)
+            labelled = tuple(each for each in names if not number_name((each,)))
             found[names] = {
-                joint.level(names, level) if names[1:] else level: size
+                joint.level(labelled, level) if labelled[1:] else level: size
                 for level, size in levels.items()
             }
     return found

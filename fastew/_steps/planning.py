@@ -1,6 +1,6 @@
 """Turn a user's arguments into steps, filling in the defaults that depend on the chain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
@@ -13,7 +13,7 @@ from fastew._base.arguments import (
     require_whole,
 )
 from fastew._base.errors import InputError
-from fastew._base.typing import Columns, Family, On, StandardDeviations, Total
+from fastew._base.typing import Columns, Family, On, Soft, StandardDeviations, Total
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
@@ -26,7 +26,9 @@ from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.nonresponse import NonresponseStep
 from fastew._steps.propensity import PropensityStep, ResponseModelStep
 from fastew._targets.population_table import PopulationTable
+from fastew._targets.softness import EXACT, Softness
 from fastew._targets.targets import TargetsByGroup, TargetSet, TargetsInput, resolve
+from fastew._targets.wide_table import read_wide
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,12 @@ class Planner:
         by: Columns | None = None,
         within: str | None = None,
         model: Columns | None = None,
+        soft: Soft = None,
     ) -> CalibrateStep:
         """The step that rakes, calibrates or poststratifies, as `name` says."""
         require_above_zero("tol", options.tol)
         require_whole("max_iter", options.max_iter, 1)
-        groups = as_names(by, "by")
+        groups, softness = as_names(by, "by"), Softness.of(soft)
         models = [
             self.equivalent(text, targets, "logistic", None) for text in as_names(model, "model")
         ]
@@ -104,7 +107,7 @@ class Planner:
         if models and on is None:
             fixed = (term for each in models for term in each.formula.terms if not term.pooled)
             on = [*dict.fromkeys((name,) for term in fixed for name in term.categoricals)] or None
-        resolved, warnings = self.targets(targets, on, groups, skip_empty=True)
+        resolved, warnings = self.targets(targets, on, groups, softness, skip_empty=not soft)
         # A linear model met its numbers, so the default margins include them.
         latest, model_numbers = latest_model(self.applied), None
         if latest and not groups:
@@ -118,6 +121,7 @@ class Planner:
             by=groups,
             warnings=warnings,
             keep=self.keep,
+            soft=softness,
             within=None
             if within is None
             else Within.of(within, self.source, self.strata, self.cluster),
@@ -126,9 +130,18 @@ class Planner:
         )
 
     def targets(
-        self, targets: TargetsInput, on: On, by: Names = (), *, skip_empty: bool = False
+        self,
+        targets: TargetsInput,
+        on: On,
+        by: Names = (),
+        soft: Softness = EXACT,
+        *,
+        skip_empty: bool = False,
     ) -> tuple[TargetsByGroup, list[str]]:
         """With a population, `on` defaults to the variables of the latest model."""
+        if isinstance(on, Mapping):
+            table = {} if isinstance(targets, PopulationTable) else targets
+            targets, on = read_wide(table, on, by).as_mapping(bool(by)), None  # type: ignore[arg-type]
         margins, warnings = parse_on(on), []
         step = latest_model(self.applied)
         if margins is None and isinstance(targets, PopulationTable) and step:
@@ -144,4 +157,4 @@ class Planner:
                 elif name not in by:
                     margins.append((name,))
             margins = margins or ([()] if step.numbers else None)
-        return resolve(self.known(targets), self.source, margins, by), warnings
+        return resolve(self.known(targets), self.source, margins, by, soft), warnings

@@ -1,5 +1,6 @@
 """How a survey was weighted, in plain sentences that can be pasted into a report."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -65,6 +66,8 @@ def _sentence(step: AppliedStep) -> str:
             if step.at_bound is not None and step.at_bound.any()
             else ""
         )
+        if any(each.strength < math.inf for each in (*step.margins, *step.numbers)):
+            held += " Some targets were soft, and are met only approximately."
         return f"{_VERBS[kind]} {_joined(list(dict.fromkeys(names)) or ['the total'])}.{held}"
     if kind == "trim":
         multiples, _, own = rest.partition("the weight ")

@@ -37,14 +37,14 @@ class Mismatch(NamedTuple):
 class UnmatchedRows(InputError):
     """Raised by a step. Under `missing="drop"` the chain leaves the rows out and starts again."""
 
-    def __init__(self, mismatches: Sequence[Mismatch]) -> None:
+    def __init__(self, mismatches: Sequence[Mismatch], offer: str = "") -> None:
         lines = list(
             dict.fromkeys(f"{mismatch.problem} {mismatch.remedy}" for mismatch in mismatches)
         )
         advice = 'Or give these rows weight 0, with missing="drop" (--missing drop).'
         if any(" is missing in " in line for line in lines):
             advice += ' missing="keep" weights them by the answers that they did give.'
-        super().__init__("\n".join([*lines, advice]))
+        super().__init__("\n".join([*lines, advice + offer]))
         self.mismatches = mismatches
 
 
@@ -63,10 +63,15 @@ class MatchedMargin:
     where: str = ""  # which group, if it covers only one
     table: AmountTable | None = None
     amounts: Floats | None = None
+    strength: float = np.inf  # if the targets are soft
 
     @property
     def name(self) -> str:
         return self.table.measure.name if self.table else joint_name(self.counts.variables)
+
+    @property
+    def is_soft(self) -> bool:
+        return self.strength < np.inf
 
     @property
     def is_of_number(self) -> bool:
@@ -195,10 +200,10 @@ class LevelMatcher:
             self._flag_levels(aligned, zero, "levels whose target is zero")
         return MatchedMargin(counts, self.cells, entries, self.rows, self.where)
 
-    def require_respondents(self, margin: MatchedMargin) -> None:
+    def require_respondents(self, margin: MatchedMargin, advice: str = "") -> None:
         if (empty := margin.empty).size:
             share = None if margin.table else margin.counts.sizes[empty].sum()
-            raise self.no_respondents(margin.counts.variables, empty, share)
+            raise self.no_respondents(margin.counts.variables, empty, share, advice)
 
     def no_respondents(
         self, variables: Sequence[CellVariable], empty: Array, share: float | None, advice: str = ""

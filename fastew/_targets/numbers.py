@@ -72,6 +72,7 @@ class MatchedNumber:
     # For a reference survey: the columns that the value depends on, and the value in its cells.
     needs: Names = ()
     in_population: Callable[[CountTable], Floats] | None = None
+    strength: float = np.inf  # if the target is soft
 
     @property
     def name(self) -> str:

@@ -1,6 +1,6 @@
 """Margins to weight to, from a population, a mapping or a table of margins."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,7 +10,8 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Floats
+from fastew._base.typing import Floats, Mask
+from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
 from fastew._columns.labels import match, nearest
@@ -21,11 +22,16 @@ from fastew._targets.counts import CountTable, total_rows
 from fastew._targets.margins_file import read_margins
 from fastew._targets.numbers import NumberTarget, number_name
 from fastew._targets.population_table import PopulationTable
+from fastew._targets.softness import EXACT, SOFT_OFFER, Softness
 
 TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
 _ROUNDED_SHARES = 0.02
 ROUNDED_COUNTS = 0.005
 MOST_LEVELS = 2_000_000
+
+
+class Counts(dict[Any, Any]):
+    """Targets that are counts, even if they sum to 1 or 100."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,12 @@ class TargetSet:
     numbers: Sequence[NumberTarget] = ()
     stated_totals: Sequence[float] = ()  # what each margin summed to as it was given
     amounts: Sequence[AmountTable] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """Of its margins and numbers."""
+        found = [":".join(counts.names) for counts in self.count_tables]
+        return [*found, *(t.measure.name for t in self.amounts), *(n.name for n in self.numbers)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +75,15 @@ class TargetsByGroup:
 
 
 def resolve(
-    targets: TargetsInput, sample: Source, on: list[Names] | None, by: Names = ()
+    targets: TargetsInput,
+    sample: Source,
+    on: list[Names] | None,
+    by: Names = (),
+    soft: Softness = EXACT,
 ) -> TargetsByGroup:
     """Any form of targets as margins of shares: those in `on`, for each group of `by`."""
     if isinstance(targets, PopulationTable):
-        return _from_population(targets, on, by)
+        return _from_population(targets, on, by, soft)
     if not isinstance(targets, Mapping):
         targets = read_margins(targets, by, sample)
     if not targets or not all(_is_mapping(levels) for levels in targets.values()):
@@ -76,12 +92,14 @@ def resolve(
         )
     nested = any(_is_mapping(size) for levels in targets.values() for _, size in levels.items())
     if not nested:
-        return TargetsByGroup(_from_mappings({None: targets}, on))
+        return TargetsByGroup(
+            _from_mappings({None: targets}, on, soft, isinstance(targets, Counts))
+        )
     if not by:
         raise InputError("These targets differ by group. Name the groups' column with by=.")
     inhabited = {group: own for group, own in targets.items() if not _is_uninhabited(own)}
     inhabited = inhabited or dict(targets)  # which will then be refused
-    return TargetsByGroup(_from_mappings(inhabited, on), _variables(by, list(inhabited)))
+    return TargetsByGroup(_from_mappings(inhabited, on, soft), _variables(by, list(inhabited)))
 
 
 def _is_uninhabited(targets: Mapping[Any, Any]) -> bool:
@@ -118,7 +136,7 @@ def _is_mapping(value: object) -> bool:
 
 
 def _from_population(
-    population: PopulationTable, on: list[Names] | None, by: Names
+    population: PopulationTable, on: list[Names] | None, by: Names, soft: Softness
 ) -> TargetsByGroup:
     if on is None:
         raise InputError("Say which margins of the population to use, as in on=['sex', 'age'].")
@@ -149,7 +167,15 @@ def _from_population(
     def by_group(names: Names) -> list[CountTable]:
         joint = population.counts([*present, *names])
         members = members_of(find_cells(joint.variables[: len(present)], groups.variables))
-        return [joint.over(names, members[at]) for at in filled]
+        if not soft.is_soft(":".join(names)):
+            return [joint.over(names, members[at]) for at in filled]
+        whole = joint.over(names)  # a level that a group lacks has the target 0 there
+        entries = joint.entries_in(whole.variables) + 1
+        sums = (
+            sum_by(entries[members[at]], joint.sizes[members[at]], len(whole.sizes) + 1)
+            for at in filled
+        )
+        return [CountTable(whole.variables, each[1:]) for each in sums]
 
     margins, of_numbers = list(map(by_group, on)), {name: by_group((name,)) for name in numbers}
     of_measures = {each: by_group((*each.variables, str(each.number))) for each in measures}
@@ -188,16 +214,26 @@ def _by_domain(measure: Measure, counts: CountTable) -> AmountTable:
 
 
 def _from_mappings(
-    sets: Mapping[Any, Mapping[Any, Any]], on: list[Names] | None
+    sets: Mapping[Any, Mapping[Any, Any]],
+    on: list[Names] | None,
+    soft: Softness,
+    are_counts: bool = False,
 ) -> list[TargetSet]:
     """`sets` has each group's targets, or one set under the key None."""
     parts = {}
     for group, targets in sets.items():
         with _naming(group):
             parts[group] = _from_mapping(targets, on)
-    of_persons = _normalised({group: own.persons for group, own in parts.items()})
+    of_persons = _normalised(
+        {g: own.persons for g, own in parts.items()},
+        are_counts,
+        lambda counts: soft.is_soft(":".join(counts.names)),
+    )
     with_homes = {group: own.households for group, own in parts.items() if own.households}
-    of_homes, found = dict(zip(with_homes, _normalised(with_homes), strict=True)), []
+    homes_of = _normalised(
+        with_homes, are_counts, lambda counts: soft.is_soft(Measure(counts.names, None).name)
+    )
+    of_homes, found = dict(zip(with_homes, homes_of, strict=True)), []
     for (group, own), persons in zip(parts.items(), of_persons, strict=True):
         homes = of_homes.get(group, TargetSet([], None, []))
         amounts = [
@@ -329,13 +365,15 @@ def _without_totals(counts: CountTable) -> CountTable:
 
 
 def _normalised(
-    sets: Mapping[Any, Sequence[CountTable]], are_counts: bool = False
+    sets: Mapping[Any, Sequence[CountTable]],
+    are_counts: bool = False,
+    is_soft: Callable[[CountTable], bool] = lambda _: False,
 ) -> list[TargetSet]:
     shares = not are_counts and all(_whole(counts) for own in sets.values() for counts in own)
     found = []
     for group, count_tables in sets.items():
         with _naming(group):
-            found.append(_margins(count_tables, shares))
+            found.append(_margins(count_tables, shares, np.array(list(map(is_soft, count_tables)))))
     return found
 
 
@@ -345,17 +383,19 @@ def _whole(counts: CountTable) -> float | None:
     return next((w for w in (1.0, 100.0) if abs(total / w - 1) <= _ROUNDED_SHARES + 1e-9), None)
 
 
-def _margins(count_tables: Sequence[CountTable], shares: bool) -> TargetSet:
+def _margins(count_tables: Sequence[CountTable], shares: bool, are_soft: Mask) -> TargetSet:
+    """The total is that of the first exact margin, and only those must agree on it."""
     names = [":".join(counts.names) for counts in count_tables]
     totals = np.array([counts.sizes.sum() for counts in count_tables])
-    low, high = totals.argmin(), totals.argmax()
+    exact = np.flatnonzero(~are_soft) if not are_soft.all() else np.zeros(1, int)
+    low, high = exact[totals[exact].argmin()], exact[totals[exact].argmax()]
     if not shares and totals[high] > totals[low] * (1 + ROUNDED_COUNTS + 1e-9):
         raise InputError(
             f"The margins contradict each other: {names[high]!r} sums to {totals[high]:,.10g} but "
             f"{names[low]!r} to {totals[low]:,.10g}. Give all as counts of one population, or all "
-            "as shares."
+            f"as shares.{SOFT_OFFER}"
         )
-    wholes = [(_whole(counts) or 1.0) if shares else totals[0] for counts in count_tables]
+    wholes = [(_whole(counts) or 1.0) if shares else totals[exact[0]] for counts in count_tables]
     warnings = [
         f"The targets of {name!r} sum to {total:,.10g}, and were rescaled to {whole:,.10g}."
         for name, total, whole in zip(names, totals, wholes, strict=True)
@@ -364,7 +404,7 @@ def _margins(count_tables: Sequence[CountTable], shares: bool) -> TargetSet:
     scaled = [
         replace(t, sizes=t.sizes / total) for t, total in zip(count_tables, totals, strict=True)
     ]
-    total = None if shares else float(totals[0])
+    total = None if shares else float(totals[exact[0]])
     return TargetSet(scaled, total, warnings, stated_totals=totals.tolist())
 
 

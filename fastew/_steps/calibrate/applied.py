@@ -126,7 +126,8 @@ def _vanishing_note(weightings: Sequence[Weighting]) -> list[str]:
         problem, least = each.problem, _VANISHING * each.curve.mean
         # No ratio can be that small unless the multipliers are far apart.
         is_spread = np.ptp(each.multipliers) * len(problem.constraints.margins) > 10
-        if is_spread and problem.options.method == "raking" and not problem.constraints.numbers:
+        is_exact = each.softness is None and not problem.constraints.numbers
+        if is_spread and problem.options.method == "raking" and is_exact:
             vanished = (each.factors < least * each.old) & (each.old > 0)
             rows += problem.constraints.margins[0].rows[vanished].sum()
     if not rows:

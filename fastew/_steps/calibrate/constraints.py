@@ -14,6 +14,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.arrays import stable_product
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Margin, PackedMatrix
 from fastew._steps.calibrate.stand_ins import StandIn
 from fastew._targets.matching import MatchedMargin
@@ -46,7 +47,7 @@ class Constraints:
     @cached_property
     def wanted(self) -> list[Mask]:
         """Which entries of each margin have a column."""
-        return [(margin.counts.sizes > 0) | margin.is_of_number for margin in self.margins]
+        return [(m.counts.sizes > 0) | m.is_of_number | m.is_soft for m in self.margins]
 
     @cached_property
     def starts(self) -> Array:
@@ -229,9 +230,27 @@ class Constraints:
 
     @cached_property
     def counts_persons(self) -> Mask:
-        """Which columns are levels whose targets count persons."""
+        """Which columns are levels whose exact targets count persons."""
         kinds = (np.full(len(m.counts.sizes), m.table is None, float) for m in self.margins)
-        return self._by_column(kinds) > 0
+        return (self._by_column(kinds) > 0) & ~self.is_soft
+
+    @cached_property
+    def weakness(self) -> Floats:
+        """One over each column's strength, which is 0 for an exact target."""
+        of_margins = (np.full(len(m.counts.sizes), 1 / m.strength) for m in self.margins)
+        return self._by_column(of_margins, [1 / number.strength for number in self.numbers])
+
+    @cached_property
+    def is_soft(self) -> Mask:
+        return self.weakness > 0
+
+    @cached_property
+    def squared(self) -> ModelMatrix | None:
+        """The matrix with each entry squared, or None if that is the same."""
+        if not self.numbers and not any(margin.table for margin in self.margins):
+            return None
+        own = self.matrix.unpacked
+        return ModelMatrix(own.columns, own.width, own.nonzeros**2)
 
     @property
     def has_only_classes(self) -> bool:
@@ -269,7 +288,9 @@ class Constraints:
         """Positive weights keep a mean inside the range of the values."""
         for number, centre in zip(self.numbers, self.centres, strict=True):
             low, high = number.range
-            if not (low < centre < high or np.isclose([low, high], centre, 1e-9, 0).all()):
+            if number.strength == np.inf and not (
+                low < centre < high or np.isclose([low, high], centre, 1e-9, 0).all()
+            ):
                 raise ConvergenceError(
                     f"The target of {number.name!r}{number.where} is a mean of {centre:,.6g}, out "
                     f"of the sample's reach: its values run from {low:,.6g} to {high:,.6g}. Check "

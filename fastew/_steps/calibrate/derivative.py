@@ -9,10 +9,11 @@ import numpy as np
 
 from fastew._base.typing import Floats, Mask
 from fastew._kernels.clipping import BY_WEIGHT
+from fastew._kernels.sparse import diagonal
 from fastew._steps.base import Hat
 from fastew._steps.calibrate.estimated import size_term, target_term
 from fastew._steps.calibrate.groups import Groups, GroupSystems
-from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
+from fastew._steps.calibrate.problem import UNREACHABLE, CalibrationProblem, Weighting
 from fastew._steps.calibrate.rows import PersonRows
 from fastew._steps.equivalent.model import EquivalentFit
 from fastew._steps.rescale import weight_change
@@ -29,6 +30,29 @@ class Origins:
     fits: Sequence[EquivalentFit] = ()  # whose predictions are the last of the numbers
     # From the one problem, and a replicate's sums and factors, to that with the models refitted.
     refitted: Callable[[CalibrationProblem, Floats, Floats], list[CalibrationProblem]] | None = None
+
+
+def _bent(weighting: Weighting) -> Floats:
+    """The slope of each miss in the logarithm of the ratio that scales the weights to the total."""
+    if weighting.softness is None:
+        return np.zeros(len(weighting.targets))
+    has_rows = weighting.softness < UNREACHABLE * weighting.total
+    return weighting.curve.bend * weighting.misses * has_rows
+
+
+def _lag(weighting: Weighting) -> Floats:
+    """The equation takes every weighted total to grow in step with the weights' total.
+
+    This is what it must add, since stated totals do not grow, and soft targets are missed.
+    """
+    constraints, reached = weighting.problem.constraints, weighting.targets - weighting.misses
+    found = weighting.total * constraints.growth - reached - _bent(weighting)
+    if weighting.softness is not None:  # a stated total is centred on its share of the weights'
+        numbers = slice(constraints.starts[-1], constraints.targeted)
+        sums = weighting.curve.mean * weighting.rows.totals(weighting.size * weighting.old)
+        moved = 2 * weighting.multipliers * constraints.weakness * sums * constraints.growth
+        found[numbers] += moved[numbers]
+    return found
 
 
 def by_group(columns: Iterable[Floats]) -> Any:
@@ -68,7 +92,7 @@ class CalibrationDerivative:
             return Hat(groups.matrix, self._slopes)
         system = self._system
         if groups.households:  # members' own rows serve, so the fit is taken person by person
-            persons = [PersonRows(each.constraints) for each in groups.problems]
+            persons = [PersonRows(each.rows.constraints, each.softness) for each in self.weightings]
             system = GroupSystems(groups, persons, self.size * self._slopes)
         return Hat(groups.matrix, self._slopes, system.solve, system.near_inverse)
 
@@ -85,6 +109,8 @@ class CalibrationDerivative:
         # The targets and the bounds both grow with a total that is an estimate.
         growth = self._growth(incoming, tape, couplings)
         direct += (new * groups.gather([each.held_by_mean for each in self.weightings])) * growth
+        if any(each.softness is not None for each in self.weightings):
+            self._soften(incoming, tape, couplings)
         if self.origins.fits or groups.households:
             direct += slope * self._shift(change, incoming, tape, couplings)
         if self.pinned is not None:
@@ -117,13 +143,24 @@ class CalibrationDerivative:
             growth = tape.total(groups.spread(rates) * incoming, groups.indicators)
         else:
             return Tangent()
-        # The equation takes every weighted total to grow in step, but stated totals do not.
-        if any(problem.constraints.has_fixed_targets for problem in groups.problems):
-            couplings[tape.blocks[-1]] = by_group(
-                each.total * each.problem.constraints.growth - each.targets
-                for each in self.weightings
-            )
+        if any(
+            w.problem.constraints.has_fixed_targets or w.softness is not None
+            for w in self.weightings
+        ):
+            couplings[tape.blocks[-1]] = by_group(map(_lag, self.weightings))
         return growth
+
+    def _soften(self, incoming: Tangent, tape: Tape, couplings: dict[Block, Any]) -> None:
+        """A soft target's miss r λ moves with r, which has the incoming weights and their total."""
+        groups, weightings = self.groups, self.weightings
+        matrices = [w.problem.constraints.squared or w.rows.matrix.unpacked for w in weightings]
+        tape.total(incoming, groups.beside(matrices))
+        rates = [w.multipliers * w.problem.constraints.weakness * w.curve.mean for w in weightings]
+        couplings[tape.blocks[-1]] = diagonal(-np.concatenate(rates))
+        tape.total(incoming, groups.indicators)
+        couplings[tape.blocks[-1]] = by_group(
+            _bent(each) * each.curve.mean / each.total for each in weightings
+        )
 
     def _shift(
         self, change: Tangent, incoming: Tangent, tape: Tape, couplings: dict[Block, Any]

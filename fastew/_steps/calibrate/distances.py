@@ -25,6 +25,11 @@ class Curve(ABC):
     def ends(self) -> Limits:
         """The limits of F, before any clipping."""
 
+    @property
+    @abstractmethod
+    def bend(self) -> float:
+        """F″ / F′ at 0, which is also how the slope there grows with the mean, in proportion."""
+
     @abstractmethod
     def at(self, eta: Floats) -> tuple[Floats, Floats]:
         """F and its slope. `eta` is overwritten."""
@@ -34,6 +39,10 @@ class _Linear(Curve):
     @property
     def ends(self) -> Limits:
         return NO_LIMITS
+
+    @property
+    def bend(self) -> float:
+        return 0.0
 
     def at(self, eta: Floats) -> tuple[Floats, Floats]:
         eta += 1
@@ -46,6 +55,10 @@ class _Exponential(Curve):
     def ends(self) -> Limits:
         return 0.0, np.inf
 
+    @property
+    def bend(self) -> float:
+        return 1.0
+
     def at(self, eta: Floats) -> tuple[Floats, Floats]:
         np.exp(eta, out=eta)
         eta *= self.mean
@@ -57,10 +70,22 @@ class _Logit(Curve):
     def ends(self) -> Limits:
         return self.bounds
 
+    @property
+    def _start(self) -> float:
+        """The share of the way between the bounds. It keeps off the flat ends of the curve."""
+        return min(
+            max((self.mean - self.bounds[0]) / (self.bounds[1] - self.bounds[0]), 0.01), 0.99
+        )
+
+    @property
+    def bend(self) -> float:
+        start, span = self._start, self.bounds[1] - self.bounds[0]
+        if start in (0.01, 0.99):
+            return 0.0
+        return self.mean * (1 - 2 * start) / (span * start * (1 - start))
+
     def at(self, eta: Floats) -> tuple[Floats, Floats]:
-        low, span = self.bounds[0], self.bounds[1] - self.bounds[0]
-        # Start off the flat ends of the curve, even if the mean lies there.
-        start = min(max((self.mean - low) / span, 0.01), 0.99)
+        low, span, start = self.bounds[0], self.bounds[1] - self.bounds[0], self._start
         steepness = self.mean / (span * start * (1 - start))
         eta *= -steepness
         share = 1 / (1 + (1 - start) / start * np.exp(eta, out=eta))

@@ -6,7 +6,7 @@ from fastew._base.arguments import NO_LIMITS
 from fastew._base.typing import Floats
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._kernels.arrays import stable_dot
-from fastew._steps.calibrate.problem import Weighting
+from fastew._steps.calibrate.problem import UNREACHABLE, Weighting
 
 _NO_CHANGE = 1e-9  # in any η, beside the multipliers that moved
 _RIDGE, _REFINEMENTS = 1e-9, 4
@@ -21,6 +21,7 @@ def shows_conflict(
     Weights that met the targets would have Σ w xᵀy = Tᵀy. There are none if even the weights that
     make the left side largest, within their limits, fall short by more than `tol` allows.
     """
+    direction = direction * ~weighting.problem.constraints.is_soft
     eta, weights = weighting.rows.times(direction), weighting.weights
     allowance = weighting.problem.options.tol * stable_dot(np.abs(direction), weighting.scales)
     wanted = stable_dot(weighting.gaps, direction) - allowance
@@ -45,10 +46,13 @@ def consistent_targets(weighting: Weighting) -> Floats:
     """
     rows, scales, incoming = weighting.rows, weighting.scales, weighting.size * weighting.old
     incoming = np.abs(incoming) * weighting.curve.mean
-    system, weights = rows.system(incoming, _RIDGE * scales), incoming.copy()
+    is_soft = weighting.problem.constraints.is_soft
+    system = rows.system(incoming, np.where(is_soft, UNREACHABLE, _RIDGE) * scales)
+    weights = incoming.copy()
     for _ in range(_REFINEMENTS):
         weights += incoming * rows.times(system.solve(weighting.targets - rows.totals(weights)))
-    return rows.totals(weights) * (weighting.total / weights.sum())
+    reached = rows.totals(weights) * (weighting.total / weights.sum())
+    return np.where(is_soft, weighting.targets, reached)
 
 
 def narrowest_bounds(weighting: Weighting) -> str:
@@ -82,6 +86,7 @@ def narrowest_bounds(weighting: Weighting) -> str:
     (low, high), unit = getattr(options, kinds[0]), units[kinds[0]]
     members = sparse.csr_array((unit, (np.arange(count), owner)), (count, unknowns + 1))
     totals = problem.constraints.sharing.T @ (matrix.unpacked.to_sparse().T @ members)
+    totals, exact = totals.tocsr(), np.flatnonzero(~problem.constraints.is_soft)
     above_last = sparse.hstack([sparse.eye(unknowns), -np.ones((unknowns, 1))])
     floor = None if options.method == "linear" else 0.0
 
@@ -91,8 +96,8 @@ def narrowest_bounds(weighting: Weighting) -> str:
             np.append(np.zeros(unknowns), sign),
             sign * above_last,
             np.zeros(unknowns),
-            totals,
-            weighting.targets / weighting.total,
+            totals[exact],
+            weighting.targets[exact] / weighting.total,
             [(lower, upper)] * unknowns + [(None, None)],
             options={"time_limit": _MOST_SECONDS},
         )

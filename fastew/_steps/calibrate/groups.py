@@ -57,17 +57,23 @@ class Groups:
     @cached_property
     def matrix(self) -> ModelMatrix:
         """The groups' columns side by side."""
-        matrices = [each.constraints.matrix.unpacked for each in self.problems]
+        return self.beside([each.constraints.matrix.unpacked for each in self.problems])
+
+    def beside(self, matrices: Sequence[ModelMatrix]) -> ModelMatrix:
+        """From a matrix for each group's cells to one for all."""
         if self._is_whole:
             return matrices[0]
-        width, terms = int(self.starts[-1]), max(len(each.columns) for each in matrices)
+        starts = np.cumsum([0, *(each.width for each in matrices)])
+        width, terms = int(starts[-1]), max(len(each.columns) for each in matrices)
         columns = np.full((terms, self._length), width, np.uint32)
         has_values = any(each.values is not None for each in matrices)
         values = np.ones(columns.shape) if has_values else None
-        for own, problem, start in zip(matrices, self.problems, self.starts, strict=False):
+        for own, problem, start in zip(matrices, self.problems, starts, strict=False):
             if values is not None:
                 values[: len(own.columns), problem.cells] = own.nonzeros
-            columns[: len(own.columns), problem.cells] = own.columns + start
+            columns[: len(own.columns), problem.cells] = np.where(
+                own.columns == own.width, width, own.columns + start
+            )
         return ModelMatrix(columns, width, values)
 
 

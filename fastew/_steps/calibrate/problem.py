@@ -2,6 +2,8 @@
 
 The problem is to minimise Σ d G(w / d), for incoming weights d and a distance G, subject to
 Σ w x = T and to the bounds. Its solution is w = clip(d F(xᵀλ)), where F inverts the slope of G.
+A soft target j is no constraint, but adds s (Σ w x − T)² / (2 Σ d x²) for its strength s, with d
+scaled to the total. It is then missed by r λ, where its softness r is Σ d x² / s.
 Raking, poststratification, calibration and trimming are all cases of this. A row of the problem is
 a cell, which may be a single record.
 """
@@ -20,6 +22,8 @@ from fastew._kernels.threads import in_parallel
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.distances import CURVES
 from fastew._steps.calibrate.rows import HouseholdRows, Households, PersonRows
+
+UNREACHABLE = 1e15
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,7 @@ class CalibrationProblem:
         extras = (
             self.households or self.constraints.numbers or not self.constraints.has_only_classes
         )
+        extras = extras or self.constraints.is_soft.any()
         return self.options.method == "raking" and not (self.options.is_bounded or extras)
 
     def weight_limits(self, total: float) -> Limits:
@@ -105,7 +110,8 @@ class Weighting:
         weights: Its total weight.
         slopes: The slope of its factor in η, which is 0 at a bound.
         held: Which kind of bound holds it, as `clip_factors` says.
-        gaps: Each target, less the weighted total.
+        gaps: Each target, less the weighted total and what a soft one may be missed by.
+        softness: Each column's r, or None if all targets are exact.
     """
 
     gaps: Floats
@@ -120,14 +126,27 @@ class Weighting:
         self.targets, self.scales = constraints.targets(self.total), constraints.scales(self.total)
         self.curve = CURVES[options.method](self.total / incoming, options.ratio_bounds)
         self.limits = problem.weight_limits(self.total)
+        self.softness = self._softness() if constraints.is_soft.any() else None
         self.rows = (
-            PersonRows(constraints)
+            PersonRows(constraints, self.softness)
             if problem.households is None
-            else HouseholdRows(constraints, problem.households, size * old)
+            else HouseholdRows(constraints, self.softness, problem.households, size * old)
         )
         self._base = readonly(problem.base_weights)
         self._eta, self.factors, self.weights, self.slopes = (np.empty(len(size)) for _ in range(4))
         self.held = np.empty(len(size), np.int8)
+
+    def _softness(self) -> Floats:
+        """A level with no respondents gets so much that it leaves the problem."""
+        constraints = self.problem.constraints
+        squares = (constraints.squared or constraints.matrix).totals(self.size * self.old)
+        found = self.curve.mean * squares * constraints.weakness
+        return np.where(constraints.is_soft & (found <= 0), UNREACHABLE * self.total, found)
+
+    @property
+    def misses(self) -> Floats | float:
+        """How far short of their soft targets the weights may fall."""
+        return 0.0 if self.softness is None else self.softness * self.multipliers
 
     def move_to(self, multipliers: Floats) -> None:
         """One pass over the rows."""
@@ -149,7 +168,7 @@ class Weighting:
         in_parallel(weigh, self.rows.matrix.parts)
         self.multipliers = multipliers
         with np.errstate(all="ignore"):
-            self.gaps = self.targets - self.rows.totals(self.weights)
+            self.gaps = self.targets - self.rows.totals(self.weights) - self.misses
 
     @property
     def largest_gap(self) -> float:

@@ -10,7 +10,7 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._kernels import households as kernels
 from fastew._kernels.packed import DENSE_ENTRIES
-from fastew._kernels.system import System
+from fastew._kernels.system import System, with_diagonal
 from fastew._kernels.threads import in_parallel, parts
 from fastew._steps.calibrate.constraints import Constraints
 
@@ -18,10 +18,10 @@ _SMALLEST_PART = 1 << 15
 
 
 class PersonRows:
-    """X, with a row for each cell, and the target's shares in place of each skipped answer."""
+    """X, with a row for each cell. `softness` is what soft targets add to each diagonal entry."""
 
-    def __init__(self, constraints: Constraints) -> None:
-        self.constraints, self.matrix = constraints, constraints.matrix
+    def __init__(self, constraints: Constraints, softness: Floats | None = None) -> None:
+        self.constraints, self.matrix, self._softness = constraints, constraints.matrix, softness
 
     def times(self, multipliers: Floats, out: Floats | None = None) -> Floats:
         """η = X λ."""
@@ -33,7 +33,8 @@ class PersonRows:
 
     def system(self, weights: Floats, ridge: Floats | None = None) -> System:
         """Xᵀ diag(w) X, factored."""
-        return System(self.constraints.shared_out_gram(self._gram(weights)), ridge)
+        gram = self.constraints.shared_out_gram(self._gram(weights))
+        return System(with_diagonal(gram, self._softness), ridge)
 
     def _gram(self, weights: Floats) -> Any:
         return self.matrix.gram(weights)
@@ -73,8 +74,14 @@ class HouseholdRows(PersonRows):
     The weights of a household's members keep their proportions, so their own rows give its totals.
     """
 
-    def __init__(self, constraints: Constraints, households: Households, incoming: Floats) -> None:
-        super().__init__(constraints)
+    def __init__(
+        self,
+        constraints: Constraints,
+        softness: Floats | None,
+        households: Households,
+        incoming: Floats,
+    ) -> None:
+        super().__init__(constraints, softness)
         self._households, sizes = households, households.sums(incoming)
         self._shares = incoming / np.where(sizes == 0, np.inf, sizes)[households.of_cell]
         self._parts = parts(households.size, smallest=_SMALLEST_PART)

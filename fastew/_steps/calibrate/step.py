@@ -7,7 +7,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from fastew._base.arguments import check_choice, require_above_zero
-from fastew._base.errors import InputError, quoted
+from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Array, Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.weights import CellWeights
@@ -30,6 +30,7 @@ from fastew._steps.rescale import small_total_notice
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin, UnmatchedRows
 from fastew._targets.numbers import MatchedNumber, NumberTarget
+from fastew._targets.softness import EXACT, SOFT_OFFER, Softness
 from fastew._targets.targets import TargetsByGroup, TargetSet, require_few_levels
 
 
@@ -54,6 +55,7 @@ class CalibrateStep(Step):
         by: tuple[str, ...] = (),
         warnings: Sequence[str] = (),
         keep: bool = False,
+        soft: Softness = EXACT,
         within: Within | None = None,
         models: Sequence[EquivalentStep] = (),
         model_numbers: bool | None = None,
@@ -77,7 +79,10 @@ class CalibrateStep(Step):
         self.name, self.targets, self.options = name, targets, options
         self.total, self.by, self.warnings = total, by, warnings
         self.keys = [GroupingKey(name) for name in (*by, *targets.names)]
-        self.keep = keep
+        self.keep, self.soft = keep, soft
+        soft.require_among(name for each in targets.sets for name in each.names)
+        can_soften = name != "poststratify" and soft.others == np.inf
+        self._offer = SOFT_OFFER if can_soften else ""
         self.within = within
         self.models = models
         self.model_numbers = model_numbers
@@ -92,6 +97,12 @@ class CalibrateStep(Step):
         self.bounds_each_record = options.bounds_weights
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
+        try:
+            return self._applied(context, previous)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error}{self._offer}") from None
+
+    def _applied(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells = context.cells
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             refuse_negative(self.name, cells, previous)
@@ -107,14 +118,21 @@ class CalibrateStep(Step):
         placed = [self._placed(cells, group) for group in groups]
         of_numbers = [
             [
-                *(_matched(target, cells, group.matcher) for target in group.targets.numbers),
+                *(
+                    replace(
+                        _matched(target, cells, group.matcher),
+                        strength=self.soft.strength(target.name),
+                    )
+                    for target in group.targets.numbers
+                ),
                 *(watched if self.model_numbers else ()),
                 *(_predictions(fit, fit.prediction, group.matcher) for fit in fits),
             ]
             for group in groups
         ]
         if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
-            raise UnmatchedRows(mismatches)
+            is_zero = any("target is zero" in each.problem for each in mismatches)
+            raise UnmatchedRows(mismatches, self._offer * is_zero)
         households, of_households = self._households(
             groups, whole, CellWeights(cells, previous.factors)
         )
@@ -176,17 +194,21 @@ class CalibrateStep(Step):
         )
 
     def _placed(self, cells: Cells, group: _Group) -> list[MatchedMargin]:
-        matcher, found = group.matcher, []
-        for counts in group.targets.count_tables:
-            found.append(matcher.place([cells[name] for name in counts.names], counts))
-        for table in group.targets.amounts:
-            variables, amounts = [cells[name] for name in table.counts.names], None
-            margin = matcher.place(variables, table.counts, allow_zero=bool(table.number))
-            if table.number:  # a blank adds nothing
-                values = matcher.select(cells.numbers(table.number))
-                matcher.require_answer(table.number, np.isnan(values))
+        """Those that count persons come first."""
+        matcher, targets, found = group.matcher, group.targets, []
+        tables = [(counts, None) for counts in targets.count_tables]
+        if all(self.soft.is_soft(":".join(counts.names)) for counts in targets.count_tables):
+            tables.append((CountTable([], np.ones(1)), None))  # the total stays exact
+        for counts, table in [*tables, *((each.counts, each) for each in targets.amounts)]:
+            strength = self.soft.strength(table.measure.name if table else ":".join(counts.names))
+            number, amounts = table and table.number, None
+            variables = [cells[name] for name in counts.names]
+            margin = matcher.place(variables, counts, allow_zero=bool(number) or strength < np.inf)
+            if number:  # a blank adds nothing
+                values = matcher.select(cells.numbers(number))
+                matcher.require_answer(number, np.isnan(values))
                 amounts = np.nan_to_num(values)
-            found.append(replace(margin, table=table, amounts=amounts))
+            found.append(replace(margin, table=table, amounts=amounts, strength=strength))
         return found
 
     def _households(
@@ -215,8 +237,8 @@ class CalibrateStep(Step):
         matcher, targets, total = group
         if self.within and households:
             margins = self.within.counting(margins, households, cells)
-        for margin in margins:
-            matcher.require_respondents(margin)
+        for margin in (each for each in margins if not each.is_soft):
+            matcher.require_respondents(margin, self._offer)
         counted = [t.measure.name for t in targets.amounts if not t.number and t.basis == "total"]
         if total is None and counted:
             raise InputError(
