@@ -88,7 +88,7 @@ class SurveyState:
     @property
     def planner(self) -> Planner:
         applied, design = self.ran.applied if self.ran else (), self.design
-        return Planner(self.source, applied, self.missing == "keep", design.strata, design.cluster)
+        return Planner(self.source, applied, self.missing, design.strata, design.cluster)
 
     def then(self, step: Step) -> "SurveyState":
         """After one more step, whose warnings it issues."""

@@ -82,8 +82,9 @@ class Survey(Reference):
         recode: New columns, each with some of `from`, `levels`, `else` and `missing`, as in
             `{"band": {"from": "age", "levels": ["18-44", "45+"]}}`. The output does not change.
         lookup: A small table to take more columns from, joined on those that it shares.
-        missing: `"error"`, `"drop"` to give weight 0 to rows that a step cannot place, or
-            `"keep"` to weight a row by the answers that it did give.
+        missing: `"error"`, `"drop"` to give weight 0 to rows that a step cannot place,
+            `"impute"` to count a skipped answer as its expected value given the row's others, or
+            `"keep"` to count it as the target's shares.
         lonely_psu: For a stratum with one PSU: `"fail"`, `"adjust"`, `"average"`,
             `"certainty"` or `"remove"`, as in R.
 
@@ -281,11 +282,17 @@ class Survey(Reference):
     def propensity(self, formula: str, reference: "Population | Survey") -> "Survey":
         """Divide by a fitted chance of being in this sample, and scale to the reference's size.
 
+        If answers were imputed, a rake on the formula's variables follows.
+
         Examples:
             >>> round(survey.propensity("~ stype + meals", population).weights().sum())
             6194
         """
-        return self._then(self._state.planner.propensity(formula, unwrapped(reference)), reference)
+        fitted = self._then(
+            self._state.planner.propensity(formula, unwrapped(reference)), reference
+        )
+        on = fitted._state.planner.after_imputed_propensity()
+        return fitted.rake(reference, on=on) if on else fitted
 
     def trim(
         self,

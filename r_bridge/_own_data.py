@@ -48,7 +48,7 @@ def comparisons(job: WeightingOptions, outcomes: Sequence[str], by: str | None) 
                 f"check compares the model, the floor and the rake. Leave out --{flag}, or "
                 "check a recipe."
             )
-    if job.missing == "keep" or any("numeric(" in margin for margin in job.on or ()):
+    if job.missing in ("keep", "impute") or any("numeric(" in margin for margin in job.on or ()):
         raise InputError(
             "check compares margins of levels. Leave out --missing keep and numeric()."
         )

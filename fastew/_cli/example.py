@@ -12,7 +12,7 @@ title = "Riverton transport poll (made-up data)"
 [sample]
 file = "export.csv"
 where = { Status = "Complete" }
-missing = "keep"
+missing = "impute"
 recode.Sex = { from = "Gender", missing = "Prefer not to say" }
 recode."Age group" = { from = "Age", levels = ["18-29", "30-44", "45-64", "65+"] }
 

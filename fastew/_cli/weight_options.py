@@ -93,7 +93,7 @@ class WeightingOptions:
         LonelyPsu | None, option("HOW", "fail, adjust, average, certainty or remove.")
     ] = None
     missing: Annotated[
-        Missing, option("HOW", "error (the default), drop for weight 0, or keep.")
+        Missing, option("HOW", "error (the default), drop for weight 0, impute or keep.")
     ] = "error"
     nonresponse: Annotated[str | None, option("COLUMN", "Who responded; adjusted first.")] = None
     nonresponse_by: Annotated[

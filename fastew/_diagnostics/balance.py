@@ -25,6 +25,7 @@ from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.calibrate.within import Within
 from fastew._steps.chain import Chain
 from fastew._targets.amounts import AmountTable
+from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin
 from fastew._targets.numbers import NumberTarget
 from fastew._targets.targets import TargetSet
@@ -35,7 +36,7 @@ from fastew._variance.weighted_design import WeightedDesign
 def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
     """The balance on the margins that the chain's steps used, each as it was used last."""
     margins = {(m.name, m.where): m for step in chain.applied for m in step.margins}
-    before, after = (chain.applied[at].factors * chain.cells.sums[0] for at in (0, -1))
+    before, after = _ends(chain)
     frames = [_placed_balance(margin, before, after) for margin in margins.values()]
     for number in {(n.name, n.where): n for step in chain.applied for n in step.numbers}.values():
         means = number.mean(before), number.mean(after), number.wanted(after)
@@ -48,6 +49,18 @@ def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
             )
         )
     return _standardised(frames) if frames else pd.DataFrame()
+
+
+def _ends(chain: Chain) -> tuple[Floats, Floats]:
+    """Each cell's weight before all steps and after them."""
+    size = chain.cells.sums[0]
+    return chain.applied[0].factors * size, chain.last.factors * size
+
+
+def _imputed_margins(weighted: WeightedDesign) -> dict[str, MatchedMargin]:
+    """The margins of the whole sample in which a step counted expected answers."""
+    margins = (margin for step in weighted.chain.applied for margin in step.margins)
+    return {m.name: m for m in margins if m.expected and not (m.where or weighted.subset)}
 
 
 def balance_on_own_targets(chain: Chain, on: On, is_subset: bool) -> pd.DataFrame:
@@ -164,8 +177,14 @@ def _base_totals(cells: WeightedCells) -> Floats:
 
 def balance(weighted: WeightedDesign, targets: TargetSet) -> pd.DataFrame:
     """Levels that only one side has are listed too. Rows with a missing value are left out."""
-    frames = []
+    frames, imputed = [], _imputed_margins(weighted)
     for counts in (counts for counts in targets.count_tables if counts.variables):
+        if margin := imputed.get(joint_name(counts.variables)):
+            entries = margin.counts.entries_in(counts.variables)
+            if len(entries) == len(counts.sizes) and entries.min() >= 0:
+                own = CountTable(margin.counts.variables, counts.sizes[entries])
+                frames.append(_placed_balance(replace(margin, counts=own), *_ends(weighted.chain)))
+                continue
         cells = weighted.cells_by(counts.names)
         table, before = cells.table, _base_totals(cells)
         in_sample = [_on_target_labels(table[target.name], target) for target in counts.variables]

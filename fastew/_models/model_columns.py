@@ -17,7 +17,9 @@ from fastew._columns.categorical import (
     stack,
 )
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import times_table
 from fastew._models.formula import Term
+from fastew._models.imputation import Imputer, level_responses, number_responses, predictors_of
 
 MOST_COEFFICIENTS = 5_000
 _MANY_LEVELS = 50
@@ -31,12 +33,41 @@ class PredictorValues:
     numbers: Mapping[str, Floats]
     length: int
     shares: Mapping[str, Floats] = field(default_factory=dict)  # of each level, for missing answers
+    expected: Mapping[str, Floats] = field(default_factory=dict)  # cells × levels, in their place
 
     def take(self, cells: Array) -> "PredictorValues":
         categoricals = {name: variable.take(cells) for name, variable in self.categoricals.items()}
-        return PredictorValues(
-            categoricals, {n: x[cells] for n, x in self.numbers.items()}, len(cells), self.shares
+        numbers, expected = (
+            {n: x[cells] for n, x in own.items()} for own in (self.numbers, self.expected)
         )
+        return PredictorValues(categoricals, numbers, len(cells), self.shares, expected)
+
+    def imputed(self, rows: Array) -> "PredictorValues":
+        """With expected values for the missing answers and the NaNs, in cells of so many `rows`.
+
+        The regressions count each record once, so they do not move with the weights.
+        """
+        predictors = predictors_of(self.categoricals, self.numbers, rows)
+
+        def fitted(name: str, responses: ModelMatrix, answered: Mask) -> Floats:
+            imputer = Imputer(predictors, [name], responses, answered)
+            return times_table(imputer.matrix, imputer.fit(rows.astype(float))[0])
+
+        expected = {
+            name: fitted(name, level_responses(each.codes, len(each.labels)), each.codes >= 0)
+            for name, each in self.categoricals.items()
+            if each.codes.min() < 0
+        }
+        numbers = dict(self.numbers)
+        for name, values in self.numbers.items():
+            if not (known := np.isfinite(values)).all():
+                guesses = fitted(name, number_responses(values), known)[:, 0]
+                numbers[name] = np.where(known, values, guesses)
+        return replace(self, numbers=numbers, expected=expected)
+
+    def stand_in(self, name: str, level: int) -> Floats | float:
+        """What a missing answer counts as, in the column of one level."""
+        return self.expected[name][:, level] if name in self.expected else self.shares[name][level]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +144,7 @@ class ModelColumns:
                 for variable in block.levels:
                     codes, level = cells.categoricals[variable.name].codes, variable.codes[column]
                     value = value * np.where(
-                        codes < 0, cells.shares[variable.name][level], codes == level
+                        codes < 0, cells.stand_in(variable.name, level), codes == level
                     )
                 columns.append(np.where(value != 0, self.starts[at] + column, self.width))
                 values.append(value)

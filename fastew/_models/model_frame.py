@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -88,9 +89,9 @@ def from_population(
     shares = {
         name: _shares(counts, variable) for name, variable in categoricals.items() if matcher.keep
     }
-    cell_of, sample = _model_cells(
-        PredictorValues(categoricals, numbers, len(matcher.cells), shares)
-    )
+    values = PredictorValues(categoricals, numbers, len(matcher.cells), shares)
+    values, margins = _completed(values, margins, matcher)
+    cell_of, sample = _model_cells(values)
     population_cells, sizes = population_cells_of(counts, formula, sample)
     tables = sample, population_cells
     terms = centred(ModelColumns.of(formula.terms, *tables), *tables)[0]
@@ -152,7 +153,9 @@ def from_margins(
             categoricals.setdefault(variable.name, by_cell)
             if matcher.keep:
                 of_levels.setdefault(variable.name, _shares(margin.counts, by_cell))
-    cell_of, sample = _model_cells(PredictorValues(categoricals, {}, len(matcher.cells), of_levels))
+    values = PredictorValues(categoricals, {}, len(matcher.cells), of_levels)
+    values, margins = _completed(values, margins, matcher)
+    cell_of, sample = _model_cells(values)
     # A pooled level with no respondents has a column too, as it would from a joint table.
     blocks, of_terms = [*ModelColumns.of(formula.terms[:1], sample).blocks], [np.ones(1)]
     for term, margin in zip(formula.terms[1:], margins, strict=True):
@@ -166,6 +169,33 @@ def from_margins(
     matrix = terms.matrix(sample)
     one_each = ModelMatrix(np.arange(terms.width, dtype=np.uint32)[np.newaxis], terms.width)
     return ModelFrame(terms, cell_of, sample, matrix, one_each, shares, known.total, margins, None)
+
+
+def _completed(
+    values: PredictorValues, margins: list[MatchedMargin], matcher: LevelMatcher
+) -> tuple[PredictorValues, list[MatchedMargin]]:
+    """Under missing="impute", the values with their expected ones, and margins that count those."""
+    if not matcher.impute:
+        return values, margins
+    values = values.imputed(matcher.rows)
+
+    def totals(margin: MatchedMargin, weights: Floats) -> Floats:
+        levels = _coded_as(margin.counts, {n: values.categoricals[n] for n in margin.counts.names})
+        found = np.empty(len(margin.counts.sizes))
+        for entry in range(len(found)):
+            amounts = weights
+            for name, own in levels.items():
+                codes, level = values.categoricals[name].codes, own.codes[entry]
+                amounts = amounts * np.where(
+                    codes < 0, values.stand_in(name, level), codes == level
+                )
+            found[entry] = amounts.sum()
+        return found
+
+    return values, [
+        replace(each, expected=partial(totals, each)) if each.entries.min() < 0 else each
+        for each in margins
+    ]
 
 
 def _sample_order(cells: Cells, target: CellVariable) -> Array:
@@ -215,10 +245,11 @@ def _number(
     aligned: Mapping[str, CellVariable],
 ) -> Floats:
     names = _determining(counts, formula.categoricals, name)
+    filler = np.nan if matcher.impute else NumberTarget.of(name, counts).value
     if names is None:
         values = matcher.select(numbers_of(cells[name]))
         matcher.require_answer(name, missing := ~np.isfinite(values))
-        return np.where(missing, NumberTarget.of(name, counts).value, values)
+        return np.where(missing, filler, values)
     lookup, keys = counts.over([*names, name]), [aligned[factor] for factor in names]
     found = find_cells(keys, lookup.variables[:-1])
     skipped = np.any([key.codes < 0 for key in keys], axis=0) & matcher.keep
@@ -227,7 +258,7 @@ def _number(
         problem = f"The population gives no {name!r} for {quoted(levels)} of {quoted(names)}."
         matcher.flag(unknown, problem, "Add those cells to it.")
     values = _population_number(lookup, name, matcher.keep)[found]
-    return np.where(skipped, NumberTarget.of(name, counts).value, values)
+    return np.where(skipped, filler, values)
 
 
 def matched_numbers(

@@ -49,7 +49,7 @@ def draft_recipe(name: str, targets: str | None, folder: Path) -> tuple[str, lis
     lines = ["version = 1", f"title = {as_toml(stem)}", "", "[sample]"]
     lines += [
         *_lines(keys),
-        'missing = "keep"  # someone who skipped a question is weighted by their other answers',
+        'missing = "impute"  # a skipped answer counts as its expected value, given the others',
     ]
     lines += [
         '# where = { status = "complete" }',

@@ -86,6 +86,8 @@ class Step:
     values: Sequence[str] = ()
     bounds_each_record = False
     uses_reference = False
+    keep = False  # a row that skipped a question is weighted all the same
+    impute = False  # and its answer counts as its expected value
     origin = ""  # the names of its targets' files
     inputs: Sequence[Path] = ()  # every file that its targets came from
     handles_pinned = True  # it can follow a bounded step without a cell for each base weight

@@ -16,6 +16,7 @@ from fastew._columns.categorical import CellVariable
 from fastew._kernels.arrays import stable_dot
 from fastew._steps.base import AppliedStep, Context, SplitCells, Step
 from fastew._steps.collapsing import Splitter, cells_for
+from fastew._steps.skipping import keep_warnings
 from fastew._targets.matching import UnmatchedRows
 
 
@@ -118,12 +119,22 @@ class Chain:
     @property
     def warnings(self) -> list[str]:
         found = [warning for step in self.applied for warning in step.warnings]
+        found += self._keep_warnings
         if self.reasons:
             rows = pluralise(self.cells.rows[self.dropped].sum())
             found.insert(
                 0, f"Weight 0 was given to {rows}. {' '.join(dict.fromkeys(self.reasons))}"
             )
         return list(dict.fromkeys(found))
+
+    @cached_property
+    def _keep_warnings(self) -> list[str]:
+        found = []
+        for step, before, after in zip(self.steps, self.applied, self.applied[1:], strict=False):
+            if step.keep and not step.impute:
+                incoming = before.factors * self.cells.sums[0]
+                found += keep_warnings(after, incoming, self.weights(after).ess)
+        return found
 
     @cached_property
     def target_levels(self) -> dict[str, CellVariable]:

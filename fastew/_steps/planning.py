@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import TypeVar, get_args
 
 from fastew._base.arguments import (
     Names,
@@ -13,7 +13,7 @@ from fastew._base.arguments import (
     require_whole,
 )
 from fastew._base.errors import InputError
-from fastew._base.typing import Columns, Family, On, Soft, StandardDeviations, Total
+from fastew._base.typing import Columns, Family, Missing, On, Soft, StandardDeviations, Total
 from fastew._cells.source import Source
 from fastew._models.formula import parse
 from fastew._models.response import Response
@@ -30,16 +30,26 @@ from fastew._targets.softness import EXACT, Softness
 from fastew._targets.targets import TargetsByGroup, TargetSet, TargetsInput, resolve
 from fastew._targets.wide_table import read_wide
 
+_Step = TypeVar("_Step", bound=Step)
+
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans the step that follows those `applied`. `keep` is missing="keep"."""
+    """Plans the step that follows those `applied`."""
 
     source: Source
     applied: Sequence[AppliedStep]
-    keep: bool
+    missing: Missing
     strata: Names
     cluster: Names
+
+    @property
+    def keep(self) -> bool:
+        return self.missing in ("keep", "impute")
+
+    def _imputing(self, step: _Step) -> _Step:
+        step.impute = self.missing == "impute"
+        return step
 
     def known(self, targets: TargetsInput) -> TargetsInput:
         return (
@@ -55,10 +65,26 @@ class Planner:
             raise InputError(
                 "nonresponse takes by or model. Put the classes in the model, as in '~ a:b'."
             )
-        return ResponseModelStep(responded, model, self.keep)
+        return self._imputing(ResponseModelStep(responded, model, self.keep))
 
     def propensity(self, text: str, reference: TargetsInput) -> Step:
-        return PropensityStep(text, self.known(reference), self.keep)
+        return self._imputing(PropensityStep(text, self.known(reference), self.keep))
+
+    def after_imputed_propensity(self) -> list[str]:
+        """The margins to rake on, if any answer was imputed.
+
+        A chance cannot correct those who skipped a question. Only meeting its margin does, by
+        moving the weights of those who answered it further.
+        """
+        step, source = self.applied[-1], self.source
+        numbers = [each.name for each in step.numbers]
+        has_blanks = (source.has(name) and source.extent(name).has_missing for name in numbers)
+        if self.missing != "impute" or not (
+            any(m.expected for m in step.margins) or any(has_blanks)
+        ):
+            return []
+        own = (f"numeric({name})" for name in numbers if source.has(name))
+        return [*(margin.name for margin in step.margins), *own]
 
     def equivalent(
         self, text: str, population: TargetsInput, family: Family, sd: StandardDeviations
@@ -78,7 +104,8 @@ class Planner:
         response = None
         if formula.response is not None:
             response = Response.of(self.source, formula.response, logistic=logistic)
-        return EquivalentStep(formula, response, known, logistic=logistic, sd=sd, keep=self.keep)
+        step = EquivalentStep(formula, response, known, logistic=logistic, sd=sd, keep=self.keep)
+        return self._imputing(step)
 
     def calibration(
         self,
@@ -113,7 +140,7 @@ class Planner:
         if latest and not groups:
             is_default = on is None and isinstance(targets, PopulationTable)
             model_numbers = is_default and not latest.fit.model.logistic
-        return CalibrateStep(
+        step = CalibrateStep(
             name,
             resolved,
             options,
@@ -128,6 +155,7 @@ class Planner:
             models=models,
             model_numbers=model_numbers,
         )
+        return self._imputing(step)
 
     def targets(
         self,

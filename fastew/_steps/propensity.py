@@ -99,7 +99,7 @@ class ResponseModelStep(Step):
     def _matrix(
         self, cells: Cells, sampled: Mask, unknown: Mask
     ) -> tuple[ModelColumns, ModelMatrix]:
-        """With missing="keep", a missing answer has the sample's shares or mean."""
+        """Unless it is imputed, a missing answer has the sample's shares or mean."""
         matcher = LevelMatcher(cells.rows, np.flatnonzero(sampled), keep=self.keep)
         matcher.require_present(self.responded, matcher.select(unknown))
         categoricals, numbers, shares = {}, {}, {}
@@ -115,9 +115,11 @@ class ResponseModelStep(Step):
             matcher.require_answer(name, matcher.select(missing := np.isnan(cells.numbers(name))))
             rows = cells.rows * (sampled & ~missing)
             values = np.nan_to_num(cells.numbers(name))
-            numbers[name] = np.where(missing, rows @ values / max(rows.sum(), 1), values)
+            filler = np.nan if self.impute else rows @ values / max(rows.sum(), 1)
+            numbers[name] = np.where(missing, filler, values)
         matcher.raise_mismatches()
         predictors = PredictorValues(categoricals, numbers, len(cells), shares if self.keep else {})
+        predictors = predictors.imputed(cells.rows * sampled) if self.impute else predictors
         in_sample = predictors.take(matcher.cells)
         terms = centred(ModelColumns.of(self.formula.terms, in_sample), in_sample)[0]
         return terms, terms.matrix(predictors)
@@ -147,7 +149,9 @@ class PropensityStep(Step):
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
         cells, old, formula = context.cells, previous.factors, self.formula
         refuse_negative("propensity", cells, previous)
-        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
+        matcher = LevelMatcher(
+            cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep, impute=self.impute
+        )
         frame = from_population(formula, cells, matcher, self.reference)
         rows = int(matcher.rows.sum())
         assert frame.size is not None and frame.population_cells is not None

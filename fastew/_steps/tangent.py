@@ -162,6 +162,7 @@ class Tape:
         change: Tangent,
         classes: ModelMatrix | None = None,
         estimated: Estimated | None = None,
+        couplings: Mapping[Block, Any] | None = None,
     ) -> Tangent:
         """The change in a sum over all cells, or over each cell's class."""
         matrix = classes or self._everyone
@@ -171,7 +172,8 @@ class Tape:
                 return SplitInverse.of_dense(np.eye(matrix.width))
             return SplitInverse.of_sparse(diagonal(np.ones(matrix.width)))
 
-        return self.fit(matrix, lambda sums: sums, change, None, estimated, None, identity).change
+        block = self.fit(matrix, lambda sums: sums, change, None, estimated, couplings, identity)
+        return block.change
 
     @cached_property
     def _everyone(self) -> ModelMatrix:

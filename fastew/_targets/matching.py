@@ -1,6 +1,6 @@
 """Place the sample's cells among the levels of the targets, or say exactly why not."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ class UnmatchedRows(InputError):
         )
         advice = 'Or give these rows weight 0, with missing="drop" (--missing drop).'
         if any(" is missing in " in line for line in lines):
-            advice += ' missing="keep" weights them by the answers that they did give.'
+            advice += ' missing="impute" or "keep" weights them by the answers that they did give.'
         super().__init__("\n".join([*lines, advice + offer]))
         self.mismatches = mismatches
 
@@ -64,6 +64,8 @@ class MatchedMargin:
     table: AmountTable | None = None
     amounts: Floats | None = None
     strength: float = np.inf  # if the targets are soft
+    # Under missing="impute": from the weights of its cells to the expected total of each entry.
+    expected: Callable[[Floats], Floats] | None = None
 
     @property
     def name(self) -> str:
@@ -84,6 +86,8 @@ class MatchedMargin:
         return (~occurring(self.entries, len(sizes)) & (sizes != 0)).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
+        if self.expected:
+            return self.expected(weights[self.cells])
         own = weights[self.cells] if self.amounts is None else weights[self.cells] * self.amounts
         sums = sum_by(self.entries + 1, own, len(self.counts.sizes) + 1)
         return sums[1:] + sums[0] * self.stand_in_shares if self.table else sums[1:]
@@ -111,8 +115,17 @@ class MatchedMargin:
 class LevelMatcher:
     """Places the chosen `cells`, and gathers every fault so that all are reported at once."""
 
-    def __init__(self, rows: Array, cells: Array, where: str = "", *, keep: bool = False) -> None:
-        self.cells, self.keep = cells, keep
+    def __init__(
+        self,
+        rows: Array,
+        cells: Array,
+        where: str = "",
+        *,
+        keep: bool = False,
+        impute: bool = False,
+    ) -> None:
+        self.cells, self.keep, self.impute = cells, keep, impute
+        self.aligned: dict[str, CellVariable] = {}
         self.chosen = slice(None) if len(cells) == len(rows) else cells
         self.all_rows = rows
         self.rows = self.select(rows)
@@ -166,7 +179,7 @@ class LevelMatcher:
         else:
             self.matches.append(f"{name}: banded into {listing(target.labels.tolist())}")
         in_sample = CellVariable(name, self.select(variable.codes), labels)
-        aligned = CellVariable(name, in_sample.recoded(found), target.labels)
+        aligned = self.aligned[name] = CellVariable(name, in_sample.recoded(found), target.labels)
         self._strays[name] = [x for x in labels[found < 0].tolist() if not is_missing_word(x)]
         if aligned.codes.min() < 0:
             blank = np.array([is_missing_word(label) for label in labels], bool)

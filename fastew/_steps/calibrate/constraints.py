@@ -1,9 +1,10 @@
 """What a calibration must meet, as a row of numbers for each cell and a target for each column."""
 
+import copy
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,18 @@ from numpy.typing import ArrayLike
 from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import level_of
+from fastew._columns.categorical import CellVariable, level_of
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Margin, PackedMatrix
-from fastew._steps.calibrate.stand_ins import StandIn
+from fastew._models.imputation import (
+    Imputer,
+    Predictor,
+    level_responses,
+    number_responses,
+    predictors_of,
+)
+from fastew._steps.calibrate.stand_ins import StandIn, patterns
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
 from fastew._targets.targets import ROUNDED_COUNTS, rounding_unit
@@ -39,6 +47,7 @@ class Constraints:
     size: float = 1.0  # about what the weights will sum to
     stated_totals: Sequence[float] = ()  # of each margin, as the user gave it
     moves: Floats | None = None  # what reconciling added to each target, as a share of the total
+    answers: Mapping[str, CellVariable] | None = None  # to impute from, or None for missing="keep"
 
     @property
     def cells(self) -> Array:
@@ -90,12 +99,40 @@ class Constraints:
                     f"{_MOST_SKIPPABLE_LEVELS:,} for a margin that some rows skipped. Fill it in, "
                     "or use missing='drop'."
                 )
-            shares, cells = margin.stand_in_shares[self.wanted[at]], margin.entries < 0
-            if (
-                is_share
-            ):  # of a total that is free, so each row is less the shares, and the target 0
-                shares, cells = -shares, ~cells
-            found.append(StandIn.constant(cells, self.levels(at), shares, self.amounts(at)))
+            shares, skipped = margin.stand_in_shares[self.wanted[at]], margin.entries < 0
+            columns, amounts = self.levels(at), self.amounts(at)
+            if self.answers is not None:
+                responses = level_responses(self._codes(at), len(shares))
+                own = {name: self.answers[name] for name in margin.counts.names}
+                for lacking, cells in patterns(own, skipped):
+                    imputer = Imputer(self._predictors, lacking, responses, ~skipped)
+                    found.append(StandIn.imputed(cells, columns, imputer, amounts))
+            elif not is_share:
+                found.append(StandIn.constant(skipped, columns, shares, amounts))
+            if is_share:  # of a total that is free: each row is less the shares, and the target 0
+                cells = ~skipped | (self.answers is not None)
+                found.append(StandIn.constant(cells, columns, -shares, amounts))
+        for at, number in enumerate(self.numbers if self.answers is not None else ()):
+            if not number.answered.all():
+                responses, column = number_responses(self._standard[at]), self.starts[-1] + at
+                imputer = Imputer(self._predictors, [number.name], responses, number.answered)
+                found.append(StandIn.imputed(~number.answered, slice(column, column + 1), imputer))
+        return found
+
+    @cached_property
+    def _predictors(self) -> dict[str, Predictor]:
+        """A model's predictions are no answers, and move with the weights."""
+        numbers = {each.name: each.values for each in self.numbers if each.needs == (each.name,)}
+        return predictors_of(self.answers or {}, numbers, self.margins[0].rows)
+
+    @property
+    def imputes(self) -> bool:
+        return any(each.imputer for each in self.stand_ins)
+
+    def under(self, weights: Floats) -> "Constraints":
+        """With the imputations fitted under these incoming weights, and the same matrix."""
+        found = copy.copy(self)
+        vars(found).update(matrix=self.matrix, stand_ins=[s.under(weights) for s in self.stand_ins])
         return found
 
     @cached_property
@@ -174,21 +211,51 @@ class Constraints:
     @cached_property
     def matrix(self) -> PackedMatrix:
         packed = []
-        for at, (margin, wanted) in enumerate(zip(self.margins, self.wanted, strict=True)):
-            columns, codes = np.arange(self.starts[at], self.starts[at + 1]), margin.entries
-            if not wanted.all():
-                codes = np.append(wanted.cumsum() - 1, -1)[codes]
+        for at in range(len(self.margins)):
+            columns, codes = np.arange(self.starts[at], self.starts[at + 1]), self._codes(at)
             if codes.min() < 0:
                 packed.append(Margin(codes, np.append(self.width, columns), -1, self.amounts(at)))
             else:
                 packed.append(Margin(codes, columns, 0, self.amounts(at)))
         for each, place in zip(self.stand_ins, self.places, strict=True):
             packed += each.margins(place.start, self.width)
+        return PackedMatrix(packed, self._standard, int(self.starts[-1]), self.width)
+
+    def _codes(self, at: int) -> Array:
+        """Each cell's column among those of a margin, or -1."""
+        entries, wanted = self.margins[at].entries, self.wanted[at]
+        return entries if wanted.all() else np.append(wanted.cumsum() - 1, -1)[entries]
+
+    @cached_property
+    def _standard(self) -> Floats:
+        """The numbers' columns, with 0 where a stand-in will serve."""
         numbers = np.empty((len(self.numbers), len(self.cells)))
         for row, number, centre in zip(numbers, self.numbers, self.centres, strict=True):
             np.subtract(number.filled, centre, out=row)
             row /= number.spread
-        return PackedMatrix(packed, numbers, int(self.starts[-1]), self.width)
+            if self.answers is not None:
+                row *= number.answered
+        return numbers
+
+    def as_imputed(self) -> tuple[list[MatchedMargin], list[MatchedNumber]]:
+        """The margins and numbers as the targets see them, for the balance."""
+        if not self.imputes:
+            return list(self.margins), list(self.numbers)
+
+        def totals(at: int, weights: Floats) -> Floats:
+            sums, found = self.matrix.totals(weights), np.zeros(len(self.wanted[at]))
+            for each, place in zip(self.stand_ins, self.places, strict=True):
+                sums[place] *= each.imputer is not None
+            found[self.wanted[at]] = self.units[at] * self.shared_out(sums)[self.levels(at)]
+            return found
+
+        def filled(at: int, number: MatchedNumber) -> MatchedNumber:
+            column = 1.0 * (np.arange(self.width) == self.starts[-1] + at)
+            values = self.centres[at] + number.spread * self.matrix.times(self.for_skipped(column))
+            return replace(number, values=values)
+
+        margins = [replace(m, expected=partial(totals, at)) for at, m in enumerate(self.margins)]
+        return margins, list(itertools.starmap(filled, enumerate(self.numbers)))
 
     def levels(self, margin: int) -> slice:
         return slice(*self.starts[margin : margin + 2])

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from fastew._base.typing import Floats, Mask
 from fastew._kernels.clipping import BY_WEIGHT
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import diagonal
 from fastew._steps.base import Hat
 from fastew._steps.calibrate.estimated import size_term, target_term
@@ -111,7 +112,7 @@ class CalibrationDerivative:
         direct += (new * groups.gather([each.held_by_mean for each in self.weightings])) * growth
         if any(each.softness is not None for each in self.weightings):
             self._soften(incoming, tape, couplings)
-        if self.origins.fits or groups.households:
+        if self.origins.fits or groups.households or self._imputes:
             direct += slope * self._shift(change, incoming, tape, couplings)
         if self.pinned is not None:
             tape.pin(self.pinned)
@@ -168,6 +169,8 @@ class CalibrationDerivative:
         """The change in η at fixed multipliers, because the rows themselves change."""
         groups, weights, fits = self.groups, self.size * self.old, self.origins.fits
         constraints, final, shift = groups.problems[0].constraints, self.size * self.new, Tangent()
+        if self._imputes:
+            shift = self._imputed(incoming, tape, couplings)
         for at, fit in enumerate(fits, len(constraints.numbers) - len(fits)):
             column, spread = constraints.starts[-1] + at, constraints.numbers[at].spread
             block = fit.coefficient_change(change, tape)[0]
@@ -187,6 +190,45 @@ class CalibrationDerivative:
             for each in self.weightings
         ]
         return self._shared(weights * shift + groups.gather(pulls) * incoming, tape)
+
+    @property
+    def _imputes(self) -> bool:
+        return any(each.constraints.imputes for each in self.groups.problems)
+
+    def _imputed(self, incoming: Tangent, tape: Tape, couplings: dict[Block, Any]) -> Tangent:
+        """The imputations are refitted, which moves the totals and η as `StandIn.slopes` says."""
+        from scipy import sparse
+
+        matrices, to_totals, to_eta = [], [], []
+        for weighting in self.weightings:
+            constraints = weighting.problem.constraints
+            # A group with nothing to impute still needs a matrix, so the first column is idle.
+            pieces = [ModelMatrix.indicators(np.zeros(len(weighting.size), np.uint32), 1)]
+            pairs = zip(constraints.stand_ins, constraints.places, strict=True)
+            fitted = [(each, place) for each, place in pairs if each.imputer]
+            pieces += [
+                m
+                for each, _ in fitted
+                for m in each.slopes(weighting.weights, weighting.multipliers)
+            ]
+            starts = np.cumsum([each.width for each in pieces])
+            totals, eta = (sparse.lil_array((constraints.width, starts[-1])) for _ in range(2))
+            for at, (each, place) in enumerate(fitted):
+                responses, pulls, residuals = map(
+                    slice, starts[3 * at : 3 * at + 3], starts[3 * at + 1 :]
+                )
+                totals[each.columns, responses] = -sparse.eye_array(each.table.shape[1])
+                totals[each.columns, pulls], eta[place, residuals] = each.table.T, each.inverse
+            matrices.append(reduce(ModelMatrix.beside, pieces))
+            to_totals.append(totals)
+            to_eta.append(eta)
+        bases = [p.imputed_under for p in self.groups.problems if p.imputed_under is not None]
+        incoming = self.groups.gather(bases) * tape.size if bases else incoming
+        tape.total(incoming, self.groups.beside(matrices))
+        sums = tape.blocks[-1]
+        couplings[sums] = sparse.csr_array(sparse.block_diag(to_totals))
+        of_eta = {sums: sparse.csr_array(sparse.block_diag(to_eta))}
+        return tape.total(Tangent(), self.groups.matrix, couplings=of_eta)
 
     def _shared(self, change: Tangent, tape: Tape) -> Tangent:
         """With households, the sum over each, divided by its incoming weight."""

@@ -34,6 +34,7 @@ def target_term(
 
     def of_group(counts: CountTable, targets: TargetSet, problem: CalibrationProblem) -> Floats:
         constraints, inside = problem.constraints, counts.entries_in(targets.group) >= 0
+        imputes = constraints.answers is not None
         own, rows = weights[problem.cells], np.zeros((constraints.matrix.width, len(counts.sizes)))
 
         def scale(here: Mask, there: Mask) -> Floats:
@@ -45,7 +46,7 @@ def target_term(
             amounts = numbers_of(counts[number]) if number else 1.0
             own_level = entries == np.flatnonzero(wanted)[:, np.newaxis]
             deviations = own_level * amounts - margin.counts.sizes[wanted, np.newaxis]
-            answered = scale((margin.entries >= 0) | bool(number), entries >= 0)
+            answered = scale((margin.entries >= 0) | bool(number) | imputes, entries >= 0)
             rows[constraints.levels(at)] = deviations * answered / constraints.units[at]
         of_numbers = rows[constraints.starts[-1] :]
         for row, number, centre in zip(
@@ -54,7 +55,7 @@ def target_term(
             assert number.in_population
             values = number.in_population(counts)
             deviations = np.nan_to_num((values - centre) / number.spread)
-            row[:] = deviations * scale(number.answered, ~np.isnan(values))
+            row[:] = deviations * scale(number.answered | imputes, ~np.isnan(values))
         return rows
 
     def loading(counts: CountTable) -> ModelMatrix:

@@ -8,7 +8,7 @@ Raking, poststratification, calibration and trimming are all cases of this. A ro
 a cell, which may be a single record.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,7 @@ class CalibrationProblem:
     records: int
     base_weights: Floats  # the mean in each cell, by which bounds on weights become ones on factors
     households: Households | None = None  # if their members share a factor
+    imputed_under: Floats | None = None  # the factors to impute under, if not the incoming ones
 
     @property
     def cells(self) -> Array:
@@ -118,6 +119,9 @@ class Weighting:
     multipliers: Floats
 
     def __init__(self, problem: CalibrationProblem, size: Floats, old: Floats) -> None:
+        if problem.constraints.imputes:
+            factors = old if problem.imputed_under is None else problem.imputed_under
+            problem = replace(problem, constraints=problem.constraints.under(size * factors))
         self.problem, self.size, self.old = problem, readonly(size), readonly(old)
         constraints, options, incoming = problem.constraints, problem.options, stable_dot(size, old)
         if not incoming > 0:

@@ -137,13 +137,12 @@ class CalibrateStep(Step):
             groups, whole, CellWeights(cells, previous.factors)
         )
         problems = [
-            self._problem(cells, previous, *each)
+            self._problem(context, previous, *each)
             for each in zip(groups, placed, of_numbers, households, strict=True)
         ]
-        matched = [
-            margin for each in problems for margin in each.constraints.margins if margin.name
-        ]
-        numbers = [number for each in problems for number in each.constraints.numbers]
+        shown = [each.constraints.as_imputed() for each in problems]
+        matched = [margin for own, _ in shown for margin in own if margin.name]
+        numbers = [number for _, own in shown for number in own]
         names = dict.fromkeys(
             [*(margin.name for margin in matched), *(number.name for number in numbers)]
         )
@@ -161,7 +160,7 @@ class CalibrateStep(Step):
                 replace(
                     problem,
                     constraints=replace(
-                        problem.constraints, numbers=[*numbers[: -len(fits)], *again]
+                        problem.constraints, numbers=[*of_numbers[0][: -len(fits)], *again]
                     ),
                 )
             ]
@@ -207,6 +206,11 @@ class CalibrateStep(Step):
             if number:  # a blank adds nothing
                 values = matcher.select(cells.numbers(number))
                 matcher.require_answer(number, np.isnan(values))
+                if self.impute and np.isnan(values).any():
+                    raise InputError(
+                        f"{number!r} has blanks, which cannot be imputed for its totals by domain. "
+                        'Fill them in, or use missing="keep", under which they add nothing.'
+                    )
                 amounts = np.nan_to_num(values)
             found.append(replace(margin, table=table, amounts=amounts, strength=strength))
         return found
@@ -227,14 +231,14 @@ class CalibrateStep(Step):
 
     def _problem(
         self,
-        cells: Cells,
+        context: Context,
         previous: AppliedStep,
         group: _Group,
         margins: Sequence[MatchedMargin],
         numbers: Sequence[MatchedNumber],
         households: Households | None,
     ) -> CalibrationProblem:
-        matcher, targets, total = group
+        (matcher, targets, total), cells = group, context.cells
         if self.within and households:
             margins = self.within.counting(margins, households, cells)
         for margin in (each for each in margins if not each.is_soft):
@@ -245,14 +249,22 @@ class CalibrateStep(Step):
                 f"{counted[0]!r} counts households, but no target counts the persons. Add "
                 "one, or total=. If each row is a household, leave out households()."
             )
-        size = total or stable_dot(*map(matcher.select, (cells.sums[0], previous.factors)))
+        incoming = [matcher.select(each) for each in (cells.sums[0], previous.factors)]
+        size, answers = total or stable_dot(*incoming), matcher.aligned if self.impute else None
+        constraints = Constraints(margins, numbers, size, targets.stated_totals, answers=answers)
+        # Once a step has corrected a variable, those who answered it are unlike those who did not.
+        earlier = (s.numbers or any(m.expected for m in s.margins) for s in context.earlier)
+        base = matcher.select(context.earlier[0].factors) if self.impute and any(earlier) else None
+        if self.impute:
+            constraints = constraints.under(incoming[0] * (incoming[1] if base is None else base))
         return CalibrationProblem(
-            Constraints(margins, numbers, size, targets.stated_totals),
+            constraints,
             total,
             self.options,
             int(matcher.rows.sum()),
             matcher.select(cells.mean_base_weight),
             households,
+            base,
         )
 
     def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:

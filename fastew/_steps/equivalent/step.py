@@ -131,7 +131,9 @@ class EquivalentStep(Step):
 
     def _lay_out(self, cells: Cells, previous: AppliedStep) -> tuple[EquivalentModel, LevelMatcher]:
         formula = self.formula
-        matcher = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep)
+        matcher = LevelMatcher(
+            cells.rows, np.flatnonzero(previous.has_weight), keep=self.keep, impute=self.impute
+        )
         rows = int(matcher.rows.sum())
         unpooled = {name for term in formula.terms if not term.pooled for name in term.categoricals}
         for name in formula.categoricals:
