@@ -1,5 +1,6 @@
 """Fast survey weighting, with standard errors that account for the weighting."""
 
+from fastew._areas.areas import Areas
 from fastew._base.errors import ConvergenceError, FastewError, FastewWarning, InputError
 from fastew._datasets import schools
 from fastew._diagnostics.summary import Summary
@@ -14,6 +15,7 @@ from fastew._variance.file_replicates import Replicates
 __version__ = "0.1.0"
 
 __all__ = [
+    "Areas",
     "ConvergenceError",
     "FastewError",
     "FastewWarning",

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
+from fastew._areas.areas import Areas
+from fastew._areas.each import EachArea
 from fastew._base.arguments import as_limits, as_names, check_choice, user_path
 from fastew._base.errors import InputError
 from fastew._base.typing import (
@@ -58,6 +60,8 @@ from fastew._steps.trim import planned_trim
 from fastew._tables.figures import tabulate
 from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
+from fastew._targets.area_targets import area_targets
+from fastew._targets.softness import Softness
 from fastew._variance.file_replicates import Replicates
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -249,6 +253,38 @@ class Survey(Reference):
         """
         options = CalibrationOptions.of(method, bounds, ratio_bounds, weight_bounds, tol, max_iter)
         return self._calibrated("calibrate", targets, on, options, total, by, within, model, soft)
+
+    def areas(
+        self,
+        targets: TargetsLike,
+        each: Columns,
+        *,
+        on: On = None,
+        soft: Soft = None,
+        within: str | None = None,
+        bounds: Bounds = None,
+        ratio_bounds: Bounds = None,
+        weight_bounds: Bounds = None,
+        method: Distance = "raking",
+    ) -> Areas:
+        """Weight the whole sample to each area in turn. The sample needs no column of areas.
+
+        Args:
+            targets: Counts for each area: a wide table, a `Population`, a table of margins with
+                the column `each`, or a mapping `{area: margins}`.
+            each: The targets' column of areas. The other arguments are those of `calibrate`.
+
+        Examples:
+            >>> len(survey.areas(population, each="sch.wide", on="stype").mean("api00"))
+            2
+        """
+        if not (names := as_names(each, "each")):
+            raise InputError("each is empty. Name the targets' column of areas.")
+        check_choice("method", method, get_args(Distance))
+        options = CalibrationOptions.of(method, bounds, ratio_bounds, weight_bounds)
+        known = area_targets(unwrapped(targets), on, names, self._state.source)
+        weighting = EachArea(self._state, names, known, options, Softness.of(soft), within)
+        return Areas(weighting, inputs_of(targets))
 
     def poststratify(self, population: "Population | Survey", *, on: Columns) -> "Survey":
         """Match the population's joint table of the variables in `on`.

@@ -68,6 +68,21 @@ def ess(steps: pd.DataFrame) -> Figure:
     return figure
 
 
+def areas(summary: pd.DataFrame) -> Figure:
+    """Each area's largest gap and effective sample size, against its size."""
+    figure = Figure(figsize=(_WIDTH, 3.2), layout="constrained")
+    panels = {"largest_gap": "largest gap to a target", "ess": "effective sample size"}
+    for axes, (name, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        values = summary[name].round(6)  # so that rounding does not look like a misfit
+        axes.scatter(summary["total"], values, 12, _BLUE, alpha=0.5, linewidths=0)
+        axes.set(xscale="log", xlabel="size of the area", ylabel=label)
+        axes.set_ylim(0, 1.05 * values.max() or 1)
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+        axes.xaxis.set_minor_formatter("")
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 def estimates(frame: pd.DataFrame) -> Figure:
     """Points and intervals. A long list of domains is ranked, to show its pattern."""
     names = [name for name in frame if name not in _RESULTS and frame[name].nunique() > 1]

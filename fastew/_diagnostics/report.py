@@ -154,7 +154,7 @@ class Report:
                 name: (_title(kind, frame), formatted_estimates(frame))
                 for name, (kind, frame) in self.estimates.items()
             },
-            figures={name: _as_svg(figure, name) for name, figure in self.figures().items()},
+            figures={name: as_svg(figure, name) for name, figure in self.figures().items()},
         )
         with replacing(path, weighted.chain.inputs) as draft:
             draft.write_text(page, encoding="utf-8")
@@ -177,7 +177,7 @@ def _title(kind: str, frame: pd.DataFrame) -> str:
     )
 
 
-def _as_svg(figure: "Figure", name: str) -> str:
+def as_svg(figure: "Figure", name: str) -> str:
     """Text stays text, so that the browser's fonts draw labels in any script."""
     import matplotlib
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from fastew._base.errors import FastewError, quoted, warn
+from fastew._base.errors import FastewError, InputError, quoted, warn
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
 from fastew._columns.table import Table
@@ -41,6 +41,18 @@ def write_table(table: Table, added: NewColumns, path: Path, inputs: Sequence[Pa
             copy(added, draft)
         else:
             _convert(table, added, kind, draft)
+
+
+def write_batches(batches: Iterator[pa.Table], path: Path, inputs: Sequence[Path]) -> None:
+    """A new table of any length, in one of the formats that are streamed."""
+    if (kind := output_format(path)) not in ("text", "parquet", "feather"):
+        raise InputError(f"{path} would be too long for its format. Write .csv or .parquet.")
+    with replacing(path, inputs) as draft, _writing(path):
+        if kind == "text":
+            dialect = Dialect(delimiter_for(path, None))
+            write_text(batches, draft, dialect, whole_as_integer=(), trusted=False)
+        else:
+            (write_parquet if kind == "parquet" else write_feather)(batches, draft, {})
 
 
 def _copier(

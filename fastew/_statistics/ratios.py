@@ -1,6 +1,6 @@
 """Means, totals and ratios: one weighted sum, or one over another, in each domain."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
@@ -106,6 +106,13 @@ class Ratios:
             hat=None if self.bottom is None else membership.shares,
         )
 
+    def parts(self) -> Iterator[tuple[Floats, Floats | None, Mask]]:
+        """Each estimate's own `top` and `bottom` in each slot, and the slots of its domain."""
+        for which, domain in enumerate(self.domain):
+            inside = self.domains.of == domain
+            bottom = None if self.bottom is None else self.bottom * inside
+            yield self.top * (self._estimate_of == which), bottom, inside
+
     def simple_variances(self) -> Floats:
         """Σ w (u − its mean)² for each estimate, where w·u is a record's direct influence."""
         scores, totals, count = self.scores, self.cells.totals, len(self.domain)
@@ -147,11 +154,19 @@ def _observed(cells: WeightedCells, by: Sequence[str], name: str, missing: Array
 
 
 def mean_or_total(
-    weighted: WeightedDesign, column: str, by: Sequence[str], *, mean: bool
+    weighted: WeightedDesign,
+    column: str,
+    by: Sequence[str],
+    *,
+    mean: bool,
+    split_by: Sequence[str] = (),
 ) -> Ratios:
-    """Of a numeric column, or of each level of a column of labels."""
+    """Of a numeric column, or of each level of a column of labels.
+
+    `split_by` are more columns for the slots to keep apart.
+    """
     if weighted.chain.source.is_numeric(column):
-        cells = weighted.cells_by(by, [column])
+        cells = weighted.cells_by([*by, *split_by], [column])
         domains = _observed(cells, by, column, cells.table.lacks(column))
         top = _unit(cells, column, centred=mean)
         offset = mean * cells.table.centre_of(column)
@@ -164,7 +179,7 @@ def mean_or_total(
             offset,
             is_share=mean and set(weighted.chain.source.extent(column)[:2]) <= {0.0, 1.0},
         )
-    cells = weighted.cells_by([*by, column])
+    cells = weighted.cells_by([*by, column, *split_by])
     levels, one = cells.variable(column), _unit(cells, None)
     domains = _observed(cells, by, column, levels.codes < 0)
     return Ratios(column, cells, domains, one, one if mean else None, levels=levels, is_share=mean)

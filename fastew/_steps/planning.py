@@ -168,8 +168,7 @@ class Planner:
     ) -> tuple[TargetsByGroup, list[str]]:
         """With a population, `on` defaults to the variables of the latest model."""
         if isinstance(on, Mapping):
-            table = {} if isinstance(targets, PopulationTable) else targets
-            targets, on = read_wide(table, on, by).as_mapping(bool(by)), None  # type: ignore[arg-type]
+            targets, on = read_wide(targets, on, by).as_mapping(bool(by)), None
         margins, warnings = parse_on(on), []
         step = latest_model(self.applied)
         if margins is None and isinstance(targets, PopulationTable) and step:

@@ -99,7 +99,7 @@ def resolve(
         raise InputError("These targets differ by group. Name the groups' column with by=.")
     inhabited = {group: own for group, own in targets.items() if not _is_uninhabited(own)}
     inhabited = inhabited or dict(targets)  # which will then be refused
-    return TargetsByGroup(_from_mappings(inhabited, on, soft), _variables(by, list(inhabited)))
+    return TargetsByGroup(_from_mappings(inhabited, on, soft), variables_of(by, list(inhabited)))
 
 
 def _is_uninhabited(targets: Mapping[Any, Any]) -> bool:
@@ -309,7 +309,7 @@ def covering(count_tables: Sequence[CountTable], names: Names) -> CountTable:
     )
 
 
-def _variables(names: Names, keys: Sequence[Any]) -> list[CellVariable]:
+def variables_of(names: Names, keys: Sequence[Any]) -> list[CellVariable]:
     rows = [key if isinstance(key, tuple) else (key,) for key in keys]
     if wrong := [key for key, row in zip(keys, rows, strict=True) if len(row) != len(names)]:
         raise InputError(f"Each level of {names} needs {len(names)} labels, unlike {wrong[0]!r}.")
@@ -329,7 +329,7 @@ def _read_levels(margin: str, names: Names, levels: Any) -> tuple[list[CellVaria
         raise InputError(f"The targets of {margin!r} must map its levels to their sizes.")
     keys, given = zip(*levels.items(), strict=True)
     are_numbers = all(isinstance(size, Real) for size in given)
-    return _variables(names, keys), np.array(given, float) if are_numbers else as_numbers(
+    return variables_of(names, keys), np.array(given, float) if are_numbers else as_numbers(
         margin, given
     )
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,9 +47,9 @@ class WideTargets:
         return {group: self.of_group(at) for at, group in enumerate(self.groups)}
 
 
-def read_wide(data: TableLike, on: WideColumns, by: Names) -> WideTargets:
+def read_wide(data: object, on: WideColumns, by: Names) -> WideTargets:
     """`on` has, for each margin, the column of each level."""
-    if isinstance(data, Mapping) or (table := open_table(data)) is None:
+    if (table := open_table(cast(TableLike, data))) is None:
         raise InputError(
             "When on maps levels to columns, the targets are a table or file that has those "
             "columns. Otherwise list the margins, as in on=['sex', 'age']."

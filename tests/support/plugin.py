@@ -54,5 +54,6 @@ def _example_names(request, doctest_namespace):
             population=population,
             survey=survey,
             weighted=weighted.rake(population),
+            areas=survey.areas(population, each="sch.wide", on=["stype", "meals"]),
             folder=request.getfixturevalue("tmp_path"),
         )

@@ -1,0 +1,1 @@
+"""The whole sample, weighted to each of many areas in turn."""

@@ -1,0 +1,237 @@
+"""The result of `Survey.areas`."""
+
+import html
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from fastew._areas.each import EachArea
+from fastew._areas.fit import fit_of
+from fastew._areas.report import write_report
+from fastew._areas.together import Together
+from fastew._base.arguments import as_names, user_path
+from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
+from fastew._base.typing import Array, Columns, FilePath, Floats, Label
+from fastew._columns.labels import match
+from fastew._files.write import write_batches
+from fastew._sources.in_memory import in_memory
+from fastew._state import SurveyState
+from fastew._statistics.intervals import critical_value
+from fastew._statistics.means import estimate_columns
+from fastew._statistics.ratios import mean_or_total
+from fastew._statistics.results import result_frame
+from fastew._variance.replication import MOST_WEIGHTS
+
+_FIGURES = ["estimate", "se", "ci_low", "ci_high", "n", "ess"]
+
+
+class Areas:
+    """The whole sample, weighted to each of many areas. Get it from `Survey.areas`.
+
+    Its estimates assume that areas differ only through the margins, and so do their errors.
+
+    Examples:
+        The examples of the methods use this.
+
+        >>> areas = survey.areas(population, each="sch.wide", on=["stype", "meals"])
+        >>> areas
+        <fastew.Areas: 2 areas of 'sch.wide'>
+    """
+
+    def __init__(self, each: EachArea, inputs: Sequence[Path]) -> None:
+        self._each, self._inputs = each, [*each.base.chain.inputs, *inputs]
+        self._together = Together(each)
+        self._inhabited = np.flatnonzero(each.totals > 0)
+        others = np.setdiff1d(self._inhabited, self._together.areas)
+        self._summary, self._balance = fit_of(each, self._together, others)
+
+    def mean(
+        self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's means, as `Survey.mean` gives them. An area with no people has none.
+
+        Examples:
+            >>> areas.mean("api00")[["sch.wide", "estimate", "se"]].round(1)
+              sch.wide  estimate   se
+            0       No     613.7  5.4
+            1      Yes     670.4  5.5
+        """
+        return self._estimates(column, by, confidence, mean=True)
+
+    def total(
+        self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's totals, as `Survey.total` gives them. They are 0 where there are no people.
+
+        Examples:
+            >>> areas.total("stype")["estimate"].round().tolist()[:3]
+            [472.0, 334.0, 266.0]
+        """
+        return self._estimates(column, by, confidence, mean=False)
+
+    def _estimates(
+        self, columns: Columns, by: Columns | None, confidence: float, *, mean: bool
+    ) -> pd.DataFrame:
+        if not (names := as_names(columns, "column")):
+            raise InputError("Name at least one column to estimate.")
+        frames = [self._of_column(name, as_names(by, "by"), confidence, mean) for name in names]
+        return pd.concat(frames, ignore_index=True)
+
+    def _of_column(
+        self, column: str, by: Sequence[str], confidence: float, mean: bool
+    ) -> pd.DataFrame:
+        together, weighted, z = self._together, self._each.base.weighted, critical_value(confidence)
+        # The correction for small samples needs each record's leverage in each area.
+        is_batch = not weighted.small_sample and (
+            weighted.has_only_replicates or not weighted.scheme
+        )
+        in_batch = together.areas if is_batch else together.areas[:0]
+        also = together.names if in_batch.size else ()
+        ratios = mean_or_total(weighted, column, by, mean=mean, split_by=also)
+        areas, count = len(self._each.totals), len(ratios.domain)
+        found = np.zeros((len(_FIGURES), areas, count))
+        found[:4] = np.nan if mean else 0.0
+        if in_batch.size:
+            estimate, se, ess = together.estimates(ratios)
+            rows = np.broadcast_to(ratios.cells.sizes(ratios.domains)[0][ratios.domain], se.shape)
+            found[:, in_batch] = estimate, se, estimate - z * se, estimate + z * se, rows, ess
+
+        def figures(state: SurveyState) -> Floats:
+            frame = estimate_columns(state.weighted, column, by, mean, confidence)
+            if len(frame) != count:
+                raise InputError("Its zero targets drop all of some level. Use soft=True for them.")
+            return frame[_FIGURES].to_numpy(float).T
+
+        others = np.setdiff1d(self._inhabited, in_batch)
+        for at, own in zip(others, list(self._each.apply(figures, others)), strict=True):
+            found[:, at] = own
+        domains, what = ratios.labels(np.tile(np.arange(count), areas))
+        named = {
+            f"by_{name}" if name in self._each.each else name: x for name, x in domains.items()
+        }
+        numbers = dict(zip(_FIGURES, found.reshape(len(_FIGURES), -1), strict=True))
+        numbers["n"] = numbers["n"].astype(np.int64)
+        return result_frame(self._labels(np.arange(areas).repeat(count)) | named, **what, **numbers)
+
+    def _labels(self, positions: Any) -> dict[str, Any]:
+        each, groups = self._each.each, self._each.targets.groups
+        table = pd.DataFrame([x if each[1:] else [x] for x in groups], columns=list(each))
+        return {name: table[name].array[np.asarray(positions)] for name in each}
+
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return result_frame(self._labels(frame.index), **frame.reset_index(drop=True))
+
+    def summary(self) -> pd.DataFrame:
+        """Each area's `total`, `ess` and `largest_gap` to a target count, the worst first.
+
+        Examples:
+            >>> areas.summary().round()
+              sch.wide   total    ess  largest_gap
+            0      Yes  5122.0  150.0          0.0
+            1       No  1072.0  169.0          0.0
+        """
+        return self._labelled(self._summary)
+
+    def balance(self) -> pd.DataFrame:
+        """As `Survey.balance`, for each area, the worst first. `gap` is in the targets' own units.
+
+        Examples:
+            >>> areas.balance().columns.tolist()[-4:]
+            ['after', 'target', 'difference', 'gap']
+        """
+        return self._labelled(self._balance)
+
+    def weights(self, areas: Label | Sequence[Label] = None) -> Floats:
+        """An array of records × areas: all of them in the targets' order, or those that are named.
+
+        Examples:
+            >>> areas.weights(["Yes"]).sum().round()
+            np.float64(5122.0)
+        """
+        source = in_memory(self._each.base.source, "weights()", "Ask for estimates")
+        chosen = self._positions(areas)
+        if len(source) * len(chosen) > MOST_WEIGHTS:
+            raise InputError(
+                f"{len(source):,} rows × {len(chosen):,} areas is over the limit of "
+                f"{MOST_WEIGHTS:,} weights. Name fewer areas, or use write()."
+            )
+        found, columns = (
+            np.zeros((len(chosen), len(source))),
+            np.flatnonzero(self._each.totals[chosen]),
+        )
+        for at, own in zip(columns, self._weights_of(chosen[columns]), strict=True):
+            found[at] = own
+        return found.T
+
+    def _positions(self, areas: Any) -> Array:
+        groups = self._each.targets.groups
+        if areas is None:
+            return np.arange(len(groups))
+        is_one = (isinstance(areas, str | tuple) and areas in groups) or np.isscalar(areas)
+        found = match(named := [areas] if is_one else list(areas), groups, "an area")
+        if (found < 0).any():
+            raise InputError(
+                f"There is no area {named[found.argmin()]!r}. They are {quoted(groups)}."
+            )
+        return found
+
+    def _weights_of(self, positions: Array) -> Iterator[Floats]:
+        source = in_memory(self._each.base.source, "An area's weights", "Ask for estimates")
+        for at in positions:
+            with collected_warnings():  # which were issued when the areas were weighted
+                weights = self._each.weighted(at).chain.weights()
+            yield source.weigh(weights)
+
+    def write(self, path: FilePath, *, name: str = "weight") -> None:
+        """Write a long CSV, Parquet or Feather file of each `row`, from 1, its area and its weight.
+
+        Areas with no people are left out.
+
+        Examples:
+            >>> areas.write(folder / "areas.csv")
+        """
+        if len({"row", *self._each.each, name}) < len(self._each.each) + 2:
+            raise InputError(
+                f"The columns 'row', {quoted(self._each.each)} and {name!r} must differ."
+            )
+        labels = pa.Table.from_pandas(pd.DataFrame(self._labels(self._inhabited)).convert_dtypes())
+
+        def batches() -> Iterator[pa.Table]:
+            for at, weights in enumerate(self._weights_of(self._inhabited)):
+                own = {n: pa.repeat(labels[n][at], len(weights)) for n in self._each.each}
+                yield pa.table({"row": np.arange(1, len(weights) + 1), **own, name: weights})
+
+        write_batches(batches(), user_path(path), self._inputs)
+
+    def report(
+        self, path: FilePath, *, estimate: Columns | None = None, title: str | None = None
+    ) -> None:
+        """Write one self-contained HTML file that draws the areas' fit and ESS, and any means.
+
+        Examples:
+            >>> areas.report(folder / "areas.html", estimate="api00")
+        """
+        with collected_warnings() as raised:
+            means = [("mean", self.mean(name)) for name in as_names(estimate, "estimate")]
+        self._report(user_path(path), means, raised, title)
+
+    def _report(
+        self,
+        path: Path,
+        estimates: Sequence[tuple[str, pd.DataFrame]],
+        warnings: Sequence[str],
+        title: str | None,
+    ) -> None:
+        frames = self.summary(), self.balance()
+        write_report(path, self._inputs, self._each, *frames, estimates, warnings, title)
+
+    def __repr__(self) -> str:
+        areas = pluralise(len(self._each.totals), "area")
+        return f"<fastew.Areas: {areas} of {quoted(self._each.each)}>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>{self.summary().to_html(index=False, max_rows=12)}"
