@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fastew import Survey
+from fastew import InputError, Survey
 from fastew._base.arguments import NO_LIMITS, as_names
 from fastew._base.typing import Floats, Mask
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import times_table
 from fastew._recipes.job import Job
+from fastew._recipes.schema import areas_step
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.calibrate.applied import AppliedCalibration
 from fastew._steps.calibrate.problem import CalibrationProblem
@@ -30,6 +31,8 @@ _LARGEST_MATRIX = 50_000_000
 
 def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
     """What R cannot check is added to `unchecked`."""
+    if areas_step(job.recipe):
+        raise InputError("R has nothing like areas. Check one area, with calibrate.")
     survey = job.survey
     records, chain = OwnRecords(survey), survey._state.chain
     unchecked.append(
@@ -178,6 +181,8 @@ class _Step:
         ) > len(set(households)):
             raise RError("R needs a household's members to come with the same weight.")
         constraints = problem.constraints
+        if constraints.is_soft.any():
+            raise RError("R has no soft targets of this kind.")
         used = slice(constraints.targeted)
         rows = constraints.matrix.unpacked.take(own).to_sparse() @ constraints.sharing
         return call(

@@ -25,7 +25,7 @@ def fit_of(each: EachArea, together: Together, others: Array) -> tuple[pd.DataFr
         ess[at] = own_ess
         frames.append(frame.set_axis(np.full(len(frame), at)))
     balance = pd.concat(frames)
-    counted = shares_of(balance.assign(smd=np.nan))
+    counted = shares_of(balance)
     gaps = counted["gap"].abs().groupby(level=0).max().reindex(range(len(ess))).to_numpy()
     summary = pd.DataFrame({"total": each.totals, "ess": ess, "largest_gap": gaps})
     # Gaps of mere rounding are all alike, and the least precise area then comes first.

@@ -49,9 +49,7 @@ def write_report(
         warnings=warnings,
         figure=as_svg(plots.areas(inhabited), "areas"),
         summary=formatted(summary.head(_WORST), SUMMARY_COLUMNS),
-        balance=formatted_balance(worst.assign(gap=worst["gap"].round(3) + 0.0, smd=None)).drop(
-            columns="smd"
-        ),
+        balance=formatted_balance(worst),
         estimates=[
             (
                 f"{kind.capitalize()} of {', '.join(frame['variable'].unique())}",

@@ -66,7 +66,8 @@ def shares_of(balance: pd.DataFrame) -> pd.DataFrame:
     """The rows of a balance table that are for levels, and not for the means of numbers."""
     if balance.empty:
         return balance
-    return balance[~(is_total(balance) | ((balance["level"] == "mean") & ("smd" in balance)))]
+    has_means = "smd" in balance or "gap" in balance
+    return balance[~(is_total(balance) | ((balance["level"] == "mean") & has_means))]
 
 
 def is_total(balance: pd.DataFrame) -> pd.Series:
@@ -75,7 +76,7 @@ def is_total(balance: pd.DataFrame) -> pd.Series:
 
 
 def formatted_balance(balance: pd.DataFrame) -> pd.DataFrame:
-    smd = {"smd": ("smd", "{:+.3f}")}
+    smd = {"smd": ("smd", "{:+.3f}"), "gap": ("gap", "{:+z,.3f}")}
     shares = formatted(shares_of(balance), BALANCE_COLUMNS | smd)
     if len(shares) == len(balance):
         return shares

@@ -2,12 +2,14 @@
 
 import json
 import math
+import textwrap
 from typing import Any
 
 import pandas as pd
 
+from fastew._areas.report import ASSUMPTION, SUMMARY_COLUMNS
 from fastew._base.errors import pluralise
-from fastew._base.formatting import as_text, formatted_balance, formatted_estimates
+from fastew._base.formatting import as_text, formatted, formatted_balance, formatted_estimates
 from fastew._cli.terminal import notice, progress
 from fastew._diagnostics.summary import summarise
 from fastew._recipes.job import Job
@@ -18,15 +20,16 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
     """`warnings` is where this run's warnings are being collected."""
     job.check_outputs()
     with progress("Weighting"):
-        survey = job.survey
+        survey, areas = job.survey, job.areas
     with progress("Estimating"):
         answers, summary = job.answers(), summarise(survey._weighted, with_warnings=False)
     job.warn_of_unused_keys()
     rows = int(survey._state.chain.cells.rows.sum())
-    with progress("Writing", rows if "data" in job.outputs else None) as advance:
+    with progress("Writing", rows if "data" in job.outputs and not areas else None) as advance:
         job.write(answers, warnings, advance)
     for kind, path in job.outputs.items():
-        notice(f"Wrote {pluralise(rows) if kind == 'data' else f'the {kind}'} to {path}.")
+        data = "each area's weights" if areas else pluralise(rows)
+        notice(f"Wrote {data if kind == 'data' else f'the {kind}'} to {path}.")
     warnings += [warning for warning in summary.warnings if warning not in warnings]
     if as_json:
         is_replicated = isinstance(survey._state.scheme, ReplicateScheme)
@@ -52,13 +55,19 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
             "matches": summary.matches,
             "warnings": warnings,
         }
+        document |= {"areas": _rows(areas.summary())} if areas else {}
         print(json.dumps(document, indent=2, default=str, allow_nan=False))
         return
     print(summary)
-    print(
-        f"Design effect {survey.deff:.2f}, and margin of error "
-        f"±{100 * survey.margin_of_error:.1f} points."
-    )
+    if areas:
+        table = formatted(areas.summary(), SUMMARY_COLUMNS)
+        print(f"\nThe worst of {pluralise(len(table), 'area')}\n{as_text(table.head(5))}")
+        print(textwrap.fill(ASSUMPTION, 100))
+    else:
+        print(
+            f"Design effect {survey.deff:.2f}, and margin of error "
+            f"±{100 * survey.margin_of_error:.1f} points."
+        )
     for kind, frame in answers:
         table = formatted_balance(frame) if kind == "balance" else formatted_estimates(frame)
         print(f"\n{kind.capitalize()}\n{as_text(table)}")

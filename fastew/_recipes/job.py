@@ -10,21 +10,24 @@ from typing import Any
 
 import pandas as pd
 
-from fastew import File, Population, Replicates, Survey
-from fastew._base.arguments import Names, as_names, user_path
+from fastew import Areas, File, Population, Replicates, Survey
+from fastew._base.arguments import as_names, user_path
 from fastew._base.errors import InputError, quoted, warn
 from fastew._diagnostics.report import Report, check_report_name
 from fastew._files.drafts import all_or_none, check_output, replacing, require_apart
 from fastew._files.formats import output_format
 from fastew._files.locating import parts_of
 from fastew._models.formula import parse
+from fastew._recipes.margins import margin_names, with_joint_levels, with_margins
 from fastew._recipes.paths import input_entries, margin_entries, moved
 from fastew._recipes.schema import (
+    AREA_STATISTICS,
     FILE_OPTIONS,
     OUTPUTS,
     STATISTICS,
     STEPS,
     Section,
+    areas_step,
     checked_recipe,
     target_argument,
 )
@@ -126,7 +129,10 @@ class Job:
     def _population_columns(self) -> Iterator[str]:
         joint = JointNames(self._sample._state.source)
         for step in self.recipe.get("steps", []):
-            margins = [*_margins_on(step, joint), as_names(step.get("by"), "by")]
+            margins = [
+                *margin_names(step.get("on", []), joint),
+                as_names(step.get("by", step.get("each")), "by"),
+            ]
             margins = [(Measure.of(names) or Measure(names, None)).variables for names in margins]
             yield from (number_name((name,)) or name for margin in margins for name in margin)
             for text in (
@@ -142,27 +148,18 @@ class Job:
             return found
         sample = self._sample._state.source
         joint = JointNames(sample)
-        is_wide = isinstance(call.get("on"), dict)
-        if isinstance(soft := call.get("soft"), str | list | dict):
-            names = _margins_on({"on": list(soft) if isinstance(soft, dict) else soft}, joint)
-            found["soft"] = (
-                dict(zip(names, soft.values(), strict=True)) if isinstance(soft, dict) else names
-            )
-        if is_wide:
-            found["on"] = _with_joint_levels(call["on"], joint)
-        elif "on" in call and function is not Survey.poststratify:
-            found["on"] = _margins_on(call, joint)
+        found |= with_margins(call, joint)
         if "margins" in call and name in call:
             raise InputError(f"Give {name} or margins, and not both.")
         given = call.get("margins", call.get(name))
         if isinstance(given, dict) and "margins" not in call:
-            found[name] = _with_joint_levels(given, joint)
-        elif given is not None and is_wide:
+            found[name] = with_joint_levels(given, joint)
+        elif given is not None and isinstance(call.get("on"), dict):  # a wide table
             entries = margin_entries(call)
             found[name] = self._file(entries[0] if len(entries) == 1 else entries)
         elif given is not None:
             files = list(map(self._file, margin_entries(call)))
-            by = as_names(call.get("by"), "by")
+            by = as_names(call.get("by", call.get("each")), "by")
             found[name] = read = _Margins(
                 merged_margins([read_margins(file, by, sample) for file in files])
             )
@@ -182,18 +179,27 @@ class Job:
 
     @cached_property
     def survey(self) -> Survey:
+        """After all its steps, except any for areas."""
         survey = self._sample
-        for step in self.recipe.get("steps", []):
+        for step in (each for each in self.recipe.get("steps", []) if each["step"] != "areas"):
             function = STEPS[step["step"]]
             survey = function(survey, **self._arguments(step, "step", function))
         return survey
+
+    @cached_property
+    def areas(self) -> Areas | None:
+        if (step := areas_step(self.recipe)) is None:
+            return None
+        return self.survey.areas(**self._arguments(step, "step", Survey.areas))
 
     def answers(self) -> list[tuple[str, pd.DataFrame]]:
         """Each statistic's name and frame."""
         found = []
         for call in self.recipe.get("estimates", []):
             kind, function = call["statistic"], STATISTICS[call["statistic"]]
-            owner = self.survey.model if kind == "model_estimate" else self.survey
+            owner: Any = self.survey.model if kind == "model_estimate" else self.survey
+            if self.areas:
+                owner, function = self.areas, AREA_STATISTICS[kind]
             frame = function(owner, **self._arguments(call, "statistic", function))
             if kind == "chi_square":
                 frame["variable"] = f"{call['a']}:{call['b']}"
@@ -229,7 +235,8 @@ class Job:
         outputs = self.outputs | ({"recipe": self._save_as} if self._save_as else {})
         require_apart(list(outputs.values()))
         for kind, path in outputs.items():
-            check_output(path, inputs, sample[0] if kind == "data" and len(sample) == 1 else None)
+            may_copy = kind == "data" and len(sample) == 1 and not areas_step(self.recipe)
+            check_output(path, inputs, sample[0] if may_copy else None)
 
     def _paths_of(self, entry: Any) -> list[Path]:
         with suppress(InputError):  # a file that is missing is reported if it is read
@@ -250,40 +257,21 @@ class Job:
                 survey.tables(**tables).write(paths["tables"])
             if "report" in paths:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
-                Report.of(survey._weighted, (), (), estimates, warnings).write(
-                    paths["report"], tables.get("questions"), self.recipe.get("title")
-                )
+                title = self.recipe.get("title")
+                if self.areas:
+                    self.areas._report(paths["report"], estimates, warnings, title)
+                else:
+                    report = Report.of(survey._weighted, (), (), estimates, warnings)
+                    report.write(paths["report"], tables.get("questions"), title)
             if "data" in paths:
                 options = {key: output[key] for key in ("name", "scale") if key in output}
-                survey.write(paths["data"], progress=progress, **options)
+                if self.areas:
+                    self.areas.write(paths["data"], **options)
+                else:
+                    survey.write(paths["data"], progress=progress, **options)
             if self._save_as:
                 import tomli_w
 
                 text = tomli_w.dumps(moved(self.recipe, self._save_as.resolve().parent))
                 with replacing(self._save_as, ()) as draft:
                     draft.write_text(text, encoding="utf-8")
-
-
-def _margins_on(call: Section, joint: JointNames) -> list[Names]:
-    """A joint margin is a list of names, or those names with colons between."""
-    given = call.get("on", [])
-    listed = [given] if isinstance(given, str) else list(given)
-    return [joint.names(each) if isinstance(each, str) else tuple(each) for each in listed]
-
-
-def _with_joint_levels(targets: Section, joint: JointNames) -> dict[Any, Any]:
-    """TOML's keys are text, so a joint margin is written "a:b", and its levels likewise."""
-    found: dict[Any, Any] = {}
-    for name, levels in targets.items():
-        if not isinstance(levels, dict):
-            found[name] = levels
-        elif any(isinstance(each, dict) for each in levels.values()):  # a group's own targets
-            found[name] = _with_joint_levels(levels, joint)
-        else:
-            names = joint.names(name)
-            labelled = tuple(each for each in names if not number_name((each,)))
-            found[names] = {
-                joint.level(labelled, level) if labelled[1:] else level: size
-                for level, size in levels.items()
-            }
-    return found

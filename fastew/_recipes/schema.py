@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, get_type_hints
 
-from fastew import File, Model, Population, Replicates, Survey
+from fastew import Areas, File, Model, Population, Replicates, Survey
 from fastew._base.arguments import require_known
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Columns, Scale
@@ -25,6 +25,7 @@ STEPS: dict[str, Callable[..., Any]] = {
         "trim",
         "with_replicates",
         "subset",
+        "areas",
     )
 }
 STATISTICS: dict[str, Callable[..., Any]] = {
@@ -42,6 +43,9 @@ STATISTICS: dict[str, Callable[..., Any]] = {
         )
     },
     "model_estimate": Model.estimate,
+}
+AREA_STATISTICS: dict[str, Callable[..., Any]] = {
+    name: getattr(Areas, name) for name in ("mean", "total", "balance")
 }
 # The sections that are lists of calls, with the key that names each call.
 CALLS = {"steps": ("step", STEPS), "estimates": ("statistic", STATISTICS)}
@@ -123,7 +127,27 @@ def checked_recipe(recipe: Section) -> Section:
         raise InputError("In [output], name and scale need data. Add it, or leave them out.")
     if "tables" in found and not {"tables", "report"} & set(output):
         raise InputError('[tables] needs a file to go to. Add tables = "tables.xlsx" to [output].')
+    if areas_step(found):
+        _check_for_areas(found)
     return found
+
+
+def areas_step(recipe: Section) -> Section | None:
+    return next((step for step in recipe.get("steps", []) if step["step"] == "areas"), None)
+
+
+def _check_for_areas(recipe: Section) -> None:
+    """The estimates and the outputs are then those of `Areas`."""
+    if areas_step(recipe) is not recipe["steps"][-1]:
+        raise InputError("areas must be the last of the [[steps]], and the only one of its kind.")
+    for number, call in enumerate(recipe.get("estimates", []), 1):
+        _checked_call(
+            call, f"[[estimates]] number {number} after areas", "statistic", AREA_STATISTICS
+        )
+    if "tables" in recipe or {"tables", "scale"} & set(recipe.get("output", {})):
+        raise InputError(
+            "areas has no tables and no scale, as each area has weights of its own. Leave them out."
+        )
 
 
 def _checked_section(name: str, section: Any) -> Any:

@@ -30,6 +30,7 @@ CALLS = {
     "rake": TARGETS,
     "calibrate": TARGETS,
     "balance": TARGETS,
+    "areas": {"each": "c", "on": "b"},
     "poststratify": {"on": "a"},
     "trim": {"upper": 3},
     "with_replicates": {"method": "bootstrap", "count": 3},

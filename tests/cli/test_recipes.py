@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support.command import fastew
-from support.samples import assert_close, cells, population, sample
+from support.command import fastew, run_recipe
+from support.samples import assert_close, cells, households, population, sample
 
 from fastew import Survey
 from fastew._cli.example import write_example
@@ -90,3 +90,43 @@ def test_a_draft_runs_or_says_what_is_left(files):
         "To do: Add targets"
         in fastew("init", files / "poll.csv", "-o", files / "other.toml").stderr
     )
+
+
+OFFICE = """
+[sample]
+file = "persons.csv"
+weights = "d"
+cluster = "home"
+[[steps]]
+margins = "wide.csv"
+within = "home"
+soft = { "households(size)" = 50 }
+on.b = { 1 = "b1", 2 = "b2" }
+on."households(size)" = { 1 = "one", "2+" = "more" }
+on."tenure:numeric(x)" = { own = "own", rent = "rent" }
+"""
+
+
+@pytest.mark.parametrize("step", ["rake", "areas"])
+def test_an_office_s_job_is_its_python_call(step, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (data := households()).to_csv("persons.csv", index=False)
+    Path("wide.csv").write_text(
+        "region,b1,b2,one,more,own,rent\nN,900,800,300,550,3500,3300\nS,500,700,200,400,2000,2600"
+    )
+    on = {"b": {1: "b1", 2: "b2"}, "households(size)": {1: "one", "2+": "more"}}
+    on["tenure", "numeric(x)"] = {"own": "own", "rent": "rent"}
+    groups = {"by" if step == "rake" else "each": "region"}
+    expected = getattr(Survey(data, weights="d", cluster="home", small_sample=True), step)(
+        "wide.csv", on=on, within="home", soft={"households(size)": 50}, **groups
+    )
+    text = f'{OFFICE}step = "{step}"\n{next(iter(groups))} = "region"\n'
+    text += '[[estimates]]\nstatistic = "mean"\ncolumn = "z"\n[[estimates]]\nstatistic = "balance"'
+    text += '\n[output]\ndata = "out.csv"\nreport = "report.html"'
+    found = pd.DataFrame(json.loads(run_recipe(text, "--json").stdout)["estimates"])
+    assert_close(found[["estimate", "se"]], expected.mean("z")[["estimate", "se"]], 1e-8)
+    assert_close(pd.read_csv("out.csv")["weight"], expected.weights().T, 1e-8)
+    assert "households(size)" in run_recipe(text).stdout
+    if step == "areas":
+        assert "must be the last" in run_recipe(f'{text}\n[[steps]]\nstep = "positive"').stderr
+        assert "'deff' is not a key" in run_recipe(text.replace('"z"', '"z"\ndeff = true')).stderr
