@@ -55,7 +55,7 @@ class EachArea:
             if not (is_sound := (self.targets.sizes[margin] >= 0).all(axis=1)).all():
                 raise InputError(
                     f"The targets of {margin_name(margin)!r} must be numbers, 0 or more. Correct "
-                    f"those of {self.targets.groups[is_sound.argmin()]!r}."
+                    f"those of {self.targets.groups[int(is_sound.argmin())]!r}."
                 )
         return np.array([self.targets.sizes[margin].sum(axis=1) for margin in self.of_persons])
 
@@ -91,7 +91,7 @@ class EachArea:
 
     def weighted(self, at: int) -> SurveyState:
         """A soft margin that counts nobody in this area says nothing about it."""
-        own, strengths = Counts(), {}
+        own, strengths = Counts(), dict[str, float]()
         for margin, levels in self.targets.of_group(at).items():
             strength = self.soft.strength(name := margin_name(margin))
             is_count = not any(number_name((each,)) for each in margin)

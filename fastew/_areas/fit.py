@@ -9,6 +9,7 @@ from fastew._areas.each import EachArea, margin_name
 from fastew._areas.together import Together
 from fastew._base.formatting import shares_of
 from fastew._base.typing import Array
+from fastew._cells.cells import sum_by
 from fastew._diagnostics.balance import balance_of_step
 from fastew._state import SurveyState
 
@@ -40,9 +41,10 @@ def _of_one(state: SurveyState) -> tuple[float, pd.DataFrame]:
 
 def _of_batch(each: EachArea, together: Together) -> tuple[Any, pd.DataFrame]:
     batch, table = together.batch, together.cells.table
-    squares = table.squared_weight_moments[0, 0] / table.sums[0].sum() ** 2
+    by_slot = table.squared_weight_moments[0, 0] / table.sums[0].sum() ** 2, table.rows
+    squares, rows = (sum_by(together.cell_of_slot, own, len(batch.shares)) for own in by_slot)
     ess, after = np.empty(len(together.areas)), np.empty(together.targets.shape)
-    for at in together.chunks(batch):
+    for at in together.chunks():
         ratios = batch.ratios(together.multipliers[:, at])[0]
         ess[at], after[:, at] = (
             1 / np.einsum("s,sa,sa->a", squares, ratios, ratios),
@@ -53,7 +55,7 @@ def _of_batch(each: EachArea, together: Together) -> tuple[Any, pd.DataFrame]:
     by_level = {
         "variable": np.array([name for name, _ in levels], object),
         "level": np.fromiter(labels, object),
-        "n": batch.matrix.totals(table.rows.astype(float))[1:].astype(np.int64),
+        "n": batch.matrix.totals(rows)[1:].astype(np.int64),
         "before": batch.matrix.totals(batch.shares)[1:],
     }
     frame = pd.DataFrame(

@@ -1,6 +1,7 @@
 """Many areas at once, where their margins only count persons and no bounds split the cells."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,10 @@ from fastew._areas.each import EachArea, margin_name
 from fastew._base.arguments import NO_LIMITS
 from fastew._base.errors import pluralise, quoted, warn
 from fastew._base.typing import Array, Floats
+from fastew._cells.cells import sum_by
+from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import table_totals
 from fastew._statistics.ratios import Ratios
 from fastew._steps.calibrate.batch import Batch
 from fastew._steps.calibrate.distances import CURVES
@@ -37,12 +41,13 @@ class Together:
         if not (is_plain and is_free) or sum(levels) > MOST_COLUMNS:
             return
         self.cells = each.base.weighted.cells_by(self.names)
-        self.batch = self._batch_on(self.cells)
-        has_skipped = (self.batch.matrix.columns[:, self.cells.has_weight] > sum(levels)).any()
-        if not has_skipped and len(self.cells.table) <= MOST_CELLS:
+        self.batch, self.cell_of_slot = self._batch_on(self.cells)
+        has_skipped = (self.batch.matrix.columns[:, self.batch.shares > 0] > sum(levels)).any()
+        if not has_skipped and len(self.batch.shares) <= MOST_CELLS:
             self._solve(np.array(weaknesses) == 0)
 
-    def _batch_on(self, cells: WeightedCells) -> Batch:
+    def _batch_on(self, cells: WeightedCells) -> tuple[Batch, Array]:
+        """Also gives each slot's cell, as many slots may fall in the same bands."""
         matcher = LevelMatcher(cells.table.rows, np.flatnonzero(cells.has_weight), keep=True)
         width, start = len(self._weakness), 1
         columns = np.full((1 + len(self._margins), len(cells.table)), width, np.uint32)
@@ -53,8 +58,14 @@ class Together:
             entries = matcher.place([cells.table[name] for name in margin], counts).entries
             row[matcher.cells] = np.where(entries < 0, width, entries + start)
             start += len(levels)
-        curve, sizes = CURVES[self._each.options.method](1.0, NO_LIMITS), cells.totals[0]
-        return Batch(ModelMatrix(columns, width), sizes / sizes.sum(), self._weakness, curve)
+        terms = [CellVariable("", row.astype(np.int32), np.arange(width + 1)) for row in columns]
+        cell, firsts = number_combinations(terms, len(cells.table))
+        matrix, sizes = (
+            ModelMatrix(columns, width).take(firsts),
+            sum_by(cell, cells.totals[0], len(firsts)),
+        )
+        curve = CURVES[self._each.options.method](1.0, NO_LIMITS)
+        return Batch(matrix, sizes / sizes.sum(), self._weakness, curve), cell
 
     def _solve(self, is_exact: Array) -> None:
         """Areas whose targets are at fault in any way are left for the step to explain."""
@@ -68,7 +79,7 @@ class Together:
         is_sound &= (self.batch.matrix.totals(self.batch.shares)[self._weakness == 0] > 0).all()
         self.areas, self.targets = areas[is_sound], targets[:, is_sound]
         self.multipliers, is_solved = np.zeros(self.targets.shape), np.zeros(len(self.areas), bool)
-        for at in self.chunks(self.batch):
+        for at in self.chunks():
             self.multipliers[:, at], is_solved[at] = self.batch.solve(self.targets[:, at])
         self.areas = self.areas[is_solved]
         self.targets, self.multipliers = self.targets[:, is_solved], self.multipliers[:, is_solved]
@@ -83,24 +94,23 @@ class Together:
                 "and were rescaled."
             )
 
-    def chunks(self, batch: Batch) -> Iterator[slice]:
-        """Of the areas, so that no array has an entry for every cell of every area."""
-        size = max(_ENTRIES_AT_ONCE // max(len(batch.shares), batch.matrix.width**2), 1)
+    def chunks(self, rows: int = 0) -> Iterator[slice]:
+        """Of the areas, so that no array has an entry for every cell or row of every area."""
+        tallest = max(rows, len(self.batch.shares), self.batch.matrix.width**2)
+        size = max(_ENTRIES_AT_ONCE // tallest, 1)
         return (slice(start, start + size) for start in range(0, len(self.areas), size))
-
-    def _factors(self, batch: Batch, multipliers: Floats, at: slice, incoming: float) -> Floats:
-        return batch.ratios(multipliers)[0] * (self._each.totals[self.areas[at]] / incoming)
 
     def estimates(self, ratios: Ratios) -> Floats:
         """The estimate, its error and the ESS, as 3 × areas × estimates.
 
         The slots of the `ratios` must be split by the areas' variables.
         """
-        cells, weighted = ratios.cells, self._each.base.weighted
-        batch, incoming = self._batch_on(cells), cells.totals[0].sum()
+        cells, is_linearised = ratios.cells, not self._each.base.weighted.scheme
+        batch, cell = self._batch_on(cells)
         found = np.full((3, len(self.areas), len(ratios.domain)), np.nan)
-        for at in self.chunks(batch):
-            factors = self._factors(batch, self.multipliers[:, at], at, incoming)
+        for at in self.chunks(len(cell)):
+            scales = self._each.totals[self.areas[at]] / cells.totals[0].sum()
+            factors = batch.ratios(self.multipliers[:, at])[0][cell] * scales
             for which, (top, bottom, inside) in enumerate(ratios.parts()):
                 estimates, sizes = _quotients(top, bottom, cells.totals, factors)
                 squares = inside * cells.table.squared_weight_moments[0, 0]
@@ -109,19 +119,19 @@ class Together:
                 found[2, at, which] = weights**2 / np.einsum(
                     "s,sa,sa->a", squares, factors, factors
                 )
-                if weighted.scheme:
-                    continue
-                # What a record of each slot scores, as values × slots × areas.
-                scores = top[..., np.newaxis] - estimates * (
-                    0 if bottom is None else bottom[..., np.newaxis]
-                )
-                scores, scale = scores / sizes, self._each.totals[self.areas[at]] / incoming
-                residuals = np.einsum("vsa,vs->sa", scores, cells.totals) / incoming
-                scores *= factors
-                scores[0] -= scale * batch.absorbed(self.multipliers[:, at], residuals)
-                found[1, at, which] = list(self._errors(cells, scores))
-        if weighted.scheme:
-            found[1] = self._replicated_errors(ratios, batch, found[0])
+                if is_linearised:
+                    # What a record of each slot scores, as values × slots × areas.
+                    centres = 0.0 if bottom is None else estimates * bottom[..., np.newaxis]
+                    scores = (top[..., np.newaxis] - centres) / sizes
+                    by_slot = np.einsum("vsa,vs->sa", scores, cells.totals / cells.totals[0].sum())
+                    residuals = table_totals(
+                        ModelMatrix.indicators(cell, len(batch.shares)), by_slot
+                    )
+                    scores *= factors
+                    scores[0] -= (scales * batch.absorbed(self.multipliers[:, at], residuals))[cell]
+                    found[1, at, which] = list(self._errors(cells, scores))
+        if not is_linearised:
+            found[1] = self._replicated_errors(ratios, batch, cell, found[0])
         return found
 
     def _errors(self, cells: WeightedCells, scores: Floats) -> Iterator[float]:
@@ -131,15 +141,21 @@ class Together:
             total = Statistic(cells.rows, np.zeros(1), _never, Scores(own, everyone, one))
             yield self._each.base.weighted.standard_errors(total)[0]
 
-    def _replicated_errors(self, ratios: Ratios, batch: Batch, estimates: Floats) -> Floats:
+    def _replicated_errors(
+        self, ratios: Ratios, batch: Batch, cell: Array, estimates: Floats
+    ) -> Floats:
         def recompute(again: Replicate) -> Floats:
-            sizes, found = again.totals[0], np.empty(estimates.shape)
-            own = Batch(batch.matrix, sizes / sizes.sum(), batch.weakness, batch.curve)
-            for at in self.chunks(own):
+            sizes, found = (
+                sum_by(cell, again.totals[0], len(batch.shares)),
+                np.empty(estimates.shape),
+            )
+            own = replace(batch, shares=sizes / sizes.sum())
+            for at in self.chunks(len(cell)):
                 multipliers, is_solved = own.solve(self.targets[:, at], self.multipliers[:, at])
-                factors = self._factors(
-                    own, np.where(is_solved, multipliers, np.nan), at, sizes.sum()
+                scales = (
+                    np.where(is_solved, self._each.totals[self.areas[at]], np.nan) / sizes.sum()
                 )
+                factors = own.ratios(multipliers)[0][cell] * scales
                 for which, (top, bottom, _) in enumerate(ratios.parts()):
                     found[at, which] = _quotients(top, bottom, again.totals, factors)[0]
             return found.ravel() + ratios.offset

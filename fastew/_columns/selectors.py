@@ -3,11 +3,13 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats, Mask, Selector
@@ -145,5 +147,8 @@ def _as_numbers(variable: CellVariable) -> Floats:
     labels = variable.labels if variable.value_codes is None else variable.value_codes
     if labels.dtype.kind in "iuf":
         return labels.astype(float)
+    with suppress(pa.ArrowException):  # a text file's plain numbers, of which there may be millions
+        if np.isfinite(found := pa.array(labels, pa.string()).cast(pa.float64()).to_numpy()).all():
+            return found
     keys = map(fuzzy_key, labels.tolist())
     return np.array([float(key) if isinstance(key, Decimal) else np.nan for key in keys])

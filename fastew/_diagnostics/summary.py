@@ -1,7 +1,6 @@
 """A readable account of a weighted survey."""
 
 import html
-import math
 import textwrap
 from collections.abc import Sequence
 
@@ -114,8 +113,8 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
 
 def _soft_facts(chain: Chain) -> list[str]:
     """For each soft margin, the level that the weights miss by most."""
-    used = [each for step in chain.applied for each in (*step.margins, *step.numbers)]
-    soft = {each.name + each.where: each.name for each in used if each.strength < math.inf}
+    used = [each for step in chain.applied for each in step.soft_targets]
+    soft = {each.name + each.where: each.name for each in used}
     if not soft:
         return []
     table = balance_on_used_margins(chain)

@@ -4,6 +4,7 @@ A record's weight is its base weight times its cell's factor. `sums` holds the c
 sums: row 0 is D, and the other rows belong to numeric responses.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -68,6 +69,11 @@ class AppliedStep:
     hat: Callable[[], Hat] | None = None
     # After nonresponse: the step, and each cell's chance of not responding, times r / (r - 1).
     response: tuple[object, Floats] | None = None
+
+    @property
+    def soft_targets(self) -> list[MatchedMargin | MatchedNumber]:
+        targets: list[MatchedMargin | MatchedNumber] = [*self.margins, *self.numbers]
+        return [each for each in targets if each.strength < math.inf]
 
 
 class Context(NamedTuple):

@@ -1,6 +1,5 @@
 """How a survey was weighted, in plain sentences that can be pasted into a report."""
 
-import math
 import re
 from collections.abc import Sequence
 
@@ -66,7 +65,7 @@ def _sentence(step: AppliedStep) -> str:
             if step.at_bound is not None and step.at_bound.any()
             else ""
         )
-        if any(each.strength < math.inf for each in (*step.margins, *step.numbers)):
+        if step.soft_targets:
             held += " Some targets were soft, and are met only approximately."
         return f"{_VERBS[kind]} {_joined(list(dict.fromkeys(names)) or ['the total'])}.{held}"
     if kind == "trim":

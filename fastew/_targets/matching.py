@@ -169,10 +169,10 @@ class LevelMatcher:
             raise not_categorical(variable, int(self.all_rows.sum()))
         found = match_levels(variable, target) if banded is None else banded
         self.target_levels[name] = target
-        pairs = zip(
-            labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
-        )
         if banded is None:
+            pairs = zip(
+                labels[found >= 0].tolist(), target.labels[found[found >= 0]].tolist(), strict=True
+            )
             self.matches += [
                 f"{name}: {a!r} as {b!r}" for a, b in pairs if a != b and str(a) != str(b)
             ]

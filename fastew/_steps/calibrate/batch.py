@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastew._base.typing import Floats, Mask
+from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import table_totals, times_table
 from fastew._steps.calibrate.distances import Curve
@@ -63,7 +63,7 @@ class Batch:
     def totals(self, ratios: Floats) -> Floats:
         return table_totals(self.matrix, self.shares[:, np.newaxis] * ratios)
 
-    def _divided(self, right: Floats, slopes: Floats, ridge: Floats | float) -> Floats:
+    def _divided(self, right: Floats, slopes: Floats, ridge: Floats | float) -> Array:
         """Each problem's column of `right`, divided by its curvature."""
         width = self.matrix.width
         half = table_totals(self._pairs, self.shares[:, np.newaxis] * slopes)
@@ -78,7 +78,7 @@ class Batch:
         multipliers = np.zeros(targets.shape) if start is None else start.copy()
         scales = np.where(targets > 0, targets, 1.0)
 
-        def gaps_at(trial: Floats, at: Floats) -> tuple[Floats, Floats, Floats]:
+        def gaps_at(trial: Floats, at: Array) -> tuple[Floats, Floats, Floats]:
             ratios, slopes = self.ratios(trial)
             gaps = targets[:, at] - self.totals(ratios) - self._softness * trial
             return gaps, slopes, np.abs(gaps / scales[:, at]).max(axis=0)

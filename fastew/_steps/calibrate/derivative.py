@@ -38,7 +38,7 @@ def _bent(weighting: Weighting) -> Floats:
     if weighting.softness is None:
         return np.zeros(len(weighting.targets))
     has_rows = weighting.softness < UNREACHABLE * weighting.total
-    return weighting.curve.bend * weighting.misses * has_rows
+    return np.where(has_rows, weighting.curve.bend * weighting.misses, 0.0)
 
 
 def _lag(weighting: Weighting) -> Floats:

@@ -42,11 +42,11 @@ def target_term(
 
         for at, margin in enumerate(constraints.margins):
             entries, wanted = counts.entries_in(margin.counts.variables), constraints.wanted[at]
-            number = margin.table and margin.table.number
-            amounts = numbers_of(counts[number]) if number else 1.0
+            summed = margin.table.number if margin.table else None
+            amounts = numbers_of(counts[summed]) if summed else 1.0
             own_level = entries == np.flatnonzero(wanted)[:, np.newaxis]
             deviations = own_level * amounts - margin.counts.sizes[wanted, np.newaxis]
-            answered = scale((margin.entries >= 0) | bool(number) | imputes, entries >= 0)
+            answered = scale((margin.entries >= 0) | bool(summed) | imputes, entries >= 0)
             rows[constraints.levels(at)] = deviations * answered / constraints.units[at]
         of_numbers = rows[constraints.starts[-1] :]
         for row, number, centre in zip(

@@ -80,11 +80,10 @@ class CalibrationProblem:
     @property
     def is_plain(self) -> bool:
         """Whether it is a rake that sweeps alone would solve."""
-        extras = (
-            self.households or self.constraints.numbers or not self.constraints.has_only_classes
-        )
-        extras = extras or self.constraints.is_soft.any()
-        return self.options.method == "raking" and not (self.options.is_bounded or extras)
+        constraints, options = self.constraints, self.options
+        is_exact = not (options.is_bounded or constraints.is_soft.any())
+        only_counts = constraints.has_only_classes and not (self.households or constraints.numbers)
+        return options.method == "raking" and is_exact and only_counts
 
     def weight_limits(self, total: float) -> Limits:
         """On each side, the tighter of `bounds` and `weight_bounds`."""
