@@ -191,5 +191,10 @@ def r_numeric_calibration(records, totals):
     return lambda: from_r(run())
 
 
+def r_household_calibration(records, totals):
+    run = _r_functions()["household_calibration"](to_r(records), to_r(totals))
+    return lambda: from_r(run())
+
+
 r_job, r_bootstrap = _in_r("job"), _in_r("bootstrap")
 glmer, glmer_on_counts = _in_r("multilevel", False), _in_r("multilevel", True)

@@ -54,3 +54,15 @@ numeric_calibration <- function(records, totals) {
   names(totals) <- colnames(model.matrix(formula, records[1:1000, ]))
   function() as.vector(weights(survey::calibrate(design, formula, totals, calfun = "raking")))
 }
+
+# Each member of a household has an equal part of its indicators.
+household_calibration <- function(records, totals) {
+  function() {
+    homes <- model.matrix(~ 0 + kind, records) / ave(records$d, records$home, FUN = length)
+    rows <- data.frame(model.matrix(~ 0 + age + v1 + v4, records), homes)
+    names(totals) <- names(rows)
+    design <- survey::svydesign(records["home"], weights = records$d, data = rows)
+    as.vector(weights(survey::calibrate(design, reformulate(names(rows), intercept = FALSE), totals,
+                                        calfun = "raking", aggregate.stage = 1)))
+  }
+}

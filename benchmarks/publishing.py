@@ -20,6 +20,7 @@ RAKES = {
     "bounded rake with 3,000 counties, 1M": 10,
     "first mean after 3,000 counties, 1M": 10,
     "rake within 400,000 households, 1M": 8,
+    "soft rake, 1M": 1.5,
 }
 # A case, a peer, and how many times faster than it fastew aims to be.
 FASTER = [
@@ -31,6 +32,8 @@ FASTER = [
     ("job, 3,000", "R", 30),
     ("rake, 1M, 12 variables", RIMPY, 5),
     ("bounded rake, 1M", "leafblower", 40),
+    ("200 targets of persons and households, 1M", "R", 30),
+    ("1,000 areas from 5,000", "Clarabel", 1000),
     ("job, 5M, 500,000 cells", "glum, fit alone", 5),
     ("200 bootstrap rakes, 100,000", "R", 100),
     ("multilevel, 60,000", "glmer", 100),
@@ -51,6 +54,7 @@ WITHIN = [
     ("job, 10M, clustered", "seconds", (JOB, "fastew"), 2),
     ("rake with predictions, 10M", "seconds", (JOB, "fastew"), 2),
     ("job, 10M, two recodes", "seconds", (JOB, "fastew"), None),
+    ("10,000 areas from 1M", "seconds", ("1,000 areas from 1M", "fastew"), 12),
     ("job, 100M", "seconds", (JOB, "fastew"), 12),
     ("job, 100M", "peak", (JOB, "fastew"), 12),
     ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),
@@ -190,7 +194,7 @@ def machine():
     from r_bridge._session import versions
 
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
-    peers = ("rimpy", "leafblower", "svy", "weightipy", "glum", "statsmodels")
+    peers = ("rimpy", "leafblower", "clarabel", "svy", "weightipy", "glum", "statsmodels")
     names = ("numba", "pandas", "duckdb", *peers)
     packages = ", ".join(f"{name} {version(name)}" for name in names)
     cores = len(os.sched_getaffinity(0))

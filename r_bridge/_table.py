@@ -93,6 +93,7 @@ def _designs() -> Iterator[Comparison]:
             yield from _weighting_cases.numbers_and_propensities(
                 case, fixture("", "apistrat", "api").sample
             )
+            yield from _weighting_cases.as_offices_weight(case)
         if name == "apistrat":
             yield from _design_cases.given_replicates(case)
     case = fixture(

@@ -47,10 +47,13 @@ def _exercise(survey: Survey, population: Population, folder: Path) -> None:
 
 
 def _exercise_records(records: pd.DataFrame) -> None:
-    """Large margins, numbers and households, for which each record is a cell."""
+    """Large margins, numbers and households, for which each record is a cell, and areas."""
     records = records.assign(county=records.index % 3001, home=records.index // 3)
     survey, margins = Survey(records, weights="d", cluster="home"), ["county", "edu", "numeric(d)"]
     for within in (None, "home"):
         raked = survey.rake(Population(records, count=None), on=margins[:2], within=within)
         raked.mean("y", by="county")
         survey.rake(Population(records, count="d"), on=margins[1:], within=within).mean("y")
+    population = Population(records, count="d")
+    survey.rake(population, on=["edu", ("city", "numeric(d)")], soft="edu").mean("y")
+    survey.areas(population, each="county", on=["edu", "age"], soft=True).mean("y")

@@ -104,6 +104,16 @@ calibrate_numbers <- function(data, factor, number, totals, method, within) {
                                    maxit = 500, aggregate.stage = if (!is.null(within)) 1))
 }
 
+# Each column of `x` is calibrated to its total. `homes` and the bounds on the weights may be NULL.
+calibrate_columns <- function(x, weights, totals, method, homes, bounds) {
+  names(x) <- names(totals) <- paste0("x", seq_along(x))
+  design <- survey::svydesign(if (is.null(homes)) ~1 else data.frame(homes), weights = weights, data = x)
+  design_weights(survey::calibrate(design, reformulate(names(x), intercept = FALSE), totals, calfun = method,
+                                   epsilon = 1e-13, maxit = 500, aggregate.stage = if (!is.null(homes)) 1,
+                                   bounds = if (is.null(bounds)) c(-Inf, Inf) else bounds,
+                                   bounds.const = !is.null(bounds)))
+}
+
 response_weights <- function(data) {
   fit <- glm(answered ~ stype + api99, quasibinomial(), data, weights = pw / mean(pw),
              control = list(epsilon = 1e-12))
