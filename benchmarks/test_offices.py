@@ -48,7 +48,8 @@ def test_households_with_persons(measure):
 
 def test_households_with_persons_in_r(measure):
     records, margins = persons(M)
-    totals = np.concatenate([each[name in ("v1", "v4") :] for name, each in margins.items()])
+    # R leaves out the first level of each later factor.
+    totals = np.concatenate([x.iloc[int(name in ("v1", "v4")) :] for name, x in margins.items()])
     weights, _ = measure(
         f"{HOUSEHOLDS}, 1M", "R", contenders.r_household_calibration(records, totals), 1
     )
