@@ -15,6 +15,7 @@ from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
 _SMALLEST_PIECE = 1 << 15
+_WIDEST_KEY = 128  # a table of sums by such keys still fits the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +110,32 @@ class ModelMatrix:
     def indicators(cls, index: Array, width: int) -> "ModelMatrix":
         """One term, with a 1 in each row's column of `index`."""
         return cls(index.astype(np.uint32, copy=False)[np.newaxis], width)
+
+    @classmethod
+    def identity(cls, width: int) -> "ModelMatrix":
+        return cls.indicators(np.arange(width), width)
+
+    def packed(self) -> tuple["ModelMatrix", "ModelMatrix"]:
+        """This matrix of indicators as a product of two, of which the first has fewer terms.
+
+        Neighbouring terms are joined into one with a column for each of their combinations.
+        """
+        keys: list[Array] = []
+        tables: list[Array] = []  # for each key, terms × combinations
+        for columns in self.columns:
+            occurs = np.bincount(columns, minlength=self.width + 1) > 0
+            own, codes = np.flatnonzero(occurs), gather(occurs.cumsum(dtype=np.uint32) - 1, columns)
+            if keys and (size := tables[-1].shape[1]) * len(own) <= _WIDEST_KEY:
+                keys[-1] = keys[-1] * len(own) + codes
+                tables[-1] = np.vstack([tables[-1].repeat(len(own), axis=1), np.tile(own, size)])
+            else:
+                keys.append(codes)
+                tables.append(own[np.newaxis])
+        unpacking = reduce(
+            ModelMatrix.above, (ModelMatrix(each.astype(np.uint32), self.width) for each in tables)
+        )
+        starts = np.cumsum([0, *(each.shape[1] for each in tables)], dtype=np.uint32)
+        return ModelMatrix(np.array(keys) + starts[:-1, np.newaxis], int(starts[-1])), unpacking
 
     def _each(self, work: Callable[[slice, "ModelMatrix"], Any]) -> list[Any]:
         if len(self.pieces) == 1:

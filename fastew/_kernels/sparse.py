@@ -23,7 +23,7 @@ class SparseSums:
     @classmethod
     def of(cls, matrix: ModelMatrix, index: Array, count: int, amounts: Floats) -> "SparseSums":
         """Xᵀ diag(amounts) Z, where Z has a 1 in each row's column of `index`."""
-        if matrix.width * count <= _DENSE_ENTRIES_PER_RECORD * len(amounts):
+        if matrix.width * count <= _DENSE_ENTRIES_PER_RECORD * matrix.columns.size:
             # This way round, all the sums that a record adds to lie side by side.
             dense = ModelMatrix.indicators(index, count).cross(matrix, amounts).T
             rows, columns = np.divmod(np.flatnonzero(dense != 0), count)
@@ -34,21 +34,6 @@ class SparseSums:
         columns, rows, values = _sorted_by(columns, rows, values, count)
         rows, columns, values = _sorted_by(rows, columns, values, matrix.width + 1)
         return cls(*_merged(rows, columns, values, matrix.width))
-
-    def combined(self, matrix: ModelMatrix) -> "SparseSums":
-        """The rows added up as the columns of `matrix` say."""
-        count = int(self.columns.max(initial=0)) + 1
-        return SparseSums.of(matrix.take(self.rows), self.columns, count, self.values)
-
-    def times(self, table: Floats, rows: int) -> Floats:
-        out = np.zeros((rows, table.shape[1]))
-        add_rows(self.rows, self.columns, self.values, table, out)
-        return out
-
-    def products(self, multipliers: Floats, left: Array, right: Array, rows: int) -> Floats:
-        """For some pairs of rows, the sum over the columns of their product times a multiplier."""
-        starts = np.searchsorted(self.rows, np.arange(rows + 1))
-        return _products(left, right, starts, self.columns, self.values, multipliers)
 
 
 def diagonal(entries: Floats) -> Any:
@@ -130,27 +115,4 @@ def row_products(left_rows: Array, right_rows: Array, left: Floats, right: Float
     for i in range(len(out)):
         for k in range(left.shape[1]):
             out[i] += left[left_rows[i], k] * right[right_rows[i], k]
-    return out
-
-
-@kernel
-def _products(
-    left: Array, right: Array, starts: Array, columns: Array, values: Floats, multipliers: Floats
-) -> Floats:
-    """Each entry of the shorter row is sought in the longer, in steps that double."""
-    out = np.zeros(len(left))
-    for pair in range(len(left)):
-        short, long = left[pair], right[pair]
-        if starts[short + 1] - starts[short] > starts[long + 1] - starts[long]:
-            short, long = long, short
-        at, stop = starts[long], starts[long + 1]
-        for entry in range(starts[short], starts[short + 1]):
-            column = columns[entry]
-            while at < stop and columns[at] < column:
-                step = 1
-                while at + 2 * step < stop and columns[at + 2 * step] < column:
-                    step *= 2
-                at += step
-            if at < stop and columns[at] == column:
-                out[pair] += multipliers[column] * values[entry] * values[at]
     return out

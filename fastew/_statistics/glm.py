@@ -134,7 +134,7 @@ class _Model:
         self._has_intercept = formula.terms[0] == Term(())
         self._offset = 0.0 if self._has_intercept else response.centre
         if isinstance(rows := cells.rows, RecordRows) and numbers:
-            self._rows = replace(rows, slot=np.arange(len(rows), dtype=np.uint32))
+            self._rows = replace(rows, slot=np.arange(len(rows), dtype=np.uint32), are_slots=True)
             self._included, self._scale = complete.take(rows.slot), response.scale.take(rows.slot)
             totals = np.array(
                 [rows.records.weights, *(rows.records.weights * x for x in rows.values)]

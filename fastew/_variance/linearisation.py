@@ -14,6 +14,7 @@ import numpy as np
 from fastew._base.errors import InputError, TooManyCells
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
+from fastew._columns.categorical import members_of
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.threads import in_parallel
 from fastew._variance.derivative import Derivative
@@ -93,13 +94,13 @@ class Linearisation:
 
     def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         at_once = min(max(_SLOPES_AT_ONCE // len(statistic.rows), 1), _ESTIMATES_AT_ONCE)
-        starts = range(0, len(left), at_once if np.array_equal(left, right) else len(left))
-        found = np.zeros(len(left))
+        # Pairs are taken tile by tile, so that only the forms of two runs of estimates are held.
+        tiles = left // at_once * (int(right.max()) + 1) + right // at_once
+        found, done = np.zeros(len(left)), 0
         with status_line("Standard errors: {:,} of {:,}") as show:
-            for start in starts:
-                batch = slice(start, start + starts.step)
+            for batch in members_of(np.unique(tiles, return_inverse=True)[1]):
                 found[batch] = self._from_influences(statistic, left[batch], right[batch])
-                show(start, len(left))
+                show(done := done + len(batch), len(left))
         return found
 
     def _from_influences(self, statistic: Statistic, left: Array, right: Array) -> Floats:

@@ -10,12 +10,13 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import row_products, times_table
+from fastew._kernels.sparse import row_products
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.derivative import Derivative
+from fastew._variance.shared_sums import slopes_in_parameters
 from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import WeightedCells
 
@@ -111,12 +112,7 @@ class ReferenceVariance:
         derivative, rows, scores = self._derivative, statistic.rows, statistic.scores
         slopes = np.zeros((len(statistic.estimates), derivative.width))
         if scores:
-            per_factor, by_row = rows.per_factor(scores.coefficients), scores.totals.take(rows.slot)
-            for block, scale in derivative.factors.by_block.items():
-                table = by_row.cross(rows.matrix(block.matrix), per_factor * rows.of_cells(scale))
-                slopes[:, derivative.places[block]] = times_table(
-                    scores.gradient, np.ascontiguousarray(table)
-                )
+            slopes = slopes_in_parameters(derivative, rows, scores)
         if statistic.model:
             slopes += derivative.in_model(*statistic.model, slice(None))
         if 4 * len(slopes) < derivative.width:

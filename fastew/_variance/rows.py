@@ -19,6 +19,7 @@ from fastew._kernels.arrays import readonly, stable_dot
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.records import add_looked_up
+from fastew._kernels.sparse import table_totals
 from fastew._kernels.threads import in_parallel, parts
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
@@ -26,6 +27,8 @@ from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
+
+_PACKING_COST = 20  # of unpacking one entry of a table, in additions for a record
 
 
 class Rows(ABC):
@@ -95,8 +98,12 @@ class Rows(ABC):
     def of_cells(self, by_cell: Scaling) -> Scaling:
         return gather(by_cell, self.cell) if isinstance(by_cell, np.ndarray) else by_cell
 
-    def matrix(self, by_cell: ModelMatrix) -> ModelMatrix:
-        return by_cell.take(self.cell)
+    def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
+        return by_slot.take(self.slot)
+
+    def crossed(self, by_row: ModelMatrix, by_cell: ModelMatrix, amounts: Floats) -> Floats:
+        """Σ amount × (the row's row of one matrix)ᵀ (its cell's row of the other)."""
+        return by_row.cross(by_cell.take(self.cell), amounts)
 
     def shared(self, key: object, work: Callable[[], Any]) -> Any:
         """Something that is the same for every table over these rows."""
@@ -158,6 +165,7 @@ class RecordRows(Rows):
     records: Records
     slot: Array
     values: Sequence[Floats]  # v, after its leading 1
+    are_slots: bool = False  # each record is a slot of its own
     # For leverage: what multiplies each influence, and what further multiplies its direct part.
     inflation: Floats | None = None
     direct_inflation: Floats | None = None
@@ -187,7 +195,7 @@ class RecordRows(Rows):
         return self._linear(direct, self.records.base)
 
     def _linear(self, direct: Floats, weights: Floats) -> Floats:
-        out = gather(direct[0], self.slot)
+        out = direct[0].copy() if self.are_slots else gather(direct[0], self.slot)
         for coefficients, values in zip(direct[1:], self.values, strict=True):
             _add_looked_up(self.slot, coefficients, values, out)
         return np.multiply(out, weights, out=out)
@@ -215,8 +223,20 @@ class RecordRows(Rows):
         amounts = [weights, *(weights * values for values in self.values)]
         return sums, np.array([sum_by(self.slot, each, self.slots) for each in amounts])
 
-    def matrix(self, by_cell: ModelMatrix) -> ModelMatrix:
-        return self.shared(by_cell, lambda: by_cell.take(self.cell))
+    def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
+        return by_slot if self.are_slots else by_slot.take(self.slot)
+
+    def crossed(self, by_row: ModelMatrix, by_cell: ModelMatrix, amounts: Floats) -> Floats:
+        is_small_table = by_row.width * by_cell.width * _PACKING_COST < by_row.columns.size
+        if by_cell.values is not None or len(by_cell.columns) < 3 or not is_small_table:
+            return by_row.cross(self.shared(by_cell, lambda: by_cell.take(self.cell)), amounts)
+
+        def pack() -> tuple[ModelMatrix, ModelMatrix]:
+            keys, unpacking = by_cell.packed()
+            return keys.take(self.cell), unpacking
+
+        keys, unpacking = self.shared((by_cell, "packed"), pack)
+        return table_totals(unpacking, by_row.cross(keys, amounts).T.copy()).T
 
     def shared(self, key: object, work: Callable[[], Any]) -> Any:
         if key not in self.records.shared:

@@ -11,21 +11,22 @@ from functools import partial
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.gather import gather
+from fastew._kernels.groups import Grouping, TotalPairs, group_products
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import SparseSums, row_products, table_totals, times_table
+from fastew._kernels.sparse import row_products, table_totals, times_table
 from fastew._steps.tangent import Block
 from fastew._variance.derivative import Derivative, cross
 from fastew._variance.rows import Rows
-from fastew._variance.stages import Stage
+from fastew._variance.stages import Squares, Stage
 from fastew._variance.statistic import Scores, Statistic
 
 LARGEST_TABLE = 60_000_000
 # A sum that cancels to less than this of its parts is done again, with explicit residuals.
 _DOUBTFUL = 1e-4
 _ROUNDING = 1e-13
+_FEW_SUMS = 8  # additions to each, from which a dense table of groups beats sorting the rows
 
 
 class SharedSums:
@@ -33,26 +34,25 @@ class SharedSums:
 
     def __init__(self, derivative: Derivative, rows: Rows, stages: Sequence[Stage]) -> None:
         assert rows.unit is not None
-        self._derivative, places = derivative, derivative.places
-        self._units = len(stages[0].stratum_of_unit)
-        self._squares = [squares for stage in stages for squares in stage.as_squares()]
-        self._stages = stages
+        self._derivative, self._stages, places = derivative, stages, derivative.places
         forms = {
             block: equation_form(rows, block)
             for block in derivative.blocks
             if block.equation.by_sums
         }
-        units = ModelMatrix.indicators(rows.unit, self._units)
-        by_unit = np.zeros((self._units, derivative.width))
+        units = ModelMatrix.indicators(rows.unit, len(stages[0].stratum_of_unit))
+        by_unit = np.zeros((units.width, derivative.width))
         for block, form in forms.items():
-            by_unit[:, places[block]] = units.cross(rows.matrix(block.matrix), rows.totals(form))
-        # The covariance of ψ with a total of 1 in each unit.
-        self._with_unit = np.zeros(by_unit.shape)
-        for members, weights in self._squares:
-            self._with_unit += times_table(
-                members, weights[:, np.newaxis] * table_totals(members, by_unit)
-            )
-        self._covariance = stable_product(by_unit.T, self._with_unit)
+            by_unit[:, places[block]] = rows.crossed(units, block.matrix, rows.totals(form))
+        # Each way of grouping the units, with the totals of ψ in its groups.
+        self._squares = [
+            (squares, table_totals(squares.members, by_unit))
+            for stage in stages
+            for squares in stage.as_squares()
+        ]
+        self._covariance = np.zeros((derivative.width, derivative.width))
+        for (_, weights), totals in self._squares:
+            self._covariance += stable_product(totals.T * weights, totals)
         if (multipliers := record_multipliers(self._stages, rows)) is not None:
             for first, second in itertools.combinations_with_replacement(forms, 2):
                 weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
@@ -91,50 +91,60 @@ class SharedSums:
         self, rows: Rows, scores: Scores, left: Array, right: Array
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Each estimate's A and V(ψ, t), and for the pairs V(t, t) and the size of its parts."""
-        assert rows.unit is not None
-        derivative = self._derivative
-        width = scores.totals.width
-        slots = scores.coefficients.shape[1]
-        # Summing by slot first pays, unless each row is a slot of its own.
-        is_long = 2 * slots > len(rows) and len(scores.totals.columns) > 2
-        by_row = (
-            scores.totals.take(rows.slot) if is_long else ModelMatrix.indicators(rows.slot, slots)
-        )
-
-        def with_blocks(amounts: Iterable[tuple[Block, Floats]]) -> Floats:
-            table = np.zeros((by_row.width, derivative.width))
-            for block, each in amounts:
-                table[:, derivative.places[block]] = by_row.cross(rows.matrix(block.matrix), each)
-            return table if is_long else table_totals(scores.totals, table)
-
-        form, per_factor = rows.form(scores.coefficients), rows.per_factor(scores.coefficients)
-        slopes = with_blocks(
-            (block, per_factor * rows.shared((block, "slope"), partial(rows.of_cells, scale)))
-            for block, scale in derivative.factors.by_block.items()
-        )
-        by_unit = SparseSums.of(by_row, rows.unit, self._units, rows.totals(form))
-        by_unit = by_unit if is_long else by_unit.combined(scores.totals)
-        with_chain = by_unit.times(self._with_unit, width)
-        tables = [
-            (_regrouped(by_unit, members, width), weights) for members, weights in self._squares
-        ]
+        derivative, (by_row, totals) = self._derivative, scores.by_row(rows)
+        form, pairs = rows.form(scores.coefficients), _Pairs(scores.gradient, left, right)
+        with_chain = np.zeros((by_row.width, derivative.width))
+        for squares, of_chain in self._squares:
+            grouping, entries, amounts = _in_groups(rows, squares, by_row, rows.totals(form))
+            products, crossed = group_products(
+                grouping, entries, amounts, totals, squares.multipliers, pairs.of_totals, of_chain
+            )
+            pairs.add(products)
+            with_chain += crossed
         if (multipliers := record_multipliers(self._stages, rows)) is not None:
-            with_chain += with_blocks(
+            with_equations = (
                 (block, multipliers * rows.products(form, equation_form(rows, block)))
                 for block in derivative.blocks
                 if block.equation.by_sums
             )
-            squares = sum_by(rows.slot, multipliers * rows.products(form, form), slots)
-            tables.append(
-                (SparseSums.of(scores.totals, np.arange(slots), slots, np.ones(slots)), squares)
+            with_chain += _with_blocks(derivative, rows, by_row, with_equations)
+            own_squares = multipliers * rows.products(form, form)
+            if totals is scores.totals:  # so that a row has one entry in each table
+                by_row, own_squares = ModelMatrix.identity(by_row.width), by_row.totals(own_squares)
+            count = len(own_squares)
+            alone, ones, nothing = Grouping.of_single_rows(count), np.ones(count), np.zeros((0, 0))
+            pairs.add(
+                group_products(alone, by_row, ones, totals, own_squares, pairs.of_totals, nothing)[
+                    0
+                ]
             )
-        direct, parts = _paired(scores.gradient, tables, left, right)
         return (
-            times_table(scores.gradient, slopes),
-            times_table(scores.gradient, with_chain),
-            direct,
-            parts,
+            slopes_in_parameters(derivative, rows, scores),
+            times_table(scores.gradient, table_totals(totals, with_chain)),
+            pairs.covariances,
+            pairs.parts,
         )
+
+
+def slopes_in_parameters(derivative: Derivative, rows: Rows, scores: Scores) -> Floats:
+    """A, with a row for each estimate and a column for each parameter of the chain."""
+    (by_row, totals), per_factor = scores.by_row(rows), rows.per_factor(scores.coefficients)
+    amounts = (
+        (block, per_factor * rows.shared((block, "slope"), partial(rows.of_cells, scale)))
+        for block, scale in derivative.factors.by_block.items()
+    )
+    table = _with_blocks(derivative, rows, by_row, amounts)
+    return times_table(scores.gradient, table_totals(totals, table))
+
+
+def _with_blocks(
+    derivative: Derivative, rows: Rows, by_row: ModelMatrix, amounts: Iterable[tuple[Block, Floats]]
+) -> Floats:
+    """Σ amount × x for each column of `by_row`, with the blocks side by side."""
+    table = np.zeros((by_row.width, derivative.width))
+    for block, each in amounts:
+        table[:, derivative.places[block]] = rows.crossed(by_row, block.matrix, each)
+    return table
 
 
 def record_multipliers(stages: Sequence[Stage], rows: Rows) -> Floats | None:
@@ -153,36 +163,41 @@ def equation_form(rows: Rows, block: Block) -> Floats:
     return rows.shared(block, lambda: rows.form(None, block.equation.by_sums))
 
 
-def _regrouped(by_unit: SparseSums, members: ModelMatrix, width: int) -> SparseSums:
-    """The same totals, with the units added up as `members` says."""
-    totals = ModelMatrix.indicators(np.tile(by_unit.rows, len(members.columns)), width)
-    chosen = members.take(by_unit.columns)
-    return SparseSums.of(
-        totals, chosen.columns.ravel(), members.width, (chosen.nonzeros * by_unit.values).ravel()
-    )
+def _in_groups(
+    rows: Rows, squares: Squares, by_row: ModelMatrix, amounts: Floats
+) -> tuple[Grouping, ModelMatrix, Floats]:
+    """The rows of each group, with their entries and amounts. Few groups are added up at once."""
+    assert rows.unit is not None
+    key, count = squares.members, squares.members.width
+    members: ModelMatrix = rows.shared(key, partial(key.take, rows.unit))
+    if _FEW_SUMS * count * by_row.width > by_row.columns.size:
+        grouping = rows.shared((key, "order"), lambda: Grouping.of(members.columns[0], count))
+        return grouping, by_row, amounts if key.values is None else amounts * members.nonzeros[0]
+    sums = members.cross(by_row, amounts).ravel()
+    entries = ModelMatrix.indicators(np.tile(np.arange(by_row.width), count), by_row.width)
+    order = np.arange(len(sums), dtype=np.uint32)
+    return Grouping(order, np.arange(count + 1) * by_row.width), entries, sums
 
 
-def _paired(
-    gradient: ModelMatrix, tables: Sequence[tuple[SparseSums, Floats]], left: Array, right: Array
-) -> tuple[Floats, Floats]:
-    """Σ multiplier × t t′ over the tables' columns for some pairs, and the size of its parts."""
-    width, values = gradient.width + 1, gradient.nonzeros
-    first = gradient.columns[:, np.newaxis, left].astype(np.int64)
-    second = gradient.columns[:, right].astype(np.int64)
-    pairs, position = np.unique(
-        np.minimum(first, second) * width + np.maximum(first, second), return_inverse=True
-    )
-    slopes = (values[:, np.newaxis, left] * values[:, right]).reshape(-1, len(left))
-    found, parts = np.zeros(len(left)), np.zeros(len(left))
-    for sums, multipliers in tables:
-        terms = (
-            slopes
-            * sums.products(multipliers, *np.divmod(pairs, width), width)[
-                position.reshape(slopes.shape)
-            ]
+class _Pairs:
+    """Adds up V(t, t) for some pairs of estimates, from products of the totals that they use."""
+
+    def __init__(self, gradient: ModelMatrix, left: Array, right: Array) -> None:
+        width, values = gradient.width + 1, gradient.nonzeros
+        first = gradient.columns[:, np.newaxis, left].astype(np.int64)
+        second = gradient.columns[:, right].astype(np.int64)
+        keys, position = np.unique(
+            np.minimum(first, second) * width + np.maximum(first, second), return_inverse=True
         )
+        self.of_totals = TotalPairs.of(keys // width, keys % width, gradient.width)
+        self._slopes = (values[:, np.newaxis, left] * values[:, right]).reshape(-1, len(left))
+        self._position = position.reshape(self._slopes.shape)
+        self.covariances, self.parts = np.zeros(len(left)), np.zeros(len(left))
+
+    def add(self, products: Floats) -> None:
+        terms = self._slopes * products[self._position]
         total, size = terms.sum(axis=0), np.abs(terms).sum(axis=0)
         # A share of a domain that lies in one unit has a total of exactly 0 there.
         is_real = np.abs(total) > _ROUNDING * size
-        found, parts = found + total * is_real, parts + size * is_real
-    return found, parts
+        self.covariances += total * is_real
+        self.parts += size * is_real

@@ -12,7 +12,10 @@ from fastew._kernels.model_matrix import ModelMatrix
 
 
 class Squares(NamedTuple):
-    """Σ multiplier × (a sum over design units)². Row u of `members` says where unit u is added."""
+    """Σ multiplier × (a group's sum over design units)².
+
+    `members` has one term, whose row u says to which group unit u is added, and how many times.
+    """
 
     members: ModelMatrix
     multipliers: Floats
@@ -82,7 +85,8 @@ class Stage:
         if weight := multipliers[self.borrows_centre].sum():
             # Σ m (t - c)² = Σ m t² + M (c - mean)² - M mean², with the mean of t under m.
             mean = (multipliers * self.borrows_centre / weight)[stratum]
-            columns = np.repeat(np.arange(2, dtype=np.uint32)[:, np.newaxis], len(mean), axis=1)
-            members = ModelMatrix(columns, 2, np.array([1 / self.counts.sum() - mean, mean]))
-            found.append(Squares(members, np.array([weight, -weight])))
+            everyone = np.zeros((1, len(mean)), np.uint32)
+            for times, multiplier in ((1 / self.counts.sum() - mean, weight), (mean, -weight)):
+                members = ModelMatrix(everyone, 1, times[np.newaxis])
+                found.append(Squares(members, np.array([multiplier])))
         return found

@@ -27,23 +27,39 @@ class Scores:
 
     A record of slot s scores `coefficients[:, s] · v`, and adds that to the totals in row s of
     `totals`. Row e of `gradient` has the slopes of estimate e in those totals.
+
+    With `entries`, a slot lies in several tables at once. Row s of `entries` has its entry in each,
+    and `totals` has a row for each entry. Only estimates of one table may then be paired.
     """
 
     coefficients: Floats
     totals: ModelMatrix
     gradient: ModelMatrix
+    entries: ModelMatrix | None = None
 
     def direct(self, which: int) -> Floats:
-        """The slopes of one estimate in the table's sums."""
+        """The slopes of one estimate in the table's sums, as values × slots."""
         columns, values = self.gradient.columns[:, which], self.gradient.values
         slopes = np.bincount(
             columns, None if values is None else values[:, which], self.totals.width + 1
         )
-        return self.coefficients * self.totals.times(slopes[:-1].astype(float))
+        slopes = self.totals.times(slopes[:-1].astype(float))
+        return self.coefficients * (self.entries.times(slopes) if self.entries else slopes)
 
     def linear(self, by_slot: Floats) -> Floats:
         """Each estimate's change, if the slots' scores add up to these."""
-        return self.gradient.times(self.totals.totals(by_slot))
+        sums = self.entries.totals(by_slot) if self.entries else by_slot
+        return self.gradient.times(self.totals.totals(sums))
+
+    def by_row(self, rows: Rows) -> tuple[ModelMatrix, ModelMatrix]:
+        """Two matrices whose product says to which totals each row adds its score."""
+        if self.entries:
+            return rows.of_slots(self.entries), self.totals
+        slots = self.coefficients.shape[1]
+        # Summing by slot first pays, unless each row is a slot of its own.
+        if 2 * slots > len(rows) and len(self.totals.columns) > 2:
+            return rows.of_slots(self.totals), ModelMatrix.identity(self.totals.width)
+        return ModelMatrix.indicators(rows.slot, slots), self.totals
 
 
 class Membership(NamedTuple):

@@ -102,7 +102,7 @@ class WideSums:
 
     def can_serve(self, statistic: Statistic) -> bool:
         """Whether its tables would be of a size to hold."""
-        if (scores := statistic.scores) is None or statistic.model:
+        if (scores := statistic.scores) is None or scores.entries or statistic.model:
             return False
         rank = sum(len(inverse.middle) for inverse in self._inverses.values())
         slots = scores.totals.pattern().totals(np.ones(scores.coefficients.shape[1]))

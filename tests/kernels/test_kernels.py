@@ -1,5 +1,7 @@
 """Each kernel against plain NumPy. `make test` also runs these uncompiled, with bounds checked."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from support import naive
@@ -8,6 +10,7 @@ from support.samples import assert_close, cells, chain, margins, sample
 from fastew import Survey
 from fastew._kernels import text
 from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.groups import Grouping, TotalPairs, group_products
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Margin, PackedMatrix
 from fastew._kernels.raking import sweep
@@ -74,6 +77,37 @@ def test_sums_by_column_and_unit(units):
     sums = SparseSums.of(ModelMatrix(columns, 5, values), unit, units, amounts)
     np.testing.assert_array_equal([sums.rows, sums.columns], expected[:5].nonzero())
     assert_close(sums.values, expected[sums.rows, sums.columns], 1e-14)
+
+
+def dense(matrix):
+    return matrix.to_sparse().toarray()
+
+
+def test_products_of_totals_within_groups():
+    rng = RNG(6)
+    columns = np.array([rng.choice([0, 1, 5], 60), rng.choice([2, 3, 4, 5], 60)], np.uint32)
+    entries = ModelMatrix(columns, 5, rng.normal(size=(2, 60)))
+    totals = ModelMatrix(np.array([[0, 0, 1, 1, 3], [2, 3, 2, 3, 2]], np.uint32), 3)
+    group, amounts, table = rng.integers(7, size=60), rng.random(60), rng.random((8, 4))
+    multipliers, (first, second) = rng.normal(size=8), np.triu_indices(3)
+    pairs = TotalPairs.of(first, second, 3)
+    found = group_products(
+        Grouping.of(group, 8), entries, amounts, totals, multipliers, pairs, table
+    )
+    sums = (np.eye(8)[group].T * amounts) @ dense(entries)
+    products = ((sums @ dense(totals)).T * multipliers) @ sums @ dense(totals)
+    assert_close(found[0], products[first, second], 1e-13)
+    assert_close(found[1], (sums.T * multipliers) @ table, 1e-13)
+
+
+def test_a_packed_matrix_is_the_same_matrix():
+    rng, starts = RNG(7), np.cumsum([0, 2, 6, 5, 40, 3])
+    columns = np.array([rng.integers(*ends, 300) for ends in pairwise(starts)], np.uint32)
+    columns[1, :9] = starts[-1]
+    matrix = ModelMatrix(columns, int(starts[-1]))
+    keys, unpacking = matrix.packed()
+    assert len(keys.columns) == 2
+    np.testing.assert_array_equal(dense(keys) @ dense(unpacking), dense(matrix))
 
 
 def test_summaries_of_eight_bytes():
