@@ -5,7 +5,7 @@ For many, `SharedSums` multiplies in the other order, and one pass serves them a
 `WideSums` does the same after thousands of levels or households.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -34,20 +34,18 @@ _MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or
 
 
 class Linearisation:
-    """Variances from the derivative of the chain, over some stages of the design."""
+    """Variances from the derivative of the chain, over one stage of the design."""
 
     def __init__(
         self,
         derivative: Derivative,
         design: SampleDesign,
-        stages: Sequence[Stage],
+        stage: Stage,
         plain_rows: Callable[[], Rows],
     ) -> None:
-        self.derivative, self.design, self.stages = derivative, design, stages
-        self._shared = cache(
-            lambda: SharedSums(derivative, plain_rows().with_units(design), stages)
-        )
-        self._wide = cache(lambda: WideSums.of(derivative, plain_rows().with_units(design), stages))
+        self.derivative, self.design, self.stage = derivative, design, stage
+        self._shared = cache(lambda: SharedSums(derivative, plain_rows().with_units(design), stage))
+        self._wide = cache(lambda: WideSums.of(derivative, plain_rows().with_units(design), stage))
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """For some pairs of the rows of the statistic's gradient."""
@@ -80,7 +78,7 @@ class Linearisation:
         rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
         one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
         one_by_one += pairs * (len(rows) + _OVERHEAD)
-        tallest = max(estimates, len(self.stages[0].stratum_of_unit))
+        tallest = max(estimates, len(self.stage.stratum_of_unit))
         is_few = estimates <= _FEW_ESTIMATES or (
             one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
         )
@@ -106,17 +104,13 @@ class Linearisation:
     def _from_influences(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         rows, needed = statistic.rows, np.union1d(left, right).tolist()
         each_form = in_parallel(partial(influence_form, self.derivative, statistic), needed)
-        forms, found = dict(zip(needed, each_form, strict=True)), np.zeros(len(left))
-        is_clustered = any(stage.member is not None for stage in self.stages)
-        totals = rows.unit_totals(each_form, self.design.units) if is_clustered else ()
-        pairs = list(zip(left, right, strict=True))
-        for stage in self.stages:
-            if stage.member is None:
-                found += [rows.covariance(forms[a], forms[b], stage) for a, b in pairs]
-            else:
-                deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
-                found += [stable_dot(deviations[a], deviations[b]) for a, b in pairs]
-        return found
+        pairs, stage = zip(left, right, strict=True), self.stage
+        if stage.member is None:
+            forms = dict(zip(needed, each_form, strict=True))
+            return np.array([rows.covariance(forms[a], forms[b], stage) for a, b in pairs])
+        totals = rows.unit_totals(each_form, self.design.units)
+        deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
+        return np.array([stable_dot(deviations[a], deviations[b]) for a, b in pairs])
 
 
 def influence_form(derivative: Derivative, statistic: Statistic, which: int) -> Floats:

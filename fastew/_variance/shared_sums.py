@@ -5,7 +5,7 @@ is the same for every table. The first two are sums by the table's slots.
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -32,28 +32,26 @@ _FEW_SUMS = 8  # additions to each, from which a dense table of groups beats sor
 class SharedSums:
     """What all tables share: ψ by design unit, and its covariance."""
 
-    def __init__(self, derivative: Derivative, rows: Rows, stages: Sequence[Stage]) -> None:
+    def __init__(self, derivative: Derivative, rows: Rows, stage: Stage) -> None:
         assert rows.unit is not None
-        self._derivative, self._stages, places = derivative, stages, derivative.places
+        self._derivative, self._stage, places = derivative, stage, derivative.places
         forms = {
             block: equation_form(rows, block)
             for block in derivative.blocks
             if block.equation.by_sums
         }
-        units = ModelMatrix.indicators(rows.unit, len(stages[0].stratum_of_unit))
+        units = ModelMatrix.indicators(rows.unit, len(stage.stratum_of_unit))
         by_unit = np.zeros((units.width, derivative.width))
         for block, form in forms.items():
             by_unit[:, places[block]] = rows.crossed(units, block.matrix, rows.totals(form))
         # Each way of grouping the units, with the totals of ψ in its groups.
         self._squares = [
-            (squares, table_totals(squares.members, by_unit))
-            for stage in stages
-            for squares in stage.as_squares()
+            (squares, table_totals(squares.members, by_unit)) for squares in stage.as_squares()
         ]
         self._covariance = np.zeros((derivative.width, derivative.width))
         for (_, weights), totals in self._squares:
             self._covariance += stable_product(totals.T * weights, totals)
-        if (multipliers := record_multipliers(self._stages, rows)) is not None:
+        if (multipliers := record_multipliers(self._stage, rows)) is not None:
             for first, second in itertools.combinations_with_replacement(forms, 2):
                 weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
                 products = cross(first.matrix, second.matrix, weights)
@@ -101,7 +99,7 @@ class SharedSums:
             )
             pairs.add(products)
             with_chain += crossed
-        if (multipliers := record_multipliers(self._stages, rows)) is not None:
+        if (multipliers := record_multipliers(self._stage, rows)) is not None:
             with_equations = (
                 (block, multipliers * rows.products(form, equation_form(rows, block)))
                 for block in derivative.blocks
@@ -147,15 +145,14 @@ def _with_blocks(
     return table
 
 
-def record_multipliers(stages: Sequence[Stage], rows: Rows) -> Floats | None:
-    """What each row's own squares count for, or None if no stage samples records."""
-    of_records = [stage.multipliers[stage.stratum] for stage in stages if stage.member is None]
-    if not of_records:
+def record_multipliers(stage: Stage, rows: Rows) -> Floats | None:
+    """What each row's own squares count for, or None if the stage samples clusters."""
+    if stage.member is not None:
         return None
     assert rows.unit is not None
-    by_unit, by_cell = np.sum(of_records, axis=0), stages[0].response
+    by_unit = stage.multipliers[stage.stratum]
     found = gather(by_unit, rows.unit) if len(by_unit) > 1 else by_unit[0]
-    return found if by_cell is None else found * gather(by_cell, rows.cell)
+    return found if stage.response is None else found * gather(stage.response, rows.cell)
 
 
 def equation_form(rows: Rows, block: Block) -> Floats:

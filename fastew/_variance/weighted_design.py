@@ -147,18 +147,18 @@ class WeightedDesign:
 
     @cached_property
     def linearisations(self) -> list[Linearisation]:
-        """One for the stages that no replicates cover, and one for each phase of response."""
+        """One for each stage that no replicates cover, and one for each phase of response."""
         if isinstance(self.scheme, ReplicateColumns):
             return []
         chain, last = self.chain, self.stages[-1]
         stages = [s for s in self.stages[1:] if s.correction.any()] if self.scheme else self.stages
-        parts = [(self.derivative, stages)] if stages else []
+        parts = [(self.derivative, stage) for stage in stages]
         if last.reached.any():
             for phase, silence in (step.response for step in chain.applied if step.response):
-                parts.append((Derivative(chain, phase), [last.phase_of_response(silence)]))
+                parts.append((Derivative(chain, phase), last.phase_of_response(silence)))
             if chain.reasons and last.member is not None:  # else the fraction has allowed for them
                 dropped = 1 - chain.sampled_rows / chain.cells.rows.sum()
-                parts.append((self.derivative, [last.phase_of_response(dropped * ~chain.dropped)]))
+                parts.append((self.derivative, last.phase_of_response(dropped * ~chain.dropped)))
         return [
             Linearisation(derivative, self.design, each, lambda: self.inflated(self.plain_rows))
             for derivative, each in parts
@@ -243,7 +243,7 @@ class WeightedDesign:
 
     @property
     def _counts_response(self) -> bool:
-        return any(part.stages[0].response is not None for part in self.linearisations)
+        return any(part.stage.response is not None for part in self.linearisations)
 
     @property
     def most_freedom(self) -> float:

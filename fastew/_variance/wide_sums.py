@@ -5,7 +5,6 @@ county's estimate leans on its own county's multiplier, and on all the others on
 multipliers of the small margins. So b = S + Z Uᵀ, for a sparse S and narrow dense Z and U.
 """
 
-from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -59,23 +58,21 @@ class WideSums:
         derivative: Derivative,
         inverses: dict[Block, SplitInverse],
         rows: Rows,
-        stages: Sequence[Stage],
+        stage: Stage,
     ) -> None:
         from scipy import sparse
 
-        self._derivative, self._inverses, self._stages = derivative, inverses, stages
-        self._units, blocks = len(stages[0].stratum_of_unit), derivative.blocks
+        self._derivative, self._inverses, self._stage = derivative, inverses, stage
+        self._units, blocks = len(stage.stratum_of_unit), derivative.blocks
         self._matrices = x = {block: block.matrix.to_sparse() for block in blocks}
         self._squares = [
-            (members.to_sparse(), diagonal(weights))
-            for stage in stages
-            for members, weights in stage.as_squares()
+            (members.to_sparse(), diagonal(weights)) for members, weights in stage.as_squares()
         ]
         self._by_unit = self._by_block(
             rows, rows.unit, self._units, {b: rows.totals(equation_form(rows, b)) for b in blocks}
         )
         self._of_records = None
-        if (multipliers := record_multipliers(stages, rows)) is not None:
+        if (multipliers := record_multipliers(stage, rows)) is not None:
 
             def products(first: Block, second: Block) -> Any:
                 each = rows.products(equation_form(rows, first), equation_form(rows, second))
@@ -86,7 +83,7 @@ class WideSums:
             )
 
     @classmethod
-    def of(cls, derivative: Derivative, rows: Rows, stages: Sequence[Stage]) -> "WideSums | None":
+    def of(cls, derivative: Derivative, rows: Rows, stage: Stage) -> "WideSums | None":
         """None if the inverse of some block has no such form, as after large unrelated margins."""
         inverses = {}
         for block in derivative.blocks:
@@ -95,17 +92,19 @@ class WideSums:
             inverses[block] = inverse
         rank = sum(len(inverse.middle) for inverse in inverses.values())
         return (
-            cls(derivative, inverses, rows, stages)
+            cls(derivative, inverses, rows, stage)
             if rank * derivative.width <= LARGEST_TABLE
             else None
         )
 
     def can_serve(self, statistic: Statistic) -> bool:
         """Whether its tables would be of a size to hold."""
-        if (scores := statistic.scores) is None or scores.entries or statistic.model:
+        if (scores := statistic.scores) is None or statistic.model:
             return False
         rank = sum(len(inverse.middle) for inverse in self._inverses.values())
-        slots = scores.totals.pattern().totals(np.ones(scores.coefficients.shape[1]))
+        slots = np.ones(scores.coefficients.shape[1])
+        slots = scores.entries.pattern().totals(slots) if scores.entries else slots
+        slots = scores.totals.pattern().totals(slots)
         entries = scores.gradient.pattern().times(slots).sum()
         return bool(max(entries, rank * len(statistic.estimates)) <= LARGEST_TABLE)
 
@@ -131,7 +130,8 @@ class WideSums:
         assert scores is not None and rows.unit is not None
         count, slots = len(statistic.estimates), scores.coefficients.shape[1]
         first, second = (np.concatenate([np.arange(count), each]) for each in (left, right))
-        by_slot = (scores.gradient.to_sparse() @ scores.totals.to_sparse().T).tocsr()
+        by_slot = scores.gradient.to_sparse() @ scores.totals.to_sparse().T
+        by_slot = (by_slot @ scores.entries.to_sparse().T if scores.entries else by_slot).tocsr()
         form, per_factor = rows.form(scores.coefficients), rows.per_factor(scores.coefficients)
         slopes = {b: per_factor * rows.of_cells(s) for b, s in derivative.factors.by_block.items()}
         b = self._solved(by_slot @ self._by_block(rows, rows.slot, slots, slopes))
@@ -148,7 +148,7 @@ class WideSums:
             totals = by_unit @ members
             direct = _sparse_products(totals, first, totals @ weights, second)
             found += terms(direct, b.times(self._by_unit.T @ members), totals @ weights, weights)
-        if (multipliers := record_multipliers(self._stages, rows)) is not None:
+        if (multipliers := record_multipliers(self._stage, rows)) is not None:
             squares = diagonal(sum_by(rows.slot, multipliers * rows.products(form, form), slots))
             products = {
                 block: multipliers * rows.products(form, equation_form(rows, block))
