@@ -11,7 +11,6 @@ from fastew._base.errors import InputError, pluralise, warn
 from fastew._base.typing import Floats, LonelyPsu, Missing, Resampling, Scale, Selector
 from fastew._cells.source import Source
 from fastew._cells.weights import CellWeights
-from fastew._sources.in_memory import in_memory
 from fastew._steps.base import Step
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.chain import Chain
@@ -62,8 +61,6 @@ class SurveyState:
             scheme = ReplicateColumns(replicates, source, missing == "drop")
         elif not any(design):
             warn_of_unused_replicates(source)
-        if small_sample and scheme is None:
-            in_memory(source, "small_sample", "Leave it out")
         return cls(sampled, missing, scheme, small_sample)
 
     def __getstate__(self) -> dict[str, Any]:

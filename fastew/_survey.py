@@ -46,7 +46,7 @@ from fastew._sources.write_weights import attach, export
 from fastew._state import SurveyState
 from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
-from fastew._statistics.glm import glm
+from fastew._statistics.glm.coefficients import glm
 from fastew._statistics.influence import influence, plugin_variance
 from fastew._statistics.intervals import DEFAULT_WALD
 from fastew._statistics.means import estimate_columns, to_frame

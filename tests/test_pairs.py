@@ -32,7 +32,6 @@ OPTIONS = {
     "bootstrap": {"then": lambda survey: survey.with_replicates("bootstrap", count=4, seed=1)},
 }
 REFUSED = {
-    ("engine", "small sample"): "needs the records in memory",
     ("engine", "bootstrap"): "needs the records in memory",
     ("given replicates", "clusters"): "one or the other",
     ("given replicates", "bootstrap"): "its own replicate weights",

@@ -20,6 +20,7 @@ from fastew._columns.labels import match
 from fastew._files.write import write_batches
 from fastew._sources.in_memory import in_memory
 from fastew._state import SurveyState
+from fastew._statistics.inference import Request, inferring
 from fastew._statistics.intervals import critical_value
 from fastew._statistics.means import estimate_columns
 from fastew._statistics.ratios import mean_or_total
@@ -84,7 +85,8 @@ class Areas:
     def _of_column(
         self, column: str, by: Sequence[str], confidence: float, mean: bool
     ) -> pd.DataFrame:
-        together, weighted, z = self._together, self._each.base.weighted, critical_value(confidence)
+        together, weighted = self._together, self._each.base.weighted
+        critical_value(confidence)
         # The correction for small samples needs each record's leverage in each area.
         is_batch = not weighted.small_sample and (
             weighted.has_only_replicates or not weighted.scheme
@@ -96,9 +98,10 @@ class Areas:
         found = np.zeros((len(_FIGURES), areas, count))
         found[:4] = np.nan if mean else 0.0
         if in_batch.size:
-            estimate, se, ess = together.estimates(ratios)
-            rows = np.broadcast_to(ratios.cells.sizes(ratios.domains)[0][ratios.domain], se.shape)
-            found[:, in_batch] = estimate, se, estimate - z * se, estimate + z * se, rows, ess
+            with inferring(weighted, confidence) as inference:
+                request = Request(column, ratios.is_share)
+                batch = inference.from_variances(together.variances(ratios), request)
+            found[:, in_batch] = np.reshape(list(batch.columns.values()), (len(found), -1, count))
 
         def figures(state: SurveyState) -> Floats:
             frame = estimate_columns(state.weighted, column, by, mean, confidence)

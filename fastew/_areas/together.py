@@ -20,6 +20,7 @@ from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.targets import ROUNDED_COUNTS, variables_of
 from fastew._variance.statistic import Replicate, Scores, Statistic
+from fastew._variance.variances import Variances, freedom_of_domains
 from fastew._variance.weighted_cells import WeightedCells
 
 MOST_COLUMNS, MOST_CELLS = 150, 20_000  # past which one area at a time is as quick
@@ -100,11 +101,19 @@ class Together:
         size = max(_ENTRIES_AT_ONCE // tallest, 1)
         return (slice(start, start + size) for start in range(0, len(self.areas), size))
 
-    def estimates(self, ratios: Ratios) -> Floats:
-        """The estimate, its error and the ESS, as 3 × areas × estimates.
+    def variances(self, ratios: Ratios) -> Variances:
+        """Area by area. The slots of the `ratios` must be split by the areas' variables."""
+        estimate, se, ess = self._estimates(ratios).reshape(3, -1)
+        freedom = freedom_of_domains(self._each.base.weighted, ratios.sample)
+        rows, freedom = (
+            np.tile(each[ratios.domain], len(self.areas))
+            for each in (ratios.sample.sums.rows, freedom)
+        )
+        freedom = np.minimum(freedom, np.fmax(ess - 1, 1))
+        return Variances(estimate, se**2, np.zeros(0), freedom, rows, ess)
 
-        The slots of the `ratios` must be split by the areas' variables.
-        """
+    def _estimates(self, ratios: Ratios) -> Floats:
+        """The estimate, its error and the ESS, as 3 × areas × estimates."""
         cells, is_linearised = ratios.cells, not self._each.base.weighted.scheme
         batch, cell = self._batch_on(cells)
         found = np.full((3, len(self.areas), len(ratios.domain)), np.nan)

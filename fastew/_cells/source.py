@@ -12,6 +12,7 @@ import numpy as np
 from fastew._base.errors import InputError, listing, pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
+from fastew._cells.computed import Computed
 from fastew._columns.categorical import CellVariable
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
@@ -143,6 +144,8 @@ class Source(ABC):
         return count
 
     def extent(self, column: str) -> Extent:
+        if isinstance(column, Computed):
+            return Extent(0.0, 0.0, False)  # so that it is summed as it is
         self.find(column)
         if column not in self._extents:
             self._extents[column] = self._extent(column)

@@ -7,7 +7,15 @@ import pandas as pd
 from fastew import study
 from fastew._base.formatting import as_text
 from fastew._cli.terminal import notice, progress
-from fastew.study import _clusters, _coverage, _large_samples, _paper, _perturbation, _small_areas
+from fastew.study import (
+    _clusters,
+    _coverage,
+    _large_samples,
+    _levels,
+    _paper,
+    _perturbation,
+    _small_areas,
+)
 
 
 def run_study(folder: Path, replications: int, seed: int, extended: int) -> None:
@@ -29,6 +37,7 @@ def run_study(folder: Path, replications: int, seed: int, extended: int) -> None
         ("clusters", _clusters),
         ("small-areas", _small_areas),
         ("coverage", _coverage),
+        ("levels", _levels),
     ):
         if extended:
             with progress(name.replace("-", " ").capitalize(), extended) as advance:

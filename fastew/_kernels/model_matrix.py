@@ -29,6 +29,10 @@ class ModelMatrix:
     width: int
     values: Floats | None = None
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[1], self.width
+
     @cached_property
     def pieces(self) -> list[tuple[slice, "ModelMatrix"]]:
         """Runs of cells for threads to work on, each with its own matrix."""

@@ -35,6 +35,14 @@ class SparseSums:
         rows, columns, values = _sorted_by(rows, columns, values, matrix.width + 1)
         return cls(*_merged(rows, columns, values, matrix.width))
 
+    def at(self, rows: Array, columns: Array) -> Floats:
+        """The sums in these places, which are 0 where there is no entry."""
+        width = max(self.columns.max(initial=0), columns.max(initial=0)) + np.int64(1)
+        known = np.append(self.rows * width + self.columns, np.iinfo(np.int64).max)
+        wanted = rows.astype(np.int64) * width + columns
+        places = np.searchsorted(known, wanted)
+        return np.append(self.values, 0.0)[places] * (known[places] == wanted)
+
 
 def diagonal(entries: Floats) -> Any:
     """As one of SciPy's sparse matrices, which is imported only for large problems."""

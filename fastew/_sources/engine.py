@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from fastew._base.errors import InputError, TooManyCells, data_changed, quoted
 from fastew._base.typing import Floats
 from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
+from fastew._cells.computed import Computed, Lookup, Reader
 from fastew._cells.source import LARGEST, Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout
 from fastew._cells.weights import CellWeights
@@ -96,7 +97,7 @@ class LazySource(Source):
         }
         unknown = _as_flag(nw.col("s0_0").is_null())
         keys = list(units.variables)
-        frame = self._joined(self._frame, cells, lookup)
+        frame = self._joined(self._able_to_compute(cells.values), cells, lookup)
         table, variables = self._grouped(frame, keys, {"rows": None, "unknown": unknown, **totals})
         sums = _as_matrix(table, ["rows", "unknown", *totals])
         if sums[1].any() or not np.array_equal(sums[0], units.rows):
@@ -112,10 +113,35 @@ class LazySource(Source):
         vector = self._vector(cells.values, cells.centres, False)
         products = [self._number(column) * value for column in columns for value in vector]
         sums = {f"m{at}": product for at, product in enumerate(products)}
-        table, _ = self._grouped(self._frame, list(cells.variables), {"rows": None, **sums})
+        frame = self._able_to_compute(cells.values)
+        table, _ = self._grouped(frame, list(cells.variables), {"rows": None, **sums})
         if not np.array_equal(table["rows"].to_numpy(), cells.rows):
             raise data_changed()
         return _as_matrix(table, list(sums)).reshape(len(columns), len(vector), len(cells))
+
+    def histogram(self, column: str, lookup: Lookup, domains: int, bands: int) -> Floats:
+        """The weights of a number's values, in equal bands of some ranges, from one scan.
+
+        The lookup's rows are the multiple and the constant that give a record's weight, its
+        domain, the ranges' lower ends and then their upper ends. The result has a column for each
+        group, in order. Its rows are the domain, the band of each range or NaN outside it, and
+        the group's weight, least value and greatest value.
+        """
+        value, count = self._number(column), (len(lookup.entries) - 3) // 2
+        keys = {"domain": _entry(2)}
+        for at in range(count):
+            low, high = _entry(3 + at), _entry(3 + count + at)
+            width = nw.when(high > low).then(high - low).otherwise(1.0)
+            band = (((value - low) / width).clip(0.0, 1.0) * bands).floor()
+            keys[f"band{at}"] = nw.when((value >= low) & (value <= high)).then(band)
+        weight = _entry(0) * self._base(self.weights) + _entry(1)
+        frame = self._with_lookup(lookup).with_columns(**keys, value=value, weight=weight)
+        frame = frame.filter((nw.col("weight") > 0) & (nw.col("domain") < domains))
+        found = frame.group_by(*keys).agg(
+            total=nw.col("weight").sum(), least=nw.col("value").min(), most=nw.col("value").max()
+        )
+        table = _as_matrix(self._collect(found), [*keys, "total", "least", "most"])
+        return table[:, np.lexsort((table[-2], table[0]))]
 
     def load_extents(self, columns: Sequence[str]) -> None:
         numeric = [name for name in columns if self.is_numeric(name)]
@@ -180,7 +206,21 @@ class LazySource(Source):
     def _join(self, frame: Any, table: pa.Table, on: list[str]) -> Any:
         return nw.from_native(self._engine.left_join(frame.to_native(), table, on, self.native))
 
+    def _able_to_compute(self, values: Sequence[str]) -> Any:
+        """The records, with any computed columns among these, which must share one lookup."""
+        if not (computed := [value for value in values if isinstance(value, Computed)]):
+            return self._frame
+        read = Reader(self._number, _entry, _as_flag)
+        columns = {value.alias: value.expression(read) for value in computed}
+        return self._with_lookup(computed[0].lookup).with_columns(**columns)
+
+    def _with_lookup(self, lookup: Lookup) -> Any:
+        entries = {f"e{at}": row for at, row in enumerate(lookup.entries)}
+        return self._joined(self._frame, lookup.cells, entries)
+
     def _number(self, column: str) -> nw.Expr:
+        if isinstance(column, Computed):
+            return nw.col(column.alias)
         name = self.find(column)
         if name in self.derived and not self.is_numeric(column):
             raise InputError(f"{column!r} holds labels, and not numbers. Use another column.")
@@ -328,7 +368,8 @@ class LazySource(Source):
         sums = {f"m{at}": p if isinstance(p, nw.Expr) else None for at, p in enumerate(products)}
         if weights is not None:
             sums["rows"] = None
-        table, variables = self._grouped(self._frame, keys, sums, None if weights is None else base)
+        frame = self._able_to_compute(values)
+        table, variables = self._grouped(frame, keys, sums, None if weights is None else base)
         names = [*sums] if weights is None else [*sums, "lightest", "heaviest"]
         return Cells(
             variables,
@@ -364,6 +405,10 @@ class LazySource(Source):
                 known = pc.fill_null(known, filler)
             left[f"k{at}"], right[f"k{at}"] = in_records, known
         return left, pa.table({**right, **lookup})
+
+
+def _entry(row: int) -> nw.Expr:
+    return nw.col(f"e{row}")
 
 
 def _zone_name(zones: Zones) -> str:

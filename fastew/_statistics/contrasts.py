@@ -1,23 +1,18 @@
 """Differences between domain means, and their covariance."""
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Floats, Label
+from fastew._base.typing import Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._statistics.intervals import wald_ends
-from fastew._statistics.means import warn_of_bias
+from fastew._statistics.inference import Request, inferring
 from fastew._statistics.ratios import MOST_ESTIMATES, Ratios
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import IntervalRule, uncertainty
-from fastew._variance.freedom import freedom_of, rough_freedom, welch_freedom
-from fastew._variance.statistic import Replicate, Statistic
+from fastew._variance.variances import Pairs
 from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_MATRIX = 2_000
@@ -27,7 +22,7 @@ def differences(
     weighted: WeightedDesign, means: Ratios, reference: Label, confidence: float
 ) -> pd.DataFrame:
     """Each domain's mean minus the reference's, or every pair of domains."""
-    domains, by_domain = means.domains, means.statistic
+    domains = means.domains
     if domains.count < 2:
         raise InputError("A difference needs two domains or more. Name their column with by=.")
     levels = [level_of(domains.labels, domain) for domain in range(domains.count)]
@@ -47,53 +42,12 @@ def differences(
         for side in np.array(pairs).T
     )
 
-    def recompute(again: Replicate) -> Floats:
-        estimates = by_domain.recompute(again)
-        return estimates[plus] - estimates[minus]
-
-    estimate = by_domain.estimates[plus] - by_domain.estimates[minus]
-    first, second = means.scores.gradient.take(plus), means.scores.gradient.take(minus)
-    gradient = ModelMatrix(
-        np.vstack([first.columns, second.columns]),
-        first.width,
-        np.vstack([first.nonzeros, -second.nonzeros]),
-    )
-    contrast = Statistic(
-        by_domain.rows,
-        estimate,
-        recompute,
-        replace(means.scores, gradient=gradient),
-        hat=by_domain.hat,
-    )
-    spread = 1 / np.maximum(means.cells.sizes(domains)[1], 1)[means.domain]
-
-    def welch(freedom: Floats) -> Floats:
-        sides = (spread[plus], spread[minus]), (freedom[plus], freedom[minus])
-        return welch_freedom(*sides, weighted.most_freedom)
-
-    assert by_domain.membership is not None
-    rule = IntervalRule(
-        lambda se, freedom, _: wald_ends(estimate, se, confidence, freedom),
-        lambda design: welch(freedom_of(design, by_domain)) if design.small_sample else None,
-        welch(rough_freedom(weighted, by_domain.membership)),
-    )
-    found = uncertainty(weighted, contrast, means.name, rule)
-    if weighted.chain.last.bias:
-        warn_of_bias(means, weighted.standard_errors(by_domain))
-    rows, ess = (
-        sizes[means.domain[plus]] + sizes[means.domain[minus]]
-        for sizes in means.cells.sizes(domains)
-    )
+    with inferring(weighted, confidence) as inference:
+        request = Request(means.name, means.is_share)
+        found = inference.differences(means.statistic, request, Pairs(plus, minus))
     columns, what = means.labels(plus)
-    return result_frame(
-        columns,
-        reference=[levels[domain] for domain in means.domain[minus]],
-        **what,
-        estimate=estimate,
-        **found.columns,
-        n=rows,
-        ess=ess,
-    )
+    references = [levels[domain] for domain in means.domain[minus]]
+    return result_frame(columns, reference=references, **what, **found.columns)
 
 
 def covariance(weighted: WeightedDesign, means: Ratios) -> pd.DataFrame:

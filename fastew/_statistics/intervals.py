@@ -1,4 +1,4 @@
-"""Confidence intervals from an estimate, its standard error and its degrees of freedom."""
+"""Intervals and p-values from an estimate, its standard error and its degrees of freedom."""
 
 from numbers import Real
 from statistics import NormalDist
@@ -12,11 +12,14 @@ from fastew._base.typing import Array, Floats, Interval
 
 
 class _Default(str):
-    """Tells the default "wald" from one that was asked for, which `small_sample` must respect."""
+    """Tells a default interval from one that was asked for, which `small_sample` must respect."""
 
 
 DEFAULT_WALD = cast(Interval, _Default("wald"))
+DEFAULT_WILSON = cast(Interval, _Default("wilson"))
+FEW_CASES = 15  # effective ones on the rarer side of a share, below which its variance is unsure
 _EDGE = 1e-12
+Sides = tuple[Floats, Floats]
 
 
 def is_default(interval: Interval) -> bool:
@@ -27,12 +30,31 @@ def critical_value(confidence: float, freedom: Array | None = None) -> Any:
     """The normal quantile, or Student's for the given degrees of freedom."""
     if not isinstance(confidence, Real) or not 0 < confidence < 1:
         raise InputError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
+    normal = NormalDist().inv_cdf((1 + confidence) / 2)
     if freedom is None:
-        return NormalDist().inv_cdf((1 + confidence) / 2)
+        return normal
+    if not _needs_student(freedom):
+        return np.where(freedom > 0, normal, np.nan)
     from scipy.special import stdtrit
 
     distinct, position = np.unique(freedom, return_inverse=True)
-    return stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + confidence) / 2)[position]
+    found = stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + confidence) / 2)
+    return np.where(distinct == np.inf, normal, found)[position]
+
+
+def two_sided(ratios: Floats, freedom: Floats) -> Floats:
+    """The p-values of some estimates over their standard errors."""
+    from scipy.special import ndtr, stdtr
+
+    found = np.where(freedom > 0, 2 * ndtr(-np.abs(ratios)), np.nan)
+    few = np.flatnonzero((freedom > 0) & (freedom < np.inf))
+    found[few] = 2 * stdtr(freedom[few], -np.abs(ratios[few]))
+    return found
+
+
+def _needs_student(freedom: Array) -> bool:
+    """Asked first, since importing SciPy would double the time of a small job."""
+    return bool(((freedom > 0) & (freedom < np.inf)).any())
 
 
 def wald_ends(
@@ -88,3 +110,60 @@ def beta_ends(
     return low, np.where(
         p > 1 - _EDGE, 1 + 0 * size, betaincinv(size * p + 1, size * (1 - p), 1 - tail)
     )
+
+
+def cautious_ends(
+    estimate: Floats, se: Floats, ess: Floats, confidence: float, freedom: Floats
+) -> tuple[Floats, Floats]:
+    """Wilson's interval, widened where a few light cases make a share look more precise than it is.
+
+    The variance at each end is then the estimate's, plus what the move adds on Kish's base.
+    """
+    low, high = interval_ends(estimate, se, ess, confidence, "wilson", freedom)
+    p, z = np.clip(estimate, 0.0, 1.0), critical_value(confidence, freedom)
+    with np.errstate(all="ignore"):
+        pull = z**2 / np.minimum(effective_size(p, se, ess), ess)
+        lean = pull * (1 - 2 * p)
+        reach = np.sqrt(lean**2 + 4 * (1 + pull) * (z * se) ** 2)
+        below, above = ((p + (lean + side * reach) / (2 + 2 * pull)).clip(0, 1) for side in (-1, 1))
+    # A share that the weighting has fixed stays exact.
+    is_few = (np.minimum(p, 1 - p) * ess < FEW_CASES) & (se > 1e-9)
+    return np.where(is_few, np.minimum(low, below), low), np.where(
+        is_few, np.maximum(high, above), high
+    )
+
+
+def newcombe_ends(
+    shares: Sides, errors: Sides, lows: Sides, highs: Sides, se: Floats
+) -> tuple[Floats, Floats]:
+    """Of the first shares less the second, from their own intervals and the difference's `se`."""
+    product = errors[0] * errors[1]
+    shared = (errors[0] ** 2 + errors[1] ** 2 - se**2) / 2
+    correlation = (shared / np.where(product > 1e-18, product, np.inf)).clip(-1, 1)
+
+    def reach(one: Floats, other: Floats) -> Floats:
+        return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0))
+
+    return (
+        shares[0] - shares[1] - reach(shares[0] - lows[0], highs[1] - shares[1]),
+        shares[0] - shares[1] + reach(highs[0] - shares[0], shares[1] - lows[1]),
+    )
+
+
+def score_variances(
+    shares: Sides, bases: Sides, unclustered: Sides, actual: Floats, least: float
+) -> Floats:
+    """The variances of differences between shares, if each two are truly equal.
+
+    That is the pooled share's on Kish's `bases`, times what the design adds, and at `least` so
+    many times. The design's part is the `actual` variance over that of a simple sample. With few
+    cases it is over the `unclustered` variances, which rise and fall with the same few weights.
+    """
+    with np.errstate(all="ignore"):
+        pooled = (shares[0] * bases[0] + shares[1] * bases[1]) / (bases[0] + bases[1])
+        simple = sum(p * (1 - p) / base for p, base in zip(shares, bases, strict=True))
+        has_cases = np.minimum(pooled, 1 - pooled) * np.minimum(*bases) >= FEW_CASES
+        effect = actual / np.where(has_cases, simple, unclustered[0] + unclustered[1])
+        effect = np.where(np.isfinite(effect), np.maximum(effect, least), least)
+        spread = np.where(np.abs(pooled - 0.5) < 0.5, pooled * (1 - pooled), np.nan)
+        return spread * (1 / bases[0] + 1 / bases[1]) * effect

@@ -1,5 +1,6 @@
 """Frames of means, totals and ratios."""
 
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Columns, Deff, Floats, Interval
-from fastew._cells.cells import sum_by
-from fastew._statistics.intervals import DEFAULT_WALD, critical_value
+from fastew._statistics.inference import Inference, Request, inferring
+from fastew._statistics.intervals import DEFAULT_WALD
 from fastew._statistics.ratios import Ratios, mean_or_total
 from fastew._statistics.results import result_frame
-from fastew._statistics.uncertainty import rule_for_means, uncertainty
+from fastew._variance.variances import design_freedom
 from fastew._variance.weighted_design import WeightedDesign
 
 
@@ -26,74 +27,37 @@ def estimate_columns(
     deff: Deff = False,
 ) -> pd.DataFrame:
     """The means or totals of one column or several."""
-    frames = [
-        to_frame(
-            weighted,
-            mean_or_total(weighted, name, as_names(by, "by"), mean=mean),
-            confidence,
-            interval,
-            deff,
-        )
-        for name in as_names(columns, "column")
-    ]
-    if not frames:
+    if not (names := as_names(columns, "column")):
         raise InputError("Name at least one column to estimate.")
+    with inferring(weighted, confidence, many=len(names) > 1) as inference:
+        each = (mean_or_total(weighted, name, as_names(by, "by"), mean=mean) for name in names)
+        frames = [_frame(inference, ratios, interval, deff) for ratios in each]
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
 def to_frame(
-    weighted: WeightedDesign,
-    ratios: Ratios,
-    confidence: float,
-    interval: Interval = DEFAULT_WALD,
-    deff: Deff = False,
+    weighted: WeightedDesign, ratios: Ratios, confidence: float, deff: Deff = False
 ) -> pd.DataFrame:
     """The estimates with their standard errors, intervals and sample sizes."""
+    with inferring(weighted, confidence) as inference:
+        return _frame(inference, ratios, DEFAULT_WALD, deff)
+
+
+def _frame(inference: Inference, ratios: Ratios, interval: Interval, deff: Deff) -> pd.DataFrame:
+    weighted = inference.weighted
     check_choice("deff", deff, (False, True, "replace"))
-    critical_value(confidence)
     check_choice("interval", interval, get_args(Interval))
     if interval != "wald" and not ratios.levels:
         reason = f"interval={interval!r} is for proportions, which lie between 0 and 1"
         weighted.chain.source.require_range(ratios.name, 0, 1, reason, allow_missing=True)
-    estimate = ratios.statistic.estimates
-    rule = rule_for_means(weighted, ratios.statistic, confidence, interval, ratios.is_share)
-    found = uncertainty(weighted, ratios.statistic, ratios.name, rule)
-    rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
-    warn_of_bias(ratios, found.se)
-    domains, what = ratios.labels(np.arange(len(estimate)))
+    request = Request(ratios.name, ratios.is_share or interval != "wald", interval)
+    if interval == "beta":
+        usual = design_freedom(weighted, ratios.sample)[ratios.domain]
+        request = replace(request, usual_freedom=usual)
+    found = inference.estimates(ratios.statistic, request)
+    domains, what = ratios.labels(np.arange(len(found.estimate)))
     extra = {"deff": found.se**2 / _simple_variance(ratios, deff == "replace")} if deff else {}
-    return result_frame(
-        domains,
-        **what,
-        estimate=estimate,
-        **found.columns,
-        n=rows,
-        ess=ess,
-        **extra,
-    )
-
-
-def warn_of_bias(ratios: Ratios, se: Floats) -> None:
-    """Warn where the weights shift an estimate by more than its standard error."""
-    cells = ratios.cells
-    weights = ratios.domains.sums(cells.totals[0])
-    if ratios.bottom is not None and (weights < 0).any():
-        warn(
-            f"A domain's weights sum below 0, so its {ratios.name!r} means nothing. Add positive()."
-        )
-    if (bias := cells.chain.last.bias) is None:
-        return
-    known, rows = np.flatnonzero(se > 0), cells.rows
-    rounding = 1e-7 * np.abs(ratios.statistic.estimates - ratios.offset)
-    shifts = rows.per_factor(ratios.scores.coefficients) * bias.excess().take(rows.cell)
-    biases = ratios.scores.linear(sum_by(rows.slot, shifts, rows.slots))[known]
-    if known.size and (excess := np.abs(biases) / (se + rounding)[known]).max() > 1:
-        worst = excess.argmax()
-        warn(
-            f"{bias.cause}, which shifts the estimate of "
-            f"{ratios.name!r} by about {biases[worst]:+.2g}, more than its standard error of "
-            f"{se[known[worst]]:.2g}. {bias.remedy}"
-        )
+    return result_frame(domains, **what, **found.columns, **extra)
 
 
 def _simple_variance(ratios: Ratios, replace: bool) -> Floats:

@@ -13,7 +13,8 @@ from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._variance.statistic import Membership, Scores, Statistic
+from fastew._variance.statistic import Scores, Statistic
+from fastew._variance.support import DomainSample, DomainSupport
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
@@ -94,16 +95,19 @@ class Ratios:
         return Scores(coefficients, own_total.beside(domain_total), gradient.beside(of_domain))
 
     @cached_property
+    def sample(self) -> DomainSample:
+        return self.cells.sample_of(self.domains)
+
+    @cached_property
     def statistic(self) -> Statistic:
         estimates = self._centred(self.cells.totals) + self.offset
-        membership = Membership(self.cells, self.domains, self.domain)
+        errors = None if self.levels or self.is_share else self.scores.coefficients
         return Statistic(
             self.cells.rows,
             estimates,
             lambda again: self._centred(again.totals) + self.offset,
             self.scores,
-            membership=membership,
-            hat=None if self.bottom is None else membership.shares,
+            support=DomainSupport(self.sample, self.domain, self.bottom is not None, errors),
         )
 
     def parts(self) -> Iterator[tuple[Floats, Floats | None, Mask]]:

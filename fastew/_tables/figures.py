@@ -10,8 +10,9 @@ import pandas as pd
 
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, collected_warnings, warn
-from fastew._base.typing import Adjustment, Array, Interval, Questions
-from fastew._statistics.intervals import critical_value, interval_ends
+from fastew._base.typing import Adjustment, Array, Questions
+from fastew._statistics.inference import Inference, Request, inferring
+from fastew._statistics.intervals import DEFAULT_WILSON, critical_value
 from fastew._statistics.quantiles import quantiles
 from fastew._tables.layout import TOTAL
 from fastew._tables.letters import Comparisons, letter_of, significant
@@ -20,7 +21,7 @@ from fastew._tables.method import method_statement
 from fastew._tables.questions import Question, Questionnaire
 from fastew._tables.tables import Tables
 from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.freedom import freedom_of, rough_freedom, welch_freedom
+from fastew._variance.variances import Pairs
 from fastew._variance.weighted_design import WeightedDesign
 
 _MOST_COLUMNS = 60
@@ -43,15 +44,15 @@ def tabulate(
     source, questionnaire = weighted.chain.source, Questionnaire(weighted.chain.source)
     replicates = weighted.scheme.names if isinstance(weighted.scheme, ReplicateColumns) else []
     unasked = [*banner, *weighted.design.columns, *replicates, *as_names(source.weights, "weights")]
-    with collected_warnings() as raised:
+    with collected_warnings() as raised, inferring(weighted, confidence, many=True) as inference:
         columns = _columns(weighted, banner)
-        figures = _Figures(weighted, columns, confidence, min_base, adjust)
+        figures = _Figures(inference, weighted, columns, confidence, min_base, adjust)
         parts = [
             part
             for q in questionnaire.questions(questions, unasked)
             for part in figures.of(q, banner)
         ]
-    for message in [*weighted.cautions, *raised]:
+    for message in raised:
         if not any(words in message for words in _EXPECTED):
             warn(message)
     frame = pd.DataFrame(
@@ -102,6 +103,7 @@ def _legend(confidence: float, min_base: float, adjust: Adjustment | None, has_b
 class _Figures:
     """Works out each question's rows of the frame. `place` says where a row belongs."""
 
+    inference: Inference
     weighted: WeightedDesign
     columns: dict[tuple[str, Any], str]
     confidence: float
@@ -160,44 +162,24 @@ class _Figures:
         return {name: values[column >= 0] for name, values in found.items()}
 
     def _estimates(self, lines: Lines, domains: list[tuple[str, Any]]) -> dict[str, Array]:
-        weighted, ratios, width = self.weighted, lines.ratios, len(lines.labels)
-        statistic, everyone = ratios.statistic, np.arange(len(ratios.domain))
-        rows, ess = (sizes[ratios.domain] for sizes in ratios.cells.sizes(ratios.domains))
-        assert statistic.membership
-        if weighted.small_sample:
-            freedom = freedom_of(weighted, statistic)
-        else:
-            freedom = rough_freedom(weighted, statistic.membership)
-        is_testable = (ess >= self.min_base - 1e-9) & (freedom > 0)
-        pairs = Comparisons.among(np.flatnonzero(is_testable[::width]), width)
-        found = weighted.covariances(
-            statistic, np.append(everyone, pairs.left), np.append(everyone, pairs.right)
+        ratios, width = lines.ratios, len(lines.labels)
+        ess = ratios.sample.ess
+        pairs = Comparisons.among(np.flatnonzero(ess >= self.min_base - 1e-9), width)
+        simple = (
+            ratios.simple_variances()
+            * (ratios.sample.sums.weights / np.maximum(ess, 1))[ratios.domain]
         )
-        estimate, variance = statistic.estimates, np.maximum(found[: len(everyone)], 0)
-
-        t_freedom = pair_freedom = None
-        if weighted.small_sample:
-            spreads = pairs.sides(1 / np.maximum(ess, 1))
-            t_freedom = freedom
-            pair_freedom = welch_freedom(spreads, pairs.sides(freedom), weighted.most_freedom)
-        kind: Interval = "wald" if lines.kind == "mean" else "wilson"
-        low, high = interval_ends(estimate, variance**0.5, ess, self.confidence, kind, t_freedom)
-        p_values = pairs.p_values(estimate, variance, found[len(everyone) :], pair_freedom)
+        request = Request(ratios.name, lines.kind != "mean", DEFAULT_WILSON)
+        found, p_values = self.inference.comparisons(
+            ratios.statistic, request, Pairs(pairs.left.ravel(), pairs.right.ravel()), simple
+        )
         letters = pairs.letters(
-            estimate,
-            significant(p_values, 1 - self.confidence, self.adjust),
+            found.estimate,
+            significant(p_values.reshape(pairs.left.shape), 1 - self.confidence, self.adjust),
             [self.columns.get(domain, "") for domain in domains],
             " " if len(self.columns) > 27 else "",  # past Z, a column has two letters
         )
-        return {
-            "estimate": estimate,
-            "se": variance**0.5,
-            "ci_low": np.where(freedom > 0, low, np.nan),
-            "ci_high": np.where(freedom > 0, high, np.nan),
-            "n": rows,
-            "ess": ess,
-            "letters": letters,
-        }
+        return {**found.columns, "letters": letters}
 
 
 def _domains(by: Sequence[str], labels: dict[str, Array], count: int) -> list[tuple[str, Any]]:

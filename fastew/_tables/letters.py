@@ -31,16 +31,6 @@ class Comparisons:
     def sides(self, values: Floats) -> tuple[Floats, Floats]:
         return values[self.left], values[self.right]
 
-    def p_values(
-        self, estimates: Floats, variances: Floats, covariances: Floats, freedom: Floats | None
-    ) -> Floats:
-        """Two-sided, by the test of `difference`. Without `freedom` it is the normal one."""
-        from scipy.special import ndtr, stdtr
-
-        spread = np.add(*self.sides(variances)) - 2 * covariances.reshape(self.left.shape)
-        ratios = -np.abs(np.subtract(*self.sides(estimates))) / np.sqrt(np.maximum(spread, 1e-18))
-        return 2 * (ndtr(ratios) if freedom is None else stdtr(freedom, ratios))
-
     def letters(
         self, estimates: Floats, is_significant: Mask, own_letters: Sequence[str], joiner: str
     ) -> Array:

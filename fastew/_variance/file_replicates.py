@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, get_args
 
@@ -97,6 +98,7 @@ class ReplicateColumns:
             source.require_range(
                 name, -LARGEST, LARGEST, "replicate weights must be finite numbers"
             )
+        _warn_of_strays(self.names, source)
         heaviest = max(source.extent(name).high for name in self.names)
         if not 0.2 < heaviest / source.extent(source.weights).high < 100:
             warn(
@@ -106,16 +108,51 @@ class ReplicateColumns:
             )
 
 
+def _warn_of_strays(names: Sequence[str], source: Source) -> None:
+    """A replicate of weights that vary cannot be the same in every row."""
+    assert source.weights is not None
+    flat = [name for name in names if source.extent(name).low == source.extent(name).high]
+    if flat and source.extent(source.weights).low < source.extent(source.weights).high:
+        warn(
+            f"Among the replicate weights, {quoted(flat, 3)} has one value in every row, like a "
+            "flag. If it is no replicate, every standard error is wrong. Leave it out."
+        )
+
+
 def _matching(columns: Columns, source: Source) -> list[str]:
     """In the file's order. A pattern never takes in the full sample's weight."""
     assert source.weights is not None
     own = source.find(source.weights)
     if isinstance(columns, str):
-        return [name for name in matching(columns, source.names) if name != own]
+        found = [name for name in matching(columns, source.names) if name != own]
+        _require_one_set(columns, found)
+        return found
     names = [source.find(name) for name in as_names(columns, "columns")]
     if own in names:
         raise InputError(f"{own!r} is the full sample's weight. Leave it out of the replicates.")
     return names
+
+
+def _require_one_set(pattern: str, names: Sequence[str]) -> None:
+    """The columns of one set differ only in their number. IPUMS puts a flag beside them."""
+    sets: dict[str, list[str]] = {}
+    for name in names:
+        sets.setdefault(re.sub(r"\d+", "#", str(name).casefold()), []).append(name)
+    largest = max(sets.values(), key=len, default=[])
+    if len(sets) > 1 and len(largest) > 1:
+        others = [name for name in names if name not in set(largest)]
+        raise InputError(
+            f"The pattern {pattern!r} takes in {quoted(others, 3)}, beside the "
+            f"{len(largest):,} numbered columns from {largest[0]!r} to {largest[-1]!r}. A flag or "
+            "a second set of weights would make every standard error wrong. Narrow the pattern, "
+            "or list the columns."
+        )
+    runs = Counter(re.sub(r"\d+(?=\D*$)", "*", str(name)) for name in names)
+    if len(runs) > 1 and min(runs.values()) >= _MANY_COLUMNS:
+        warn(
+            f"The pattern {pattern!r} takes in {quoted(runs, 3)}, which look like separate sets of "
+            "replicate weights. If they are, every standard error is wrong. Narrow the pattern."
+        )
 
 
 def _scales(given: Replicates, count: int) -> Floats:
@@ -158,6 +195,7 @@ class FileReplication(Replication):
 
     def __init__(self, chain: Chain, columns: ReplicateColumns) -> None:
         self.chain, self.columns, self.count = chain, columns, len(columns.names)
+        self.freedom = columns.freedom
 
     def _base_weights(self, replicate: int) -> Floats:
         return readonly(
@@ -174,4 +212,6 @@ class FileReplication(Replication):
             return super()._replicator(rows)
         assert isinstance(rows, FineRows)
         sums = source.sums_under_each(rows.cells, self.columns.names)
-        return lambda replicate: rows.replicated_from(sums[replicate])
+        return lambda replicate: rows.replicated_from(
+            sums[replicate], partial(self._solve, replicate)
+        )

@@ -1,6 +1,7 @@
 """Rows that are fine cells: the chain's cells, split by the columns of a statistic."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._kernels.variance import centred_products
 from fastew._sources.in_memory import MemorySource
+from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
-from fastew._variance.rows import RecordRows, Records, Rows
+from fastew._variance.rows import RecordRows, Records, Rows, Solver, WeightSums
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
 
@@ -19,7 +21,11 @@ _RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
 
 
 class FineRows(Rows):
-    """One row for each fine cell. A form has the slopes of u in d·v, for each of them."""
+    """One row for each fine cell.
+
+    A record with base weight d and values v = (1, …) has the influence u = d × (its cell's column
+    of the form) · v. So a form has the shape values × cells, and sums of u follow from cell sums.
+    """
 
     def __init__(
         self, chain: Chain, cells: Cells, slot: Array, unit: Array | None, records: Records | None
@@ -57,7 +63,15 @@ class FineRows(Rows):
             slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
         for row, scale in (by_sums or {}).items():
             slopes[self._width if row == COUNT else row] += self._spread(scale)
-        return slopes
+        return slopes if self.inflation is None else slopes * self.inflation
+
+    def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
+        total, squares = self.cells.sums[0], self.cells.squared_weight_moments[0, 0]
+        typical = squares / np.where(total > 0, total, np.inf)
+        if step.pinned is None:
+            return total, typical
+        pinned, common = self._spread(step.pinned), self._spread(self.chain.cells.mean_base_weight)
+        return np.where(pinned, common * self.count, total), np.where(pinned, common, typical)
 
     def per_factor(self, direct: Floats) -> Floats:
         return self.totals(self._in_slopes(direct.take(self.slot, axis=1)))
@@ -118,14 +132,15 @@ class FineRows(Rows):
             self._records,
         )
 
-    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
+    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
         assert self._records
-        return self.replicated_from(self._records.source.sums_under(self.cells, base))
+        return self.replicated_from(self._records.source.sums_under(self.cells, base), solve)
 
-    def replicated_from(self, fine: Floats) -> tuple[Floats, Floats]:
+    def replicated_from(self, fine: Floats, solve: Solver) -> tuple[Floats, Floats]:
         """As `replicated`, given the rows' own sums under the other weights."""
-        sums = np.array([self.by_cell(row) for row in fine[: len(self.chain.cells.sums)]])
-        factors = self._spread(self.chain.recompute(sums))
+        height = len(self.chain.cells.sums)
+        sums, factors = solve(lambda: np.array([self.by_cell(row) for row in fine[:height]]))
+        factors = self._spread(factors)
         return sums, np.array([sum_by(self.slot, factors * row, self.slots) for row in fine])
 
     def as_records(self) -> RecordRows:
@@ -134,25 +149,32 @@ class FineRows(Rows):
         slots = source.spread_out(self.cells, self.slot.astype(np.uint32))
         return RecordRows(self._records, slots, list(map(source.centred, self.cells.values)))
 
-    def weighted_sums(self, slots: int) -> dict[str, Any]:
-        """The sums of `Cells` for the table, under the final weights."""
+    @cached_property
+    def _weighted_moments(self) -> tuple[Floats, Floats]:
+        """Each row's Σ w v vᵀ and Σ w², under the final weights."""
         moments, squares = self.cells.weighted_moments, self.cells.squared_weight_moments[0, 0]
         if self.chain.last.pinned is not None:
             free, held = self._in_slopes(np.ones((1, len(self))))
             plain, twins = slice(self._width), slice(self._width, None)
             moments = free * moments[plain, plain] + held * moments[plain, twins]
             squares = free * squares + held**2 * self.count
-        summed = [
-            [sum_by(self.slot, self.factors * each, slots) for each in row] for row in moments
-        ]
+        return self.factors * moments, self.factors**2 * squares
+
+    @property
+    def weight_sums(self) -> WeightSums:
+        moments, squares = self._weighted_moments
+        return WeightSums(
+            self.count * self._spread(self.chain.last.has_weight), moments[0, 0], squares
+        )
+
+    def weighted_sums(self, slots: int) -> dict[str, Any]:
+        """The sums of `Cells` for the table, under the final weights."""
+        moments, (rows, _, squares) = self._weighted_moments[0], self.weight_sums
+        summed = [[sum_by(self.slot, each, slots) for each in row] for row in moments]
         return {
-            "rows": sum_by(
-                self.slot, self.count * self._spread(self.chain.last.has_weight), slots
-            ).astype(np.int64),
+            "rows": sum_by(self.slot, rows, slots).astype(np.int64),
             "weighted_moments": np.array(summed),
-            "squared_weight_moments": sum_by(self.slot, self.factors**2 * squares, slots)[
-                np.newaxis, np.newaxis
-            ],
+            "squared_weight_moments": sum_by(self.slot, squares, slots)[np.newaxis, np.newaxis],
         }
 
 

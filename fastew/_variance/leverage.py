@@ -1,12 +1,10 @@
-"""Leverage: how far a fit bends towards a record, and so hides that record's error.
+"""Leverage: how far the chain's fits bend towards a record, and so hide that record's error.
 
 Dividing each influence by 1 − h is the one-step jackknife. A PSU's leverage is that of an error
 which all its records share.
 """
 
 import copy
-from collections.abc import Callable, Iterable
-from functools import lru_cache
 
 import numpy as np
 
@@ -19,88 +17,85 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
-from fastew._variance.rows import RecordRows, Records, Rows
+from fastew._variance.fine_rows import FineRows
+from fastew._variance.rows import Records, Rows
 from fastew._variance.stages import Stage
 
+HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
 _WIDEST_INVERSE, _LARGEST_TABLE = 1_500, 20_000_000
 _MISSED_VARIANCE = 0.05
-_HIGHEST, _ALONE = 0.9, 1 - 1e-9
+_ALONE = 1 - 1e-9
 
 
 class LeverageCorrection:
-    """What multiplies each record's influence, under the design's first `stage`."""
+    """What multiplies the influences in each of the `rows`, which must each lie in one unit."""
 
-    def __init__(self, records: Records, stage: Stage) -> None:
-        self._records, self._psus, self._psu = records, int(stage.counts.sum()), None
-        if stage.member is not None:
-            self._psu = gather(stage.member.astype(np.uint32), records.unit)
-        self._of_chain = self._inflation(
-            _leverages(step.hat(), records.cell, records.base_after(step), self._psu)
-            for step in records.chain.applied
-            if step.hat
-        )
-        # A statistic asks twice: for its variance, and for its degrees of freedom.
-        self._of_latest_fit = lru_cache(maxsize=1)(self._of_fit)
+    def __init__(self, rows: Rows, stage: Stage, records: Records | None) -> None:
+        assert rows.unit is not None
+        self._rows, self._records = rows, records
+        psu = None if stage.member is None else gather(stage.member.astype(np.uint32), rows.unit)
+        highest = np.zeros(len(rows))
+        for step in rows.chain.applied:
+            if step.hat:
+                found = _leverages(step.hat(), rows.cell, *rows.base_after(step), psu)
+                # A record that is fitted exactly has no residual to inflate.
+                np.maximum(highest, np.where(found < _ALONE, found, 0.0), out=highest)
+        self._inflation = inflation(highest, stage)
 
-    def applied_to(self, rows: Rows, hat: Callable[[Records], Hat] | None) -> RecordRows:
-        """`hat` is the statistic's own fit, which only its direct part goes through."""
-        direct = self._of_latest_fit(hat) if hat else None
+    def applied_to(self, rows: Rows) -> Rows:
+        """A table's rows, which must each lie in one unit, with their influences inflated."""
+        own = self._rows
+        if isinstance(own, FineRows) and isinstance(rows, FineRows):
+            rows = copy.copy(rows)
+            rows.inflation = self._inflation[rows.cells.within(own.cells)]
+            return rows
+        assert self._records
+        if isinstance(own, FineRows):
+            self._inflation = self._records.source.spread_out(own.cells, self._inflation)
+            self._rows = own.as_records()
         rows = copy.copy(rows.as_records())
-        rows.records, rows.inflation, rows.direct_inflation = self._records, self._of_chain, direct
+        rows.records, rows.inflation = self._records, self._inflation
         return rows
 
-    def _of_fit(self, hat: Callable[[Records], Hat]) -> Floats:
-        own = _leverages(hat(self._records), None, np.ones(len(self._of_chain)), self._psu)
-        return np.maximum(self._inflation([own]) / self._of_chain, 1.0)
 
-    def _inflation(self, leverages: Iterable[Floats]) -> Floats:
-        """What the highest of some leverages does to an influence.
-
-        The variance already allows for a leverage of 1 / PSUs. A record that is fitted exactly has
-        no residual to inflate.
-        """
-        highest = np.zeros(len(self._records.cell))
-        for each in leverages:
-            np.maximum(highest, np.where(each < _ALONE, each, 0.0), out=highest)
-        return np.maximum((1 - 1 / self._psus) / (1 - np.minimum(highest, _HIGHEST)), 1.0)
+def inflation(leverage: Floats, stage: Stage) -> Floats:
+    """1 / (1 − h), less the leverage of 1 / units for which the variance already allows."""
+    allowed = 1 - 1 / max(int(stage.counts.sum()), 1)
+    return np.maximum(allowed / (1 - np.minimum(leverage, HIGHEST_LEVERAGE)), 1.0)
 
 
-def _leverages(hat: Hat, cell: Array | None, base: Floats, psu: Array | None) -> Floats:
-    """Of each record, or of its PSU if that is more. `cell` is each record's row of the hat."""
-    matrix = hat.matrix if cell is None else hat.matrix.take(cell)
-    amounts = base * np.maximum(hat.weights if cell is None else gather(hat.weights, cell), 0)
-    count = 0 if psu is None else int(psu.max()) + 1
+def _leverages(hat: Hat, cell: Array, base: Floats, typical: Floats, psu: Array | None) -> Floats:
+    """Of each row's records, or of their PSU if that is more.
+
+    `cell` is each row's row of the hat, `base` its total base weight, and `typical` one record's.
+    """
+    matrix, slopes = hat.matrix.take(cell), np.maximum(gather(hat.weights, cell), 0)
+    amounts, count = base * slopes, 0 if psu is None else int(psu.max()) + 1
     if hat.solve and matrix.width <= _WIDEST_INVERSE and count * matrix.width <= _LARGEST_TABLE:
         inverse = np.array([hat.solve(unit) for unit in np.eye(matrix.width)])
-        spreads = hat.matrix.quadratic(inverse)
-        own = amounts * (spreads if cell is None else gather(spreads, cell))
+        own = typical * slopes * gather(hat.matrix.quadratic(inverse), cell)
         if psu is None:
             return own
         totals = ModelMatrix.indicators(psu, count).cross(matrix, amounts)
         shared = (stable_product(totals, inverse) * totals).sum(axis=1)
     elif hat.inverse:
         rows, quadratic = hat.matrix.to_sparse(), hat.inverse().quadratic
-        own = amounts * (quadratic(rows) if cell is None else gather(quadratic(rows), cell))
+        own = typical * slopes * gather(quadratic(rows), cell)
         if psu is None:
             return own
         members = ModelMatrix(psu[np.newaxis], count, amounts[np.newaxis]).to_sparse()
-        shared = quadratic(members.T.tocsr() @ (rows if cell is None else rows[cell]))
+        shared = quadratic(members.T.tocsr() @ rows[cell])
     else:  # the share of its smallest class, which for a single term is exact
         sizes = matrix.pattern().totals(amounts)
         shares = np.append(1 / np.where(sizes > 0, sizes, np.inf), 0)
-        own = amounts * shares[matrix.columns].max(axis=0)
+        own = typical * slopes * shares[matrix.columns].max(axis=0)
         if psu is None:
             return own
         sums = SparseSums.of(matrix.pattern(), psu, count, amounts)
         if len(matrix.columns) == 1:  # each class is a fit of its own
-            keys = matrix.columns[0].astype(np.int64) * count + psu
-            at = np.searchsorted(sums.rows * count + sums.columns, keys).clip(
-                max=len(sums.rows) - 1
-            )
-            return np.where(amounts > 0, (sums.values * shares[sums.rows])[at], 0.0)
-        shared = sum_by(sums.columns, sums.values**2 * shares[sums.rows], count) / len(
-            matrix.columns
-        )
+            return sums.at(matrix.columns[0], psu) * shares[matrix.columns[0]] * (amounts > 0)
+        squares = sums.values**2 * shares[sums.rows]
+        shared = sum_by(sums.columns, squares, count) / len(matrix.columns)
     sizes = sum_by(psu, amounts, count)
     return np.maximum(own, (shared / np.where(sizes > 0, sizes, np.inf))[psu])
 

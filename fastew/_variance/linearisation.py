@@ -82,7 +82,7 @@ class Linearisation:
         is_few = estimates <= _FEW_ESTIMATES or (
             one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
         )
-        if is_few:
+        if is_few or statistic.direct:
             return None
         is_narrow = width <= _MOST_PARAMETERS and tallest * width <= LARGEST_TABLE
         if is_narrow and width**3 <= _CUBE_PER_ROW * one_by_one:
@@ -115,10 +115,18 @@ class Linearisation:
 
 def influence_form(derivative: Derivative, statistic: Statistic, which: int) -> Floats:
     """The form of one estimate."""
+    direct, by_factor, by_parameter = slopes_of(derivative, statistic, which)
+    return statistic.rows.form(direct, derivative.backward(by_factor, by_parameter)[1])
+
+
+def slopes_of(
+    derivative: Derivative, statistic: Statistic, which: int
+) -> tuple[Floats | None, Floats | None, Floats | None]:
+    """One estimate's slopes in the table's sums, in the chain's factors and in its parameters."""
     rows, direct, by_factor, by_parameter = statistic.rows, None, None, None
-    if statistic.scores:
-        direct = statistic.scores.direct(which)
+    if direct_of := statistic.scores.direct if statistic.scores else statistic.direct:
+        direct = direct_of(which)
         by_factor = rows.by_cell(rows.per_factor(direct)) if derivative.blocks else None
     if statistic.model:
         by_parameter = derivative.in_model(*statistic.model, [which])[0]
-    return rows.form(direct, derivative.backward(by_factor, by_parameter)[1])
+    return direct, by_factor, by_parameter

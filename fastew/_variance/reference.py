@@ -1,6 +1,6 @@
 """A reference survey in place of a population, and the variance that it adds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Protocol
 
@@ -16,6 +16,7 @@ from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.derivative import Derivative
+from fastew._variance.linearisation import slopes_of
 from fastew._variance.shared_sums import slopes_in_parameters
 from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import WeightedCells
@@ -28,6 +29,8 @@ class _Weighted(Protocol):
 
     @property
     def chain(self) -> Chain: ...
+    @property
+    def most_freedom(self) -> float: ...
     def cells_by(self, labels: Sequence[str]) -> WeightedCells: ...
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats: ...
 
@@ -40,6 +43,10 @@ class ReferenceTable(PopulationTable):
     def __init__(self, weighted: _Weighted) -> None:
         super().__init__(weighted.chain.source, None)
         self._weighted = weighted
+
+    @property
+    def freedom(self) -> float:
+        return self._weighted.most_freedom
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ReferenceTable) and other._weighted is self._weighted
@@ -98,19 +105,24 @@ class ReferenceVariance:
             matrix = np.zeros((len(places), len(places)))
             found = reference.covariances([term for _, term in own], left, right)
             matrix[left, right] = matrix[right, left] = found
-            self._parts.append((places, matrix))
+            self._parts.append((places, matrix, reference.freedom))
 
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        slopes, found = self._slopes(statistic), np.zeros(len(left))
-        for places, matrix in self._parts:
+    def covariances(
+        self, statistic: Statistic, left: Array, right: Array
+    ) -> Iterator[tuple[Floats, float]]:
+        """What each survey adds to some pairs of estimates, and its degrees of freedom."""
+        slopes = self._slopes(statistic)
+        for places, matrix, freedom in self._parts:
             b = np.ascontiguousarray(slopes[:, places])
-            found += row_products(left, right, b, stable_product(b, matrix))
-        return found
+            yield row_products(left, right, b, stable_product(b, matrix)), freedom
 
     def _slopes(self, statistic: Statistic) -> Floats:
         """Each estimate's b, which is also its slope in what a reference adds to the equations."""
         derivative, rows, scores = self._derivative, statistic.rows, statistic.scores
         slopes = np.zeros((len(statistic.estimates), derivative.width))
+        if statistic.direct:
+            each = (slopes_of(derivative, statistic, at) for at in range(len(slopes)))
+            return np.array([derivative.backward(by_factor)[0] for _, by_factor, _ in each])
         if scores:
             slopes = slopes_in_parameters(derivative, rows, scores)
         if statistic.model:

@@ -1,7 +1,9 @@
 """Variances from replicates, each of which redoes the whole chain on other base weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +21,7 @@ from fastew._variance.statistic import Replicate, Statistic
 
 MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000
+_MOST_REMEMBERED = 1 << 25  # numbers of each kind, or 270 MB
 _Result = TypeVar("_Result")
 
 
@@ -27,6 +30,9 @@ class Replication(ABC):
 
     chain: Chain
     count: int
+    freedom: float  # the most that a variance from them can have
+    _solved: dict[int, tuple[Floats, Floats]] | None = None
+    _bases: dict[int, Floats] | None = None
 
     @abstractmethod
     def _base_weights(self, replicate: int) -> Floats: ...
@@ -40,7 +46,28 @@ class Replication(ABC):
         return in_memory(self.chain.source, "An array of replicates", "Ask for standard errors")
 
     def _replicator(self, rows: Rows) -> Callable[[int], tuple[Floats, Floats]]:
-        return lambda replicate: rows.replicated(self._base_weights(replicate))
+        def replicated(replicate: int) -> tuple[Floats, Floats]:
+            base = _remembered(self._bases, replicate, partial(self._base_weights, replicate))
+            return rows.replicated(base, partial(self._solve, replicate))
+
+        return replicated
+
+    def _solve(self, replicate: int, sums: Callable[[], Floats]) -> tuple[Floats, Floats]:
+        """The chain's sums in a replicate, and the factors that they lead to."""
+        return _remembered(
+            self._solved, replicate, lambda: ((found := sums()), self.chain.recompute(found))
+        )
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Meanwhile, each replicate is drawn and solved once for all statistics, if that fits."""
+        cells = self.chain.cells
+        self._solved = {} if self.count * cells.sums.size <= _MOST_REMEMBERED else None
+        self._bases = {} if self.count * cells.rows.sum() <= _MOST_REMEMBERED else None
+        try:
+            yield
+        finally:
+            self._solved = self._bases = None
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
@@ -56,7 +83,9 @@ class Replication(ABC):
                 f"{gaps:,} of {self.count:,} replicates have no rows in some domain, and are "
                 "left out of its variance."
             )
-        scales = np.array([self._scales(column) for column in usable.T]).reshape(usable.T.shape)
+        scales = np.tile(self._scales(worked), (len(nothing), 1))
+        for estimate in np.flatnonzero((worked != usable.T).any(axis=1)):
+            scales[estimate] = self._scales(usable[:, estimate])
         scaled = np.where(usable, deviations, 0.0).T * np.sqrt(scales)
         scaled[~usable.any(axis=0) & (self.count > 0)] = np.nan
         return row_products(left, right, scaled, scaled)
@@ -111,3 +140,11 @@ class Replication(ABC):
                 raise ConvergenceError(f"{failed}, too many for a standard error. {first}")
             warn(f"{failed} and are left out, so standard errors may be too small. {first}")
         return results
+
+
+def _remembered(known: dict[int, _Result] | None, key: int, work: Callable[[], _Result]) -> _Result:
+    if known is None:
+        return work()
+    if key not in known:
+        known[key] = work()
+    return known[key]

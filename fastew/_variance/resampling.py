@@ -73,6 +73,7 @@ class DrawnReplication(Replication):
                 f"{self.count:,} replicates are over the limit of {MOST_REPLICATES:,}. "
                 "Use the bootstrap with a few hundred."
             )
+        self.freedom = self.count if scheme.method == "bootstrap" else np.inf
         # lonely_psu="average" can push the correction past 1, and a multiplier below 0.
         self.inflation = max(float(stage.correction.max()), 1.0)
 

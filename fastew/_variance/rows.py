@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,17 @@ from fastew._variance.stages import Stage
 _PACKING_COST = 20  # of unpacking one entry of a table, in additions for a record
 
 
+Solver = Callable[[Callable[[], Floats]], tuple[Floats, Floats]]
+
+
+class WeightSums(NamedTuple):
+    """For some groups of records: how many have a weight w, and their Σw and Σw²."""
+
+    rows: Array
+    weights: Floats
+    squares: Floats
+
+
 class Rows(ABC):
     """Each row lies in one cell of the chain, one slot of the table and one unit of the design."""
 
@@ -39,6 +50,7 @@ class Rows(ABC):
     slot: Array
     unit: Array | None  # None where the rows cut across units
     count: Array | float  # of records in each row
+    inflation: Floats | None = None  # what multiplies each row's influences, for leverage
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -46,6 +58,14 @@ class Rows(ABC):
     @cached_property
     def slots(self) -> int:
         return int(self.slot.max()) + 1
+
+    @property
+    @abstractmethod
+    def weight_sums(self) -> WeightSums: ...
+
+    @abstractmethod
+    def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
+        """Each row's total weight for a factor of 1, and that of a typical record in it."""
 
     @abstractmethod
     def form(
@@ -81,8 +101,11 @@ class Rows(ABC):
         """A row for each record, in the same slots."""
 
     @abstractmethod
-    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
-        """The chain's sums and the table's totals, with the chain redone on other base weights."""
+    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
+        """The chain's sums and the table's totals, with the chain redone on other base weights.
+
+        `solve` takes a way to get the chain's sums, and gives those and the chain's factors.
+        """
 
     def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
         assert self.unit is not None
@@ -150,6 +173,11 @@ class Records:
         by_cell = self.chain.last.has_weight
         return None if by_cell.all() else flags(by_cell.take(self.cell))
 
+    @cached_property
+    def weight_sums(self) -> WeightSums:
+        has_weight = self.chain.last.has_weight.take(self.cell)
+        return WeightSums(has_weight, self.weights, self.weights**2)
+
     def _carrier(self, row: int) -> Floats:
         """What each record adds to one row of its cell's sums."""
         if row == COUNT:
@@ -166,9 +194,6 @@ class RecordRows(Rows):
     slot: Array
     values: Sequence[Floats]  # v, after its leading 1
     are_slots: bool = False  # each record is a slot of its own
-    # For leverage: what multiplies each influence, and what further multiplies its direct part.
-    inflation: Floats | None = None
-    direct_inflation: Floats | None = None
 
     def __post_init__(self) -> None:
         self.chain = self.records.chain
@@ -176,12 +201,17 @@ class RecordRows(Rows):
         self.unit = self.records.unit
         self.count = 1.0
 
+    @property
+    def weight_sums(self) -> WeightSums:
+        return self.records.weight_sums
+
+    def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
+        return (base := self.records.base_after(step)), base
+
     def form(
         self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
     ) -> Floats:
         out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
-        if self.direct_inflation is not None:
-            out *= self.direct_inflation
         for row, scale in (by_sums or {}).items():
             _add_looked_up(
                 self.cell, scale * np.ones(len(self.chain.cells)), self.records.carrier(row), out
@@ -217,10 +247,12 @@ class RecordRows(Rows):
             products *= ~self.chain.dropped.take(self.cell)
         return stable_dot(sum_by(stratum, products, len(stage.counts)), stage.multipliers)
 
-    def replicated(self, base: Floats) -> tuple[Floats, Floats]:
-        sums = self.records.source.sums_under(self.chain.cells, base)
-        weights = base * self.chain.recompute(sums).take(self.cell)
+    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
+        sums, factors = solve(lambda: self.records.source.sums_under(self.chain.cells, base))
+        weights = base * factors.take(self.cell)
         amounts = [weights, *(weights * values for values in self.values)]
+        if self.are_slots:
+            return sums, np.array(amounts)
         return sums, np.array([sum_by(self.slot, each, self.slots) for each in amounts])
 
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:

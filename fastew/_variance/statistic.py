@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.typing import Array, Floats
-from fastew._kernels.gather import gather
+from fastew._base.typing import Floats
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.base import Hat
-from fastew._variance.rows import Records, Rows
-from fastew._variance.weighted_cells import Domains, WeightedCells
+from fastew._variance.rows import Rows
+from fastew._variance.support import Support
 
 
 class Replicate(NamedTuple):
@@ -40,10 +38,10 @@ class Scores:
     def direct(self, which: int) -> Floats:
         """The slopes of one estimate in the table's sums, as values × slots."""
         columns, values = self.gradient.columns[:, which], self.gradient.values
-        slopes = np.bincount(
+        by_total = np.bincount(
             columns, None if values is None else values[:, which], self.totals.width + 1
         )
-        slopes = self.totals.times(slopes[:-1].astype(float))
+        slopes = self.totals.times(by_total[:-1].astype(float))
         return self.coefficients * (self.entries.times(slopes) if self.entries else slopes)
 
     def linear(self, by_slot: Floats) -> Floats:
@@ -62,19 +60,6 @@ class Scores:
         return ModelMatrix.indicators(rows.slot, slots), self.totals
 
 
-class Membership(NamedTuple):
-    """The domains of a table, and the domain of each estimate."""
-
-    cells: WeightedCells
-    domains: Domains
-    of_estimate: Array
-
-    def shares(self, records: Records) -> Hat:
-        """The fit of a mean in each domain."""
-        domain = gather(self.domains.of.astype(np.uint32), self.cells.rows.as_records().slot)
-        return Hat(ModelMatrix.indicators(domain, self.domains.count), records.weights)
-
-
 @dataclass(frozen=True, eq=False)
 class Statistic:
     """It depends on weighted totals through `scores`, or else on a model's coefficients alone."""
@@ -84,6 +69,6 @@ class Statistic:
     recompute: Callable[[Replicate], Floats]
     scores: Scores | None = None
     model: tuple[object, Floats] | None = None  # the fit, and each estimate's slopes in β
+    direct: Callable[[int], Floats] | None = None  # as `Scores.direct`, where there are no scores
     transform: Floats | None = None  # from the rows of the gradient to the estimates
-    membership: Membership | None = None
-    hat: Callable[[Records], Hat] | None = None  # its own fit, with a row for each record
+    support: Support | None = None  # which intervals and tests need

@@ -12,10 +12,12 @@ from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._columns.selectors import selected
+from fastew._kernels.model_matrix import ModelMatrix
 from fastew._steps.chain import Chain
 from fastew._variance.fine_rows import FineRows
-from fastew._variance.rows import RecordRows, Records, Rows
+from fastew._variance.rows import RecordRows, Records, Rows, WeightSums
 from fastew._variance.sample_design import SampleDesign
+from fastew._variance.support import DomainSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,8 @@ class WeightedCells:
     Its `rows` count only the records that have a weight.
     """
 
-    def __init__(self, table: Cells, rows: Rows) -> None:
-        self.table, self.rows, self.chain = table, rows, rows.chain
+    def __init__(self, table: Cells, rows: Rows, design: SampleDesign) -> None:
+        self.table, self.rows, self.chain, self.design = table, rows, rows.chain, design
         self.totals, self.has_weight = table.sums, table.rows > 0
         self.in_subset = np.ones(len(table), bool)
 
@@ -55,10 +57,12 @@ class WeightedCells:
         keys: Sequence[GroupingKey],
         values: Sequence[str],
         records: Records | None,
+        finer: Sequence[GroupingKey],
     ) -> "WeightedCells":
+        """`finer` are keys that split the rows, but not the table's slots."""
         design_keys = design.keys if design.samples_records else ()
         fine = chain.source.collapse(
-            [*keys, *design_keys],
+            [*keys, *design_keys, *finer],
             values,
             reuse=chain.cells,
             unweighted=chain.last.pinned is not None,
@@ -71,9 +75,8 @@ class WeightedCells:
             unit = fine.within(design.units) if design.columns else np.zeros(len(fine), np.intp)
         rows = FineRows(chain, fine, slot, unit, records)
         variables = {key: fine.variables[key].take(representatives) for key in keys}
-        return cls(
-            replace(fine, variables=variables, **rows.weighted_sums(len(representatives))), rows
-        )
+        sums = rows.weighted_sums(len(representatives))
+        return cls(replace(fine, variables=variables, **sums), rows, design)
 
     @classmethod
     def of_records(
@@ -91,6 +94,7 @@ class WeightedCells:
         return cls(
             table,
             RecordRows(records, source.cell_of_records(table), list(map(source.centred, values))),
+            records.design,
         )
 
     def restrict(self, subset: Sequence[tuple[str, Selector]]) -> "WeightedCells":
@@ -136,8 +140,20 @@ class WeightedCells:
             domain, len(representatives), [variable.take(representatives) for variable in variables]
         )
 
+    @property
+    def weight_sums(self) -> WeightSums:
+        """Of each slot."""
+        return WeightSums(self.table.rows, self.totals[0], self.table.squared_weight_moments[0, 0])
+
+    def sample_of(self, domains: Domains) -> DomainSample:
+        return self.sample_in(ModelMatrix.indicators(domains.of, domains.count))
+
+    def sample_in(self, members: ModelMatrix) -> DomainSample:
+        """Of domains that may overlap, given as slots × domains."""
+        sums = WeightSums(*(members.totals(each.astype(float)) for each in self.weight_sums))
+        return DomainSample(self.design, self.rows, members, sums)
+
     def sizes(self, domains: Domains) -> tuple[Array, Floats]:
         """Each domain's rows and effective sample size."""
-        squares = domains.sums(self.table.squared_weight_moments[0, 0])
-        ess = domains.sums(self.totals[0]) ** 2 / np.where(squares > 0, squares, np.inf)
-        return domains.sums(self.table.rows).astype(np.int64), ess
+        sample = self.sample_of(domains)
+        return sample.sums.rows.astype(np.int64), sample.ess

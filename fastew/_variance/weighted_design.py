@@ -1,25 +1,24 @@
 """What a statistic needs from a survey: its tables, and a way to get their variances."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import warn
+from fastew._base.errors import TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
 from fastew._sources.in_memory import MemorySource
-from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
 from fastew._variance.derivative import Derivative
-from fastew._variance.domain_units import DomainUnits
 from fastew._variance.file_replicates import FileReplication, ReplicateColumns
 from fastew._variance.fine_rows import compresses
-from fastew._variance.leverage import LeverageCorrection, lone_respondent_warnings
+from fastew._variance.leverage import LeverageCorrection, inflation, lone_respondent_warnings
 from fastew._variance.linearisation import Linearisation
 from fastew._variance.reference import ReferenceVariance
 from fastew._variance.replication import Replication
@@ -27,8 +26,11 @@ from fastew._variance.resampling import DrawnReplication, ReplicateScheme
 from fastew._variance.rows import Records, Rows
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
-from fastew._variance.statistic import Membership, Statistic
+from fastew._variance.statistic import Statistic
+from fastew._variance.support import Support
 from fastew._variance.weighted_cells import WeightedCells
+
+_SMALL_ON_AN_ENGINE = 20_000  # the ESS past which a cell's typical base weight gives its leverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,16 @@ class WeightedDesign:
         if self.records and (by_record or self._prefers_records(self.records.source, keys, values)):
             return WeightedCells.of_records(self.records, keys, values).restrict(self.subset)
         return WeightedCells.of_fine_cells(
-            self.chain, self.design, keys, values, self.records
+            self.chain, self.design, keys, values, self.records, self._size_classes
         ).restrict(self.subset)
+
+    @cached_property
+    def _size_classes(self) -> list[GroupingKey]:
+        """Leverage goes with a record's base weight, which an engine gives only by class."""
+        weights = self.chain.source.weights
+        if weights is None or self.records or not self.small_sample or self.scheme:
+            return []
+        return [GroupingKey(weights, "size")] if self.ess < _SMALL_ON_AN_ENGINE else []
 
     def _prefers_records(
         self, source: MemorySource, keys: Sequence[GroupingKey], values: Sequence[str]
@@ -170,65 +180,97 @@ class WeightedDesign:
         return ReferenceVariance(self.derivative) if uses_one else None
 
     @cached_property
-    def _correction(self) -> LeverageCorrection:
-        assert self.records
-        return LeverageCorrection(self.records, self.stages[0])
+    def _correction(self) -> LeverageCorrection | None:
+        """None without `small_sample`, or if no step has fitted anything."""
+        if not (self.small_sample and any(step.hat for step in self.chain.applied)):
+            return None
+        rows = self.plain_rows.with_units(self.design)
+        if self.records and self.chain.cells.is_mixed.any():
+            rows = rows.as_records()
+        return LeverageCorrection(rows, self.stages[0], self.records)
 
-    def inflated(self, rows: Rows, hat: Callable[[Records], Hat] | None = None) -> Rows:
-        """The rows whose influences are corrected for leverage, if that was asked for."""
-        return self._correction.applied_to(rows, hat) if self.small_sample else rows
+    def inflated(self, rows: Rows) -> Rows:
+        """The rows whose influences are corrected for the chain's leverage, if that was asked."""
+        try:
+            correction = self._correction
+            return correction.applied_to(rows.with_units(self.design)) if correction else rows
+        except TooManyCells:
+            warn(
+                "small_sample leaves out the leverage of the weighting here, as its cells by PSU "
+                "are too many to bring from the engine. In so large a sample it rarely matters."
+            )
+            return rows
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Of some pairs of the estimates. Those of an estimate that is missing are NaN."""
-        found, is_known = np.full(len(left), np.nan), np.isfinite(statistic.estimates)
-        known = np.flatnonzero(is_known[left] & is_known[right])
-        if statistic.transform is not None:
-            first, second = np.tril_indices(len(is_known))
-            matrix = np.zeros(statistic.transform.shape)
-            matrix[first, second] = matrix[second, first] = self._linearised(
-                statistic, first, second
-            )
-            matrix = stable_product(
-                stable_product(statistic.transform, matrix), statistic.transform.T
-            )
-            found[known] = matrix[left[known], right[known]]
-        elif known.size:
-            found[known] = self._linearised(statistic, left[known], right[known])
+        parts = [found for found, _ in self.linearised(statistic, left, right)]
         if self.replication:
-            found += self.replication.covariances(statistic, left, right)
-        if (scales := self._lonely_scales(statistic)) is not None:
-            found *= np.sqrt(scales[left] * scales[right])
-        return found
+            parts.append(self.replication.covariances(statistic, left, right))
+        scales = self.lonely_scales(statistic)
+        return sum(parts) * np.sqrt(scales[left] * scales[right])
 
-    def _linearised(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        found = np.zeros(len(left))
+    def linearised(
+        self, statistic: Statistic, left: Array, right: Array
+    ) -> Iterator[tuple[Floats, Stage | float]]:
+        """Each part of those covariances that no replicates cover, and where it comes from.
+
+        That is a stage, or for a reference survey its degrees of freedom.
+        """
+        is_known = np.isfinite(statistic.estimates)
+        known = np.flatnonzero(is_known[left] & is_known[right])
+        wanted = left[known], right[known]
+        needed = wanted if statistic.transform is None else np.tril_indices(len(is_known))
+
+        def placed(found: Floats) -> Floats:
+            if (transform := statistic.transform) is not None:
+                matrix = _symmetric(found, len(transform))
+                found = stable_product(stable_product(transform, matrix), transform.T)[wanted]
+            out = np.full(len(left), np.nan)
+            out[known] = found
+            return out
+
+        if not known.size:
+            yield np.full(len(left), np.nan), 0.0
+            return
         if self.linearisations:
-            rows = self.inflated(statistic.rows, statistic.hat)
+            rows = self.inflated(statistic.rows)
             rows = rows.with_units(self.design) if self._counts_response else rows
-            for part in self.linearisations:
-                found += part.covariances(replace(statistic, rows=rows), left, right)
+        for part in self.linearisations:
+            found = placed(part.covariances(replace(statistic, rows=rows), *needed))
+            own = self._own_inflation(statistic.support, rows, part.stage)
+            yield found if own is None else found * np.sqrt(own[left] * own[right]), part.stage
         if self.reference_variance:
-            found += self.reference_variance.covariances(statistic, left, right)
-        return found
+            for found, freedom in self.reference_variance.covariances(statistic, *needed):
+                yield placed(found), freedom
 
-    def _lonely_scales(self, statistic: Statistic) -> Floats | None:
+    def _own_inflation(self, support: Support | None, rows: Rows, stage: Stage) -> Floats | None:
+        """What a statistic's own fit hides of each variance, beyond the chain's leverage."""
+        if not (self.small_sample and support) or stage.response is not None:
+            return None
+        with suppress(TooManyCells):
+            units = support.units(stage)
+            found = inflation(np.where(units.number > 1, units.leverage, 0.0), stage)
+            if rows.inflation is not None:
+                found /= np.maximum(support.mean_over_rows(rows, rows.inflation**2), 1.0)
+            return np.maximum(found, 1.0)
+        return None
+
+    def lonely_scales(self, statistic: Statistic) -> Floats:
         """Under "average", only a domain's own strata stand in for its own lonely ones, as in R.
 
         After a step, every stratum has a part in every domain.
         """
-        if self.design.lonely != "average" or self.chain.steps or not statistic.membership:
-            return None
-        stage, units = self.stages[0], self.units_of(statistic.membership)
-        with_company = units.strata(~stage.is_lonely)
-        own = units.strata() / np.where(with_company > 0, with_company, np.nan)
+        support, (stage, *later) = statistic.support, self.stages
+        if self.design.lonely != "average" or self.chain.steps or later or not support:
+            return np.ones(len(statistic.estimates))
+        with_company = support.sample.strata(stage, ~stage.is_lonely)
+        own = support.sample.strata(stage) / np.where(with_company > 0, with_company, np.nan)
         overall = (stage.counts > 0).sum() / ((stage.counts > 0) & ~stage.is_lonely).sum()
-        return (own / overall)[statistic.membership.of_estimate] if len(self.stages) == 1 else None
+        return support.of_base(own / overall)
 
     def covariance_matrix(self, statistic: Statistic) -> Floats:
-        left, right = np.tril_indices(len(statistic.estimates))
-        matrix = np.zeros((len(statistic.estimates),) * 2)
-        matrix[left, right] = matrix[right, left] = self.covariances(statistic, left, right)
-        return matrix
+        count = len(statistic.estimates)
+        return _symmetric(self.covariances(statistic, *np.tril_indices(count)), count)
 
     def standard_errors(self, statistic: Statistic) -> Floats:
         everyone = np.arange(len(statistic.estimates))
@@ -279,11 +321,24 @@ class WeightedDesign:
         """What holds for every standard error."""
         return lone_respondent_warnings(self.chain, self.ess)
 
-    def units_of(self, membership: Membership) -> DomainUnits:
-        rows = membership.cells.rows.with_units(self.design)
-        return DomainUnits(rows, membership.domains, self.sampling_stage)
+    @property
+    def unsampled_share(self) -> float:
+        """1 less the sampling fraction, where that is smallest."""
+        return min(float(self.sampling_stage.correction.max()), 1.0)
+
+    @property
+    def is_clustered(self) -> bool:
+        """Replicates from a file are taken to stand for clusters."""
+        return isinstance(self.scheme, ReplicateColumns) or self.sampling_stage.member is not None
 
     @property
     def sampling_stage(self) -> Stage:
         """The first stage, unless all its units were taken."""
         return next((stage for stage in self.stages if stage.correction.any()), self.stages[0])
+
+
+def _symmetric(lower: Floats, size: int) -> Floats:
+    """The matrix with this lower triangle, row by row."""
+    matrix, (left, right) = np.zeros((size, size)), np.tril_indices(size)
+    matrix[left, right] = matrix[right, left] = lower
+    return matrix

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and the files that it wrote still open."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,14 @@ every_release = pytest.mark.parametrize(
     "release",
     sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json")),
     ids=lambda path: path.name,
+)
+
+# Results that were wrong as released, by the start of their place. `small_sample` counted leverage
+# twice in its degrees of freedom, and its chi-square test rejected too often. tests/statistics and
+# tests/variance check the right values.
+CORRECTED = re.compile(
+    r"/(quantile trim|small sample|subset), mean/rows/0/[45] "
+    r"|/tables/rows/\d/[67] |/chi square/rows"
 )
 
 
@@ -45,7 +54,7 @@ def current(part):
 @pytest.mark.parametrize("part", ["interface", "results"])
 def test_what_was_released_still_holds(release, part):
     promised = json.loads((release / f"{part}.json").read_text(encoding="utf-8"))
-    assert list(breaks(promised, current(part))) == []
+    assert [each for each in breaks(promised, current(part)) if not CORRECTED.match(each)] == []
 
 
 @pytest.mark.parametrize(

@@ -173,6 +173,77 @@ def test_every_step_and_statistic(engine, tmp_path):
     assert f"<strong>{expected.ess:,.0f}</strong>" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.parametrize(
+    "design", [{"weights": "d", "strata": "stratum", "cluster": "psu"}, {"small_sample": True}]
+)
+def test_regressions_and_quantiles_are_those_in_memory(engine, design):
+    def run(data):
+        bounds = {"bounds": (0.5, 1.6)} if engine.name == "polars" else {}
+        survey = Survey(data, missing="drop", **design).rake(population(), on=["a", "b"], **bounds)
+        quick = [
+            survey.glm("y ~ a + x", family="logistic"),
+            survey.quantile("x", [0.1, 0.5], by="b"),
+        ]
+        if engine.name in ("dask", "spark"):
+            return quick
+        return [
+            *quick,
+            survey.glm("y ~ a * wave", family="logistic"),
+            survey.subset({"b": 1}).glm("z ~ a * x + share", family="linear"),
+            survey.glm("wave ~ 0 + z", family="logistic"),
+            survey.quantile("psu", [0, 0.4, 1]),
+        ]
+
+    with collected_warnings():
+        pairs = list(zip(run(engine(messy())), run(messy()), strict=True))
+    for found, expected in pairs:
+        # An engine cannot give the leverage that a number has in each record.
+        is_exact = (
+            "weights" in design or not expected.get("term", pd.Series()).isin(["x", "z"]).any()
+        )
+        np.testing.assert_allclose(found["estimate"], expected["estimate"], rtol=1e-7)
+        np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-7 if is_exact else 0.03)
+        assert found["n"].tolist() == expected["n"].tolist()
+
+
+def test_sums_come_in_few_small_scans(monkeypatch):
+    sizes, collect = [], engine_module.LazySource._collect
+    monkeypatch.setattr(
+        engine_module.LazySource,
+        "_collect",
+        lambda self, frame: sizes.append(len(table := collect(self, frame))) or table,
+    )
+    rows = sample(60_000)
+    survey = Survey(duckdb.connect().from_df(rows), weights="d", small_sample=True)
+    survey, in_memory = (
+        survey.rake(population(), on=["a", "b"]),
+        Survey(rows, weights="d", small_sample=True),
+    )
+    assert_close(
+        survey.mean("z")["se"], in_memory.rake(population(), on=["a", "b"]).mean("z")["se"], 1e-3
+    )
+    for job, most in (
+        (lambda: survey.glm("z ~ a + x", family="linear"), 4),
+        (lambda: survey.glm("y ~ a + x", family="logistic"), 9),
+        (lambda: survey.quantile("x", 0.5), 8),
+    ):
+        sizes.clear()
+        job()
+        assert len(sizes) <= most
+        assert max(sizes) < 500
+
+
+def test_small_sample_on_an_engine_allows_for_each_base_weight():
+    rows = sample(150, skew=1.5)
+    found, expected = (
+        Survey(data, weights="d", small_sample=True)
+        .rake(population(), on=["a", "b"])
+        .mean("z", by="wave")
+        for data in (duckdb.connect().from_df(rows), rows)
+    )
+    assert_close(found["ci_high"] - found["ci_low"], expected["ci_high"] - expected["ci_low"], 1e-3)
+
+
 def test_odd_names_and_labels_are_only_names_and_labels(engine):
     def odd(frame):
         return frame.assign(a=frame["a"].replace("x", ODD_LABEL)).rename(columns={"a": ODD_NAME})
@@ -206,8 +277,6 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monk
     for needs_records in (
         survey.weights,
         lambda: survey.influence("z"),
-        lambda: survey.quantile("z", 0.5),
-        lambda: survey.glm("z ~ a", family="linear"),
         lambda: survey.replicates("bootstrap"),
         lambda: survey.with_replicates("bootstrap"),
     ):

@@ -39,12 +39,21 @@ def test_influences_are_divided_by_one_less_the_leverage():
     assert survey.mean("c")["se"].max() < 1e-12
 
 
-def test_clusters_come_close_to_the_jackknife():
-    rows = DATA.assign(psu=np.arange(150) ** 2 // 2300)
-    plain = Survey(rows, cluster="psu")
-    corrected = Survey(rows, cluster="psu", small_sample=True).mean("z")["se"].item()
-    assert_close(corrected, plain.with_replicates("jackknife").mean("z")["se"], 0.04)
-    assert corrected > plain.mean("z")["se"].item()
+def test_unequal_clusters_get_the_true_variance_on_average():
+    """Where a cluster's records share their error, a mean's variance is Σ (its share of them)²."""
+    psu = np.arange(150) ** 2 // 2300
+    # A variance is a quadratic form, so its expectation is its sum over the unit errors.
+    rows = pd.get_dummies(psu, prefix="z", dtype=float) * 2
+    plain, corrected = (
+        (
+            Survey(rows.assign(psu=psu), cluster="psu", small_sample=small).mean(list(rows))["se"]
+            ** 2
+        ).sum()
+        for small in (False, True)
+    )
+    truth = 4 * ((np.bincount(psu) / 150) ** 2).sum()
+    assert_close(corrected, truth, 1e-9)
+    assert plain < 0.8 * truth
 
 
 @pytest.mark.parametrize("design", [{}, {"strata": "stratum", "cluster": "psu"}])

@@ -1,0 +1,1 @@
+"""Weighted linear and logistic regression, with design-based standard errors."""

@@ -1,0 +1,71 @@
+"""The frame of a regression's coefficients, with their intervals and tests."""
+
+from collections.abc import Mapping
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from fastew._base.arguments import check_choice
+from fastew._base.errors import quoted, warn
+from fastew._base.typing import Family, Label
+from fastew._statistics.glm.fits import fit_on_rows, fit_on_sums
+from fastew._statistics.glm.model import Model
+from fastew._statistics.inference import RECORDS_PER_PARAMETER, Request, inferring
+from fastew._statistics.results import result_frame
+from fastew._variance.variances import design_freedom
+from fastew._variance.weighted_design import WeightedDesign
+
+# A level's test rejects too often with fewer effective cases, or with so few rows that all agree.
+_FEWEST_CASES, _FEW_ROWS = 5, 30
+
+
+def glm(
+    weighted: WeightedDesign,
+    text: str,
+    family: Family,
+    confidence: float,
+    reference: Mapping[str, Label] | None = None,
+) -> pd.DataFrame:
+    """The coefficients of the formula in `text`, with t intervals."""
+    check_choice("family", family, get_args(Family))
+    with inferring(weighted, confidence) as inference:
+        model = Model(weighted, text, family, reference or {})
+        needs_scans = model.formula.numbers and not weighted.records
+        statistic, is_separated = (fit_on_sums if needs_scans else fit_on_rows)(model)
+        if is_separated:
+            warn(
+                f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels."
+            )
+        elif weighted.has_variance:
+            _warn_of_thin_levels(model)
+        base, fitted = model.cells.sample_of(model.domain), np.isfinite(statistic.estimates).sum()
+        residual = design_freedom(weighted, base)[0] + 1 - fitted
+        is_small = bool(base.ess[0] < RECORDS_PER_PARAMETER * fitted)
+        request = Request(text, usual_freedom=residual, most_freedom=residual, is_suspect=is_small)
+        found = inference.estimates(statistic, request)
+    return result_frame(
+        {},
+        term=model.terms.names,
+        variable=model.formula.response,
+        level=model.response.label,
+        **found.columns,
+        p_value=found.p_values,
+    )
+
+
+def _warn_of_thin_levels(model: Model) -> None:
+    """A level whose responses are all alike, or nearly, has no residuals to show its variance."""
+    levels, response, table = model.levels, model.response, model.cells.table
+    size = np.where(levels.sums.weights > 0, levels.sums.weights, np.nan)
+    mean = levels.totals(response.totals(table.sums)) / size
+    variance = levels.totals(response.squares(table)) / size - mean**2
+    is_thin = (variance <= 1e-12 * variance[-1]) & (levels.sums.rows < _FEW_ROWS)
+    if model.is_binary:
+        is_thin |= min(mean[-1], 1 - mean[-1]) * levels.ess < _FEWEST_CASES
+    if (is_thin := is_thin & (levels.sums.rows > 1)).any():
+        names = dict.fromkeys(model.level_names[at] for at in np.flatnonzero(is_thin))
+        warn(
+            f"Some intervals for {model.formula.text!r} and their p-values may mislead: the "
+            f"response varies in too few of the records behind {quoted(names, 3)}. Merge levels."
+        )

@@ -1,0 +1,212 @@
+"""Fit a regression, on rows at hand or by scans of an engine, and give its scores.
+
+A record's score is x times its residual, and the inverse of the information maps scores to β.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+
+from fastew._base.errors import InputError
+from fastew._base.typing import Floats
+from fastew._cells.computed import Computed, Lookup, Reader
+from fastew._kernels.arrays import stable_dot
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.irls import IrlsResult, irls
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._statistics.glm.model import Model
+from fastew._statistics.glm.support import CoefficientSupport
+from fastew._variance.fine_rows import FineRows
+from fastew._variance.rows import RecordRows
+from fastew._variance.statistic import Scores, Statistic
+from fastew._variance.weighted_cells import WeightedCells
+
+MOST_SCANS = 25  # as many as R's glm allows, and reached only under separation
+_SETTLED = 1e-18  # the fall in the mean deviance that one more Newton step would bring
+_LARGEST_LOGIT = 30.0  # keeps the exponential finite in every engine
+
+
+def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
+    """On the table's slots, or with numeric predictors on the records. Also tells of separation."""
+    cells, response, width = model.cells, model.response, model.terms.width
+    rows, totals, matrix, table_slot = cells.rows, cells.totals, model.pattern, None
+    included, scale, squares = model.complete, response.scale, cells.weight_sums.squares
+    if model.formula.numbers:
+        assert isinstance(rows, RecordRows)
+        table_slot, records = rows.slot, rows.records
+        rows = replace(rows, slot=np.arange(len(rows), dtype=np.uint32), are_slots=True)
+        included, scale = included.take(table_slot), scale.take(table_slot)
+        totals = np.array([records.weights, *(records.weights * x for x in rows.values)])
+        numbers = {
+            name: np.where(included, records.source.numbers(name) - np.float64(origin), 0.0)
+            for name, origin in model.origins.items()
+        }
+        matrix, squares = model.terms.with_numbers(matrix.take(table_slot), numbers), totals[0] ** 2
+    order = model.estimable(matrix.gram(1.0 * included))
+    unit = included.sum() / stable_dot(totals[0], 1.0 * included)  # so that the mean size is 1
+
+    def fit_to(totals: Floats) -> IrlsResult:
+        size = unit * included * totals[0]
+        total = unit * included * (scale * totals[response.row] + model.offset * totals[0])
+        fit = irls(
+            matrix, size, total, logistic=model.is_logistic, order=order, penalty=np.zeros(width)
+        )
+        if not fit.converged or len(fit.information.kept) < len(order):
+            raise model.unstable()
+        return fit
+
+    fit = fit_to(totals)
+    inverse = unit * _inverse(fit.information, width)
+    transform, residuals = model.to_origin @ inverse, np.zeros(totals.shape)
+    residuals[0] = model.offset - fit.mean
+    residuals[response.row] += scale
+
+    def sensitivity(coefficient: int) -> Floats:
+        direct = np.zeros(totals.shape)
+        direct[0] = matrix.times(transform[coefficient]) * np.sqrt(fit.variance)
+        return direct
+
+    def leverages() -> Floats:
+        typical = squares / np.where(totals[0] > 0, totals[0], np.inf)
+        return typical * fit.variance * matrix.quadratic(inverse)
+
+    statistic = Statistic(
+        rows,
+        model.reported(fit.coefficients, order),
+        lambda again: model.reported(fit_to(again.totals).coefficients, order),
+        Scores(residuals, matrix, ModelMatrix.identity(width)),
+        transform=transform,
+        support=CoefficientSupport(
+            model.levels, model.compared, rows, table_slot, sensitivity, leverages
+        ),
+    )
+    return statistic, bool(fit.separated.any())
+
+
+def fit_on_sums(model: Model) -> tuple[Statistic, bool]:
+    """Newton's method with a scan for each step: two if linear, and about six if logistic."""
+    if model.weighted.scheme:
+        raise InputError(
+            "With replicate weights, glm() on a number needs the records in memory, as each "
+            "replicate is a fit of its own. Band the number, or collect the columns that you need."
+        )
+    width = model.terms.width
+    beta, scan = np.zeros(width), _Scan(model, np.zeros(width))
+    order, is_settled = model.estimable(scan.information), False
+    for count in range(1, MOST_SCANS + 1):
+        solver = Cholesky(scan.information, order, 1e-13)
+        if len(solver.kept) < len(order):
+            raise model.unstable()
+        beta = beta + (step := solver.solve(scan.gradient))
+        fall = stable_dot(step, scan.gradient) / model.levels.sums.weights[-1]
+        is_settled = fall < _SETTLED if model.is_logistic else count == 2
+        if is_settled or count == MOST_SCANS:
+            break
+        scan = _Scan(model, beta)
+    transform, rows = model.to_origin @ _inverse(solver, width), scan.cells.rows
+    support = CoefficientSupport(
+        replace(model.levels, rows=rows),
+        model.compared,
+        rows,
+        None,
+        lambda at: scan.direct(transform[at], scan.spreads),
+        lambda: np.full(rows.slots, len(order) / model.levels.ess[-1]),
+    )
+    statistic = Statistic(
+        rows,
+        model.reported(beta, order),
+        lambda _: np.full(width, np.nan),  # there are no replicates
+        direct=lambda at: scan.direct(transform[at], scan.scores),
+        support=support,
+    )
+    return statistic, not is_settled
+
+
+class _Scan:
+    """An engine's sums by slot at one β.
+
+    Each term multiplies some product z of numbers, which may be 1. The engine works out z times
+    the residual (`scores`) and z times the root of the variance function (`spreads`).
+    """
+
+    def __init__(self, model: Model, beta: Floats) -> None:
+        self._model, pattern = model, model.pattern
+        of_terms = [tuple(sorted(block.term.numbers)) for block in model.terms.blocks]
+        self._products = list(dict.fromkeys(of_terms))
+        self._of_term = [self._products.index(product) for product in of_terms]
+        self.scores, self.spreads = self._columns(beta)
+        self.cells: WeightedCells = model.weighted.cells_by(
+            model.keys, [*self.scores, *self.spreads]
+        )
+        table = self.cells.table
+        terms = [ModelMatrix.indicators(columns, pattern.width) for columns in pattern.columns]
+        scores = [table.row_of(self.scores[at]) for at in self._of_term]
+        spreads = [table.row_of(self.spreads[at]) for at in self._of_term]
+        self.gradient: Any = sum(
+            t.totals(table.sums[row]) for t, row in zip(terms, scores, strict=True)
+        )
+        self.information: Any = sum(
+            one.cross(other, table.weighted_moments[a, b])
+            for (one, a), (other, b) in itertools.product(
+                zip(terms, spreads, strict=True), repeat=2
+            )
+        )
+
+    def _slopes(self, beta: Floats) -> Floats:
+        """What multiplies each product in xᵀβ, as products × slots."""
+        found = np.zeros((len(self._products), self._model.pattern.shape[0]))
+        for columns, product in zip(self._model.pattern.columns, self._of_term, strict=True):
+            found[product] += np.append(beta, 0.0)[columns]
+        return found
+
+    def direct(self, beta: Floats, columns: list[Computed]) -> Floats:
+        """The direct form of xᵀβ times the residual, or times the root of the variance."""
+        found = np.zeros(self.cells.totals.shape)
+        found[[self.cells.table.row_of(column) for column in columns]] = self._slopes(beta)
+        return found
+
+    def _columns(self, beta: Floats) -> tuple[list[Computed], list[Computed]]:
+        model, response, rows = self._model, self._model.response, self._model.cells.rows
+        assert isinstance(rows, FineRows)
+        lookup = Lookup(rows.cells, np.vstack([self._slopes(beta), response.scale])[:, rows.slot])
+
+        def product(read: Reader, names: tuple[str, ...]) -> Any:
+            return reduce(mul, (read.number(name) - model.origins[name] for name in names), 1.0)
+
+        def mean(read: Reader) -> Any:
+            eta = reduce(
+                add, (read.entry(at) * product(read, z) for at, z in enumerate(self._products))
+            )
+            if not model.is_logistic:
+                return eta
+            return 1 / (1 + (eta * -1.0).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT).exp())
+
+        def residual(read: Reader) -> Any:
+            own = read.entry(len(self._products))
+            if response.row:
+                own = own * (read.number(model.outcome.name) - response.centre)
+            return own + model.offset - mean(read)
+
+        def spread(read: Reader) -> Any:
+            return (
+                (mean(read) * (1 - mean(read))).sqrt()
+                if model.is_logistic
+                else read.entry(0) * 0 + 1
+            )
+
+        def times_products(factor: Callable[[Reader], Any]) -> list[Computed]:
+            return [
+                Computed(lookup, lambda read, z=z: factor(read) * product(read, z))  # type: ignore[misc]
+                for z in self._products
+            ]
+
+        return times_products(residual), times_products(spread)
+
+
+def _inverse(solver: Cholesky, width: int) -> Floats:
+    return np.array([solver.solve(unit) for unit in np.eye(width)])

@@ -1,0 +1,162 @@
+"""A regression's formula, read on a survey's table: its response, its columns and its levels."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fastew._base.errors import ConvergenceError, InputError, listing, quoted, warn
+from fastew._base.typing import Array, Family, Floats, Label
+from fastew._cells.cells import GroupingKey
+from fastew._cells.source import Source
+from fastew._columns.categorical import CellVariable
+from fastew._columns.labels import match, nearest
+from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._models.centring import centring
+from fastew._models.formula import Formula, Predictor, Term, parse
+from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
+from fastew._models.response import Response
+from fastew._variance.support import DomainSample
+from fastew._variance.weighted_cells import Domains
+from fastew._variance.weighted_design import WeightedDesign
+
+
+class Model:
+    """The table has a slot for each combination of the categories. Fits use the `complete` ones.
+
+    `pattern` is their model matrix with 1 for every number. Numbers are fitted about their
+    `origins`, so that no digits are lost, and `to_origin` maps such coefficients to the usual.
+    """
+
+    def __init__(
+        self, weighted: WeightedDesign, text: str, family: Family, reference: Mapping[str, Label]
+    ) -> None:
+        source = weighted.chain.source
+        self.formula = formula = _with_types(parse(text), source)
+        if formula.response is None or formula.pooled:
+            raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
+        self.weighted, self.is_logistic = weighted, family == "logistic"
+        self.outcome = outcome = Response.of(source, formula.response, logistic=self.is_logistic)
+        source.load_extents(numbers := formula.numbers)
+        for name in numbers:
+            source.require_finite(name)
+        gaps = [name for name in (*numbers, *outcome.values) if source.extent(name).has_missing]
+        self.keys: list[str | GroupingKey] = [*formula.categoricals, *outcome.keys]
+        self.keys += [GroupingKey(name, "missing") for name in gaps]
+        self.cells = cells = weighted.cells_by(self.keys, outcome.values, by_record=bool(numbers))
+        self.response = outcome.read(cells.table, cells.has_weight)
+        categoricals = {name: cells.variable(name) for name in formula.categoricals}
+        categoricals = _with_references(categoricals, reference)
+        lacking = [self.response.missing, *(v.codes < 0 for v in categoricals.values())]
+        lacking += map(cells.table.lacks, numbers)
+        self.complete = complete = cells.has_weight & ~np.any(lacking, axis=0)
+        if not complete.any():
+            raise InputError(f"No weighted row has all the columns of {text!r}. Leave some out.")
+        for variable in categoricals.values():
+            require_categorical(variable, int(weighted.chain.cells.rows.sum()))
+        self.domain = Domains(np.where(complete, 0, 1), 1, ())
+
+        in_table = PredictorValues(categoricals, {}, len(complete))
+        terms = ModelColumns.of(formula.terms, in_table.take(np.flatnonzero(complete)))
+        self.terms = terms.with_reference_levels()
+        self.pattern = self.terms.pattern(in_table)
+        self.pattern.columns[:, ~complete] = self.pattern.width
+        middles = {name: sum(source.extent(name)[:2]) / 2 for name in numbers}
+        self.origins, self.to_origin = centring(self.terms, self.pattern, middles)
+        # Only an intercept can take back the centre that the response was summed about.
+        self._has_intercept = formula.terms[0] == Term(())
+        self.offset = 0.0 if self._has_intercept else self.response.centre
+
+    @property
+    def is_binary(self) -> bool:
+        source, name = self.weighted.chain.source, self.outcome.name
+        return not self.outcome.numeric or set(source.extent(name)[:2]) <= {0.0, 1.0}
+
+    @cached_property
+    def levels(self) -> DomainSample:
+        """A domain for each column, one for each term's reference level, and one for the whole."""
+        columns, width = self.pattern.columns, self.terms.width
+        references = width + np.arange(len(columns) + 1, dtype=np.uint32)[:, np.newaxis]
+        members = np.vstack([columns, np.full(columns.shape[1], width, np.uint32)])
+        members = np.where(members == width, references, members)
+        members[:, ~self.complete] = width + len(references)
+        return self.cells.sample_in(ModelMatrix(members, width + len(references)))
+
+    @property
+    def level_names(self) -> list[str]:
+        references = [f"the reference level of {block.term.name}" for block in self.terms.blocks]
+        return [*self.terms.names, *references, "Intercept"]
+
+    @cached_property
+    def compared(self) -> Array:
+        """The levels behind each coefficient: its own, and its term's reference if it has one."""
+        own = np.arange(self.terms.width)
+        reference = self.terms.width + self.terms.block_of
+        reference = np.where(self.levels.sums.rows[reference] > 0, reference, own)
+        if self._has_intercept:  # which is the mean of the smallest reference level, at worst
+            reference[0] = reference[self.levels.ess[reference].argmin()]
+        return np.array([own, reference])
+
+    def estimable(self, gram: Floats) -> Array:
+        """The columns that earlier ones do not determine."""
+        kept = Cholesky(gram, np.arange(self.terms.width)).kept
+        if (aliased := np.setdiff1d(np.arange(self.terms.width), kept)).size:
+            warn(
+                f"{listing(self.terms.names[at] for at in aliased)} is aliased with earlier "
+                "terms, so it has no estimate."
+            )
+        return kept
+
+    def reported(self, coefficients: Floats, estimable: Array) -> Floats:
+        """A fit's coefficients, for the numbers and the response as they were given."""
+        values = self.to_origin @ coefficients
+        values[0] += self._has_intercept * self.response.centre
+        return np.where(np.isin(np.arange(len(values)), estimable), values, np.nan)
+
+    def unstable(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"{self.formula.text!r} has no stable fit under these weights. Merge sparse levels, "
+            "and call positive() if some weights are negative."
+        )
+
+
+def _with_references(
+    categoricals: Mapping[str, CellVariable], reference: Mapping[str, Label]
+) -> dict[str, CellVariable]:
+    """With each chosen level first."""
+    if not isinstance(reference, Mapping):
+        raise InputError("reference maps a column to its level, as in reference={'sex': 'F'}.")
+    found = dict(categoricals)
+    for name, level in reference.items():
+        if name not in found:
+            raise InputError(
+                f"reference names {name!r}, which is not among the formula's categories: "
+                f"{quoted(found)}. Write factor({name}) if it holds codes."
+            )
+        labels = found[name].labels.tolist()
+        if (first := match([level], labels, "the reference")[0]) < 0:
+            raise InputError(
+                f"The reference {level!r} is not a level of {name!r}{nearest(level, labels)}. "
+                f"Choose one of {quoted(labels)}."
+            )
+        found[name] = found[name].select_levels(
+            np.append(first, np.delete(np.arange(len(labels)), first))
+        )
+    return found
+
+
+def _with_types(formula: Formula, source: Source) -> Formula:
+    """As in R, a column of numbers is a number unless the formula says `factor(x)`."""
+
+    def typed(predictor: Predictor) -> Predictor:
+        undecided = predictor.numeric is None
+        return (
+            predictor._replace(numeric=source.is_numeric(predictor.name))
+            if undecided
+            else predictor
+        )
+
+    terms = [Term(tuple(map(typed, term.predictors)), term.pooled) for term in formula.terms]
+    return replace(formula, terms=tuple(terms))

@@ -1,0 +1,80 @@
+"""What a regression's coefficients rest on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats
+from fastew._cells.cells import sum_by
+from fastew._variance.rows import Rows
+from fastew._variance.stages import Stage
+from fastew._variance.support import DomainSample, Support, Units
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientSupport(Support):
+    """A coefficient compares some levels, and leans on some units more than on others.
+
+    Attributes:
+        sample: Has a domain for each level. The last is every record of the fit.
+        compared: The levels behind each coefficient, as levels × coefficients.
+        fitted_rows: The rows of the fit, and `table_slot` the sample's slot for each of its slots.
+        sensitivity: For a coefficient, the direct form of its move if a record's response moved
+            by one standard deviation.
+        leverages: Gives that of a typical record in each of the fit's slots.
+    """
+
+    sample: DomainSample
+    compared: Array
+    fitted_rows: Rows
+    table_slot: Array | None
+    sensitivity: Callable[[int], Floats]
+    leverages: Callable[[], Floats]
+    _units: dict[Stage, Units] = field(default_factory=dict)
+
+    def of_domains(self, by_domain: Array) -> Array:
+        return by_domain[self.compared].min(axis=0)
+
+    def of_base(self, by_domain: Array) -> Array:
+        return np.full(self.compared.shape[1], by_domain[-1])
+
+    def sizes(self, by_slot: Floats) -> Floats:
+        if self.table_slot is not None:
+            by_slot = sum_by(self.table_slot, by_slot, self.sample.members.shape[0])
+        return self.sample.totals(by_slot)
+
+    def units(self, stage: Stage) -> Units:
+        """With s for each unit's share of a coefficient's variance, 1 / Σs² units are effective."""
+        if stage not in self._units:
+            whole, leverages = self.sample.units(stage), self.leverages()
+            found = [self._shares(stage, at, leverages) for at in range(self.compared.shape[1])]
+            concentration, leverage = np.array(found).T
+            count, strata = self.of_base(whole.number), self.of_base(whole.strata)
+            effective = 1 / np.maximum(concentration, 1 / np.maximum(count, 1))
+            self._units[stage] = Units(
+                count, strata, effective, np.maximum(concentration, leverage)
+            )
+        return self._units[stage]
+
+    def _shares(self, stage: Stage, coefficient: int, leverages: Floats) -> tuple[float, float]:
+        """Σs², and the mean leverage of the records that the coefficient leans on."""
+        rows = self.fitted_rows
+        rows = rows if stage.member is None else rows.with_units(self.sample.design)
+        form = rows.form(self.sensitivity(coefficient))
+        by_row = rows.products(form, form)
+        if not (total := by_row.sum()) > 0:
+            return 0.0, 0.0
+        by_slot = sum_by(rows.slot, by_row, rows.slots) / total
+        if stage.member is None:  # each slot's share is spread over its effective records
+            weights, squares = (
+                sum_by(rows.slot, each, rows.slots) for each in rows.weight_sums[1:]
+            )
+            concentration = (
+                by_slot**2 * squares / np.where(weights != 0, weights**2, np.inf)
+            ).sum()
+        else:
+            concentration = (
+                sum_by(stage.member[rows.unit], by_row / total, len(stage.stratum)) ** 2
+            ).sum()
+        return float(concentration), float((by_slot * leverages).sum())

@@ -1,0 +1,223 @@
+"""What each estimate rests on: its records and PSUs, and so its degrees of freedom."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats, Mask
+from fastew._cells.cells import sum_by
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.sparse import SparseSums
+from fastew._variance.rows import Rows, WeightSums
+from fastew._variance.sample_design import SampleDesign
+from fastew._variance.stages import Stage
+
+AMPLE_FREEDOM = 60  # past this, t is within 2% of the normal
+_PREVIEW_ROWS = 30_000  # usually enough to show that every domain has ample PSUs
+
+
+class Units(NamedTuple):
+    """The sampled units of one stage that lie behind each domain or estimate."""
+
+    number: Floats
+    strata: Floats
+    effective: Floats  # the number of equal units that would be as informative
+    leverage: Floats  # the share of a unit's own error that the fit absorbs
+
+    def take(self, which: Array) -> "Units":
+        return Units(*(each[which] for each in self))
+
+    @property
+    def most_freedom(self) -> Floats:
+        """Units less strata. A unit that is alone in its stratum's part of a domain counts half."""
+        return np.maximum(self.number - self.strata, (self.number - 1) / 2)
+
+    @property
+    def freedom(self) -> Floats:
+        """The same, cut down for unequal units. It is 0 for a single unit, and else at least 1."""
+        found = self.most_freedom * (self.effective - 1) / np.maximum(self.number - 1, 1)
+        return np.where(self.number > 1, np.maximum(found, 1.0), 0.0)
+
+
+class Support(ABC):
+    """What the estimates of a statistic rest on. Each array has an entry for each estimate."""
+
+    sample: "DomainSample"
+
+    @abstractmethod
+    def of_domains(self, by_domain: Array) -> Array:
+        """From a figure for each domain of the `sample` to the least behind each estimate."""
+
+    @abstractmethod
+    def units(self, stage: Stage) -> Units: ...
+
+    def freedom(self, stage: Stage) -> Floats:
+        return self.units(stage).freedom
+
+    def of_base(self, by_domain: Array) -> Array:
+        """Likewise, to that of the domain that has all of an estimate's records."""
+        return self.of_domains(by_domain)
+
+    @property
+    def rows(self) -> Array:
+        return self.of_base(self.sample.sums.rows).round().astype(np.int64)
+
+    @property
+    def ess(self) -> Floats:
+        return self.of_base(self.sample.ess)
+
+    def mean_over_rows(self, rows: Rows, by_row: Floats) -> Floats:
+        """Each estimate's mean of something, with records counted by their squared weights."""
+        by_slot = sum_by(rows.slot, by_row * rows.weight_sums.squares, rows.slots)
+        return self.of_base(_ratio(self.sizes(by_slot), self.sample.sums.squares))
+
+    def sizes(self, by_slot: Floats) -> Floats:
+        """The weight of each domain of the `sample`, given that of the statistic's slots."""
+        return self.sample.totals(by_slot)
+
+
+@dataclass(frozen=True, eq=False)
+class DomainSample:
+    """The weighted records of some domains.
+
+    `members` has a row for each slot of the table's `rows` and a column for each domain. With
+    several terms, a slot lies in several domains. Slots outside `inside` lie in none.
+    """
+
+    design: SampleDesign
+    rows: Rows
+    members: ModelMatrix
+    sums: WeightSums  # of each domain
+    inside: Mask | None = None
+    _units: dict[Stage, Units] = field(default_factory=dict)
+
+    @cached_property
+    def ess(self) -> Floats:
+        return _ratio(self.sums.weights**2, self.sums.squares)
+
+    def totals(self, by_slot: Floats) -> Floats:
+        return self.members.totals(by_slot if self.inside is None else by_slot * self.inside)
+
+    def units(self, stage: Stage) -> Units:
+        if stage not in self._units:
+            count = self._count_records if stage.member is None else self._count_clusters
+            self._units[stage] = count(stage)
+        return self._units[stage]
+
+    def _count_records(self, stage: Stage) -> Units:
+        strata, effective = np.ones(len(self.ess)), self.ess
+        if len(stage.counts) > 1 and stage.response is None:
+            strata, sums = self.strata(stage), self._by_unit.weight_sums
+            # Records that were taken with certainty add no variance, however heavy they are.
+            correction = stage.correction[stage.stratum_of_unit][self._by_unit.unit]
+            weights, squares = (
+                self.totals(sum_by(self._by_unit.slot, each, self.members.shape[0]))
+                for each in (sums.weights * np.sqrt(correction), sums.squares * correction)
+            )
+            effective = np.where(squares > 0, _ratio(weights**2, squares), effective)
+        return Units(self.sums.rows, strata, effective, _ratio(1.0, effective))
+
+    def _count_clusters(self, stage: Stage, step: int = 1) -> Units:
+        assert stage.member is not None
+        weights = np.abs(self._by_unit.weight_sums.weights[::step])
+        psus = self._sums_by(stage.member, weights, step)
+        stratum = stage.stratum[psus.columns]
+        sizes = psus.values * np.sqrt(stage.correction)[stratum]
+        count, first, second, third = (
+            sum_by(psus.rows, sizes**power, len(self.ess)) for power in range(4)
+        )
+        strata = sum_by((met := self._merged(psus, stage).rows), np.ones(len(met)), len(count))
+        effective = np.where(second > 0, _ratio(first**2, second), count)
+        # If a cluster's records share an error, and s is its share of the weight, a mean has the
+        # variance Σs², of which its residuals keep Σs² − 2Σs³ + (Σs²)².
+        leverage = 2 * _ratio(third, first * second) - _ratio(second, first**2)
+        return Units(count, strata, effective, leverage)
+
+    def has_ample_clusters(self, stage: Stage) -> bool:
+        """Whether a few of the rows already show that every domain has many PSUs."""
+        step = len(self._by_unit) // _PREVIEW_ROWS
+        return (
+            step > 1
+            and self.sums.rows.min() > 10 * AMPLE_FREEDOM
+            and self._count_clusters(stage, step).most_freedom.min() > AMPLE_FREEDOM
+        )
+
+    def strata(self, stage: Stage, among: Mask | None = None) -> Floats:
+        """How many of the strata each domain reaches."""
+        found = self._sums_by(stage.stratum_of_unit, self._by_unit.weight_sums.rows)
+        counted = np.ones(len(found.rows)) if among is None else among[found.columns]
+        return sum_by(found.rows, counted, len(self.ess))
+
+    def freedom_across_strata(self, stage: Stage, residuals: Floats) -> Floats:
+        """Welch's degrees of freedom, from what each stratum adds to a domain's variance.
+
+        `residuals` are the coefficients of the domains' scores, as values × slots.
+        """
+        rows, form = self._by_unit, self._by_unit.form(residuals)
+        if stage.member is None:
+            amounts = rows.weight_sums.rows, rows.totals(form), rows.products(form, form)
+            by_stratum = [self._sums_by(stage.stratum_of_unit, each) for each in amounts]
+        else:
+            psus = self._sums_by(stage.member, rows.totals(form))
+            by_stratum = [self._merged(psus, stage, power) for power in (0, 1, 2)]
+        domain, stratum, units = by_stratum[0].rows, by_stratum[0].columns, by_stratum[0].values
+        totals, squares = (each.at(domain, stratum) for each in by_stratum[1:])
+        parts = stage.multipliers[stratum] * (squares - _ratio(totals**2, stage.counts[stratum]))
+        # Welch's form of 1947, with 2 added and taken away, allows for the noise in the parts.
+        noise = parts**2 / (np.maximum(units - 1, 1) + 2)
+        whole, noise = (sum_by(domain, each, len(self.ess)) for each in (parts, noise))
+        return np.where(noise > 0, np.maximum(_ratio(whole**2, noise) - 2, 1.0), np.inf)
+
+    @cached_property
+    def _by_unit(self) -> Rows:
+        return self.rows.with_units(self.design)
+
+    def _sums_by(self, group_of_unit: Array, amounts: Array, step: int = 1) -> SparseSums:
+        """Of every `step`th row, by domain and by some group of design units."""
+        rows = self._by_unit
+        assert rows.unit is not None
+        slot, group = rows.slot[::step], group_of_unit.astype(np.uint32).take(rows.unit[::step])
+        members = rows.of_slots(self.members) if step == 1 else self.members.take(slot.copy())
+        amounts = amounts * (1.0 if self.inside is None else self.inside.take(slot))
+        return SparseSums.of(members, group, int(group_of_unit.max()) + 1, amounts)
+
+    def _merged(self, psus: SparseSums, stage: Stage, power: int = 0) -> SparseSums:
+        """From sums by domain and PSU to the sums of their powers by domain and stratum."""
+        domains = ModelMatrix.indicators(psus.rows, len(self.ess))
+        stratum = stage.stratum[psus.columns]
+        return SparseSums.of(domains, stratum, len(stage.counts), psus.values**power)
+
+
+@dataclass(frozen=True, eq=False)
+class DomainSupport(Support):
+    """Each estimate is of one domain of the `sample`.
+
+    Means are `centred`: their scores are residuals, and totals' are not. An estimate of a number
+    brings its scores' coefficients as `errors`, since a few strata may hold most of its variance.
+    """
+
+    sample: DomainSample
+    domain: Array
+    is_centred: bool = True
+    errors: Floats | None = None
+
+    def of_domains(self, by_domain: Array) -> Array:
+        return by_domain[self.domain]
+
+    def units(self, stage: Stage) -> Units:
+        units = self.sample.units(stage).take(self.domain)
+        return units if self.is_centred else units._replace(leverage=np.zeros(len(self.domain)))
+
+    def freedom(self, stage: Stage) -> Floats:
+        found = self.units(stage).freedom
+        if self.errors is None or len(stage.counts) == 1 or stage.response is not None:
+            return found
+        return np.minimum(found, self.sample.freedom_across_strata(stage, self.errors)[self.domain])
+
+
+def _ratio(top: Array | float, bottom: Array) -> Floats:
+    """0 where the bottom is not above 0."""
+    return top / np.where(bottom > 0, bottom, np.inf)
