@@ -57,7 +57,7 @@ from fastew._steps.calibrate.problem import CalibrationOptions
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import planned_trim
-from fastew._tables.figures import tabulate
+from fastew._tables.book import tabulate
 from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
 from fastew._targets.area_targets import area_targets

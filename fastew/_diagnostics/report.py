@@ -28,7 +28,7 @@ from fastew._files.formats import known_format
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
-from fastew._tables.figures import tabulate
+from fastew._tables.book import tabulate
 from fastew._tables.layout import Layout
 from fastew._tables.method import margin_of_error, method_statement
 from fastew._targets.population_table import PopulationTable

@@ -12,12 +12,12 @@ from fastew._base.errors import collected_warnings
 from fastew._base.formatting import printable
 from fastew._cells.source import Source
 from fastew._columns.labels import match
+from fastew._questions.questionnaire import MOST_ANSWERS, Questionnaire
+from fastew._questions.words import NO_OPINION
 from fastew._recipes.job import Job
 from fastew._recipes.paths import file_and_sheet, relative_path
 from fastew._recipes.values import as_toml
 from fastew._sources.opening import open_source
-from fastew._tables.answers import NO_OPINION
-from fastew._tables.questions import MOST_ANSWERS, Questionnaire
 from fastew._targets.margins_file import read_margins
 
 _MOST_BANNER_LEVELS = 12

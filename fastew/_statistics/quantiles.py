@@ -1,6 +1,6 @@
 """Quantiles, with Woodruff's interval: that of the share below, mapped back to the scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from fastew._statistics.ratios import require_numeric
 from fastew._statistics.results import result_frame
 from fastew._steps.base import refuse_negative
 from fastew._variance.variances import design_freedom
-from fastew._variance.weighted_cells import Domains
+from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
 
@@ -29,7 +29,13 @@ def quantiles(
     """One row for each domain and share in `q`."""
     shares = _as_shares(q)
     with inferring(weighted, confidence, many=len(shares) > 1) as inference:
-        domains, found = woodruff(inference, column, shares, by)
+        domains, found = woodruff(
+            inference,
+            column,
+            shares,
+            by,
+            lambda cells: cells.domains(by).within(~cells.table.lacks(column)),
+        )
     domain = np.repeat(np.arange(domains.count), len(shares))
     return result_frame(
         domains.columns(domain),
@@ -40,9 +46,16 @@ def quantiles(
 
 
 def woodruff(
-    inference: Inference, column: str, shares: Floats, by: Sequence[str]
+    inference: Inference,
+    column: str,
+    shares: Floats,
+    by: Sequence[str],
+    domains_of: Callable[[WeightedCells], Domains],
 ) -> tuple[Domains, Findings]:
-    """The domains, and their quantiles: every share of the first domain, then of the next."""
+    """The domains, and their quantiles: every share of the first domain, then of the next.
+
+    `domains_of` finds the domains in a table by the columns `by`, and leaves out any blanks.
+    """
     weighted, chain = inference.weighted, inference.weighted.chain
     require_numeric(chain.source, column, "A quantile")
     refuse_negative("quantile", chain.cells, chain.last)
@@ -50,7 +63,7 @@ def woodruff(
     keys: list[str | GroupingKey] = [*by]
     keys += [GroupingKey(column, "missing")] * chain.source.extent(column).has_missing
     cells = weighted.cells_by(keys, by_record=True)
-    domains = cells.domains(by).within(~cells.table.lacks(column))
+    domains = domains_of(cells)
     distribution = (
         RecordDistribution(cells, domains, column)
         if weighted.records

@@ -172,21 +172,19 @@ def mean_or_total(
     if weighted.chain.source.is_numeric(column):
         cells = weighted.cells_by([*by, *split_by], [column])
         domains = _observed(cells, by, column, cells.table.lacks(column))
-        top = _unit(cells, column, centred=mean)
-        offset = mean * cells.table.centre_of(column)
-        return Ratios(
-            column,
-            cells,
-            domains,
-            top,
-            _unit(cells, None) if mean else None,
-            offset,
-            is_share=mean and set(weighted.chain.source.extent(column)[:2]) <= {0.0, 1.0},
-        )
+        return number_in(cells, domains, column, mean=mean)
     cells = weighted.cells_by([*by, column, *split_by])
     levels, one = cells.variable(column), _unit(cells, None)
     domains = _observed(cells, by, column, levels.codes < 0)
     return Ratios(column, cells, domains, one, one if mean else None, levels=levels, is_share=mean)
+
+
+def number_in(cells: WeightedCells, domains: Domains, column: str, *, mean: bool) -> Ratios:
+    """Each domain's mean or total of one of the table's numbers."""
+    top, bottom = _unit(cells, column, centred=mean), _unit(cells, None) if mean else None
+    is_share = mean and set(cells.chain.source.extent(column)[:2]) <= {0.0, 1.0}
+    offset = mean * cells.table.centre_of(column)
+    return Ratios(column, cells, domains, top, bottom, offset, is_share=is_share)
 
 
 def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:

@@ -1,187 +1,204 @@
-"""The figures of the tables: estimates, bases and intervals, in the rows of one frame."""
+"""The figures of a question's lines under every column of the banner."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, get_args
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from fastew._base.arguments import as_names, check_choice
-from fastew._base.errors import InputError, collected_warnings, warn
-from fastew._base.typing import Adjustment, Array, Questions
-from fastew._statistics.inference import Inference, Request, inferring
-from fastew._statistics.intervals import DEFAULT_WILSON, critical_value
-from fastew._statistics.quantiles import quantiles
-from fastew._tables.layout import TOTAL
-from fastew._tables.letters import Comparisons, letter_of, significant
-from fastew._tables.lines import Lines, lines_of, tidy
-from fastew._tables.method import method_statement
-from fastew._tables.questions import Question, Questionnaire
-from fastew._tables.tables import Tables
-from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.variances import Pairs
-from fastew._variance.weighted_design import WeightedDesign
+from fastew._base.typing import Adjustment, Array, Floats, Mask
+from fastew._cells.cells import GroupingKey
+from fastew._questions.column import Column
+from fastew._statistics.inference import Findings, Inference, Request
+from fastew._statistics.intervals import DEFAULT_WILSON
+from fastew._statistics.quantiles import woodruff
+from fastew._statistics.ratios import number_in
+from fastew._tables.banner import Banner, BannerVariable
+from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
+from fastew._tables.letters import Comparisons
+from fastew._tables.slots import CellSlots, RecordSlots, Slots
+from fastew._variance.statistic import Statistic
+from fastew._variance.weighted_cells import Domains, WeightedCells
 
-_MOST_COLUMNS = 60
-_EXPECTED = ("which are in no domain", "fastew read")
+Conditions = Sequence[tuple[Column, Mask]]
+SHARES = ("share", "net", "no_answer")
+_USUAL_ANSWERS = 5
+_MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own
 
 
-def tabulate(
-    weighted: WeightedDesign,
-    questions: Questions,
-    banner: Sequence[str],
-    confidence: float,
-    min_base: float,
-    adjust: Adjustment | None,
-) -> Tables:
-    """The frame of every question under the total and each banner variable."""
-    check_choice("adjust", adjust, (None, *get_args(Adjustment)))
-    critical_value(confidence)
-    if not isinstance(min_base, Real) or not min_base >= 0:
-        raise InputError(f"min_base must be a number, 0 or more, not {min_base!r}.")
-    source, questionnaire = weighted.chain.source, Questionnaire(weighted.chain.source)
-    replicates = weighted.scheme.names if isinstance(weighted.scheme, ReplicateColumns) else []
-    unasked = [*banner, *weighted.design.columns, *replicates, *as_names(source.weights, "weights")]
-    with collected_warnings() as raised, inferring(weighted, confidence, many=True) as inference:
-        columns = _columns(weighted, banner)
-        figures = _Figures(inference, weighted, columns, confidence, min_base, adjust)
+@dataclass(frozen=True, eq=False)
+class Figures:
+    """Some lines. Each of the `values` is columns × lines.
+
+    They are the frame's own, from `estimate` to `letters`, and also the weighted base (`size`),
+    the standard deviation (`sd`), and for shares the `count` of records.
+    """
+
+    kinds: Sequence[str]
+    labels: Sequence[Any]
+    values: dict[str, Array]
+
+    def take(self, lines: Sequence[int]) -> "Figures":
+        values = {name: each[:, lines] for name, each in self.values.items()}
+        return Figures([self.kinds[at] for at in lines], [self.labels[at] for at in lines], values)
+
+
+class Tabulator:
+    """Works out figures, with their intervals, bases and letters."""
+
+    def __init__(
+        self, inference: Inference, banner: Banner, min_base: float, adjust: Adjustment | None
+    ) -> None:
+        self._inference, self._weighted, self._banner = inference, inference.weighted, banner
+        self._min_base, self._adjust = min_base, adjust
+        self._names = list(banner.letters.values())
+
+    def of_answers(
+        self, name: str, columns: Sequence[Column], lines_of: Callable[[Slots], Iterable[Lines]]
+    ) -> list[Figures]:
+        """`lines_of` gives a question's lines on any slots that keep its `columns` apart."""
         parts = [
-            part
-            for q in questionnaire.questions(questions, unasked)
-            for part in figures.of(q, banner)
+            [self._of_lines(name, variables, slots, lines) for lines in lines_of(slots.slots)]
+            for variables, slots in self._slots(columns)
         ]
-    for message in raised:
-        if not any(words in message for words in _EXPECTED):
-            warn(message)
-    frame = pd.DataFrame(
-        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    )
-    frame = frame.sort_values("place", kind="stable").drop(columns="place").reset_index(drop=True)
-    headings = {name: questionnaire.wording(name) for name in banner}
-    return Tables(
-        frame,
-        columns,
-        headings,
-        [*method_statement(weighted), _legend(confidence, min_base, adjust, bool(banner))],
-        weighted.chain.inputs,
-    )
+        return [_merged(each) for each in zip(*parts, strict=True)]
 
+    def _slots(
+        self, columns: Sequence[Column]
+    ) -> Iterator[tuple[Sequence[BannerVariable], BannerSlots]]:
+        """Some banner variables at a time, each time with slots for them and these columns."""
+        weighted, variables = self._weighted, self._banner.variables
+        if self._of_records:
+            yield variables, self._of_records
+            return
+        crossed = math.prod(len(each.levels) for each in variables) * len(weighted.chain.cells)
+        is_small = weighted.records or crossed <= _MOST_CELLS_A_SCAN
+        for group in [variables] if is_small else [variables[:2], *([v] for v in variables[2:])]:
+            names = [column.name for each in group for column in each.columns]
+            slots = CellSlots(weighted.cells_by([*names, *(column.name for column in columns)]))
+            yield group, BannerSlots(slots, self._banner.members(slots, group), weighted.design)
 
-def _columns(weighted: WeightedDesign, banner: Sequence[str]) -> dict[tuple[str, Any], str]:
-    """The letter of each banner variable's level."""
-    found = []
-    for name in banner:
-        labels = tidy(weighted.cells_by([name]), name).labels.tolist()
-        if len(labels) > _MOST_COLUMNS:
-            raise InputError(
-                f"The banner variable {name!r} has {len(labels):,} levels, over the limit of "
-                f"{_MOST_COLUMNS}. Band it with recode."
-            )
-        found += [(name, label) for label in labels]
-    return {(TOTAL, TOTAL): "", **{column: letter_of(at) for at, column in enumerate(found)}}
+    @cached_property
+    def _of_records(self) -> BannerSlots | None:
+        """None where cells by all the banner variables and a question are far fewer."""
+        weighted, variables = self._weighted, self._banner.variables
+        keys = [GroupingKey(column.name) for each in variables for column in each.columns]
+        if not weighted.prefers_records(keys, splits=_USUAL_ANSWERS):
+            return None
+        slots = RecordSlots(weighted)
+        return BannerSlots(slots, self._banner.members(slots, variables), weighted.design)
 
+    def _of_lines(
+        self, name: str, variables: Sequence[BannerVariable], slots: BannerSlots, lines: Lines
+    ) -> Figures:
+        table = Crosstab(slots, lines)
+        is_share = np.tile([kind in SHARES for kind in lines.kinds], self._banner.width)
+        request = Request(name, is_share, DEFAULT_WILSON)
+        groups = [each.places for each in variables]
+        values = self._tested(table.statistic, request, table.unclustered, groups, self._names)
+        values["count"] = np.einsum("ca,la->cl", table.sums.rows, lines.worth)
+        values["sd"] = _standard_deviations(table.spreads, values["n"])
+        return Figures(lines.kinds, lines.labels, values)
 
-def _legend(confidence: float, min_base: float, adjust: Adjustment | None, has_banner: bool) -> str:
-    adjusted = (
-        f", with {adjust.capitalize()}'s adjustment"
-        if adjust
-        else ", with no adjustment for the number of comparisons"
-    )
-    letters = (
-        " A letter marks a figure that is higher than the one in that column, at the "
-        f"{100 * confidence:g}% level{adjusted}. The tests allow for the design and the weighting."
-    )
-    return (
-        "Percentages are of those who answered. An asterisk marks an effective base below "
-        f"{min_base:g}, which is too small to rely on or to test.{letters if has_banner else ''}"
-    )
-
-
-@dataclass
-class _Figures:
-    """Works out each question's rows of the frame. `place` says where a row belongs."""
-
-    inference: Inference
-    weighted: WeightedDesign
-    columns: dict[tuple[str, Any], str]
-    confidence: float
-    min_base: float
-    adjust: Adjustment | None
-    lines_so_far: int = 0
-
-    def of(self, question: Question, banner: Sequence[str]) -> Iterator[dict[str, Array]]:
-        weighted, start = self.weighted, self.lines_so_far
-        has_median = (
-            question.kind == "number"
-            and weighted.records
-            and weighted.chain.last.factors.min() >= 0
-        )
-        for by in [(), *((name,) for name in banner)]:
-            self.lines_so_far = start
-            for lines in lines_of(weighted, question, by):
-                domain = lines.ratios.domain
-                domains = _domains(by, lines.ratios.domains.columns(domain), len(domain))
-                figures = self._estimates(lines, domains)
-                yield self._rows(question, lines.kind, lines.labels, domains, figures)
-            if has_median:
-                yield self._median(question, by)
-
-    def _median(self, question: Question, by: Sequence[str]) -> dict[str, Array]:
-        median = quantiles(self.weighted, question.name, 0.5, by, self.confidence)
-        domains = _domains(by, {name: median.iloc[:, 0].to_numpy() for name in by}, len(median))
-        names = ("estimate", "se", "ci_low", "ci_high", "n", "ess")
-        figures = {name: median[name].to_numpy() for name in names}
-        figures["letters"] = np.full(len(median), "", object)
-        return self._rows(question, "median", ["Median"], domains, figures)
-
-    def _rows(
+    def _tested(
         self,
-        question: Question,
-        kind: str,
-        labels: Sequence[Any],
-        domains: list[tuple[str, Any]],
-        figures: dict[str, Array],
+        statistic: Statistic,
+        request: Request,
+        unclustered: Floats,
+        groups: Sequence[Array],
+        names: Sequence[str],
     ) -> dict[str, Array]:
-        places = {column: at for at, column in enumerate(self.columns)}
-        column = np.array([places.get(domain, -1) for domain in domains])
-        line = np.arange(len(domains)) % len(labels)
-        found = {
-            "question": np.full(len(line), question.name, object),
-            "level": np.fromiter(labels, object, len(labels))[line],
-            "banner": np.array([name for name, _ in domains], object),
-            "column": np.fromiter((label for _, label in domains), object, len(line)),
-            **figures,
-            "small_base": figures["ess"] < self.min_base - 1e-9,
-            "kind": np.full(len(line), kind, object),
-            "wording": np.full(len(line), question.wording, object),
-            "place": (self.lines_so_far + line) * len(places) + column,
+        """`unclustered` is columns × lines. Columns are compared within the `groups`."""
+        assert statistic.support
+        sample, (_, lines) = statistic.support.sample, unclustered.shape
+        least, inference = self._min_base - 1e-9, self._inference
+        comparisons = Comparisons(each[sample.ess[each] >= least] for each in groups)
+        found, p_values = inference.comparisons(
+            statistic, request, comparisons.of_lines(lines), unclustered.ravel()
+        )
+        values = {name: each.reshape(-1, lines) for name, each in found.columns.items()}
+        if self._weighted.is_clustered:
+            values["ess"] = values["ess"] / _cluster_effects(
+                values["se"] ** 2, unclustered, request
+            )
+        is_testable = (values["ess"][:, 0] >= least) & (found.freedom[::lines] > 0)
+        is_significant = comparisons.significant(
+            p_values.reshape(-1, lines), is_testable, 1 - inference.confidence, self._adjust
+        )
+        values["letters"] = comparisons.letters(values["estimate"], is_significant, names)
+        values["size"] = np.repeat(sample.sums.weights, lines).reshape(-1, lines)
+        return values
+
+    def of_number(self, name: str, conditions: Conditions) -> list[Figures]:
+        """Its mean, and its median where the records are at hand and no weight is negative."""
+        weighted, means, medians = self._weighted, [], []
+        has_median = weighted.records and weighted.chain.last.factors.min() >= 0
+        for variable in self._banner.variables:
+            keys = [column.name for column in (*variable.columns, *(c for c, _ in conditions))]
+
+            def domains_of(cells: WeightedCells, variable: BannerVariable = variable) -> Domains:
+                slots, count = CellSlots(cells), len(variable.levels)
+                every = Domains(variable.level_of_slots(slots), count, ())
+                return every.within(slots.meeting(conditions) & ~cells.table.lacks(name))
+
+            means.append(
+                self._mean(
+                    name, variable, (cells := weighted.cells_by(keys, [name])), domains_of(cells)
+                )
+            )
+            if has_median:
+                medians.append(
+                    woodruff(self._inference, name, np.array([0.5]), keys, domains_of)[1]
+                )
+        found = [
+            Figures(["mean"], ["Mean"], {n: np.vstack([m[n] for m in means]) for n in means[0]})
+        ]
+        if has_median:
+            columns = Findings(*map(np.concatenate, zip(*medians, strict=True))).columns
+            own = {name: each[:, np.newaxis] for name, each in columns.items() if name != "ess"}
+            own["letters"] = np.full(own["n"].shape, "", object)
+            found.append(Figures(["median"], ["Median"], found[0].values | own))
+        return found
+
+    def _mean(
+        self, name: str, variable: BannerVariable, cells: WeightedCells, domains: Domains
+    ) -> dict[str, Array]:
+        ratios = number_in(cells, domains, name, mean=True)
+        sample = ratios.sample
+        spreads = (ratios.simple_variances() * sample.sums.weights)[:, np.newaxis]
+        values = self._tested(
+            ratios.statistic,
+            Request(name),
+            spreads / np.maximum(sample.ess, 1)[:, np.newaxis],
+            [np.arange(domains.count)],
+            [self._names[at] for at in variable.places],
+        )
+        return values | {"sd": _standard_deviations(spreads, values["n"])}
+
+
+def _cluster_effects(variances: Floats, unclustered: Floats, request: Request) -> Floats:
+    """What the design multiplies each column's variances by, over its shares if it has any."""
+    is_share = np.broadcast_to(request.is_share, variances.size).reshape(variances.shape)
+    counts = is_share if is_share.any() else ~is_share
+    actual, simple = (
+        np.nansum(each * counts, axis=1, keepdims=True) for each in (variances, unclustered)
+    )
+    return np.maximum(actual / np.where(simple > 0, simple, np.inf), 1.0)
+
+
+def _standard_deviations(spreads: Floats, rows: Array) -> Floats:
+    """As R's `svyvar`, with n / (n − 1)."""
+    return np.sqrt(np.maximum(spreads, 0) * rows / np.where(rows > 1, rows - 1, np.nan))
+
+
+def _merged(parts: Sequence[Figures]) -> Figures:
+    """Each part has the figures of some columns, and no records in the others."""
+    values = parts[0].values
+    for part in parts[1:]:
+        has_rows = part.values["n"] > 0
+        values = {
+            name: np.where(has_rows, part.values[name], each) for name, each in values.items()
         }
-        self.lines_so_far += len(labels)
-        return {name: values[column >= 0] for name, values in found.items()}
-
-    def _estimates(self, lines: Lines, domains: list[tuple[str, Any]]) -> dict[str, Array]:
-        ratios, width = lines.ratios, len(lines.labels)
-        ess = ratios.sample.ess
-        pairs = Comparisons.among(np.flatnonzero(ess >= self.min_base - 1e-9), width)
-        simple = (
-            ratios.simple_variances()
-            * (ratios.sample.sums.weights / np.maximum(ess, 1))[ratios.domain]
-        )
-        request = Request(ratios.name, lines.kind != "mean", DEFAULT_WILSON)
-        found, p_values = self.inference.comparisons(
-            ratios.statistic, request, Pairs(pairs.left.ravel(), pairs.right.ravel()), simple
-        )
-        letters = pairs.letters(
-            found.estimate,
-            significant(p_values.reshape(pairs.left.shape), 1 - self.confidence, self.adjust),
-            [self.columns.get(domain, "") for domain in domains],
-            " " if len(self.columns) > 27 else "",  # past Z, a column has two letters
-        )
-        return {**found.columns, "letters": letters}
-
-
-def _domains(by: Sequence[str], labels: dict[str, Array], count: int) -> list[tuple[str, Any]]:
-    """The banner variable and the level of each estimate."""
-    return [(by[0], label) for label in labels[by[0]].tolist()] if by else [(TOTAL, TOTAL)] * count
+    return Figures(parts[0].kinds, parts[0].labels, values)

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-TOTAL = "Total"
-
 
 class Line(NamedTuple):
     """`cells` has the frame's row for each column of the table, or None."""

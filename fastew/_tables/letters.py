@@ -1,56 +1,69 @@
 """Significance letters: which columns of a line are lower than each of its figures."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from fastew._base.typing import Adjustment, Array, Floats, Mask
+from fastew._variance.variances import Pairs
 
 
-def letter_of(number: int) -> str:
-    return (letter_of(number // 26 - 1) if number >= 26 else "") + chr(ord("A") + number % 26)
-
-
-@dataclass(frozen=True)
 class Comparisons:
-    """Pairs of estimates, with a row for each pair of columns and a column for each line."""
+    """Every pair of the columns within each of some groups, such as a banner variable's levels."""
 
-    left: Array
-    right: Array
+    def __init__(self, groups: Iterable[Array]) -> None:
+        pairs = [
+            (number, *pair)
+            for number, columns in enumerate(groups)
+            for pair in combinations(columns.tolist(), 2)
+        ]
+        self._group, self._left, self._right = np.array(pairs, np.intp).reshape(-1, 3).T
 
-    @classmethod
-    def among(cls, columns: Array, lines: int) -> "Comparisons":
-        """Estimates are numbered column by column."""
-        left, right = (
-            columns[side, np.newaxis] * lines + np.arange(lines)
-            for side in np.triu_indices(len(columns), 1)
+    def of_lines(self, lines: int) -> Pairs:
+        """Those pairs for each line, where estimate `column * lines + line` is one figure."""
+        sides = (
+            side[:, np.newaxis] * lines + np.arange(lines) for side in (self._left, self._right)
         )
-        return cls(left, right)
+        return Pairs(*(side.ravel() for side in sides))
 
-    def sides(self, values: Floats) -> tuple[Floats, Floats]:
-        return values[self.left], values[self.right]
+    def significant(
+        self, p_values: Floats, is_testable: Mask, alpha: float, adjust: Adjustment | None
+    ) -> Mask:
+        """`p_values` is pairs × lines. One line's tests within one group form a family."""
+        found, tested = (
+            np.zeros(p_values.shape, bool),
+            is_testable[self._left] & is_testable[self._right],
+        )
+        families = self._group if adjust else np.zeros(len(tested))
+        for family in np.unique(families[tested]):
+            pairs = tested & (families == family)
+            found[pairs] = _significant(p_values[pairs], alpha, adjust)
+        return found
 
-    def letters(
-        self, estimates: Floats, is_significant: Mask, own_letters: Sequence[str], joiner: str
-    ) -> Array:
-        """For each estimate, the letters of those that it beats."""
-        left_wins = np.greater(*self.sides(estimates))
-        higher = np.where(left_wins, self.left, self.right)[is_significant]
-        lower = np.where(left_wins, self.right, self.left)[is_significant]
-        found = np.full(len(estimates), "", object)
-        for at in np.unique(higher):
-            beaten = (own_letters[other] for other in lower[higher == at])
-            found[at] = joiner.join(sorted(beaten, key=lambda letter: (len(letter), letter)))
+    def letters(self, estimates: Floats, is_significant: Mask, names: Sequence[str]) -> Array:
+        """For each figure of columns × lines, the letters of the columns that it beats."""
+        pair, line = np.nonzero(is_significant)
+        left, right = self._left[pair], self._right[pair]
+        left_wins = estimates[left, line] > estimates[right, line]
+        higher, lower = np.where(left_wins, left, right), np.where(left_wins, right, left)
+        found = np.full(estimates.shape, "", object)
+        joiner = " " if max(map(len, names)) > 1 else ""  # past Z, a column has two letters
+        order = np.argsort(lower, kind="stable")
+        for *figure, beaten in zip(
+            *(each[order].tolist() for each in (higher, line, lower)), strict=True
+        ):
+            so_far = found[tuple(figure)]
+            found[tuple(figure)] = f"{so_far}{joiner}{names[beaten]}" if so_far else names[beaten]
         return found
 
 
-def significant(p_values: Floats, alpha: float, adjust: Adjustment | None) -> Mask:
+def _significant(p_values: Floats, alpha: float, adjust: Adjustment | None) -> Mask:
     """Each column of `p_values` is one family of tests."""
-    tests = max(len(p_values), 1)
+    tests = len(p_values)
     if adjust != "holm":
         return p_values < alpha / (tests if adjust else 1)
     order = np.argsort(p_values, axis=0)
-    limits = alpha / (tests - np.arange(len(p_values)))
+    limits = alpha / (tests - np.arange(tests))
     passes = np.take_along_axis(p_values, order, 0) < limits[:, np.newaxis]
     return np.take_along_axis(np.logical_and.accumulate(passes, 0), np.argsort(order, axis=0), 0)

@@ -1,7 +1,6 @@
-"""The lines of one question's table, under one banner variable."""
+"""The lines of one question's table."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,82 +8,46 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Floats, Mask, Selector
 from fastew._columns.categorical import CellVariable
 from fastew._columns.selectors import selected
-from fastew._statistics.ratios import Ratios, mean_or_total
-from fastew._tables.answers import in_reading_order, scale_points
-from fastew._tables.questions import MOST_ANSWERS, UNTICKED, Question, ticked_in
-from fastew._variance.weighted_cells import WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
+from fastew._questions.column import Column
+from fastew._questions.questionnaire import MOST_ANSWERS, UNTICKED, Question, ticked_in
+from fastew._questions.words import scale_points
+from fastew._tables.crosstab import Lines
+from fastew._tables.slots import Slots
 
 
-class Lines(NamedTuple):
-    """Estimates for each domain, and within it for each label."""
-
-    kind: str  # "share", "net" or "mean"
-    labels: Sequence[Any]
-    ratios: Ratios
-
-
-def tidy(cells: WeightedCells, name: str) -> CellVariable:
-    """A column's levels, in the order that a reader expects."""
-    variable = cells.variable(name)
-    variable = variable.select_levels(
-        np.flatnonzero([label != "" for label in variable.labels.tolist()])
-    )
-    labels = variable.labels.tolist()
-    is_unordered = cells.table.is_text(name) or labels == sorted(labels, key=str)
-    has_own_order = variable.value_codes is not None or name in cells.chain.source.derived
-    return in_reading_order(variable) if is_unordered and not has_own_order else variable
-
-
-def lines_of(weighted: WeightedDesign, question: Question, by: Sequence[str]) -> Iterator[Lines]:
-    if question.kind == "number":
-        yield Lines("mean", ["Mean"], mean_or_total(weighted, question.name, by, mean=True))
-        return
-    cells = weighted.cells_by([*by, *question.columns])
-    domains, one = cells.domains(by), np.eye(len(cells.totals), 1)
-
-    def average(kind: str, label: str, scores: Any, answered: Mask) -> Lines:
-        top = one * np.where(answered, scores, 0)
-        return Lines(
-            kind, [label], Ratios(question.name, cells, domains.within(answered), top, one)
-        )
-
+def lines_of(question: Question, columns: Sequence[Column], slots: Slots) -> Iterator[Lines]:
     if question.kind != "choice":
-        options, answered = _options(cells, question)
-        yield from (average("share", label, ticked, answered) for label, ticked in options.items())
+        options, answered = _options(slots, question, columns)
         names = CellVariable(
             question.name, np.arange(len(options)), np.array(list(options), object)
         )
-        for label, selector in question.nets.items():
-            yield average(
-                "net",
-                label,
-                np.array(list(options.values()))[selected(names, selector)].any(axis=0),
-                answered,
-            )
+        ticks = np.array(list(options.values()))
+        ticked_nets = {
+            label: ticks[selected(names, each)].any(axis=0) for label, each in question.nets.items()
+        }
+        for kind, lines in (("share", options), ("net", ticked_nets)):
+            for label, ticked in lines.items():
+                yield Lines([kind], [label], np.eye(2)[1:], np.where(answered, ticked, -1))
         return
-    variable = tidy(cells, question.name)
-    if not 0 < len(variable.labels) <= MOST_ANSWERS:
+    variable = columns[0].answers
+    if not 0 < (count := len(variable.labels)) <= MOST_ANSWERS:
         raise InputError(
-            f"{question.name!r} has {len(variable.labels):,} different answers, and a table takes "
+            f"{question.name!r} has {count:,} different answers, and a table takes "
             f"1 to {MOST_ANSWERS}. Recode it, or leave it out."
         )
-    answered, points = variable.codes >= 0, scale_points(variable.labels)
-    yield Lines(
-        "share",
-        variable.labels.tolist(),
-        Ratios(question.name, cells, domains.within(answered), one, one, levels=variable),
+    points, answer = (
+        scale_points(variable.labels),
+        np.where(slots.has_weight, slots.answers(columns[0]), -1),
     )
-    for label, chosen in _nets(variable, points, question.nets).items():
-        yield average("net", label, variable.map_levels(chosen, False), answered)
+    nets = _nets(variable, points, question.nets)
+    worth = np.vstack([np.eye(count), *nets.values()], dtype=float)
+    yield Lines(["share"] * count + ["net"] * len(nets), [*columns[0].labels, *nets], worth, answer)
     if points is not None:
-        scores = variable.map_levels(points, np.nan)
-        label = (
-            f"Mean ({np.nanmin(points):g} to {np.nanmax(points):g})"
-            if variable.labels.dtype == object
-            else "Mean"
+        ends = f" ({np.nanmin(points):g} to {np.nanmax(points):g})" * (
+            variable.labels.dtype == object
         )
-        yield average("mean", label, scores, ~np.isnan(scores))
+        answer = np.where(np.isnan(points)[answer], -1, answer)
+        yield Lines(["mean"], [f"Mean{ends}"], np.nan_to_num(points)[np.newaxis], answer)
 
 
 def _nets(
@@ -100,24 +63,23 @@ def _nets(
     return {top: points >= order[-2], bottom: points <= order[1]}
 
 
-def _options(cells: WeightedCells, question: Question) -> tuple[dict[str, Mask], Mask]:
+def _options(
+    slots: Slots, question: Question, columns: Sequence[Column]
+) -> tuple[dict[str, Mask], Mask]:
     """Which slots ticked each option, and which answered the question at all."""
-    variables = [tidy(cells, name) for name in question.columns]
-    answered = np.any([variable.codes >= 0 for variable in variables], axis=0)
+    answered = np.any([slots.answers(column) >= 0 for column in columns], axis=0) & slots.has_weight
     if question.kind == "ticks":
         ticks = [
-            v.map_levels(
-                np.array([str(x).casefold() not in UNTICKED for x in v.labels], bool), False
+            slots.spread(
+                c, np.array([str(x).casefold() not in UNTICKED for x in c.labels], bool), False
             )
-            for v in variables
+            for c in columns
         ]
         labels = question.options if len(set(question.options)) == len(ticks) else question.columns
         return dict(zip(labels, ticks, strict=True)), answered
-    parts = [ticked_in(label, question.delimiter) for label in variables[0].labels]
-    options = dict.fromkeys(
-        option for each in sorted(parts, key=len, reverse=True) for option in each
-    )
+    parts = [ticked_in(label, question.delimiter) for label in columns[0].labels]
+    options = dict.fromkeys(o for each in sorted(parts, key=len, reverse=True) for o in each)
     return {
-        option: variables[0].map_levels(np.array([option in each for each in parts]), False)
+        option: slots.spread(columns[0], np.array([option in each for each in parts]), False)
         for option in options
     }, answered

@@ -34,7 +34,7 @@ def method_statement(weighted: WeightedDesign) -> list[str]:
     if chain.source.weights or chain.source.implied_weights:
         steps.append("Each started with a base weight from the design of the sample.")
     steps += map(_sentence, chain.applied[1:])
-    if len(steps) == 1:
+    if len(steps) == 1 + bool(weighted.subset):
         steps.append("They are not weighted.")
     parts = (
         ["the strata"] * bool(design.strata)

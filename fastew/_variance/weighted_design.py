@@ -75,7 +75,7 @@ class WeightedDesign:
             GroupingKey(value, "missing") for value in values if source.extent(value).has_missing
         ]
         keys = list(dict.fromkeys(keys))
-        if self.records and (by_record or self._prefers_records(self.records.source, keys, values)):
+        if self.records and (by_record or self.prefers_records(keys, values)):
             return WeightedCells.of_records(self.records, keys, values).restrict(self.subset)
         return WeightedCells.of_fine_cells(
             self.chain, self.design, keys, values, self.records, self._size_classes
@@ -89,14 +89,17 @@ class WeightedDesign:
             return []
         return [GroupingKey(weights, "size")] if self.ess < _SMALL_ON_AN_ENGINE else []
 
-    def _prefers_records(
-        self, source: MemorySource, keys: Sequence[GroupingKey], values: Sequence[str]
+    def prefers_records(
+        self, keys: Sequence[GroupingKey], values: Sequence[str] = (), splits: int = 1
     ) -> bool:
-        cells, design = self.chain.cells, self.design
+        """Whether the chain's cells, split by the keys and then `splits` ways, are too many."""
+        if not self.records:
+            return False
+        source, cells, design = self.records.source, self.chain.cells, self.design
         if self.chain.last.pinned is not None:
             return True
         new = [key for key in keys if key not in cells.variables]
-        splits = math.prod(
+        splits *= math.prod(
             len(source.coded(key.column).labels) if key.kind == "label" else 2 for key in new
         )
         if design.samples_records and not set(design.keys) <= set(cells.variables):

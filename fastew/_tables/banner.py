@@ -1,0 +1,95 @@
+"""The columns of a book: the total, and then the levels of each banner variable."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastew._base.errors import InputError
+from fastew._base.typing import Array
+from fastew._columns.categorical import CellVariable, is_complete, level_of, number_combinations
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._questions.column import Column
+from fastew._tables.slots import CellSlots, Slots
+from fastew._variance.weighted_design import WeightedDesign
+
+TOTAL = "Total"
+MOST_LEVELS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class BannerVariable:
+    """One heading of the banner. It nests several `columns`, or has one, or none for the total.
+
+    Its `levels` are the book's columns from `start` on. `keys` has their answers as numbers.
+    """
+
+    name: str
+    columns: Sequence[Column]
+    levels: Sequence[Any]
+    keys: Array
+    start: int
+
+    @classmethod
+    def of(
+        cls, weighted: WeightedDesign, name: str, columns: Sequence[Column], start: int
+    ) -> "BannerVariable":
+        """With the combinations of answers that have weight."""
+        slots = CellSlots(weighted.cells_by([column.name for column in columns]))
+        variables = [CellVariable(name, slots.answers(c), c.answers.labels) for c in columns]
+        inside = np.flatnonzero(slots.has_weight & is_complete(variables))
+        if not inside.size:
+            raise InputError(f"No weighted row has a value of {name!r}. Choose another banner.")
+        firsts = inside[number_combinations([v.take(inside) for v in variables], len(inside))[1]]
+        if len(firsts) > MOST_LEVELS:
+            raise InputError(
+                f"The banner variable {name!r} has {len(firsts):,} levels, over the limit of "
+                f"{MOST_LEVELS}. Band it with recode."
+            )
+        levels = [level_of(variables, slot) for slot in firsts]
+        return cls(name, columns, levels, _keys(slots, columns)[firsts], start)
+
+    @property
+    def places(self) -> Array:
+        return np.arange(self.start, self.start + len(self.levels))
+
+    def level_of_slots(self, slots: Slots) -> Array:
+        """The position among its levels, or their number for a slot in none."""
+        keys = _keys(slots, self.columns)
+        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, found, len(self.keys))
+
+
+def _keys(slots: Slots, columns: Sequence[Column]) -> Array:
+    keys = np.zeros(len(slots.has_weight), np.int64)
+    for column in columns:
+        keys = keys * (len(column.answers.labels) + 1) + slots.answers(column) + 1
+    return keys
+
+
+class Banner:
+    """All the banner variables, after the total."""
+
+    def __init__(self, weighted: WeightedDesign, headings: dict[str, Sequence[Column]]) -> None:
+        self.variables = [BannerVariable(TOTAL, (), [TOTAL], np.zeros(1, np.int64), 0)]
+        self.width = 1
+        for name, columns in headings.items():
+            self.variables.append(BannerVariable.of(weighted, name, columns, self.width))
+            self.width += len(self.variables[-1].levels)
+
+    @cached_property
+    def letters(self) -> dict[tuple[str, Any], str]:
+        """Of each pair of a variable and a level. The total has none."""
+        columns = [(each.name, level) for each in self.variables for level in each.levels]
+        return {column: _letter(at - 1) if at else "" for at, column in enumerate(columns)}
+
+    def members(self, slots: Slots, variables: Sequence[BannerVariable]) -> ModelMatrix:
+        """The column of each slot under each of these variables, as slots × all the columns."""
+        terms = [np.append(v.places, self.width)[v.level_of_slots(slots)] for v in variables]
+        return ModelMatrix(np.array(terms, np.uint32), self.width)
+
+
+def _letter(number: int) -> str:
+    return (_letter(number // 26 - 1) if number >= 26 else "") + chr(ord("A") + number % 26)
