@@ -40,6 +40,7 @@ def _exercise(survey: Survey, population: Population, folder: Path) -> None:
         each.mean(["y", "x1", "edu"], by="city")
         each.ratio("x1", "d")
         each.summary()
+    raked.tables(["edu", "x1"], banner=["city", "mar"])
     raked.quantile("x1", 0.5)
     raked.glm("y ~ x1 + mar", family="logistic")
     raked.with_replicates("bootstrap", count=2, seed=1).mean("y")

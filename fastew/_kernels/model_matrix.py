@@ -15,6 +15,7 @@ from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
 _SMALLEST_PIECE = 1 << 15
+_ROWS_AT_ONCE = 1 << 14
 _WIDEST_KEY = 128  # a table of sums by such keys still fits the processor's cache
 
 
@@ -258,11 +259,13 @@ def _cross(
     stop: int,
     out: Floats,
 ) -> None:
-    for s in range(np.uint64(start), np.uint64(stop)):
+    # One term at a time, so that the part of `out` in use stays in the processor's cache.
+    for first in range(start, stop, _ROWS_AT_ONCE):
         for t in range(len(left)):
-            row = left[t, s]
-            amount = weights[s] if left_values is None else weights[s] * left_values[t, s]
-            for u in range(len(right)):
-                out[row, right[u, s]] += (
-                    amount if right_values is None else amount * right_values[u, s]
-                )
+            for s in range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, stop))):
+                row = left[t, s]
+                amount = weights[s] if left_values is None else weights[s] * left_values[t, s]
+                for u in range(len(right)):
+                    out[row, right[u, s]] += (
+                        amount if right_values is None else amount * right_values[u, s]
+                    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels.crosstab import entries_and_sums
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._tables.slots import Slots
 from fastew._variance.rows import WeightSums
@@ -57,20 +58,19 @@ class Crosstab:
     def __init__(self, banner: BannerSlots, lines: Lines) -> None:
         self._slots, self._worth = banner.slots, lines.worth
         self._shape = columns, answers = banner.members.width, lines.worth.shape[1]
-        inside, width = lines.answer >= 0, columns * answers
-        entries = banner.members.columns * np.uint32(answers)
-        entries += np.where(inside, lines.answer, width).astype(np.uint32)
-        self._entries = ModelMatrix(np.minimum(entries, width, out=entries), width)
-        self.sums = WeightSums(*(self._by_entry(each) for each in self._slots.sums))
-        self.sample = banner.sample(inside, WeightSums(*(each.sum(axis=1) for each in self.sums)))
+        self._entries, sums = entries_and_sums(
+            banner.members, lines.answer, answers, banner.slots.sums
+        )
+        self.sums = WeightSums(*sums.reshape(3, columns, answers))
+        self.sample = banner.sample(
+            lines.answer >= 0, WeightSums(*(x.sum(axis=1) for x in self.sums))
+        )
         self._sizes = np.where(self.sample.sums.weights == 0, np.nan, self.sample.sums.weights)
         self.estimates = self._means(self.sums.weights)
 
-    def _by_entry(self, by_slot: Array) -> Floats:
-        """Its sums, as columns × answers."""
-        return self._entries.totals(by_slot.astype(float, copy=False)).reshape(self._shape)
-
     def _means(self, weights: Floats) -> Floats:
+        """From the weight of each entry."""
+        weights = weights.reshape(self._shape)
         sizes = weights.sum(axis=1, keepdims=True)
         return np.einsum("ca,la->cl", weights, self._worth) / np.where(sizes == 0, np.nan, sizes)
 
@@ -95,7 +95,7 @@ class Crosstab:
         return Statistic(
             self._slots.rows,
             self.estimates.ravel(),
-            lambda again: self._means(self._by_entry(again.totals[0])).ravel(),
+            lambda again: self._means(self._entries.totals(again.totals[0])).ravel(),
             self._scores(),
             support=DomainSupport(self.sample, np.repeat(np.arange(columns), lines)),
         )

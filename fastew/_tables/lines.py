@@ -41,7 +41,12 @@ def lines_of(question: Question, columns: Sequence[Column], slots: Slots) -> Ite
     )
     nets = _nets(variable, points, question.nets)
     worth = np.vstack([np.eye(count), *nets.values()], dtype=float)
-    yield Lines(["share"] * count + ["net"] * len(nets), [*columns[0].labels, *nets], worth, answer)
+    kinds, labels = ["share"] * count + ["net"] * len(nets), [*columns[0].labels, *nets]
+    if points is not None and not np.isnan(points).any():
+        ends = f" ({points.min():g} to {points.max():g})" * (variable.labels.dtype == object)
+        yield Lines([*kinds, "mean"], [*labels, f"Mean{ends}"], np.vstack([worth, points]), answer)
+        return
+    yield Lines(kinds, labels, worth, answer)
     if points is not None:
         ends = f" ({np.nanmin(points):g} to {np.nanmax(points):g})" * (
             variable.labels.dtype == object

@@ -42,7 +42,7 @@ class CellSlots(Slots):
     """The slots of a table by some columns."""
 
     def __init__(self, cells: WeightedCells) -> None:
-        self.cells, self.rows, self.sums = cells, cells.rows, cells.weight_sums
+        self.cells, self.rows, self.sums = cells, cells.rows, _as_floats(cells.weight_sums)
         self.has_weight, self.values = cells.has_weight, len(cells.totals)
 
     def spread(self, column: Column, by_answer: Array, blank: Any) -> Array:
@@ -59,10 +59,14 @@ class RecordSlots(Slots):
             cells.rows, slot=np.arange(len(cells.rows), dtype=np.uint32), are_slots=True
         )
         self.rows.slots, self._source = len(self.rows), cells.rows.records.source
-        self.sums = WeightSums(*(each.astype(float, copy=False) for each in self.rows.weight_sums))
+        self.sums = _as_floats(self.rows.weight_sums)
         self.has_weight, self.values = cells.has_weight.take(cells.rows.slot), 1
 
     def spread(self, column: Column, by_answer: Array, blank: Any) -> Array:
         return self._source.spread_out(
             column.cells, column.in_cells(column.cells, by_answer, blank)
         )
+
+
+def _as_floats(sums: WeightSums) -> WeightSums:
+    return WeightSums(*(np.ascontiguousarray(each, float) for each in sums))

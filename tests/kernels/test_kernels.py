@@ -9,7 +9,9 @@ from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
 from fastew._kernels import text
+from fastew._kernels.arrays import stable_product
 from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.crosstab import entries_and_sums
 from fastew._kernels.groups import Grouping, TotalPairs, group_products
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Margin, PackedMatrix
@@ -108,6 +110,20 @@ def test_a_packed_matrix_is_the_same_matrix():
     keys, unpacking = matrix.packed()
     assert len(keys.columns) == 2
     np.testing.assert_array_equal(dense(keys) @ dense(unpacking), dense(matrix))
+
+
+@pytest.mark.parametrize("inner", [3, 35])
+def test_a_stable_product_on_both_sides_of_its_threshold(inner):
+    left, right = RNG(1).normal(size=(50, inner)), RNG(2).normal(size=(30, inner)).T
+    assert_close(stable_product(left, right), left @ right, 1e-14)
+
+
+def test_entries_and_their_sums():
+    members = ModelMatrix(np.array([[0, 0, 0, 0], [1, 2, 3, 2]], np.uint32), 3)
+    amounts = np.ones(4), np.arange(4.0), np.arange(4.0) ** 2
+    entries, sums = entries_and_sums(members, np.array([1, 0, 1, -1]), 2, amounts)
+    assert entries.columns.tolist() == [[1, 0, 1, 6], [3, 4, 6, 6]]
+    assert sums.tolist() == [[1, 2, 0, 1, 1, 0], [1, 2, 0, 0, 1, 0], [1, 4, 0, 0, 1, 0]]
 
 
 def test_summaries_of_eight_bytes():

@@ -1,0 +1,57 @@
+"""The passes over the slots that a question makes under all its banner columns."""
+
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+
+from fastew._base.typing import Array, Floats
+from fastew._kernels.arrays import readonly
+from fastew._kernels.jit import kernel
+from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.threads import in_parallel, parts
+
+_SMALLEST_PART = 1 << 15
+
+
+def entries_and_sums(
+    members: ModelMatrix, answer: Array, answers: int, amounts: tuple[Floats, Floats, Floats]
+) -> tuple[ModelMatrix, Floats]:
+    """Each slot's entry, `column * answers + answer`, in each term of `members`.
+
+    An answer of -1 has no entry. Also returns the sums of the amounts, as 3 × entries.
+    """
+    width, entries = members.width * answers, np.empty_like(members.columns)
+    given = readonly(members.columns), readonly(answer.astype(np.int32, copy=False))
+
+    def of_part(part: slice) -> Floats:
+        sums = np.zeros((width + 1, 3))
+        _fill(*given, answers, *map(readonly, amounts), part.start, part.stop, entries, sums)
+        return sums
+
+    sums = reduce(iadd, in_parallel(of_part, parts(len(answer), width, _SMALLEST_PART)))
+    return ModelMatrix(entries, width), sums[:-1].T
+
+
+@kernel
+def _fill(
+    columns: Array,
+    answer: Array,
+    answers: int,
+    first: Floats,
+    second: Floats,
+    third: Floats,
+    start: int,
+    stop: int,
+    entries: Array,
+    sums: Floats,
+) -> None:
+    none = len(sums) - 1
+    for slot in range(np.uint64(start), np.uint64(stop)):
+        own = answer[slot] if answer[slot] >= 0 else none
+        for term in range(len(columns)):
+            entry = np.uint32(min(columns[term, slot] * answers + own, none))
+            entries[term, slot] = entry
+            sums[entry, 0] += first[slot]
+            sums[entry, 1] += second[slot]
+            sums[entry, 2] += third[slot]
