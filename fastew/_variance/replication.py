@@ -16,7 +16,7 @@ from fastew._kernels.sparse import row_products
 from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
-from fastew._variance.rows import Rows
+from fastew._variance.rows import RecordRows, Rows
 from fastew._variance.statistic import Replicate, Statistic
 
 MOST_REPLICATES = 20_000
@@ -32,6 +32,7 @@ class Replication(ABC):
     count: int
     freedom: float  # the most that a variance from them can have
     _solved: dict[int, tuple[Floats, Floats]] | None = None
+    _weighted: dict[int, tuple[Floats, Floats]] | None = None
     _bases: dict[int, Floats] | None = None
 
     @abstractmethod
@@ -46,6 +47,14 @@ class Replication(ABC):
         return in_memory(self.chain.source, "An array of replicates", "Ask for standard errors")
 
     def _replicator(self, rows: Rows) -> Callable[[int], tuple[Floats, Floats]]:
+        if isinstance(rows, RecordRows) and rows.are_slots and not rows.values:
+            # The totals are then the records' weights, which are the same for every statistic.
+            return lambda at: _remembered(
+                self._weighted,
+                at,
+                lambda: rows.replicated(self._base_weights(at), partial(self._solve, at)),
+            )
+
         def replicated(replicate: int) -> tuple[Floats, Floats]:
             base = _remembered(self._bases, replicate, partial(self._base_weights, replicate))
             return rows.replicated(base, partial(self._solve, replicate))
@@ -64,10 +73,11 @@ class Replication(ABC):
         cells = self.chain.cells
         self._solved = {} if self.count * cells.sums.size <= _MOST_REMEMBERED else None
         self._bases = {} if self.count * cells.rows.sum() <= _MOST_REMEMBERED else None
+        self._weighted = None if self._bases is None else {}
         try:
             yield
         finally:
-            self._solved = self._bases = None
+            self._solved = self._bases = self._weighted = None
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""

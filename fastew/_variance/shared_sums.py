@@ -6,7 +6,7 @@ is the same for every table. The first two are sums by the table's slots.
 
 import itertools
 from collections.abc import Iterable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -180,13 +180,9 @@ class _Pairs:
     """Adds up V(t, t) for some pairs of estimates, from products of the totals that they use."""
 
     def __init__(self, gradient: ModelMatrix, left: Array, right: Array) -> None:
-        width, values = gradient.width + 1, gradient.nonzeros
-        first = gradient.columns[:, np.newaxis, left].astype(np.int64)
-        second = gradient.columns[:, right].astype(np.int64)
-        keys, position = np.unique(
-            np.minimum(first, second) * width + np.maximum(first, second), return_inverse=True
-        )
-        self.of_totals = TotalPairs.of(keys // width, keys % width, gradient.width)
+        values = gradient.nonzeros
+        places = (each.astype(np.int64).tobytes() for each in (gradient.columns, left, right))
+        self.of_totals, position = _pairs_of_totals(*places, len(values), gradient.width)
         self._slopes = (values[:, np.newaxis, left] * values[:, right]).reshape(-1, len(left))
         self._position = position.reshape(self._slopes.shape)
         self.covariances, self.parts = np.zeros(len(left)), np.zeros(len(left))
@@ -198,3 +194,16 @@ class _Pairs:
         is_real = np.abs(total) > _ROUNDING * size
         self.covariances += total * is_real
         self.parts += size * is_real
+
+
+@lru_cache(maxsize=4)  # since the questions of a book mostly have one shape
+def _pairs_of_totals(
+    columns: bytes, left: bytes, right: bytes, terms: int, width: int
+) -> tuple[TotalPairs, Array]:
+    """The distinct pairs of totals, and which of them each product of two slopes goes with."""
+    totals = np.frombuffer(columns, np.int64).reshape(terms, -1)
+    first = totals[:, np.newaxis, np.frombuffer(left, np.int64)]
+    second = totals[:, np.frombuffer(right, np.int64)]
+    keys = np.minimum(first, second) * (width + 1) + np.maximum(first, second)
+    keys, position = np.unique(keys, return_inverse=True)
+    return TotalPairs.of(keys // (width + 1), keys % (width + 1), width), position
