@@ -15,8 +15,8 @@ from fastew._variance.weighted_cells import WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_TABLE = 2_000
-# Cochran's rule, on the effective sample: the fewest cases to expect on average, and in any cell.
-_FEWEST_ON_AVERAGE, _FEWEST_IN_A_CELL = 5, 1
+# Cochran's rule, in effective cases: no cell expects under 1, and at most a fifth under 5.
+_FEWEST_CASES, _FEW_CASES, _MOST_WITH_FEW = 1, 5, 0.2
 _FEWEST_PSUS = 5  # for a level, below which the test rejects too often
 
 
@@ -46,7 +46,6 @@ def chi_square(weighted: WeightedDesign, first: str, second: str) -> pd.DataFram
     with inferring(weighted, 0.95, many=True) as inference:
         covariance, corrected_freedom = inference.covariance(table.statistic)
         is_supported = _has_psus(weighted, cells, complete, down, across)
-    # R scales by the observed shares, whose noise makes the test reject too often.
     effects = _design_effects(covariance, expected if weighted.small_sample else shares)
     trace, freedom = np.trace(effects), design_freedom(weighted, cells.sample_of(everyone))[0]
     freedom = min(freedom, corrected_freedom[0]) if weighted.small_sample else freedom
@@ -56,6 +55,12 @@ def chi_square(weighted: WeightedDesign, first: str, second: str) -> pd.DataFram
     else:
         _warn_if_sparse(name, expected * table.sample.ess[0])
     df1 = trace**2 / (effects * effects.T).sum()
+    if weighted.small_sample:
+        # A cell that is small by chance has a small variance too, so R's test rejects too often.
+        # As for letters, the design's effect is measured on the sample and applied under the null.
+        simple = (np.diag(shares.ravel()) - np.outer(shares, shares)) / table.sample.ess[0]
+        effect = trace / max(np.trace(_design_effects(simple, expected)), 1e-300)
+        trace = max(effect, weighted.unsampled_share) * len(effects) / table.sample.ess[0]
     statistic = ((shares - expected) ** 2 / expected).sum() / trace
     p_value = fdtrc(df1, df1 * freedom, statistic) if is_supported else np.nan
     return pd.DataFrame(
@@ -72,10 +77,11 @@ def _design_effects(covariance: Floats, shares: Floats) -> Floats:
 
 
 def _warn_if_sparse(name: str, expected: Floats) -> None:
-    if expected.mean() < _FEWEST_ON_AVERAGE or expected.min() < _FEWEST_IN_A_CELL:
+    few = expected < _FEW_CASES
+    if expected.min() < _FEWEST_CASES or few.mean() > _MOST_WITH_FEW:
         warn(
-            f"The table of {name} is too sparse for its p-value to be trusted. Its cells expect "
-            f"{expected.mean():.2g} effective cases on average, and one expects "
+            f"The table of {name} is too sparse for its p-value to be trusted. Of its {few.size:,} "
+            f"cells, {few.sum():,} expect under {_FEW_CASES} effective cases, and one expects "
             f"{expected.min():.2g}. Merge rare levels."
         )
 

@@ -16,8 +16,9 @@ from fastew._statistics.results import result_frame
 from fastew._variance.variances import design_freedom
 from fastew._variance.weighted_design import WeightedDesign
 
-# A level's test rejects too often with fewer effective cases, or with so few rows that all agree.
-_FEWEST_CASES, _FEW_ROWS = 5, 30
+# A level's test rejects too often with fewer effective cases. Logits need fewer than shares do.
+_FEWEST_CASES = {"logistic": 5, "linear": 15}
+_FEW_ROWS = 30  # which may all agree by chance
 
 
 def glm(
@@ -38,7 +39,7 @@ def glm(
                 f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels."
             )
         elif weighted.has_variance:
-            _warn_of_thin_levels(model)
+            _warn_of_thin_levels(model, family)
         base, fitted = model.cells.sample_of(model.domain), np.isfinite(statistic.estimates).sum()
         residual = design_freedom(weighted, base)[0] + 1 - fitted
         is_small = bool(base.ess[0] < RECORDS_PER_PARAMETER * fitted)
@@ -54,7 +55,7 @@ def glm(
     )
 
 
-def _warn_of_thin_levels(model: Model) -> None:
+def _warn_of_thin_levels(model: Model, family: Family) -> None:
     """A level whose responses are all alike, or nearly, has no residuals to show its variance."""
     levels, response, table = model.levels, model.response, model.cells.table
     size = np.where(levels.sums.weights > 0, levels.sums.weights, np.nan)
@@ -62,7 +63,7 @@ def _warn_of_thin_levels(model: Model) -> None:
     variance = levels.totals(response.squares(table)) / size - mean**2
     is_thin = (variance <= 1e-12 * variance[-1]) & (levels.sums.rows < _FEW_ROWS)
     if model.is_binary:
-        is_thin |= min(mean[-1], 1 - mean[-1]) * levels.ess < _FEWEST_CASES
+        is_thin |= min(mean[-1], 1 - mean[-1]) * levels.ess < _FEWEST_CASES[family]
     if (is_thin := is_thin & (levels.sums.rows > 1)).any():
         names = dict.fromkeys(model.level_names[at] for at in np.flatnonzero(is_thin))
         warn(
