@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 JOB, RIMPY, PANDAS = "job, 10M, categorical", "rimpy, rake alone", "pandas pipeline"
 TABLES = ["10 questions by 2 banners, 1M", "3,000 domains, 100,000", "51 domains, 1M"]
+BOOK, REPLICATED = "100 questions by 10 banners, 100,000", "20 tables from 100 replicates, 100,000"
 BOOTSTRAP = "100 bootstrap replicates of 100,000"
 # The most that each should take, in plain rakes.
 RAKES = {
@@ -32,20 +33,21 @@ FASTER = [
     ("job, 3,000", "R", 30),
     ("rake, 1M, 12 variables", RIMPY, 5),
     ("bounded rake, 1M", "leafblower", 40),
-    ("200 targets of persons and households, 1M", "R", 30),
+    ("200 targets of persons and households, 100,000", "R", 30),
     ("1,000 areas from 5,000", "Clarabel", 1000),
     ("job, 5M, 500,000 cells", "glum, fit alone", 5),
     ("200 bootstrap rakes, 100,000", "R", 100),
     ("multilevel, 60,000", "glmer", 100),
     ("multilevel, 60,000", "glmer on counts", None),
     ("CSV to CSV, 1M of 100 columns", "Polars and rimpy", 2.5),
-    *((case, "svy", goal) for case, goal in zip(TABLES, (30, 100, 8), strict=True)),
+    *((case, "svy", goal) for case, goal in zip(TABLES, (50, 100, 8), strict=True)),
     ("one mean, 1M", "svy", 1),
     ("median, 1M", "svy", 2),
     ("logistic glm, 1M", "svy", 3),
     ("mean from 80 replicates, 1M", "R", 10),
     ("6 margins and 3 numbers, 1M", "R", 40),
-    ("100 questions by 10 banners, 100,000", "pandas cross-tabs", 2),
+    (BOOK, "pandas cross-tabs", 12),
+    ("100 questions by 10 banners, 2,000", "pandas cross-tabs", None),
 ]
 # A case, the figure, what it is divided by, and the most that the ratio should be.
 WITHIN = [
@@ -55,6 +57,7 @@ WITHIN = [
     ("rake with predictions, 10M", "seconds", (JOB, "fastew"), 2),
     ("job, 10M, two recodes", "seconds", (JOB, "fastew"), None),
     ("10,000 areas from 1M", "seconds", ("1,000 areas from 1M", "fastew"), 12),
+    (REPLICATED, "seconds", (REPLICATED, "fastew, one mean"), 2),
     ("job, 100M", "seconds", (JOB, "fastew"), 12),
     ("job, 100M", "peak", (JOB, "fastew"), 12),
     ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),
@@ -82,6 +85,9 @@ HEADLINES = [
     (JOB, RIMPY),
     ("job, 1M", "R"),
     ("bounded rake, 1M", "leafblower"),
+    ("200 targets of persons and households, 100,000", "R"),
+    ("1,000 areas from 5,000", "Clarabel"),
+    (BOOK, "pandas cross-tabs"),
     ("200 bootstrap rakes, 100,000", "R"),
     ("multilevel, 60,000", "glmer"),
     *((case, "svy") for case in TABLES[:2]),
@@ -138,7 +144,7 @@ def ratio_table(results, goals=False):
                 [case, f"{times(ratio)} {what}", *verdict(goal, f"≤ {goal}×", ratio <= (goal or 0))]
             )
     for (case, name), figures in results.items():
-        if case in TABLES and name.startswith("fastew, ") and (case, "fastew") in results:
+        if case in (*TABLES, BOOK) and name.startswith("fastew, ") and (case, "fastew") in results:
             ratio = figures["seconds"] / results[case, "fastew"]["seconds"]
             rows.append(
                 [

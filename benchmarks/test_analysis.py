@@ -149,16 +149,33 @@ def test_numeric_targets(name, measure):
     np.testing.assert_allclose(found, ours(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["fastew", "pandas cross-tabs"])
-def test_tables(name, measure):
-    work, rng = w.poll(M // 10, 3000), np.random.default_rng(1)
+def with_questions(size, count):
+    work, rng = w.poll(size, 3000 if size > 3000 else 30), np.random.default_rng(1)
     asked = {
-        f"t{at}": pd.Categorical.from_codes(rng.integers(0, 5, M // 10), list("abcde"))
-        for at in range(100)
+        f"t{at}": pd.Categorical.from_codes(rng.integers(0, 5, size), list("abcde"))
+        for at in range(count)
     }
-    records, banner = work.records.join(pd.DataFrame(asked)), [*work.names, "q0", "q1"]
-    survey = Survey(records, weights="d").rake(work.margins)
-    weights = survey.weights()
+    return work, work.records.join(pd.DataFrame(asked)), list(asked)
+
+
+# For each variant of the book, the options of its survey and of its rake.
+BOOKS = {
+    "fastew": ({}, {}),
+    "fastew, clusters": (CLUSTERS, {}),
+    "fastew, small_sample": ({"small_sample": True}, {}),
+    "fastew, bounds": ({}, {"bounds": (0.3, 3)}),
+}
+
+
+@pytest.mark.parametrize(
+    ("size", "name"),
+    [(M // 10, name) for name in BOOKS]
+    + [(2000, "fastew"), *((n, "pandas cross-tabs") for n in (M // 10, 2000))],
+)
+def test_tables(size, name, measure):
+    (work, records, asked), (design, limits) = with_questions(size, 100), BOOKS.get(name, ({}, {}))
+    survey = Survey(records, weights="d", **design).rake(work.margins, **limits)
+    banner, weights = [*work.names, "q0", "q1"], survey.weights()
 
     def cross_tabs():
         tables = [
@@ -168,8 +185,17 @@ def test_tables(name, measure):
         ]
         return tables[-1].to_numpy()[-1]
 
-    ours = first_use(lambda s: s.tables(list(asked), banner=banner).frame["estimate"][-5:], survey)
-    found, _ = measure(
-        "100 questions by 10 banners, 100,000", name, ours if name == "fastew" else cross_tabs, 2
-    )
+    ours = first_use(lambda s: s.tables(asked, banner=banner).frame["estimate"][-5:], survey)
+    job, rounds = (ours, 3) if name in BOOKS else (cross_tabs, 1)
+    found, _ = measure(f"100 questions by 10 banners, {size:,}", name, job, rounds)
     np.testing.assert_allclose(found, survey.mean("t99", by="q1")["estimate"][4::5])
+
+
+@pytest.mark.parametrize("name", ["fastew", "fastew, one mean"])
+def test_tables_from_replicates(name, measure):
+    work, records, asked = with_questions(M // 10, 20)
+    survey = Survey(records, weights="d").rake(work.margins)
+    survey = survey.with_replicates("bootstrap", count=100, seed=1)
+    job = (lambda s: s.mean("z")["se"]) if "mean" in name else lambda s: s.tables(asked).frame["se"]
+    found, _ = measure("20 tables from 100 replicates, 100,000", name, first_use(job, survey), 3)
+    assert (found > 0).all()

@@ -35,23 +35,25 @@ def persons(size):
     return records, margins
 
 
-def test_households_with_persons(measure):
-    records, margins = persons(M)
+@pytest.mark.parametrize("size", [M, M // 10])
+def test_households_with_persons(size, measure):
+    records, margins = persons(size)
     targets = {name: levels.to_dict() for name, levels in margins.items()}
 
     def run():
         return Survey(records, weights="d", cluster="home").rake(targets, within="home").weights()
 
-    weights, _ = measure(f"{HOUSEHOLDS}, 1M", "fastew", run, 7)
+    weights, _ = measure(f"{HOUSEHOLDS}, {'1M' if size == M else f'{size:,}'}", "fastew", run, 7)
     np.testing.assert_allclose(np.bincount(records["age"], weights), margins["age"], rtol=1e-9)
 
 
 def test_households_with_persons_in_r(measure):
-    records, margins = persons(M)
+    """R does not finish a million persons in eight minutes."""
+    records, margins = persons(M // 10)
     # R leaves out the first level of each later factor.
     totals = np.concatenate([x.iloc[int(name in ("v1", "v4")) :] for name, x in margins.items()])
     weights, _ = measure(
-        f"{HOUSEHOLDS}, 1M", "R", contenders.r_household_calibration(records, totals), 1
+        f"{HOUSEHOLDS}, 100,000", "R", contenders.r_household_calibration(records, totals), 1
     )
     targets = {name: levels.to_dict() for name, levels in margins.items()}
     ours = Survey(records, weights="d").rake(targets, within="home").weights()
