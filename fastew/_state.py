@@ -99,6 +99,8 @@ class SurveyState:
                 "Standard errors take each member of a household as sampled alone. If whole "
                 f"households were, use Survey(cluster={step.within.column!r})."
             )
+        for name in (*step.values, *(key.column for key in step.keys if key.kind == "number")):
+            self.source.warn_of_labelled_codes(name)
         steps, known = (self.ran.steps, self.ran.warnings) if self.ran else ((), [])
         chain = Chain.run(self.source, [*steps, step], self.missing == "drop", self.ran)
         for message in chain.warnings:

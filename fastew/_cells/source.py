@@ -14,8 +14,10 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
 from fastew._cells.computed import Computed
 from fastew._columns.categorical import CellVariable
+from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
 from fastew._columns.labels import match, nearest
+from fastew._columns.no_answers import codes_in_words, labelled_gaps
 
 LARGEST = sys.float_info.max
 
@@ -41,6 +43,7 @@ class Derived(NamedTuple):
     cells: Cells
     variable: CellVariable
     is_numeric: bool
+    has_levels: bool = False  # which the user listed
 
     def levels_at(self, name: str, positions: Array) -> CellVariable:
         found = CellVariable(name, positions, self.variable.labels, self.variable.value_codes)
@@ -50,6 +53,7 @@ class Derived(NamedTuple):
 class Source(ABC):
     """Records with base weights. `role` names the table in messages."""
 
+    codebook = Codebook()
     holds_records = False  # whether arrays with an entry for each record are no burden to it
 
     def __init__(self, names: Sequence[Any], role: str, dialect: Dialect | None) -> None:
@@ -100,6 +104,11 @@ class Source(ABC):
         self.derived[name] = column
         self._known.add(name)
         self._extents.pop(name, None)
+
+    def declared_levels(self, column: str) -> list[Any] | None:
+        """The levels of a recode or an ordered category, in order, even any that no row has."""
+        derived = self.derived.get(self.find(column))
+        return list(derived.variable.labels.tolist()) if derived and derived.has_levels else None
 
     def load(self, columns: Iterable[str]) -> None:  # noqa: B027
         """A hint that these columns are about to be used, so that one pass can read them all."""
@@ -167,6 +176,24 @@ class Source(ABC):
 
     def require_finite(self, column: str) -> None:
         self.require_range(column, -LARGEST, LARGEST, "it is infinite", allow_missing=True)
+
+    def warn_of_labelled_codes(self, column: str) -> None:
+        """For a column that is used as numbers, and has a code such as 99 "Refused"."""
+        name = self.find(column)
+        if name in self.derived:
+            has_labels = self.derived[name].variable.value_codes is not None
+        else:
+            has_labels = name in self.codebook.value_labels
+        if not has_labels:
+            return
+        cells = self.count([GroupingKey(each) for each in (column, self.eligible) if each])
+        variable = cells[column].select_levels(cells[column].used(is_eligible(self, cells)))
+        if (gaps := labelled_gaps(variable)).any():
+            labels = variable.labels[gaps].tolist()
+            warn(
+                f"In {column!r}, {codes_in_words(variable, gaps)} counts as a number. To leave it "
+                f"out, use recode={{{column!r}: {{'missing': {labels}}}}}."
+            )
 
     def collapse(
         self,

@@ -2,8 +2,9 @@
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,14 +15,32 @@ from fastew._columns.encoding import RecordCodes
 from fastew._kernels.threads import blocks
 
 
+class ResponseSet(NamedTuple):
+    """SPSS's declaration that some columns form one tick-all question.
+
+    Each column is a box, which holds `counted` if it is ticked. If `counted` is None, each column
+    holds one of the options that a person named.
+    """
+
+    name: str
+    title: str
+    columns: Sequence[str]
+    counted: Any
+
+
 @dataclass(frozen=True)
 class Codebook:
-    """What a file says about its columns, by column name."""
+    """What a file says about its columns, by column name.
+
+    `measures` has SPSS's level of measurement: "nominal", "ordinal" or "scale".
+    """
 
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     column_labels: dict[str, str] = field(default_factory=dict)
     missing_ranges: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     title: str = ""
+    measures: dict[str, str] = field(default_factory=dict)
+    response_sets: Sequence[ResponseSet] = ()
 
     def __bool__(self) -> bool:
         return bool(self.value_labels or self.column_labels or self.missing_ranges)
@@ -53,6 +72,19 @@ class Codebook:
                 )
                 column = pc.if_else(inside, pa.scalar(None, column.type), column)
         return column
+
+    def offered(self, name: str) -> dict[Any, str]:
+        """The column's value labels in the order of their codes, without those declared missing."""
+        spans = self.missing_ranges.get(name, ())
+        return {
+            code: label
+            for code, label in sorted(self.value_labels.get(name, {}).items())
+            if not any(
+                isinstance(code, str) == isinstance(span["lo"], str)
+                and span["lo"] <= code <= span["hi"]
+                for span in spans
+            )
+        }
 
     def labels_all(self, name: str, column: RecordCodes) -> bool:
         """Whether every value has a label. A scale with labels on its ends stays a number."""

@@ -82,6 +82,9 @@ class FrameTable(Table):
             self._coded[name] = encode(self.series(name))
         return self._coded[name]
 
+    def is_ordered(self, name: Any) -> bool:
+        return bool(getattr(self.series(name).dtype, "ordered", False))
+
     def is_numeric(self, name: Any) -> bool:
         column = self.series(name)
         if name in self.codebook.value_labels and self.codebook.labels_all(name, self.coded(name)):

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from fastew._base.errors import InputError, quoted
+from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Array, Floats, Mask, Selector
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import fuzzy_key, match, match_levels, nearest, normalise_text
 from fastew._columns.missing import is_missing_word
+from fastew._columns.no_answers import codes_in_words, labelled_gaps
 
+_MOST_BANDS = 200
 _NUMBER = r"[$€£]?(-?\d{1,3}(?:,\d{3})+|-?\d*\.?\d+)%?"
 _UNIT = r"(?: ?(?:years?|yrs?)(?: old)?)?"
 _FORMS = {
@@ -62,23 +64,69 @@ def selected(variable: CellVariable, selector: Selector) -> Mask:
     labels = variable.labels.tolist()
     found = np.zeros(len(labels), bool)
     for item in items_of(selector):
-        named = _taken_by(item, variable)
-        if not named.any():
-            raise InputError(
-                f"Column {variable.name!r} has no value {item!r}{nearest(item, labels[:1000])}. "
-                f"Its values are {quoted(labels, 20)}. Correct it, or leave it out."
-            )
+        if not (named := taken_by(item, variable)).any():
+            raise no_such_value(variable.name, item, labels)
         found |= named
     return found
 
 
-def _taken_by(item: Any, variable: CellVariable) -> Mask:
+def no_such_value(name: str, item: Any, labels: Sequence[Any]) -> InputError:
+    return InputError(
+        f"Column {name!r} has no value {item!r}{nearest(item, labels[:1000])}. "
+        f"Its values are {quoted(labels, 20)}. Correct it, or leave it out."
+    )
+
+
+def taken_by(item: Any, variable: CellVariable) -> Mask:
+    """Which of the labels one value or range takes, if any."""
     span, named = Range.of(item), np.zeros(len(variable.labels), bool)
     if span is None or variable.labels.dtype == object:
         for known in (variable.labels, variable.value_codes):
             if known is not None and not named.any():
                 named = match(known.tolist(), [item], "a value") >= 0
-    return span.holds(_as_numbers(variable)) if span and not named.any() else named
+    return _within(item, span, variable) if span and not named.any() else named
+
+
+def _within(item: Any, span: Range, variable: CellVariable) -> Mask:
+    """A range takes the bands that lie inside it, or else the numbers or codes."""
+    numbers = label_numbers(variable)
+    if (bands := _bands_of(variable)) is not None:
+        lows, highs = bands
+        inside = (lows >= span.low) & (highs <= span.high)
+        cut = (lows <= span.high) & (highs >= span.low) & ~inside
+        ends = np.round([end for end in span if np.isfinite(end)], 9)
+        names_codes = variable.value_codes is not None and np.isin(ends, numbers).all()
+        is_plain = inside.any() and not cut.any() and not inside[~np.isnan(lows)].all()
+        if is_plain or not (names_codes or cut.any()):
+            return inside
+        if not names_codes:
+            raise InputError(
+                f"The range {item!r} takes only part of {quoted(variable.labels[cut].tolist())} "
+                f"of {variable.name!r}. List the labels that you mean."
+            )
+    inside = span.holds(numbers)
+    if (gaps := labelled_gaps(variable) & inside).any() and (inside & ~gaps).any():
+        warn(
+            f"The range {item!r} of {variable.name!r} takes in {codes_in_words(variable, gaps)} as "
+            "a number. Declare it missing, or close the range."
+        )
+    return inside
+
+
+def _bands_of(variable: CellVariable) -> tuple[Floats, Floats] | None:
+    """The ends of each label, if the labels are bands such as "18-29"."""
+    if variable.labels.dtype != object or len(variable.labels) > _MOST_BANDS:
+        return None
+    spans = list(map(Range.of, variable.labels.tolist()))
+    if not any(spans):
+        return None
+    points = label_numbers(CellVariable(variable.name, variable.codes, variable.labels))
+    lows, highs = np.array([span or (x, x) for span, x in zip(spans, points, strict=True)]).T
+    # Among numbers, the code behind a label such as "97 or older" is a number too.
+    is_measure = (
+        variable.value_codes is not None and (points == label_numbers(variable)).mean() > 0.5
+    )
+    return None if is_measure else (lows, highs)
 
 
 def require_apart(name: str, selectors: Iterable[Selector]) -> None:
@@ -108,16 +156,16 @@ def bands(variable: CellVariable, target: CellVariable) -> Array | None:
             variable.value_codes is not None and (match_levels(variable, target) >= 0).any()
         ):
             return None
-        words = variable.labels[np.isnan(_as_numbers(variable))].tolist()
+        words = variable.labels[np.isnan(label_numbers(variable))].tolist()
         if len(words) == len(variable.labels) or not all(map(is_missing_word, words)):
             return None
     require_apart(variable.name, selectors)
-    found, numbers = np.full(len(variable.labels), -1), _as_numbers(variable)
+    found = np.full(len(variable.labels), -1)
     for at, selector in enumerate(selectors):
         if span := Range.of(selector):
-            taken = span.holds(numbers)
+            taken = _within(selector, span, variable)
         else:
-            taken = np.any([_taken_by(item, variable) for item in items_of(selector)], axis=0)
+            taken = np.any([taken_by(item, variable) for item in items_of(selector)], axis=0)
         if (twice := taken & (found >= 0)).any():
             raise InputError(
                 f"For {variable.name!r}, the levels {selectors[found[twice][0]]!r} and "
@@ -142,8 +190,8 @@ def items_of(selector: Any) -> Iterator[Any]:
         yield selector
 
 
-def _as_numbers(variable: CellVariable) -> Floats:
-    """NaN for a label that is no number."""
+def label_numbers(variable: CellVariable) -> Floats:
+    """The code behind each label, or else the label as a number. NaN for one that is no number."""
     labels = variable.labels if variable.value_codes is None else variable.value_codes
     if labels.dtype.kind in "iuf":
         return labels.astype(float)

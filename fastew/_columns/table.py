@@ -33,6 +33,10 @@ class Table(ABC):
     def coded(self, name: Any) -> RecordCodes: ...
 
     @abstractmethod
+    def is_ordered(self, name: Any) -> bool:
+        """Whether the column is an ordered category, whose labels are all declared."""
+
+    @abstractmethod
     def numbers(self, name: Any) -> Array:
         """The column in any numeric dtype, with NaN for missing values."""
 

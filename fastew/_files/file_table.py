@@ -167,6 +167,10 @@ class FileTable(Table):
             self._encode([name], math.inf)
         return self._coded[name]
 
+    def is_ordered(self, name: str) -> bool:
+        self.load([name])
+        return bool(pa.types.is_dictionary(kind := self._types[name]) and kind.ordered)
+
     def is_numeric(self, name: str) -> bool:
         if name not in self._is_numeric:
             self.load([name])

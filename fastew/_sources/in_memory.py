@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ class MemorySource(Source):
             raise InputError(
                 f"The {role} is empty: it has no rows. Check that it is the right one."
             )
-        self.table = table
+        self.table, self.codebook = table, table.codebook
         self.holds_records = not table.on_disk and len(table) <= _MOST_RECORDS_HELD
         self._filled: dict[str, Floats] = {}  # numbers that differ from the table's
         self._derived_codes: dict[str, RecordCodes] = {}
@@ -58,6 +59,12 @@ class MemorySource(Source):
         if derived := self.derived.get(self.find(column)):
             return derived.is_numeric
         return self.table.is_numeric(self.find(column))
+
+    def declared_levels(self, column: str) -> list[Any] | None:
+        name = self.find(column)
+        if name in self.derived or not self.table.is_ordered(name):
+            return super().declared_levels(column)
+        return list(self.table.coded(name).labels.tolist())
 
     def derive(self, name: str, column: Derived) -> None:
         super().derive(name, column)

@@ -96,7 +96,7 @@ def _recode(source: Source, name: str, spec: Any) -> None:
     elif "else" in spec:
         raise InputError(f"In the recode of {name!r}, else needs levels. Add them.")
     is_numeric = variable.labels.dtype != object if "levels" in spec else source.is_numeric(origin)
-    source.derive(name, Derived(cells, replace(variable, name=name), is_numeric))
+    source.derive(name, Derived(cells, replace(variable, name=name), is_numeric, "levels" in spec))
 
 
 def _into_levels(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fastew._base.typing import Floats
 from fastew._sources.in_memory import in_memory
-from fastew._statistics.ratios import mean_or_total, require_numeric
+from fastew._statistics.ratios import mean_or_total
 from fastew._variance.fine_rows import FineRows
 from fastew._variance.linearisation import influence_form
 from fastew._variance.rows import Rows
@@ -25,7 +25,7 @@ def _scaled_form(weighted: WeightedDesign, column: str, *, by_record: bool) -> t
     """The form of ψ = n·u. Of two labels, the mean is the share of the later one."""
     means = mean_or_total(weighted, column, (), mean=True)
     if means.width != 2:
-        require_numeric(weighted.chain.source, column, "An influence function")
+        weighted.use_as_numbers(column, "An influence function")
     rows = means.cells.rows
     if by_record and isinstance(rows, FineRows):
         rows = rows.as_records()

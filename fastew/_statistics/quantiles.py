@@ -11,7 +11,6 @@ from fastew._cells.cells import GroupingKey
 from fastew._statistics.distributions import EngineDistribution, RecordDistribution
 from fastew._statistics.inference import Findings, Inference, Request, inferring
 from fastew._statistics.intervals import critical_value
-from fastew._statistics.ratios import require_numeric
 from fastew._statistics.results import result_frame
 from fastew._steps.base import refuse_negative
 from fastew._variance.variances import design_freedom
@@ -28,6 +27,7 @@ def quantiles(
 ) -> pd.DataFrame:
     """One row for each domain and share in `q`."""
     shares = _as_shares(q)
+    weighted.use_as_numbers(column, "A quantile")
     with inferring(weighted, confidence, many=len(shares) > 1) as inference:
         domains, found = woodruff(
             inference,
@@ -57,7 +57,6 @@ def woodruff(
     `domains_of` finds the domains in a table by the columns `by`, and leaves out any blanks.
     """
     weighted, chain = inference.weighted, inference.weighted.chain
-    require_numeric(chain.source, column, "A quantile")
     refuse_negative("quantile", chain.cells, chain.last)
     chain.source.require_finite(column)
     keys: list[str | GroupingKey] = [*by]

@@ -10,7 +10,6 @@ import numpy as np
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._variance.statistic import Scores, Statistic
@@ -170,6 +169,7 @@ def mean_or_total(
     `split_by` are more columns for the slots to keep apart.
     """
     if weighted.chain.source.is_numeric(column):
+        weighted.use_as_numbers(column, "A mean")
         cells = weighted.cells_by([*by, *split_by], [column])
         domains = _observed(cells, by, column, cells.table.lacks(column))
         return number_in(cells, domains, column, mean=mean)
@@ -189,15 +189,8 @@ def number_in(cells: WeightedCells, domains: Domains, column: str, *, mean: bool
 
 def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:
     for column in (top, bottom):
-        require_numeric(weighted.chain.source, column, "A ratio")
+        weighted.use_as_numbers(column, "A ratio")
     cells = weighted.cells_by(by, [top, bottom])
     name, table = f"{top}/{bottom}", cells.table
     domains = _observed(cells, by, name, table.lacks(top) | table.lacks(bottom))
     return Ratios(name, cells, domains, _unit(cells, top), _unit(cells, bottom))
-
-
-def require_numeric(source: Source, column: str, what: str) -> None:
-    if not source.is_numeric(column):
-        raise InputError(
-            f"{what} needs numbers, but {column!r} holds labels. Recode it to numbers."
-        )

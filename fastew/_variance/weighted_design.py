@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastew._base.errors import TooManyCells, warn
+from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
@@ -80,6 +80,16 @@ class WeightedDesign:
         return WeightedCells.of_fine_cells(
             self.chain, self.design, keys, values, self.records, self._size_classes
         ).restrict(self.subset)
+
+    def use_as_numbers(self, column: str, what: str) -> None:
+        """Refuse a column of labels, and warn of labelled codes unless a subset names it."""
+        source = self.chain.source
+        if not source.is_numeric(column):
+            raise InputError(
+                f"{what} needs numbers, but {column!r} holds labels. Recode it to numbers."
+            )
+        if column not in dict(self.subset):
+            source.warn_of_labelled_codes(column)
 
     @cached_property
     def _size_classes(self) -> list[GroupingKey]:

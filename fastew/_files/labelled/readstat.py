@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, import_extra
-from fastew._columns.codebook import Codebook
+from fastew._columns.codebook import Codebook, ResponseSet
 from fastew._files.contents import Contents
 from fastew._files.file import File
 from fastew._files.labelled.times import Clock, clock_of, times_or_numbers
@@ -57,6 +57,11 @@ class ReadstatReader(Reader):
             {name: label for name, label in about.column_names_to_labels.items() if label},
             {name: spans for name, spans in about.missing_ranges.items() if not self._clock(name)},
             about.file_label or "",
+            about.variable_measure if self.format == "spss" else {},
+            [
+                ResponseSet(name, each["label"] or "", each["variable_list"], each["counted_value"])
+                for name, each in (about.mr_sets or {}).items()
+            ],
         )
 
     def batches(self, names: Sequence[str]) -> Iterator[pa.Table]:

@@ -42,6 +42,8 @@ class Model:
         source.load_extents(numbers := formula.numbers)
         for name in numbers:
             source.require_finite(name)
+        for name in filter(source.is_numeric, (*numbers, *outcome.values)):
+            weighted.use_as_numbers(name, "A model")
         gaps = [name for name in (*numbers, *outcome.values) if source.extent(name).has_missing]
         self.keys: list[str | GroupingKey] = [*formula.categoricals, *outcome.keys]
         self.keys += [GroupingKey(name, "missing") for name in gaps]
