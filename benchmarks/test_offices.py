@@ -56,7 +56,7 @@ def test_households_with_persons_in_r(measure):
         f"{HOUSEHOLDS}, 100,000", "R", contenders.r_household_calibration(records, totals), 1
     )
     targets = {name: levels.to_dict() for name, levels in margins.items()}
-    ours = Survey(records, weights="d").rake(targets, within="home").weights()
+    ours = Survey(records, weights="d", cluster="home").rake(targets, within="home").weights()
     np.testing.assert_allclose(ours, weights, rtol=1e-5)
 
 
