@@ -12,10 +12,12 @@ from fastew._base.arguments import as_limits, as_names, check_choice, user_path
 from fastew._base.errors import InputError
 from fastew._base.typing import (
     Adjustment,
+    Banner,
     Bounds,
     Columns,
     Deff,
     Distance,
+    Extra,
     Family,
     FilePath,
     Floats,
@@ -57,7 +59,7 @@ from fastew._steps.calibrate.problem import CalibrationOptions
 from fastew._steps.equivalent.model import latest_model
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import planned_trim
-from fastew._tables.book import tabulate
+from fastew._tables.book import BookOptions, questionnaire_of, tabulate
 from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
 from fastew._targets.area_targets import area_targets
@@ -658,34 +660,54 @@ class Survey(Reference):
             self._weighted, self._state.planner.targets(unwrapped(targets), on)[0].sets[0]
         )
 
+    def questions(
+        self, questions: Questions = None, *, missing: Selector = None
+    ) -> list[dict[str, Any]]:
+        """What each question is taken to be, as plain data that `tables` takes back, edited or not.
+
+        Each key comes from what you say, or else from what the file declares, or else from a guess.
+        The arguments are those of `tables`.
+
+        Examples:
+            >>> weighted.questions("awards")
+            [{'column': 'awards', 'title': 'awards', 'kind': 'single', 'order': ['Yes', 'No']}]
+        """
+        return questionnaire_of(self._weighted, questions, missing).as_plain_data()
+
     def tables(
         self,
         questions: Questions = None,
         *,
-        banner: Columns = (),
+        banner: Banner = (),
         confidence: float = 0.95,
         min_base: float = 30,
         adjust: Adjustment | None = None,
+        missing: Selector = None,
+        show: Extra | Sequence[Extra] = (),
+        title: str | None = None,
     ) -> Tables:
         """A topline and a banner for each question, with bases and significance letters.
 
         Args:
-            questions: Columns, by default all that look like questions. One may be the shared
-                wording of a tick-all question, or a mapping with `column` or `columns` and some
-                of `title`, `delimiter` and `nets`.
-            banner: The columns whose levels stand beside the total.
+            questions: Columns, by default all that look like questions. One may be a pattern, the
+                shared wording of several columns, or a mapping such as `questions()` returns.
+            banner: The columns whose levels stand beside the total. An item may nest columns, as
+                in `[("sex", "age")]`, or be the `"month(day)"`, quarter or year of a date.
             confidence: The level of the intervals, and of the letters.
             min_base: An effective base below this is flagged, and takes part in no test.
             adjust: `"holm"` or `"bonferroni"`, over the pairs of each row within a banner variable.
+            missing: A selector of the values that leave the base of every question.
+            show: Any of `"counts"`, `"weighted_base"`, `"sd"`, `"row_shares"` and `"no_answer"`.
+            title: The title of the workbook or the page.
 
         Examples:
             >>> table = weighted.tables("awards", banner="stype").frame
             >>> table.query("level == 'Yes'")["letters"].tolist()
             ['', 'BC', '', '']
         """
-        return tabulate(
-            self._weighted, questions, as_names(banner, "banner"), confidence, min_base, adjust
-        )
+        extras = as_names(show, "show")
+        options = BookOptions(banner, confidence, min_base, adjust, missing, extras, title)
+        return tabulate(self._weighted, questions, options)
 
     def summary(self) -> Summary:
         """What each step did to the weights, with the warnings and the loose matches.

@@ -81,6 +81,7 @@ def write_example(folder: Path, size: int = 1200) -> Path:
         "Minutes to work": np.where(
             age > 66, "NA", rng.gamma(3, 9, size).round().astype(int).astype(str)
         ),
+        "Usual line": rng.choice([1, 2, 3, 4, 99], size, p=[0.2, 0.35, 0.1, 0.25, 0.1]),
     }
     pd.DataFrame(columns).to_csv(folder / "export.csv", index=False, encoding="utf-8-sig")
     (folder / "census.csv").write_text(_CENSUS, encoding="utf-8")

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -117,11 +117,12 @@ def merge_spellings(
     *,
     from_text: bool,
     rows: Array | None = None,
+    real_words: Collection[str] = (),
 ) -> tuple[CellVariable, list[str]]:
     """Merge the spellings of one level, for reporting by it. Also returns what it changed.
 
     Levels of the `target` decide which spellings belong together. Without one, only labels
-    in a text file are merged, or read as missing.
+    in a text file are merged, or read as missing. The `real_words`, in lower case, never are.
     """
     labels = variable.labels.tolist()
     if variable.labels.dtype != object or (target is None and not from_text):
@@ -132,7 +133,7 @@ def merge_spellings(
     for at, label in enumerate(labels):
         if found[at] >= 0:
             levels.setdefault(("target", found[at]), []).append(at)
-        elif not is_missing_word(label):
+        elif not is_missing_word(label) or label.strip().casefold() in real_words:
             levels.setdefault(code_key(label) if from_text else label, []).append(at)
         elif label.strip().casefold() in ("none", "null"):
             changes.append(f"{label!r} as missing")

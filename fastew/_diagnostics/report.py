@@ -19,7 +19,7 @@ from fastew._base.formatting import (
     shares_of,
 )
 from fastew._base.pages import render
-from fastew._base.typing import Questions
+from fastew._base.typing import Questions, Selector
 from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.weights import weight_distribution
@@ -28,7 +28,7 @@ from fastew._files.formats import known_format
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
-from fastew._tables.book import tabulate
+from fastew._tables.book import BookOptions, tabulate
 from fastew._tables.layout import Layout
 from fastew._tables.method import margin_of_error, method_statement
 from fastew._targets.population_table import PopulationTable
@@ -109,12 +109,12 @@ class Report:
             **{name: plots.estimates(frame) for name, (_, frame) in self.estimates.items()},
         }
 
-    def _topline(self, questions: Questions) -> Layout | None:
+    def _topline(self, questions: Questions, missing: Selector) -> Layout | None:
         """By default of the estimated columns, or else of all, if those can be tabulated."""
 
         def of(chosen: Questions) -> Layout:
             with collected_warnings():
-                return tabulate(self.weighted, chosen, (), 0.95, 30, None)._layout
+                return tabulate(self.weighted, chosen, BookOptions(missing=missing))._layout
 
         if questions is not None:
             return of(questions) if questions else None
@@ -125,7 +125,14 @@ class Report:
             return of(estimated or None) if estimated or is_small else None
         return None
 
-    def write(self, path: Path, questions: Questions = None, title: str | None = None) -> None:
+    def write(
+        self,
+        path: Path,
+        questions: Questions = None,
+        title: str | None = None,
+        missing: Selector = None,
+    ) -> None:
+        """`questions` and `missing` are those of the topline."""
         check_report_name(path)
         weighted = self.weighted
         scheme = weighted.scheme
@@ -142,7 +149,7 @@ class Report:
             ess=ess,
             margin=margin_of_error(ess),
             method=method_statement(weighted),
-            topline=self._topline(questions),
+            topline=self._topline(questions, missing),
             summary=self.summary,
             facts=self.summary._facts,
             warnings=self.warnings,

@@ -23,10 +23,11 @@ def entries_and_sums(
     """
     width, entries = members.width * answers, np.empty_like(members.columns)
     given = readonly(members.columns), readonly(answer.astype(np.int32, copy=False))
+    first, second, third = map(readonly, amounts)
 
     def of_part(part: slice) -> Floats:
         sums = np.zeros((width + 1, 3))
-        _fill(*given, answers, *map(readonly, amounts), part.start, part.stop, entries, sums)
+        _fill(*given, answers, first, second, third, part.start, part.stop, entries, sums)
         return sums
 
     sums = reduce(iadd, in_parallel(of_part, parts(len(answer), width, _SMALLEST_PART)))

@@ -1,197 +1,150 @@
-"""Tell what kind of question each column is, and which columns belong together."""
+"""All the questions of a survey, or those that the user asks for."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any
 
-from fastew._base.arguments import as_names, matching, require_known
+from fastew._base.arguments import as_names, matching
 from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Questions, Selector
-from fastew._cells.cells import GroupingKey
-from fastew._cells.source import Source
-from fastew._columns.labels import merge_spellings, normalise_text
-from fastew._sources.in_memory import MemorySource
-
-MOST_ANSWERS = 100
-_LONGEST_SCALE = 11
-_KEYS = ("column", "columns", "title", "delimiter", "nets")
-_NOT_QUESTIONS = re.compile(r"(?i).*(weight|wgt|wt)_?\d*|(.*[\s_]|resp\w*|case|psra)?id")
-UNTICKED = frozenset({"0", "0.0", "false", "no", "not selected", "unchecked", "not mentioned"})
+from fastew._columns.labels import normalise_text
+from fastew._columns.selectors import items_of
+from fastew._questions import headings
+from fastew._questions.column import SurveyColumns
+from fastew._questions.grouping import grouped, non_questions, typed_text, without_typed_twins
+from fastew._questions.question import KEYS, Description, Question, SharedMissing
+from fastew._questions.reading import read_question, why_no_table
 
 
-@dataclass(frozen=True)
-class Question:
-    """`options` has the label of each column of a tick-all question."""
-
-    name: str
-    wording: str
-    kind: Literal["choice", "ticks", "delimited", "number"]
-    columns: Sequence[str]
-    options: Sequence[str] = ()
-    delimiter: str = ""
-    nets: Mapping[str, Selector] = field(default_factory=dict)
-
-
+@dataclass(frozen=True, eq=False)
 class Questionnaire:
-    """The columns of a source, read as questions."""
+    """`left_out` has the reason for each column that was taken for no question."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._wordings = (
-            source.table.codebook.column_labels if isinstance(source, MemorySource) else {}
-        )
-        self._answers: dict[str, list[Any]] = {}
+    questions: Sequence[Question]
+    left_out: Mapping[str, str]
 
-    def questions(self, given: Questions, unasked: Sequence[str]) -> list[Question]:
-        """By default, every column but the `unasked`, ids, weights and free text."""
+    @classmethod
+    def of(
+        cls, columns: SurveyColumns, given: Questions, missing: Selector, unasked: Sequence[str]
+    ) -> "Questionnaire":
+        """Without `given`, of all the columns but the `unasked` that look like questions."""
+        shared = SharedMissing([] if missing is None else list(items_of(missing)))
         if given is None:
-            left_out = {self._source.find(name) for name in unasked}
-            names = [
-                n
-                for n in self._source.names
-                if n not in left_out and not _NOT_QUESTIONS.fullmatch(str(n))
-            ]
-            self._source.load(names)
-            found = [
-                q
-                for q in self._grouped(list(filter(self._can_tabulate, names)))
-                if q.kind != "choice" or 0 < len(self.answers(q.name)) <= MOST_ANSWERS // 2
-            ]
+            found = _of_every_column(columns, shared, unasked)
         else:
-            items = [given] if isinstance(given, str | Mapping) else list(given)
-            self._source.load(
-                each for each in items if isinstance(each, str) and self._source.has(each)
-            )
-            found = []
-            for is_name, run in groupby(items, lambda each: isinstance(each, str)):
-                chosen: list[Any] = list(run)
-                found += (
-                    self._grouped([n for each in chosen for n in self._named(each)])
-                    if is_name
-                    else map(self._described, chosen)
-                )
-        if not found:
+            asked = _asked(columns, [given] if isinstance(given, str | Mapping) else list(given))
+            found = cls([read_question(Description(x, shared), columns) for x in asked], {})
+        if not found.questions:
             raise InputError(
                 "There is no question to tabulate. Name their columns with questions=."
             )
+        _require_used(shared)
+        for doubt in found.doubts:
+            warn(doubt)
         return found
 
-    def _can_tabulate(self, name: str) -> bool:
-        try:
-            if self._source.is_numeric(name):
-                self._source.require_finite(name)
-            else:
-                self.answers(name)
-        except InputError as error:
-            warn(f"There is no table for {name!r}. {error}")
-            return False
-        return True
+    def as_plain_data(self) -> list[dict[str, Any]]:
+        described = (question.description.keys for question in self.questions)
+        return [{key: keys[key] for key in KEYS if key in keys} for keys in described]
 
-    def wording(self, name: str) -> str:
-        return self._wordings.get(self._source.find(name)) or str(name)
-
-    def answers(self, name: str) -> list[Any]:
-        if name not in self._answers:
-            cells = self._source.count([GroupingKey(name)])
-            labels = merge_spellings(cells[name], None, from_text=cells.is_text(name))[
-                0
-            ].labels.tolist()
-            self._answers[name] = [label for label in labels if label != ""]
-        return self._answers[name]
-
-    def _named(self, text: str) -> list[str]:
-        """A column, or those of a shared wording or of a pattern such as `q5_*`."""
-        if self._source.has(text):
-            return [text]
-        wanted = normalise_text(text).casefold()
-        fitting = set(matching(wanted, self._source.names) if "*" in text else ())
-        found = [
-            name
-            for name in self._source.names
-            if self._parts(name)[0].casefold() == wanted or name in fitting
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, and why."""
+        reasons = dict.fromkeys(self.left_out.values())
+        return [
+            f"No table was made for columns that seem to be {reason}: "
+            f"{quoted((name for name, why in self.left_out.items() if why == reason), 30)}."
+            for reason in reasons
         ]
-        return found or [self._source.find(text)]
 
-    def _parts(self, name: str) -> tuple[str, str]:
-        """What a column shares with the other options of its question, and its own option."""
-        for text in (str(name), self.wording(name)):
-            if " - " in text:
-                stem, _, option = text.partition(" - ")
-                return stem, option
-        return re.sub(r"[_.]\w+$|(?<=\d)[a-z]$", "", str(name)), self.wording(name)
+    @property
+    def doubts(self) -> list[str]:
+        """Each is said once, for all the questions that it concerns."""
+        names: dict[str, list[str]] = {}
+        for question in self.questions:
+            for doubt in question.description.doubts:
+                names.setdefault(doubt, []).append(question.name)
+        return [f"In {quoted(doubted, 3)}, {doubt}" for doubt, doubted in names.items()]
 
-    def _grouped(self, names: Sequence[str]) -> Iterator[Question]:
-        for stem, run in groupby(dict.fromkeys(names), lambda name: self._parts(name)[0]):
-            columns = list(run)
-            if len(columns) > 1 and all(len(self.answers(name)) <= 1 for name in columns):
-                yield self._ticks(stem, columns)
-            else:
-                yield from map(self._single, columns)
 
-    def _ticks(self, title: str, columns: Sequence[str], nets: Any = None) -> Question:
-        options = []
-        for name in columns:
-            ticks = [x for x in self.answers(name) if str(x).casefold() not in UNTICKED]
-            if len(ticks) > 1:
+def _of_every_column(
+    columns: SurveyColumns, shared: SharedMissing, unasked: Sequence[str]
+) -> Questionnaire:
+    source = columns.source
+    taken = set(map(source.find, unasked))
+    names = [name for name in source.names if name not in taken]
+    left_out, questions = non_questions(columns, names), []
+    for keys in grouped(columns, [name for name in names if name not in left_out], freely=True):
+        description = Description({key: keys[key] for key in keys.keys() - {"kind"}}, shared)
+        description.keys |= keys
+        members = keys.get("columns") or [keys["column"]]
+        if "column" in keys and typed_text(columns, members):
+            left_out[keys["column"]] = "typed text"
+        elif reason := why_no_table(description, columns, members):
+            left_out |= dict.fromkeys(members, reason)
+        else:
+            try:
+                questions.append(read_question(description, columns))
+            except InputError as error:
+                warn(f"There is no table for {quoted(members)}. {error}")
+                left_out |= dict.fromkeys(members, "unreadable")
+    return Questionnaire(questions, left_out)
+
+
+def _asked(columns: SurveyColumns, items: Sequence[Any]) -> Iterator[Mapping[str, Any]]:
+    """The keys of each question, with the names of any `columns` written out."""
+    source = columns.source
+    named = (each.get("column") if isinstance(each, Mapping) else each for each in items)
+    source.load(name for name in named if isinstance(name, str) and source.has(name))
+    for is_name, run in groupby(items, lambda each: isinstance(each, str)):
+        if is_name:
+            names = dict.fromkeys(name for text in run for name in _named(columns, text))
+            yield from grouped(columns, list(names), freely=False)
+            continue
+        for keys in run:
+            if not isinstance(keys, Mapping):
                 raise InputError(
-                    f"{name!r} has the answers {quoted(ticks)}, so it is no box to tick. Recode "
-                    "it to two."
+                    "A question is a column's name, or a mapping with column or columns; got "
+                    f"{keys!r}."
                 )
-            option = self._parts(name)[1]
-            is_telling = (
-                option == name and ticks and isinstance(ticks[0], str) and len(ticks[0]) > 3
-            )
-            options.append(ticks[0] if is_telling else option)
-        return Question(title, title, "ticks", columns, options, nets=nets or {})
-
-    def _single(
-        self, name: str, title: str | None = None, delimiter: str | None = None, nets: Any = None
-    ) -> Question:
-        source, wording = self._source, title or self.wording(name)
-        if source.is_numeric(name):
-            low, high, _ = source.extent(name)
-            if not nets and (
-                high - low >= _LONGEST_SCALE or len(self.answers(name)) > _LONGEST_SCALE
-            ):
-                return Question(name, wording, "number", [name])
-        elif delimiter := delimiter or _delimiter(self.answers(name)):
-            return Question(
-                name, wording, "delimited", [name], delimiter=delimiter, nets=nets or {}
-            )
-        return Question(name, wording, "choice", [name], nets=nets or {})
-
-    def _described(self, spec: Any) -> Question:
-        if not isinstance(spec, Mapping) or ("column" in spec) == ("columns" in spec):
-            raise InputError(
-                f"A question is a column's name, or a mapping with column or columns; got {spec!r}."
-            )
-        require_known(spec, _KEYS if "column" in spec else set(_KEYS) - {"delimiter"}, "a question")
-        if "column" in spec:
-            return self._single(
-                spec["column"], spec.get("title"), spec.get("delimiter"), spec.get("nets")
-            )
-        columns = [
-            name for each in as_names(spec["columns"], "columns") for name in self._named(each)
-        ]
-        return self._ticks(
-            spec.get("title") or self._parts(columns[0])[0], columns, spec.get("nets")
-        )
+            if keys.get("columns") is None:
+                yield keys
+                continue
+            patterns = as_names(keys["columns"], "columns")
+            members = dict.fromkeys(name for text in patterns for name in _named(columns, text))
+            if not members:
+                raise InputError("The columns of a question are empty. Name at least one.")
+            source.load(members)
+            found = list(map(source.find, members))
+            is_listed = all(map(source.has, patterns))
+            yield {**keys, "columns": found if is_listed else without_typed_twins(columns, found)}
 
 
-def ticked_in(answer: object, delimiter: str) -> list[str]:
-    return [part for part in map(normalise_text, str(answer).split(delimiter)) if part]
+def _named(columns: SurveyColumns, text: str) -> list[str]:
+    """A column, or those of a shared wording, a file's set, or a pattern such as `q5_*`."""
+    source = columns.source
+    if source.has(text) or columns.period(text):
+        return [text]
+    wanted = normalise_text(text).casefold()
+    for each in source.codebook.response_sets:
+        if wanted.lstrip("$") in (each.name.lstrip("$").casefold(), each.title.casefold()):
+            return list(each.columns)
+    fitting = set(matching(wanted, source.names) if "*" in text else ())
+    found = [
+        name
+        for name in source.names
+        if name in fitting
+        or wanted == headings.wording_stem(columns.wording(name)).casefold()
+        or wanted == headings.wording_stem(str(name)).casefold()
+        or wanted == (headings.name_stem(name) or "").casefold()
+    ]
+    return found or [source.find(text)]
 
 
-def _delimiter(answers: Sequence[Any]) -> str | None:
-    """A mark that joins a few options into more combinations."""
-    for mark in (";", "|", ","):
-        options = {part for answer in answers for part in ticked_in(answer, mark)}
-        if (
-            any(mark in str(answer) for answer in answers)
-            and len(options) < len(answers) + (mark != ",")
-            and len(options) <= MOST_ANSWERS
-        ):
-            return mark
-    return None
+def _require_used(shared: SharedMissing) -> None:
+    if unused := [item for item in shared.items if item not in shared.used]:
+        message = f"No question has the missing value {quoted(unused)}. Check its spelling."
+        if not shared.used:
+            raise InputError(message)
+        warn(message)

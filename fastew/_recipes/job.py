@@ -215,9 +215,9 @@ class Job:
                     f"No step uses the [{name}], so the weights take no account of it. Add one, "
                     'such as step = "rake" with on = ["sex", "age"], or remove the section.'
                 )
-        if "title" in recipe and "report" not in self.outputs:
-            warn("The title is for the report, and [output] has none. Add it, or remove the title.")
-        unused = [key for key in recipe.get("tables", {}) if key != "questions"]
+        if "title" in recipe and not {"report", "tables"} & set(self.outputs):
+            warn("The title is for the report or the tables, and [output] has neither. Add one.")
+        unused = [key for key in recipe.get("tables", {}) if key not in ("questions", "missing")]
         if unused and "tables" not in self.outputs:
             warn(f"The report does not use {quoted(unused)} of [tables]. Add tables to [output].")
         elif "adjust" in unused and not recipe["tables"].get("banner"):
@@ -252,17 +252,19 @@ class Job:
         """All the outputs, or none."""
         survey, paths = self.survey, self.outputs
         output, tables = self.recipe.get("output", {}), self.recipe.get("tables", {})
+        title = self.recipe.get("title")
         with all_or_none():
             if "tables" in paths:
-                survey.tables(**tables).write(paths["tables"])
+                survey.tables(**{"title": title} | tables).write(paths["tables"])
             if "report" in paths:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
-                title = self.recipe.get("title")
                 if self.areas:
                     self.areas._report(paths["report"], estimates, warnings, title)
                 else:
                     report = Report.of(survey._weighted, (), (), estimates, warnings)
-                    report.write(paths["report"], tables.get("questions"), title)
+                    report.write(
+                        paths["report"], tables.get("questions"), title, tables.get("missing")
+                    )
             if "data" in paths:
                 options = {key: output[key] for key in ("name", "scale") if key in output}
                 if self.areas:

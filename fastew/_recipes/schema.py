@@ -7,7 +7,7 @@ from typing import Any, Literal, get_type_hints
 from fastew import Areas, File, Model, Population, Replicates, Survey
 from fastew._base.arguments import require_known
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Columns, Scale
+from fastew._base.typing import Columns, QuestionKind, Scale
 from fastew._recipes.values import Keys, OneOf, UnknownKey, conformed
 
 VERSION = 1
@@ -79,7 +79,17 @@ _RECODE = Keys(
     {"from": str, "levels": Sequence[Hashable] | _SELECTORS, "else": Hashable, "missing": _SELECTOR}
 )
 _QUESTION = Keys(
-    {"column": str, "columns": Columns, "title": str, "delimiter": str, "nets": _SELECTORS}
+    {
+        **dict.fromkeys(("column", "title", "delimiter"), str),
+        **dict.fromkeys(("missing", "ticked"), _SELECTOR),
+        **dict.fromkeys(("nets", "where"), _SELECTORS),
+        "columns": Columns,
+        "kind": QuestionKind,
+        "order": Sequence[Hashable],
+        "scores": Mapping[str, float],
+        "labels": Mapping[str, str],
+        "sort": bool,
+    }
 )
 _PREPARING = {"where": _SELECTORS, "recode": Mapping[str, _RECODE], "lookup": _TABLE}  # type: ignore[valid-type]
 _SURVEY = _FILE.plus(**arguments(Survey, replicates=arguments(Replicates, 0), **_PREPARING).kinds)
@@ -92,6 +102,7 @@ SECTIONS = {
     "tables": arguments(
         Survey.tables,
         questions=OneOf(str, _QUESTION, Sequence[OneOf(str, _QUESTION)]),  # type: ignore[misc]
+        missing=_SELECTOR,
     ),
     "output": Keys({**dict.fromkeys(OUTPUTS, str), "name": str, "scale": Scale}),
 }

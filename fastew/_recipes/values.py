@@ -3,6 +3,8 @@
 import datetime
 import json
 import math
+import re
+import textwrap
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from fastew._base.arguments import require_known
 from fastew._base.errors import InputError, quoted
+from fastew._base.formatting import printable
 
 _NOUNS = {
     str: "text in quotes",
@@ -132,4 +135,14 @@ def _in_words(kind: Any) -> str:
 def as_toml(value: Any) -> str:
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
-    return json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_toml, value))}]"
+    if isinstance(value, dict):
+        keys = (x if re.fullmatch(r"[\w-]+", x, re.A) else as_toml(x) for x in map(str, value))
+        pairs = (f"{key} = {as_toml(x)}" for key, x in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
+
+
+def as_comment(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), 100, initial_indent="# ", subsequent_indent="#   ")

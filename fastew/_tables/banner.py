@@ -1,22 +1,49 @@
 """The columns of a book: the total, and then the levels of each banner variable."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastew._base.arguments import as_names
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
 from fastew._columns.categorical import CellVariable, is_complete, level_of, number_combinations
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._questions.column import Column
+from fastew._questions.column import MOST_ANSWERS, Column, SurveyColumns
 from fastew._tables.slots import CellSlots, Slots
 from fastew._variance.weighted_design import WeightedDesign
 
 TOTAL = "Total"
 MOST_LEVELS = 60
+
+
+class Heading(NamedTuple):
+    wording: str
+    columns: Sequence[Column]
+
+
+def banner_headings(banner: Any, columns: SurveyColumns) -> dict[str, Heading]:
+    """By the name that the frame gives each. A list, or a name such as "sex:age", nests."""
+    items = [banner] if isinstance(banner, str) or not isinstance(banner, Iterable) else banner
+    found = {}
+    for item in [] if banner is None else items:
+        is_joint = isinstance(item, str) and ":" in item and not columns.source.has(item)
+        names = as_names(item.split(":") if is_joint else item, "banner")
+        if not names or ":".join(names) in found:
+            raise InputError(f"banner takes a column name or a list of different ones: {banner!r}.")
+        wording = " by ".join(map(columns.wording, names))
+        found[":".join(names)] = Heading(wording, [_in_order(columns, name) for name in names])
+    return found
+
+
+def _in_order(columns: SurveyColumns, name: str) -> Column:
+    column = columns[name]
+    if len(column.answers.labels) > MOST_ANSWERS:  # though a subset may have few enough of them
+        return column
+    return column.arranged(columns.answers(name).in_reading_order())
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +73,7 @@ class BannerVariable:
         if len(firsts) > MOST_LEVELS:
             raise InputError(
                 f"The banner variable {name!r} has {len(firsts):,} levels, over the limit of "
-                f"{MOST_LEVELS}. Band it with recode."
+                f"{MOST_LEVELS}. Band it with recode, or for a date write month({name})."
             )
         levels = [level_of(variables, slot) for slot in firsts]
         return cls(name, columns, levels, _keys(slots, columns)[firsts], start)
@@ -72,7 +99,7 @@ def _keys(slots: Slots, columns: Sequence[Column]) -> Array:
 class Banner:
     """All the banner variables, after the total."""
 
-    def __init__(self, weighted: WeightedDesign, headings: dict[str, Sequence[Column]]) -> None:
+    def __init__(self, weighted: WeightedDesign, headings: Mapping[str, Sequence[Column]]) -> None:
         self.variables = [BannerVariable(TOTAL, (), [TOTAL], np.zeros(1, np.int64), 0)]
         self.width = 1
         for name, columns in headings.items():

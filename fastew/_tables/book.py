@@ -1,22 +1,26 @@
 """A book of tables: every question under the total and each banner variable, in one frame."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from fastew._base.arguments import as_names, check_choice
-from fastew._base.errors import InputError
-from fastew._base.typing import Adjustment, Array, Questions
-from fastew._questions.column import Column
-from fastew._questions.questionnaire import Question, Questionnaire
+from fastew._base.errors import InputError, warn
+from fastew._base.typing import Adjustment, Array, Extra, Questions, Selector
+from fastew._questions.column import SurveyColumns
+from fastew._questions.question import Conditions, Grid, Number, Question, Ticks
+from fastew._questions.questionnaire import Questionnaire
+from fastew._questions.words import lateness
 from fastew._statistics.inference import inferring
-from fastew._tables.banner import Banner
+from fastew._tables.banner import Banner, banner_headings
+from fastew._tables.extras import with_extras
 from fastew._tables.figures import Figures, Tabulator
-from fastew._tables.lines import lines_of
+from fastew._tables.lines import lines_of, no_answer
 from fastew._tables.method import method_statement
 from fastew._tables.tables import Tables
 from fastew._variance.file_replicates import ReplicateColumns
@@ -25,59 +29,174 @@ from fastew._variance.weighted_design import WeightedDesign
 _FIGURES = ("estimate", "se", "ci_low", "ci_high", "n", "ess", "letters")
 
 
-def tabulate(
-    weighted: WeightedDesign,
-    questions: Questions,
-    banner: Sequence[str],
-    confidence: float,
-    min_base: float,
-    adjust: Adjustment | None,
-) -> Tables:
-    """The frame of every question under the total and each banner variable."""
-    check_choice("adjust", adjust, (None, *get_args(Adjustment)))
-    if not isinstance(min_base, Real) or not min_base >= 0:
-        raise InputError(f"min_base must be a number, 0 or more, not {min_base!r}.")
-    source, questionnaire = weighted.chain.source, Questionnaire(weighted.chain.source)
+@dataclass(frozen=True)
+class BookOptions:
+    """The arguments of `Survey.tables` besides the questions."""
+
+    banner: Any = ()
+    confidence: float = 0.95
+    min_base: float = 30
+    adjust: Adjustment | None = None
+    missing: Selector = None
+    show: Sequence[str] = ()
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("adjust", self.adjust, (None, *get_args(Adjustment)))
+        for extra in self.show:
+            check_choice("Each item of show", extra, get_args(Extra))
+        if not isinstance(self.min_base, Real) or not self.min_base >= 0:
+            raise InputError(f"min_base must be a number, 0 or more, not {self.min_base!r}.")
+
+
+class _Table(NamedTuple):
+    name: str
+    title: str
+    notes: Sequence[str]
+    figures: Figures
+
+
+def questionnaire_of(
+    weighted: WeightedDesign, questions: Questions, missing: Selector
+) -> Questionnaire:
+    return Questionnaire.of(_columns(weighted), questions, missing, _design_columns(weighted))
+
+
+def _columns(weighted: WeightedDesign) -> SurveyColumns:
+    return SurveyColumns(weighted.chain.source, weighted.chain.target_levels)
+
+
+def _design_columns(weighted: WeightedDesign) -> list[str]:
     replicates = weighted.scheme.names if isinstance(weighted.scheme, ReplicateColumns) else []
-    unasked = [*banner, *weighted.design.columns, *replicates, *as_names(source.weights, "weights")]
+    weights = as_names(weighted.chain.source.weights, "weights")
+    return [*weighted.design.columns, *replicates, *weights]
 
-    def read(name: str) -> Column:
-        return Column.read(source, name, weighted.chain.target_levels.get(name))
 
-    with inferring(weighted, confidence, many=True) as inference:
-        columns = Banner(weighted, {name: [read(name)] for name in banner})
-        tabulator, parts = Tabulator(inference, columns, min_base, adjust), []
-        for question in questionnaire.questions(questions, unasked):
-            if question.kind == "number":
-                found = tabulator.of_number(question.name, ())
-            else:
-                own = list(map(read, question.columns))
-                found = tabulator.of_answers(question.name, own, partial(lines_of, question, own))
-            parts += [(question, figures) for figures in found]
+def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOptions) -> Tables:
+    """The frame of every question under the total and each banner variable."""
+    columns = _columns(weighted)
+    headings = banner_headings(options.banner, columns)
+    with inferring(weighted, options.confidence, many=True) as inference:
+        banner = Banner(weighted, {name: each.columns for name, each in headings.items()})
+        unasked = [column.name for each in headings.values() for column in each.columns]
+        asked = Questionnaire.of(
+            columns, questions, options.missing, [*unasked, *_design_columns(weighted)]
+        )
+        tabulator = Tabulator(inference, banner, options.min_base, options.adjust)
+        tables = [
+            table
+            for question in asked.questions
+            for table in _tables_of(question, tabulator, columns, "no_answer" in options.show)
+        ]
+    if options.show:
+        is_weighted = bool(weighted.chain.steps or weighted.chain.source.weights)
+        extended = partial(with_extras, show=options.show, banner=banner, is_weighted=is_weighted)
+        tables = [table._replace(figures=extended(table.figures)) for table in tables]
+    sizes = [len(table.figures.kinds) * banner.width for table in tables]
+    starts = np.cumsum([0, *sizes[:-1]]).tolist()
     return Tables(
-        _frame(parts, list(columns.letters), min_base),
-        columns.letters,
-        {name: questionnaire.wording(name) for name in banner},
-        [*method_statement(weighted), _legend(confidence, min_base, adjust, bool(banner))],
+        _frame(tables, list(banner.letters), options.min_base),
+        banner.letters,
+        {name: each.wording for name, each in headings.items()},
+        [*method_statement(weighted), _legend(options, bool(headings)), *asked.notes],
         weighted.chain.inputs,
+        title=options.title,
+        remarks={start: table.notes for start, table in zip(starts, tables, strict=True)},
+    )
+
+
+def _tables_of(
+    question: Question, tabulator: Tabulator, columns: SurveyColumns, with_no_answer: bool
+) -> Iterator[_Table]:
+    """One table, or for a grid one for each item and then their summary."""
+    content, base, notes = question.content, question.conditions, question.description.notes
+    is_sorted = bool(question.description.keys.get("sort"))
+    if not isinstance(content, Grid):
+        figures = _figures(question, base, tabulator, columns, with_no_answer)
+        yield _Table(
+            question.name, question.title, notes, _sorted(figures) if is_sorted else figures
+        )
+        return
+    items = {
+        label: _Table(x.name, x.title, notes, _figures(x, base, tabulator, columns, with_no_answer))
+        for label, x in content.items.items()
+    }
+    if is_sorted:
+        items = dict(sorted(items.items(), key=lambda item: -_headline_total(item[1].figures)))
+    yield from items.values()
+    notes = [*notes, "The bases are the smallest among the items."]
+    yield _Table(question.name, f"{question.title} - Summary", notes, _summary(items))
+
+
+def _figures(
+    question: Question,
+    base: Conditions,
+    tabulator: Tabulator,
+    columns: SurveyColumns,
+    with_no_answer: bool,
+) -> Figures:
+    content, name, of_base = question.content, question.name, [column for column, _ in base]
+    assert not isinstance(content, Grid)
+    own = content.columns if isinstance(content, Ticks) else list(filter(None, [content.column]))
+    if isinstance(content, Number) and content.values is None:
+        kept = [(column, np.ones(len(column.answers.labels), bool)) for column in own]
+        parts = tabulator.of_number(name, [*base, *kept])
+    else:
+        parts = tabulator.of_answers(name, [*own, *of_base], partial(lines_of, content, base))
+    if with_no_answer:
+        own = own or [columns[name]]
+        parts += tabulator.of_answers(name, [*own, *of_base], partial(no_answer, own, base))
+    if not parts[0].values["n"][0, 0]:
+        warn(f"No weighted row is in the base of {name!r}, so its table is empty.")
+    return Figures.joined(parts)
+
+
+def _sorted(figures: Figures) -> Figures:
+    """The largest share of the total first, and "Other" and the like last."""
+    shares, totals = figures.kinds.count("share"), np.nan_to_num(figures.values["estimate"][0])
+    order = sorted(range(shares), key=lambda at: (lateness(figures.labels[at]), -totals[at]))
+    return figures.take([*order, *range(shares, len(figures.kinds))])
+
+
+def _headline(figures: Figures) -> int:
+    """The line that stands for an item of a grid: its first net, or else its first answer."""
+    return figures.kinds.index("net") if "net" in figures.kinds else 0
+
+
+def _headline_total(figures: Figures) -> float:
+    return float(np.nan_to_num(figures.values["estimate"][0, _headline(figures)]))
+
+
+def _summary(items: dict[Any, _Table]) -> Figures:
+    """Each item's headline, and then each one's mean."""
+    first = next(iter(items.values())).figures
+    lines = [_headline(first), *(at for at, kind in enumerate(first.kinds) if kind == "mean")]
+    return Figures.joined(
+        [
+            Figures(
+                [first.kinds[at]], [f"{label}: {first.labels[at]}"], x.figures.take([at]).values
+            )
+            for at in lines
+            for label, x in items.items()
+        ]
     )
 
 
 def _frame(
-    parts: Sequence[tuple[Question, Figures]], columns: Sequence[tuple[str, Any]], min_base: float
+    tables: Sequence[_Table], columns: Sequence[tuple[str, Any]], min_base: float
 ) -> pd.DataFrame:
     """A row for each line and column."""
     lines = [
-        (question.name, label, kind, question.wording)
-        for question, figures in parts
-        for label, kind in zip(figures.labels, figures.kinds, strict=True)
+        (table.name, label, kind, table.title)
+        for table in tables
+        for label, kind in zip(table.figures.labels, table.figures.kinds, strict=True)
     ]
     question, level, kind, wording = (
         _objects(each).repeat(len(columns)) for each in zip(*lines, strict=True)
     )
     banner, column = (np.tile(_objects(each), len(lines)) for each in zip(*columns, strict=True))
     values = {
-        name: np.hstack([figures.values[name] for _, figures in parts]).T.ravel()
+        name: np.hstack([table.figures.values[name] for table in tables]).T.ravel()
         for name in _FIGURES
     }
     return pd.DataFrame(
@@ -91,17 +210,18 @@ def _objects(items: Sequence[Any]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
-def _legend(confidence: float, min_base: float, adjust: Adjustment | None, has_banner: bool) -> str:
+def _legend(options: BookOptions, has_banner: bool) -> str:
     adjusted = (
-        f", with {adjust.capitalize()}'s adjustment"
-        if adjust
+        f", with {options.adjust.capitalize()}'s adjustment"
+        if options.adjust
         else ", with no adjustment for the number of comparisons"
     )
     letters = (
         " A letter marks a figure that is higher than the one in that column, at the "
-        f"{100 * confidence:g}% level{adjusted}. The tests allow for the design and the weighting."
+        f"{100 * options.confidence:g}% level{adjusted}. The tests allow for the design and the "
+        "weighting."
     )
     return (
         "Percentages are of those who answered. An asterisk marks an effective base below "
-        f"{min_base:g}, which is too small to rely on or to test.{letters if has_banner else ''}"
+        f"{options.min_base:g}, which is too small to rely on or to test.{letters * has_banner}"
     )

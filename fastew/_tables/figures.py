@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastew._base.typing import Adjustment, Array, Floats, Mask
+from fastew._base.typing import Adjustment, Array, Floats
 from fastew._cells.cells import GroupingKey
 from fastew._questions.column import Column
+from fastew._questions.question import Conditions
 from fastew._statistics.inference import Findings, Inference, Request
 from fastew._statistics.intervals import DEFAULT_WILSON
 from fastew._statistics.quantiles import woodruff
@@ -22,7 +23,6 @@ from fastew._tables.slots import CellSlots, RecordSlots, Slots
 from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 
-Conditions = Sequence[tuple[Column, Mask]]
 SHARES = ("share", "net", "no_answer")
 _USUAL_ANSWERS = 5
 _MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own
@@ -33,12 +33,23 @@ class Figures:
     """Some lines. Each of the `values` is columns × lines.
 
     They are the frame's own, from `estimate` to `letters`, and also the weighted base (`size`),
-    the standard deviation (`sd`), and for shares the `count` of records.
+    the standard deviation (`sd`), and the `count` of records.
     """
 
     kinds: Sequence[str]
     labels: Sequence[Any]
     values: dict[str, Array]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Figures"]) -> "Figures":
+        """The lines of one after those of another."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            [kind for part in parts for kind in part.kinds],
+            [label for part in parts for label in part.labels],
+            {name: np.hstack([part.values[name] for part in parts]) for name in parts[0].values},
+        )
 
     def take(self, lines: Sequence[int]) -> "Figures":
         values = {name: each[:, lines] for name, each in self.values.items()}
@@ -175,7 +186,7 @@ class Tabulator:
             [np.arange(domains.count)],
             [self._names[at] for at in variable.places],
         )
-        return values | {"sd": _standard_deviations(spreads, values["n"])}
+        return values | {"sd": _standard_deviations(spreads, values["n"]), "count": values["n"]}
 
 
 def _cluster_effects(variances: Floats, unclustered: Floats, request: Request) -> Floats:

@@ -11,7 +11,9 @@ from fastew._base.errors import InputError, pluralise
 from fastew._base.pages import render
 from fastew._base.typing import FilePath
 from fastew._files.drafts import replacing
+from fastew._questions.answers import tidy_number
 from fastew._tables.layout import Layout
+from fastew._tables.printing import label_text
 from fastew._tables.workbook import write_workbook
 
 
@@ -20,8 +22,10 @@ class Tables:
 
     Attributes:
         frame: A row for each `question`, `level`, `banner` and `column`, with `estimate`, `se`,
-            `ci_low`, `ci_high`, `n`, `ess`, `letters`, `small_base`, `kind` (share, net, mean or
-            median) and `wording`. The whole sample has "Total" for its banner and column.
+            `ci_low`, `ci_high`, `n`, `ess`, `letters`, `small_base`, `kind` and `wording`. The
+            whole sample has "Total" for its banner and column. A kind is share, net, mean, median
+            or nps. `show` adds count, weighted_count, weighted_base, sd, row_share and no_answer.
+        notes: What is printed under each question's table, such as its base and any assumptions.
         letters: The letter of each pair of a banner variable and a level.
 
     Examples:
@@ -36,9 +40,16 @@ class Tables:
         headings: Mapping[str, str],
         notes: Sequence[str],
         inputs: Sequence[Path] = (),
+        *,
+        title: str | None = None,
+        remarks: Mapping[int, Sequence[str]] | None = None,
     ) -> None:
-        self._inputs = inputs
-        self.frame, self._layout = frame, Layout(frame, columns, headings, notes)
+        self.frame, self._inputs, remarks = frame, inputs, remarks or {}
+        self._layout = Layout(frame, columns, headings, notes, title or "Tables", remarks)
+        self.notes: dict[str, list[str]] = {}
+        for start, sentences in remarks.items():
+            if sentences:
+                self.notes.setdefault(frame["question"][start], []).extend(sentences)
         self.letters = {column: letter for column, letter in columns.items() if letter}
 
     def write(self, path: FilePath) -> None:
@@ -52,12 +63,15 @@ class Tables:
             if kind == ".xlsx":
                 write_workbook(self._layout, draft)
             elif kind == ".html":
-                draft.write_text(render("tables.html", layout=self._layout), encoding="utf-8")
+                draft.write_text(self._rendered("tables.html"), encoding="utf-8")
             else:
-                self.frame.map(_inert).to_csv(draft, index=False, encoding="utf-8-sig")
+                _for_csv(self.frame).to_csv(draft, index=False, encoding="utf-8-sig")
 
     def _repr_html_(self) -> str:
-        return render("banners.html", layout=self._layout)
+        return self._rendered("banners.html")
+
+    def _rendered(self, template: str) -> str:
+        return render(template, layout=self._layout, tables=self._layout.tables())
 
     def __repr__(self) -> str:
         questions, columns = self.frame["question"].nunique(), len(self._layout.columns)
@@ -72,6 +86,18 @@ def table_file_kind(path: Path) -> str:
             f"Tables are written as .xlsx, .html or .csv, unlike {path.name}. Change the extension."
         )
     return kind
+
+
+def _for_csv(frame: pd.DataFrame) -> pd.DataFrame:
+    found = frame.map(_inert)
+    for name in ("level", "column"):
+        found[name] = pd.Series([_inert(_as_printed(x)) for x in frame[name]], frame.index, object)
+    return found
+
+
+def _as_printed(label: Any) -> Any:
+    """A number stays one, so that -1 is not taken for a formula."""
+    return tidy_number(label) if isinstance(label, int | float) else label_text(label)
 
 
 def _inert(value: Any) -> Any:
