@@ -26,6 +26,7 @@ class FastewWarning(UserWarning):
     """The result stands, but something about it needs your attention."""
 
 
+_OWN_FRAMES = ("fastew", "contextlib", "functools")  # the last two only call back into fastew
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
@@ -48,7 +49,7 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fastew":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FastewWarning, stacklevel=level)
 

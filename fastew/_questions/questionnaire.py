@@ -130,7 +130,9 @@ def _named(columns: SurveyColumns, text: str) -> list[str]:
     for each in source.codebook.response_sets:
         if wanted.lstrip("$") in (each.name.lstrip("$").casefold(), each.title.casefold()):
             return list(each.columns)
-    fitting = set(matching(wanted, source.names) if "*" in text else ())
+    fitting = {
+        name for each in (text, wanted) if "*" in text for name in matching(each, source.names)
+    }
     found = [
         name
         for name in source.names

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ _BLUE, _PALE, _GREY = "#1F6FB2", "#EAF2F9", "#555555"
 # Widths are in characters, and heights in points.
 _LABEL_WIDTH, _CELL_WIDTH, _TEXT_WIDTH = 44, 11, 88
 _LINE, _LETTERS_LINE, _TALLEST_ROW = 14, 11, 409
-# What a landscape A4 page holds at full size, and the most columns that stay legible on it.
-_PAGE_WIDTH, _PAGE_HEIGHT, _COLUMNS_A_PAGE = 125, 460, 16
+# What a landscape A4 page holds at full size, even in a wide font, and the most legible columns.
+_PAGE_WIDTH, _PAGE_HEIGHT, _COLUMNS_A_PAGE = 102, 480, 15
 _HEADER_ROWS, _A4, _MOST_BREAKS = 3, 9, 1000
 
 Style = Callable[..., Any]
@@ -60,15 +61,16 @@ def _contents(
 
 
 def _method(sheet: Any, layout: Layout, style: Style) -> None:
-    sheet.set_column(0, 0, _TEXT_WIDTH)
+    # Two columns, since a lone one that is wider than the page is cut off and not shrunk.
+    sheet.set_column(0, 1, _TEXT_WIDTH / 2)
     sheet.fit_to_pages(1, 0)
     write_label(sheet, 0, 0, "Method", style(bold=True, font_size=14))
-    write_label(sheet, 1, 0, layout.title, style(font_color=_GREY, text_wrap=True))
+    _across(sheet, 1, 1, layout.title, style(font_color=_GREY, text_wrap=True))
     sheet.set_row(1, _height(layout.title, _TEXT_WIDTH) + _LINE)
     # A row cannot be taller than about 29 lines, so a long paragraph takes several.
     parts = [part for note in layout.notes for part in textwrap.wrap(note, 20 * _TEXT_WIDTH)]
     for row, part in enumerate(parts, 2):
-        write_label(sheet, row, 0, part, style(text_wrap=True))
+        _across(sheet, row, 1, part, style(text_wrap=True))
         sheet.set_row(row, _height(part, _TEXT_WIDTH) + _LINE)
 
 
@@ -114,11 +116,10 @@ def _tables(
     sheet: Any, layout: Layout, tables: Sequence[Table], style: Style, header_height: float
 ) -> list[int]:
     """Returns each table's first row. A table starts a new page unless it fits on the last."""
-    pages = math.ceil(len(layout.columns) / _COLUMNS_A_PAGE)
-    last = math.ceil(len(layout.columns) / pages)
-    # A scale and breaks are set, since spreadsheets ignore breaks when they fit a sheet to pages.
-    scale = min(_PAGE_WIDTH / (_LABEL_WIDTH + _CELL_WIDTH * last), 1)
-    room = _PAGE_HEIGHT / scale - header_height
+    pages = _columns_by_page(layout)
+    last, scale = pages[0], min(_PAGE_WIDTH / (_LABEL_WIDTH + _CELL_WIDTH * max(pages)), 1)
+    # In a narrow font, a sheet that is fitted to one page's width is shrunk a third less.
+    room = _PAGE_HEIGHT / (scale if pages[1:] else min(1.33 * scale, 1)) - header_height
     row, used, breaks, starts = _HEADER_ROWS, 0.0, [], []
     for number, table in enumerate(tables, 1):
         starts.append(row)
@@ -130,10 +131,25 @@ def _tables(
             used = 0
         row, used = row + len(heights), used + sum(heights)
     sheet.set_landscape()
-    sheet.set_print_scale(int(100 * scale))
     sheet.set_h_pagebreaks(breaks[:_MOST_BREAKS])
-    sheet.set_v_pagebreaks([1 + last * page for page in range(1, pages)])
+    if pages[1:]:  # fitting would ignore these breaks
+        sheet.set_print_scale(int(100 * scale))
+        sheet.set_v_pagebreaks(list(accumulate(pages[:-1], initial=1))[1:])
+    else:
+        sheet.fit_to_pages(1, 0)
     return starts
+
+
+def _columns_by_page(layout: Layout) -> list[int]:
+    """How many columns each page has. A banner variable is split only if it fills a page alone."""
+    pages = [0]
+    for _, count in layout.spans:
+        if pages[-1] + count <= _COLUMNS_A_PAGE:
+            pages[-1] += count
+        else:
+            parts = math.ceil(count / _COLUMNS_A_PAGE)
+            pages += [(count + at) // parts for at in range(parts)]
+    return pages
 
 
 def _table(sheet: Any, row: int, title: str, table: Table, last: int, style: Style) -> list[float]:
@@ -171,12 +187,15 @@ def _line(sheet: Any, row: int, line: Line, style: Style) -> None:
         "bold": line.kind in ("net", "mean", "median", "nps"),
         "italic": is_minor,
     }
-    write_label(sheet, row, 0, line.label, style(**look, text_wrap=True, indent=2 * is_minor))
+    look |= {} if is_minor else {"top": 7, "top_color": "#CCCCCC"}
+    colour, indent = (_GREY, 2) if is_minor else ("black", 0)
+    shown = style(**look, text_wrap=True, align="left", indent=indent, font_color=colour)
+    write_label(sheet, row, 0, line.label, shown)
     letters = style(align="center", font_color=_BLUE, font_size=8, shrink=True)
     look |= {"num_format": line.notation.pattern, "align": "center", "shrink": True}
     for column, cell in enumerate(line.cells, 1):
         if cell is not None:
-            shown = style(**look, font_color="#888888" if cell.small_base else "black")
+            shown = style(**look, font_color="#888888" if cell.small_base else colour)
             sheet.write_number(row, column, line.notation.stored(cell.estimate), shown)
             if cell.letters:
                 write_label(sheet, row + 1, column, cell.letters, letters)
