@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fastew._base.errors import InputError, pluralise
 from fastew._base.typing import Array, Mask
@@ -70,6 +71,8 @@ def _counts_up(positions: Array) -> bool:
 
 def _sorting(labels: Array) -> Array:
     try:
+        if len(labels) and isinstance(labels[0], pd.Timestamp):  # which are slow to compare
+            return pd.Index(labels).argsort()
         return np.argsort(labels, kind="stable")
     except TypeError:  # numbers mixed with text
         return np.argsort([repr(label) for label in labels])

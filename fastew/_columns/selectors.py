@@ -18,7 +18,8 @@ from fastew._columns.labels import fuzzy_key, match, match_levels, nearest, norm
 from fastew._columns.missing import is_missing_word
 from fastew._columns.no_answers import codes_in_words, labelled_gaps
 
-_MOST_BANDS = 200
+_MOST_BANDS, _EXACT = 200, 2**53  # a double holds every whole number up to the second
+_MANY_LABELS = 10_000  # past which a number is compared as one, and not by its spellings
 _NUMBER = r"[$€£]?(-?\d{1,3}(?:,\d{3})+|-?\d*\.?\d+)%?"
 _UNIT = r"(?: ?(?:years?|yrs?)(?: old)?)?"
 _FORMS = {
@@ -80,6 +81,8 @@ def no_such_value(name: str, item: Any, labels: Sequence[Any]) -> InputError:
 def taken_by(item: Any, variable: CellVariable) -> Mask:
     """Which of the labels one value or range takes, if any."""
     span, named = Range.of(item), np.zeros(len(variable.labels), bool)
+    if len(named) > _MANY_LABELS and type(item) in (int, float) and abs(item) < _EXACT:
+        return label_numbers(variable) == item
     if span is None or variable.labels.dtype == object:
         for known in (variable.labels, variable.value_codes):
             if known is not None and not named.any():

@@ -81,7 +81,8 @@ class SurveyColumns:
     def wording(self, name: str) -> str:
         if period := self.period(name):
             return f"{self.wording(period[1])}, by {period[0]}"
-        return self.source.codebook.column_labels.get(self.source.find(name)) or str(name)
+        wording = self.source.codebook.column_labels.get(self.source.find(name)) or str(name)
+        return wording.removesuffix(" - Selected Choice")  # which Qualtrics adds
 
     def measure(self, name: str) -> str | None:
         """SPSS's "nominal", "ordinal" or "scale"."""

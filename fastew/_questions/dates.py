@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,10 @@ def are_dates(labels: Sequence[Any]) -> bool:
 
 def _readings(labels: Sequence[Any]) -> list[pd.Series]:
     """The labels as days, in each order of year, month and day that fits them all."""
-    if not isinstance(labels[0], str | datetime.date):
+    if isinstance(labels[0], datetime.date):
+        with suppress(TypeError, ValueError):  # as when they have several time zones
+            return [pd.Series(pd.DatetimeIndex(labels))]
+    elif not isinstance(labels[0], str):
         return []
     parts = pd.Series(labels, dtype=object).map(str).str.extract(_DAY)
     if parts[0].isna().any():

@@ -36,7 +36,9 @@ def guess_delimiter(description: Description, column: Column) -> str | None:
         for parts, rows in zip(answers, column.counts, strict=True):
             for part in parts[1:]:
                 later[part in firsts] += rows
-        if later[True] >= later[False] and later[True]:
+        alone = {parts[0] for parts in answers if len(parts) == 1}
+        is_joined = any(len(set(parts)) > 1 and alone.issuperset(parts) for parts in answers)
+        if is_joined or later[True] >= max(later[False], 1):
             return mark
         if len(options) < len(answers) and later[False]:
             description.suggest(f'If these answers join several ticks, give delimiter = "{mark}".')

@@ -15,7 +15,7 @@ from fastew._questions.column import SurveyColumns
 from fastew._questions.ticks import guess_ticks, is_self_labelled, pooled
 
 _WEIGHT = re.compile(r"(?i).*(weight|wgt|wght|wt)_?\d*|(weight|wgt|wt)_\w+|peso|gewicht|poids")
-_ID = re.compile(r"(?i)(.*[\s_]|resp\w*|case|psra)?id|unnamed: 0|column1")
+_ID = re.compile(r"(?i)(.*[\s_]|resp\w*|case|psra)?id|(?-i:\w+ID)|unnamed: 0|column1")
 # What Qualtrics and SurveyMonkey record about each interview.
 _ABOUT_THE_INTERVIEW = re.compile(
     r"(?i)(start|end|recorded) ?date|status|ip ?address|progress|duration \(in seconds\)|finished"

@@ -10,8 +10,8 @@ from fastew._columns.no_answers import (
     looks_like_gap_code,
     stray_codes,
 )
-from fastew._columns.selectors import taken_by
-from fastew._questions.answers import Answer, Answers, tidy_number
+from fastew._columns.selectors import Range, taken_by
+from fastew._questions.answers import Answer, Answers, as_number, tidy_number
 from fastew._questions.choices import LONGEST_SCALE
 from fastew._questions.column import Column, SurveyColumns
 from fastew._questions.question import Description, Number, in_words
@@ -27,7 +27,9 @@ def is_amount(description: Description, columns: SurveyColumns, name: str) -> bo
             return True
     column, measure = columns[name], columns.measure(name)
     if not columns.is_numeric(name):  # text may be numbers with a few words, such as "Refused"
-        if len(column.answers.labels) <= LONGEST_SCALE or column.answers.value_codes is not None:
+        labels = column.answers.labels
+        is_text = len(labels) > LONGEST_SCALE and isinstance(labels[0], str | int | float)
+        if not is_text or column.answers.value_codes is not None:
             return False
         is_word = np.isnan(columns.numbers(name))
         is_gap = _named(description, column) | [is_no_opinion(label) for label in column.labels]
@@ -85,11 +87,15 @@ def read_number(description: Description, columns: SurveyColumns, name: str) -> 
 def _may_have_codes(description: Description, columns: SurveyColumns, name: str) -> bool:
     """Asked first, since a column of amounts may have millions of values to look through."""
     source = columns.source
+    low, high, _ = source.extent(name)
     return bool(
-        description.missing_items
+        description.given.get("missing") not in (None, [], ())
+        or any(
+            Range.of(item) or low <= as_number(item) <= high for item in description.shared_items
+        )
         or columns.value_labels(name)
         or source.find(name) in source.derived
-        or any(map(looks_like_gap_code, source.extent(name)[:2]))
+        or any(map(looks_like_gap_code, (low, high)))
     )
 
 

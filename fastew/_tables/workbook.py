@@ -117,7 +117,8 @@ def _tables(
 ) -> list[int]:
     """Returns each table's first row. A table starts a new page unless it fits on the last."""
     pages = _columns_by_page(layout)
-    last, scale = pages[0], min(_PAGE_WIDTH / (_LABEL_WIDTH + _CELL_WIDTH * max(pages)), 1)
+    last = 0 if pages[1:] else pages[0]  # only the labels' column is on every page
+    scale = min(_PAGE_WIDTH / (_LABEL_WIDTH + _CELL_WIDTH * max(pages)), 1)
     # In a narrow font, a sheet that is fitted to one page's width is shrunk a third less.
     room = _PAGE_HEIGHT / (scale if pages[1:] else min(1.33 * scale, 1)) - header_height
     row, used, breaks, starts = _HEADER_ROWS, 0.0, [], []
@@ -153,7 +154,7 @@ def _columns_by_page(layout: Layout) -> list[int]:
 
 
 def _table(sheet: Any, row: int, title: str, table: Table, last: int, style: Style) -> list[float]:
-    """Returns the heights of its rows. Its texts reach to the `last` column of the first page."""
+    """Returns the heights of its rows. Its title and notes reach to the `last` column."""
     width = _LABEL_WIDTH + _CELL_WIDTH * last
     _across(sheet, row, last, title, style(bold=True, text_wrap=True, bg_color=_PALE))
     heights = [_height(title, width) + 2]

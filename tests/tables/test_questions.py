@@ -211,6 +211,12 @@ def test_an_unlabelled_code_in_a_number_only_warns():
     assert figures(survey, "age", missing="900+")[0] == ("Mean", 45)
 
 
+@pytest.mark.parametrize("size", [100, 20_000])
+def test_a_missing_value_among_few_numbers_and_many(size):
+    survey = of(z=[*np.linspace(1, 2, size), *[1.75] * size])
+    assert survey.tables("z", missing=1.75).frame["estimate"][0] == pytest.approx(1.5)
+
+
 def test_a_number_with_a_word_among_its_values(tmp_path):
     survey = csv(tmp_path, age=[*range(20, 71), "Refused"] * 2)
     assert figures(survey, {"column": "age", "missing": "Refused"}) == [("Mean", 45)]
@@ -317,6 +323,7 @@ def test_options_with_the_delimiter_in_them():
     options = ["Radio", "Web (blogs, video)", "Books, magazines"]
     answers = [*options, ", ".join(options), ", ".join(options[1:]), ", ".join(options[:2])]
     assert figures(of(q=answers * 20)) == list(zip(options, (0.5, 0.666667, 0.5), strict=True))
+    assert levels(of(q=["a", "b", "a,b", "a,c", "b,d,c"] * 20)) == ["b", "d", "c", "a"]
     question = {"column": "q", "delimiter": "/", "order": ["b/c", "a", "unchosen"]}
     assert figures(of(q=["a/b/c", "a"] * 50), question) == [("b/c", 0.5), ("a", 1), ("unchosen", 0)]
 
