@@ -216,7 +216,7 @@ class _Step:
             _dense(frame.population),
             frame.shares,
             penalty,
-            model.logistic,
+            model.family.name == "logistic",
         )
 
 

@@ -8,20 +8,29 @@ import numpy as np
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import IrlsResult, irls, predict
+from fastew._kernels.families import RegressionFamily
+from fastew._kernels.irls import IrlsResult, irls
 from fastew._kernels.model_matrix import ModelMatrix
 
-_BALANCED = 1e-6
+_BALANCED = 1e-6  # a relative gap above this is no rounding, even in a nearly separated fit
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """`size` is D and `total` is Y for each cell of `matrix`, with weights that average 1."""
+    """A regression that is yet to be fitted. The records' weights are scaled to average 1.
+
+    Attributes:
+        matrix: The model matrix, as cells × columns.
+        size: The weight of each cell, D.
+        total: The weighted sum of each cell's responses, Y.
+        family: Linear or logistic.
+        pooled: Which columns belong to pooled terms.
+    """
 
     matrix: ModelMatrix
     size: Floats
     total: Floats
-    logistic: bool
+    family: RegressionFamily
     pooled: Mask
 
     @cached_property
@@ -32,10 +41,7 @@ class Regression:
         information would be the difference of large sums, and lose all its digits.
         """
         pattern = self.matrix.pattern()
-        information = pattern.totals(self.size)
-        if self.logistic:
-            ones = pattern.totals(self.total)
-            information = ones * (information - ones) / np.maximum(information, 1e-300)
+        information = self.family.information(pattern.totals(self.size), pattern.totals(self.total))
         order = np.argsort(information, kind="stable")
         return Cholesky(self.occupied_gram, order[~self.pooled[order]]).kept
 
@@ -52,7 +58,7 @@ class Regression:
             self.matrix,
             self.size,
             self.total,
-            logistic=self.logistic,
+            family=self.family,
             order=order,
             penalty=finite,
             start=start,
@@ -73,7 +79,7 @@ class RegressionFit:
         return max(squares + self.fit.objective, 0.0)
 
     def poststratify(self, population: ModelMatrix, shares: Floats) -> "Prediction":
-        mean, variance = predict(population, self.fit.coefficients, self.regression.logistic)
+        mean, variance = self.regression.family.predict(population.times(self.fit.coefficients))
         gradient = population.totals(shares * variance)
         solved = self.fit.information.solve(gradient)
         factors = self.regression.matrix.times(solved)

@@ -11,6 +11,7 @@ from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import TRUTH, fuzzy_key, merge_spellings
 from fastew._columns.missing import is_missing_word
+from fastew._kernels.families import RegressionFamily
 
 _RULE = "a logistic response must be between 0 and 1, so recode it to 0/1 or to two labels"
 
@@ -24,10 +25,10 @@ class Response:
     constant: bool = False
 
     @classmethod
-    def of(cls, source: Source, name: str, *, logistic: bool) -> "Response":
+    def of(cls, source: Source, name: str, family: RegressionFamily) -> "Response":
         if not source.is_numeric(name):
             return cls(name, numeric=False)
-        if logistic:
+        if family.is_for_shares:
             source.require_range(name, 0, 1, _RULE, allow_missing=True)
         return cls(name, True, source.extent(name).low == source.extent(name).high)
 

@@ -9,14 +9,16 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Floats
+from fastew._kernels.families import RegressionFamily
 from fastew._models.formula import Term
 from fastew._models.model_columns import ModelColumns
 from fastew._models.regression import Regression, RegressionFit
 
 # The search runs over log(sd² + _KNEE): like log sd for large ones, yet with a slope at sd = 0.
 _KNEE = 0.01
-_LARGEST_SD = 1e4
-_GRID, _QUANTILES = 12, 7
+_LARGEST_SD = 1e4  # at which a term is as good as unpooled
+_GRID, _QUANTILES = 12, 7  # each costs a fit, and the sd's uncertainty need not be known closely
+_NEGLIGIBLE = 1e-3  # of the highest density, below which the grid need not reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,9 @@ class VarianceComponents:
         return by_block[terms.block_of]
 
 
-def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> VarianceComponents:
+def given_components(
+    sd: Any, pooled: Sequence[Term], family: RegressionFamily
+) -> VarianceComponents:
     """The standard deviations that the user gave, as one number or by term."""
     if not pooled:
         raise InputError(
@@ -41,7 +45,8 @@ def given_components(sd: Any, pooled: Sequence[Term], *, logistic: bool) -> Vari
         )
     names = [term.name for term in pooled]
     chosen = dict(sd.items()) if hasattr(sd, "items") else dict.fromkeys(names, sd)
-    residual = 1.0 if logistic or "residual" in names else chosen.pop("residual", 1.0)
+    has_residual = family.has_dispersion and "residual" not in names
+    residual = chosen.pop("residual", 1.0) if has_residual else 1.0
     if set(chosen) != set(names):
         raise InputError(f"sd needs a value for each of {quoted(names)}; got {quoted(chosen)}.")
     _require_sizes({**chosen, "residual": residual})
@@ -59,9 +64,10 @@ def _deviance(fitted: RegressionFit, squares: float) -> float:
     """Of the Laplace approximation to the marginal likelihood. `squares` is Σ d y²."""
     regression, fit = fitted.regression, fitted.fit
     penalties = fitted.penalty[fitted.penalty > 0]
-    pivots = fit.information.pivots[: len(penalties) if regression.logistic else None]
+    # REML, which is for a family with dispersion, also counts the unpooled columns.
+    pivots = fit.information.pivots[: None if regression.family.has_dispersion else len(penalties)]
     volume = 2 * np.log(pivots[pivots > 0]).sum() - np.log(penalties).sum()
-    if regression.logistic:
+    if not regression.family.has_dispersion:
         return float(volume + fit.objective)
     freedom = regression.size.sum() - len(regression.basis)
     return float(volume + freedom * np.log(fitted.penalised_squares(squares) + 1e-300))
@@ -93,7 +99,7 @@ def plausible_fits(
         angles = (edges[1:] + edges[:-1]) / 2
         deviances = np.array([_deviance(at(angle), squares) for angle in angles])
         density = np.sin(angles) * np.exp((deviances.min() - deviances) / (2 * deff))
-        if len(inside := np.flatnonzero(density > 1e-3 * density.max())) > _GRID / 2:
+        if len(inside := np.flatnonzero(density > _NEGLIGIBLE * density.max())) > _GRID / 2:
             break
         low, high = edges[max(inside[0] - 1, 0)], edges[min(inside[-1] + 2, _GRID)]
     below = np.append(0, density.cumsum()) / density.sum()
@@ -123,6 +129,7 @@ def estimate_components(
         return _deviance(fitted, squares)
 
     limits = [(0.0, np.log1p(_LARGEST_SD**2 / _KNEE))] * count
+    # The slopes are finite differences of fits, so their step must stand clear of the fits' error.
     options = {"ftol": 1e-14, "gtol": 1e-4, "eps": 1e-5}
     best = minimize(
         deviance, np.full(count, 2.0), method="L-BFGS-B", bounds=limits, options=options
@@ -132,7 +139,7 @@ def estimate_components(
             "The standard deviations of the pooled terms did not converge. Give them with sd=."
         )
     sd = as_sd(best.x)
-    if regression.logistic:
+    if not regression.family.has_dispersion:
         return VarianceComponents(sd)
     fitted = regression.fit(VarianceComponents(sd).penalty(terms))
     residual = float(np.sqrt(fitted.penalised_squares(squares) / freedom))

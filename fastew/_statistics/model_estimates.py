@@ -95,7 +95,7 @@ def estimate(
     assert model.response is not None
     check_choice("variance", variance, ("design", "model", None))
     model_based = variance == "model" or (variance is None and bool(formula.pooled and by))
-    if interval in ("logit", "wilson") and not model.logistic:
+    if interval in ("logit", "wilson") and not model.family.is_for_shares:
         raise InputError(f"interval={interval!r} is for the logistic family. Leave it out.")
     if weighted.subset:
         raise InputError("The model's estimate is of the population, and not of a subset. Use by=.")
@@ -143,7 +143,7 @@ def estimate(
         rows, ess = _sample_sizes(
             WeightedDesign(chain.up_to(position), weighted.design).cells_by(by), labels, len(areas)
         )
-    interval = interval or ("logit" if model_based and model.logistic else "wald")
+    interval = interval or ("logit" if model_based and model.family.is_for_shares else "wald")
     freedom = np.full(len(areas), weighted.most_freedom) if weighted.small_sample else None
     low, high = interval_ends(values, se, ess, confidence, interval, freedom)
     return result_frame(

@@ -45,10 +45,7 @@ def model_variances(
 def _on_link_scale(areas: Sequence[Prediction]) -> tuple[Floats, Floats]:
     """The estimates, and the slopes back. Near 0 or 1, fits can be compared only as logits."""
     values = np.array([area.estimate for area in areas])
-    if not areas[0].fitted.regression.logistic:
-        return values, np.ones(len(values))
-    p = values.clip(1e-12, 1 - 1e-12)
-    return np.log(p / (1 - p)), p * (1 - p)
+    return areas[0].fitted.regression.family.link(values)
 
 
 def _parts(areas: Sequence[Prediction]) -> Floats:

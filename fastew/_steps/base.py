@@ -49,14 +49,29 @@ class Hat(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AppliedStep:
-    """A step, applied. Cells that are not `has_weight` have factor 0 from here on."""
+    """A step, applied to the cells of a sample.
+
+    Attributes:
+        title: What a summary calls it, such as "rake on age, sex".
+        has_weight: Which cells are still in the sample. The others have the factor 0 from here on.
+        forward: Repeats the step on the sums of a replicate.
+        factors: One for each cell, after this step.
+        differentiate: Carries a small change in the old factors through to the new.
+        statement: What it did, as sentences for a client's report.
+        warnings: What needs the user's attention.
+        matches: The labels that were matched loosely, in words.
+        target_levels: The targets' labels, for each variable that it matched.
+        at_bound: Which cells a bound holds.
+        hat: Gives the fit from which leverage follows.
+    """
 
     title: str
     has_weight: Mask
-    forward: Forward  # repeats the step on the sums of a replicate
+    forward: Forward
     factors: Floats
     differentiate: Differentiate
     _: KW_ONLY
+    statement: str = ""
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()
     target_levels: Mapping[str, CellVariable] = field(default_factory=dict)

@@ -90,6 +90,7 @@ class NonresponseStep(Step):
             forward,
             factors,
             differentiate,
+            statement=f"The weights were adjusted for {title}.",
             matches=matches,
             hat=lambda: Hat(indicators, factors),
             response=(self, silence * respondents / np.maximum(respondents - 1, 1)),

@@ -15,6 +15,7 @@ from fastew._base.arguments import (
 from fastew._base.errors import InputError
 from fastew._base.typing import Columns, Family, Missing, On, Soft, StandardDeviations, Total
 from fastew._cells.source import Source
+from fastew._kernels.families import FAMILIES
 from fastew._models.formula import parse
 from fastew._models.response import Response
 from fastew._steps.base import AppliedStep, Step
@@ -91,7 +92,7 @@ class Planner:
     ) -> EquivalentStep:
         """The step for a formula and a population, or margins."""
         check_choice("family", family, get_args(Family))
-        formula, logistic, population = parse(text), family == "logistic", self.known(population)
+        formula, population = parse(text), self.known(population)
         known = (
             population
             if isinstance(population, PopulationTable)
@@ -103,8 +104,10 @@ class Planner:
             )
         response = None
         if formula.response is not None:
-            response = Response.of(self.source, formula.response, logistic=logistic)
-        step = EquivalentStep(formula, response, known, logistic=logistic, sd=sd, keep=self.keep)
+            response = Response.of(self.source, formula.response, FAMILIES[family])
+        step = EquivalentStep(
+            formula, response, known, family=FAMILIES[family], sd=sd, keep=self.keep
+        )
         return self._imputing(step)
 
     def calibration(
@@ -139,7 +142,7 @@ class Planner:
         latest, model_numbers = latest_model(self.applied), None
         if latest and not groups:
             is_default = on is None and isinstance(targets, PopulationTable)
-            model_numbers = is_default and not latest.fit.model.logistic
+            model_numbers = is_default and latest.fit.model.family.is_linear
         step = CalibrateStep(
             name,
             resolved,

@@ -49,5 +49,6 @@ class PositiveStep(Step):
             forward,
             forward(cells.sums, old),
             differentiate,
+            statement="Any negative weights were raised to the smallest positive one.",
             at_bound=floored,
         )

@@ -8,7 +8,8 @@ from fastew._cells.cells import Cells, GroupingKey, sum_by
 from fastew._columns.labels import merge_spellings
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import IrlsResult, irls, predict
+from fastew._kernels.families import LOGISTIC
+from fastew._kernels.irls import IrlsResult, irls
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.centring import centred
 from fastew._models.formula import Formula, Term, parse
@@ -24,6 +25,7 @@ from fastew._steps.base import AppliedStep, Context, Hat, Step, refuse_negative
 from fastew._steps.equivalent.cautions import idle_term_warnings, warn_of_fractions
 from fastew._steps.rescale import rescaled, rescaled_change, weight_change
 from fastew._steps.tangent import Tangent, Tape, estimated_by, size_estimated_by
+from fastew._steps.wording import targets_in_words
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
@@ -44,7 +46,7 @@ def _without_response(text: str, step: str) -> Formula:
 
 def _fitted(matrix: ModelMatrix, size: Floats, ones: Floats, text: str) -> IrlsResult:
     basis = Cholesky(matrix.gram((size != 0).astype(float)), np.arange(matrix.width)).kept
-    fit = irls(matrix, size, ones, logistic=True, order=basis, penalty=np.zeros(matrix.width))
+    fit = irls(matrix, size, ones, family=LOGISTIC, order=basis, penalty=np.zeros(matrix.width))
     if not fit.converged or (fit.separated & (fit.mean < 0.5)).any():
         raise ConvergenceError(
             f"The chances of {text!r} have no stable fit. In some level nobody responded, or the "
@@ -91,6 +93,8 @@ class ResponseModelStep(Step):
             forward,
             new,
             differentiate,
+            statement="The weights were adjusted for nonresponse with a model of "
+            f"{self.formula.text.lstrip('~ ')}.",
             warnings=idle_term_warnings(terms, matrix.gram(sampled.astype(float))),
             hat=lambda: Hat(matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve),
             response=(self, has_weight * (1 - fit.mean)),
@@ -185,7 +189,9 @@ class PropensityStep(Step):
         def loading(counts: CountTable) -> ModelMatrix:
             own = frame.terms.matrix(population_cells_of(counts, formula, frame.sample)[0])
             return ModelMatrix(
-                own.columns, own.width, -own.nonzeros * predict(own, fit.coefficients, True)[0]
+                own.columns,
+                own.width,
+                -own.nonzeros * LOGISTIC.predict(own.times(fit.coefficients))[0],
             )
 
         def differentiate(change: Tangent, tape: Tape) -> Tangent:
@@ -208,6 +214,7 @@ class PropensityStep(Step):
                 estimated=size_estimated_by(self.reference),
             )
 
+        numbers = matched_numbers(formula, frame, matcher)
         return AppliedStep(
             f"propensity {formula.text}",
             previous.has_weight,
@@ -221,7 +228,9 @@ class PropensityStep(Step):
             matches=matcher.matches,
             target_levels=matcher.target_levels,
             margins=frame.margins,
-            numbers=matched_numbers(formula, frame, matcher),
+            numbers=numbers,
+            statement="Weights are the inverse of a chance of being in the sample, fitted on "
+            f"{targets_in_words(frame.margins, numbers)}.",
             hat=lambda: Hat(matrix, scale * old * (1 - chance), fit.information.solve),
         )
 

@@ -14,6 +14,7 @@ from fastew._steps.calibrate.applied import AppliedCalibration, solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.chain import Chain
+from fastew._steps.wording import joined
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin
 
@@ -47,9 +48,14 @@ class TrimStep(Step):
             )
         sides = (side[np.isfinite(side)] for side in np.array(used).T)
         shown = dict.fromkeys(_span(side) for side in sides if side.size)
-        own = [f"the weight {end:,.10g}" for end in self.weight_bounds if np.isfinite(end)]
-        title = f"trim{' by ' * bool(by)}{', '.join(by)} at {' and '.join([*shown, *own])}"
-        return solved(title, problems, context, previous, by=by)
+        own = [f"{end:,.10g}" for end in self.weight_bounds if np.isfinite(end)]
+        ends = [*shown, *(f"the weight {end}" for end in own)]
+        title = f"trim{' by ' * bool(by)}{', '.join(by)} at {' and '.join(ends)}"
+        limits = [f"{' and '.join(shown)} times their mean"] * bool(shown)
+        limits += [" and ".join(own)] * bool(own)
+        each = f", in each group of {joined(by)}" if by else ""
+        statement = f"The weights were then trimmed at {', and at '.join(limits)}{each}."
+        return solved(title, problems, context, previous, by=by, statement=statement)
 
 
 def _span(limits: Floats) -> str:

@@ -17,7 +17,7 @@ from fastew._base.typing import Floats
 from fastew._cells.computed import Computed, Lookup, Reader
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import IrlsResult, irls
+from fastew._kernels.irls import SINGULAR, IrlsResult, irls
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.glm.model import Model
 from fastew._statistics.glm.support import CoefficientSupport
@@ -53,9 +53,7 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
     def fit_to(totals: Floats) -> IrlsResult:
         size = unit * included * totals[0]
         total = unit * included * (scale * totals[response.row] + model.offset * totals[0])
-        fit = irls(
-            matrix, size, total, logistic=model.is_logistic, order=order, penalty=np.zeros(width)
-        )
+        fit = irls(matrix, size, total, family=model.family, order=order, penalty=np.zeros(width))
         if not fit.converged or len(fit.information.kept) < len(order):
             raise model.unstable()
         return fit
@@ -99,12 +97,12 @@ def fit_on_sums(model: Model) -> tuple[Statistic, bool]:
     beta, scan = np.zeros(width), _Scan(model, np.zeros(width))
     order, is_settled = model.estimable(scan.information), False
     for count in range(1, MOST_SCANS + 1):
-        solver = Cholesky(scan.information, order, 1e-13)
+        solver = Cholesky(scan.information, order, SINGULAR)
         if len(solver.kept) < len(order):
             raise model.unstable()
         beta = beta + (step := solver.solve(scan.gradient))
         fall = stable_dot(step, scan.gradient) / model.levels.sums.weights[-1]
-        is_settled = fall < _SETTLED if model.is_logistic else count == 2
+        is_settled = count == 2 if model.family.is_linear else fall < _SETTLED
         if is_settled or count == MOST_SCANS:
             break
         scan = _Scan(model, beta)
@@ -182,7 +180,7 @@ class _Scan:
             eta = reduce(
                 add, (read.entry(at) * product(read, z) for at, z in enumerate(self._products))
             )
-            if not model.is_logistic:
+            if model.family.is_linear:
                 return eta
             return 1 / (1 + (eta * -1.0).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT).exp())
 
@@ -193,11 +191,9 @@ class _Scan:
             return own + model.offset - mean(read)
 
         def spread(read: Reader) -> Any:
-            return (
-                (mean(read) * (1 - mean(read))).sqrt()
-                if model.is_logistic
-                else read.entry(0) * 0 + 1
-            )
+            if model.family.is_linear:
+                return read.entry(0) * 0 + 1
+            return (mean(read) * (1 - mean(read))).sqrt()
 
         def times_products(factor: Callable[[Reader], Any]) -> list[Computed]:
             return [

@@ -13,6 +13,7 @@ from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import match, nearest
 from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.families import FAMILIES
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.centring import centring
 from fastew._models.formula import Formula, Predictor, Term, parse
@@ -37,8 +38,8 @@ class Model:
         self.formula = formula = _with_types(parse(text), source)
         if formula.response is None or formula.pooled:
             raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
-        self.weighted, self.is_logistic = weighted, family == "logistic"
-        self.outcome = outcome = Response.of(source, formula.response, logistic=self.is_logistic)
+        self.weighted, self.family = weighted, FAMILIES[family]
+        self.outcome = outcome = Response.of(source, formula.response, self.family)
         source.load_extents(numbers := formula.numbers)
         for name in numbers:
             source.require_finite(name)

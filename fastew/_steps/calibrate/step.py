@@ -27,11 +27,18 @@ from fastew._steps.equivalent.cautions import fit_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.rescale import small_total_notice
+from fastew._steps.wording import targets_in_words
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin, UnmatchedRows
 from fastew._targets.numbers import MatchedNumber, NumberTarget
 from fastew._targets.softness import EXACT, SOFT_OFFER, Softness
 from fastew._targets.targets import TargetsByGroup, TargetSet, require_few_levels
+
+_DONE = {
+    "rake": "raked to targets for",
+    "calibrate": "calibrated to targets for",
+    "poststratify": "poststratified by",
+}
 
 
 class _Group(NamedTuple):
@@ -165,7 +172,7 @@ class CalibrateStep(Step):
                 )
             ]
 
-        return solved(
+        applied = solved(
             title,
             problems,
             context,
@@ -191,6 +198,16 @@ class CalibrateStep(Step):
             by=self.by,
             numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
+        return replace(applied, statement=self._statement(applied))
+
+    def _statement(self, applied: AppliedStep) -> str:
+        targets = targets_in_words(applied.margins, applied.numbers)
+        sentences = [f"The sample was {_DONE[self.name]} {targets}."]
+        if applied.at_bound is not None and applied.at_bound.any():
+            sentences.append("Weights were held within limits.")
+        if applied.soft_targets:
+            sentences.append("Some targets were soft, and are met only approximately.")
+        return " ".join(sentences)
 
     def _placed(self, cells: Cells, group: _Group) -> list[MatchedMargin]:
         """Those that count persons come first."""

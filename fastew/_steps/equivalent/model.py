@@ -11,7 +11,7 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.arrays import stable_dot
-from fastew._kernels.irls import predict
+from fastew._kernels.families import RegressionFamily
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.formula import Formula
 from fastew._models.model_frame import ModelFrame, population_cells_of
@@ -43,7 +43,7 @@ class EquivalentModel:
     cell_of: Array
     response: CellResponse | None
     rows: int
-    logistic: bool
+    family: RegressionFamily
     components: VarianceComponents
     estimates_sd: bool = False
 
@@ -68,7 +68,7 @@ class EquivalentModel:
         scaled = self.unit_weights(sums, factors)
         size = self.gather(scaled * sums[0] * self.answered)
         total = self.gather(scaled * self.response.totals(sums)) if self.response else 0 * size
-        return Regression(self.frame.matrix, size, total, self.logistic, self.frame.terms.pooled)
+        return Regression(self.frame.matrix, size, total, self.family, self.frame.terms.pooled)
 
     def multipliers(self, prediction: Prediction) -> Floats:
         """What each cell's incoming factor is multiplied by, before rescaling."""
@@ -121,7 +121,7 @@ class EquivalentFit:
 
     @property
     def family(self) -> str:
-        return "logistic" if self.model.logistic else "linear"
+        return self.model.family.name
 
     @property
     def regression(self) -> RegressionFit:
@@ -140,7 +140,7 @@ class EquivalentFit:
         """The standard deviation of each pooled term, and the linear family's `residual` one."""
         components = self.model.components
         found = dict(zip((term.name for term in self.formula.pooled), components.sd, strict=True))
-        if found and not self.model.logistic:
+        if found and self.model.family.has_dispersion:
             found["residual"] = components.residual
         return found
 
@@ -153,7 +153,7 @@ class EquivalentFit:
     @property
     def dispersion(self) -> float:
         """1, or the linear family's residual variance."""
-        if self.model.logistic:
+        if not self.model.family.has_dispersion:
             return 1.0
         fitted = self.regression
         freedom = self.model.rows - len(fitted.regression.basis)
@@ -190,7 +190,7 @@ class EquivalentFit:
         size, old, at = self.cells.sums[0], self.incoming, model.cell_of
         coefficients, information = self.coefficient_change(change, tape)
         link = None
-        if model.logistic:  # the slope of v in η is v(1 - 2p)
+        if not model.family.is_linear:  # the slope of v in η is v(1 - 2p)
             weights = size * model.answered * model.unit_weights(self.cells.sums, old)
             information += (weights * (1 - 2 * fit.mean)[at]) * coefficients.change
             slopes = prediction.shares * prediction.variance * (1 - 2 * prediction.mean)
@@ -217,7 +217,7 @@ class EquivalentFit:
         """The model matrix of some population cells, and their p and v."""
         frame = self.model.frame
         matrix = frame.terms.matrix(population_cells_of(counts, self.formula, frame.sample)[0])
-        return matrix, *predict(matrix, self.coefficients, self.model.logistic)
+        return matrix, *self.model.family.predict(matrix.times(self.coefficients))
 
     def _gradient_loading(self, counts: CountTable) -> ModelMatrix:
         matrix, _, variance = self.predicted(counts)

@@ -9,6 +9,7 @@ from fastew._base.errors import ConvergenceError, InputError
 from fastew._base.typing import Floats, StandardDeviations
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.families import LINEAR, RegressionFamily
 from fastew._models.formula import Formula, Term
 from fastew._models.model_columns import require_categorical
 from fastew._models.model_frame import (
@@ -31,6 +32,7 @@ from fastew._steps.equivalent.cautions import (
 )
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit, EquivalentModel
 from fastew._steps.rescale import rescaled, small_total_notice
+from fastew._steps.wording import targets_in_words
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
@@ -45,18 +47,16 @@ class EquivalentStep(Step):
         response: Response | None,
         population: PopulationTable | TargetSet,
         *,
-        logistic: bool,
+        family: RegressionFamily,
         sd: StandardDeviations,
         keep: bool = False,
     ) -> None:
         self.formula, self.response, self.population = formula, response, population
-        self.logistic, self.keep = logistic, keep
-        self.components = (
-            None if sd is None else given_components(sd, formula.pooled, logistic=logistic)
-        )
-        if response is None and (logistic or (formula.pooled and sd is None)):
-            need = "The logistic model" if logistic else "Estimating the pooled terms' sd"
-            other = "family='linear'" if logistic else "sd="
+        self.family, self.keep = family, keep
+        self.components = None if sd is None else given_components(sd, formula.pooled, family)
+        if response is None and (not family.is_linear or (formula.pooled and sd is None)):
+            need = "Estimating the pooled terms' sd" if family.is_linear else "The logistic model"
+            other = "sd=" if family.is_linear else "family='linear'"
             raise InputError(
                 f"{need} needs a response, as in 'y ~ a + b'. Add one, or use {other}."
             )
@@ -67,11 +67,12 @@ class EquivalentStep(Step):
         if isinstance(population, PopulationTable):
             warn_of_fractions(formula, population)
             sample_numbers = numbers_from_sample(formula, population)
-        elif logistic or formula.numbers:
+        elif not family.is_linear or formula.numbers:
             raise InputError(
-                f"{'A logistic model' if logistic else 'numeric()'} needs the joint population "
-                "table, because its prediction depends on how the variables combine, which margins "
-                "do not say. Pass a Population, use family='linear' with categories, or rake."
+                f"{'numeric()' if family.is_linear else 'A logistic model'} needs the joint "
+                "population table, because its prediction depends on how the variables combine, "
+                "which margins do not say. Pass a Population, use family='linear' with categories, "
+                "or rake."
             )
         else:
             sample_numbers = []
@@ -109,8 +110,9 @@ class EquivalentStep(Step):
             return weigh(sums, factors, model.predict(sums, factors))
 
         known = self.population.warnings if isinstance(self.population, TargetSet) else ()
+        numbers = matched_numbers(self.formula, frame, matcher)
         return AppliedModel(
-            f"{'logistic' if self.logistic else 'linear'} equivalent",
+            f"{self.family.name} equivalent",
             previous.has_weight,
             forward,
             weigh(cells.sums, previous.factors, prediction),
@@ -123,10 +125,12 @@ class EquivalentStep(Step):
             matches=matcher.matches,
             target_levels=matcher.target_levels,
             margins=frame.margins,
-            numbers=matched_numbers(self.formula, frame, matcher),
+            numbers=numbers,
+            statement=f"Weights were derived from a {self.family.name} model of the population on "
+            f"{targets_in_words(frame.margins, numbers)}.",
             fit=fitted,
             hat=fitted.hat,
-            bias=_bias(fitted) if self.logistic else None,
+            bias=None if self.family.is_linear else _bias(fitted),
         )
 
     def _lay_out(self, cells: Cells, previous: AppliedStep) -> tuple[EquivalentModel, LevelMatcher]:
@@ -149,7 +153,7 @@ class EquivalentStep(Step):
         cell_of = np.zeros(len(cells), np.intp)  # the other cells have factor 0, so any will do
         cell_of[matcher.cells] = frame.cell_of
         model = EquivalentModel(
-            frame, cell_of, response, rows, self.logistic, VarianceComponents(np.zeros(0))
+            frame, cell_of, response, rows, self.family, VarianceComponents(np.zeros(0))
         )
         if self.response and response:
             size, total = matcher.select(cells.sums[0]), matcher.select(response.totals(cells.sums))
@@ -175,7 +179,7 @@ def _bias(fitted: EquivalentFit) -> Bias:
     def imbalance() -> Floats:
         sums, incoming = fitted.cells.sums, fitted.incoming
         prediction, frame = fitted.prediction, model.frame
-        linear = replace(prediction.fitted.regression, logistic=False)
+        linear = replace(prediction.fitted.regression, family=LINEAR)
         # Least squares has about four times the information, so the same shrinkage needs this.
         balanced = linear.fit(4 * model.components.penalty(frame.terms))
         factors = [
