@@ -71,7 +71,8 @@ class Tables:
         return self._rendered("banners.html")
 
     def _rendered(self, template: str) -> str:
-        return render(template, layout=self._layout, tables=self._layout.tables())
+        layout = self._layout
+        return render(template, layout=layout, tables=layout.tables(), title=layout.title)
 
     def __repr__(self) -> str:
         questions, columns = self.frame["question"].nunique(), len(self._layout.columns)
