@@ -127,6 +127,22 @@ def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     assert done.stdout == "[ True False]\n", done.stderr
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "sys.modules['fastew._kernels.numba_cache'] = None",
+        "from fastew._kernels import numba_cache; numba_cache.rtsys = None",
+    ],
+)
+def test_kernels_are_still_cached_if_numbas_private_parts_change(change, tmp_path):
+    code = f"import sys, numpy; {change}; from fastew._kernels.keys import occurring;"
+    code += "occurring(numpy.zeros(10**5, int), 2);"
+    code += "print(len(occurring._compiled.stats.cache_hits))"
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    hits = [subprocess.check_output([sys.executable, "-c", code], env=settings) for _ in range(2)]
+    assert list(map(int, hits)) == [0, 1]
+
+
 def test_a_small_job_compiles_nothing_and_gives_the_same_bits(tmp_path):
     code = "from support.samples import *; import hashlib; survey = chain(sample(), weights='d');"
     code += "found = [survey.weights(), survey.trim(upper=2).mean('z', by='a')['se'].to_numpy()];"
