@@ -88,7 +88,7 @@ class SurveyState:
         return Planner(self.source, applied, self.missing, design.strata, design.cluster)
 
     def then(self, step: Step) -> "SurveyState":
-        """After one more step, whose warnings it issues."""
+        """The state after one more step. It issues the warnings of that step."""
         if self.subset:
             raise InputError(
                 "A subset keeps the whole sample's weights. Weight first, then call subset()."
@@ -128,7 +128,7 @@ class SurveyState:
     def replication(
         self, method: Resampling | None, count: int | None, seed: int | None
     ) -> Replication:
-        """By that method, or without one the survey's own."""
+        """The replicates of that method, or without one the survey's own."""
         if method is None and (self.scheme is None or (count, seed) != (None, None)):
             raise InputError("Name a method: 'bootstrap' or 'jackknife'.")
         state = self if method is None else self.with_replicates(method, count, seed)
@@ -144,7 +144,7 @@ class SurveyState:
         return replace(chain.weights(), factors=chain.last.fit.raw_factors)
 
     def new_replicates(self, scale: Scale) -> Floats | None:
-        """Their weights, unless they came with the data and no step has changed them."""
+        """The replicate weights to write. None if the data have them and no step changed them."""
         if not (isinstance(self.scheme, ReplicateScheme) or (self.scheme and self.chain.steps)):
             return None
         if scale == "raw":

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_QUIET_SECONDS, _SECONDS_BETWEEN = 1.0, 0.2
+_QUIET_SECONDS, _SECONDS_BETWEEN = 1.0, 0.2  # a quick job shows nothing
 _is_taken: ContextVar[bool] = ContextVar("is_taken", default=False)
 
 

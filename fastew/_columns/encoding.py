@@ -16,8 +16,8 @@ from fastew._kernels.scratch import allocate, release_pages
 from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
 from fastew._kernels.threads import blocks, in_parallel, parts
 
-_WIDEST_RANGE = 1 << 16
-_SMALLEST_CHUNK = 4096
+_WIDEST_RANGE = 1 << 16  # of integers that can serve as their own codes
+_SMALLEST_CHUNK = 4096  # rows on average, below which chunks are joined first
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class CodesBuilder:
         return len(self._position)
 
     def add(self, piece: pa.ChunkedArray, most_labels: float) -> bool:
-        """Returns False, and is of no more use, once there are more labels than that."""
+        """Encode one more piece. Returns False, and is of no more use, once past `most_labels`."""
         series = to_series(piece)
         series.name = self._name
         coded, position = encode(series), self._position

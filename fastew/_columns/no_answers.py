@@ -15,7 +15,7 @@ _NO_OPINION = re.compile(
 )
 # Codes by which surveys mark a gap: -1 to -9, and the likes of 77, 88, 97, 998 and -99.
 _GAP_CODE = re.compile(r"-[1-9]|-?(?:77+|88+|9+[5-9])")
-_LAST_DIGITS = (7, 8, 9)
+_LAST_DIGITS = (7, 8, 9)  # which may be codes for a gap after a short scale
 
 
 def is_no_opinion(label: object) -> bool:

@@ -14,7 +14,7 @@ from fastew._columns.categorical import CellVariable
 from fastew._columns.missing import MISSING_WORDS, is_among
 
 _SPACES = " '’\u00a0\u202f"
-_MANY_NUMBERS = 20
+_MANY_NUMBERS = 20  # distinct ones, past which a word among them is a slip
 _EXAMPLES = 5
 # A decimal comma that cannot be the comma of a tick-all answer such as 2,10.
 _NO_LIST = r"^-.*,|,0|,\d{3}|\d{3},|[.e%]|" + "|".join(f"^{n},{n}$" for n in range(10))

@@ -13,6 +13,7 @@ from fastew._kernels.keys import append_digit, number_keys, split_digits
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
 
+# A key takes 16, 32 or 64 bits.
 _SMALL_GRID = 1 << 16
 _LARGEST_GRID = 1 << 31
 _LARGEST_KEY = 1 << 63
@@ -41,6 +42,11 @@ class RowIndex:
 
 
 def index_rows(columns: Sequence[RecordCodes], length: int, on_disk: bool = False) -> RowIndex:
+    """Give a slot to each combination of the columns' codes.
+
+    Where the possible combinations are few, a slot is a place in their grid. Otherwise those that
+    occur are found by hashing.
+    """
     grid = math.prod(column.radix for column in columns)
     if grid > _SMALL_GRID and length:
         # Now it pays to find out which columns need no digit for a missing value.

@@ -14,7 +14,7 @@ from fastew._columns.number_parsing import COMMA, POINT, Notation, NumberParser,
 
 _MOST_CODES = 1 << 16
 _NO_VALUE = MISSING_MARKS | {"na", "nan"}
-_EXACT_DIGITS = 15
+_EXACT_DIGITS = 15  # which any double gives back
 
 
 class TextType:

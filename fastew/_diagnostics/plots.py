@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from fastew._base.formatting import plain, printable
 from fastew._base.typing import Array, Floats
 
-_WIDTH, _ROW = 8.0, 0.19
+_WIDTH, _ROW = 8.0, 0.19  # inches
 _MOST_ROWS, _LABEL_WIDTH = 120, 48
 _BLUE, _GREY, _INK = "#1f6fb2", "#a3a9b0", "#222222"
 _RESULTS = ("estimate", "se", "ci_low", "ci_high", "n", "ess", "deff", "p_value")

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_MOST_ROWS_UNASKED = 200_000
+_MOST_ROWS_UNASKED = 200_000  # past which a topline of every column would be slow
 _OTHER_FORMATS = (
     *(".pdf", ".doc", ".docx", ".odt", ".rtf", ".ppt", ".pptx", ".md", ".tex", ".json"),
     *(".csv", ".tsv", ".toml", ".gz", ".png", ".jpg", ".jpeg", ".svg"),

@@ -19,7 +19,7 @@ from fastew._files.storable import cannot_hold
 
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _COMPRESSION_MARKS = {"zstd": b"\x28\xb5\x2f\xfd", "lz4": b"\x04\x22\x4d\x18"}
-_LARGEST_BATCH = 64 << 20
+_LARGEST_BATCH = 64 << 20  # bytes, which keeps memory flat when values are long
 
 
 def _register_pandas_types() -> None:

@@ -19,12 +19,14 @@ from fastew._files.formats import Format, format_of, is_gzipped, known_format, s
 from fastew._files.reader import reading
 
 LARGEST_UNPACKED = 1 << 30
-_LARGEST_IN_MEMORY = 16 << 20
+_LARGEST_IN_MEMORY = 16 << 20  # bytes, past which a copy of a file goes to disk
 
 
 class Contents:
-    """With `snapshot` the bytes are copied, so the file may change or go. Otherwise it is read
-    where it is, and a change is an error. A zip archive stands for the one table in it.
+    """The bytes of one file. A zip archive stands for the one table in it.
+
+    With `snapshot` the bytes are copied, so the file may change or go. Otherwise it is read where
+    it is, and a change is an error.
     """
 
     def __init__(self, path: Path, *, snapshot: bool) -> None:

@@ -44,9 +44,10 @@ _READERS: dict[Format, Callable[[Contents, File], Reader]] = {
     "r": RReader,
     **dict.fromkeys(("spss", "portable", "stata", "sas", "transport"), ReadstatReader),
 }
+# Past these sizes a file is not copied, and `attach` stays lazy. Text packs about eightfold.
 LARGE_BYTES, LARGE_ROWS, _GZIP_RATIO = 256 << 20, 20_000_000, 8
-_ROWS_IN_MEMORY = 2_000_000
-_MANY_LABELS = 1 << 16
+_ROWS_IN_MEMORY = 2_000_000  # past which the codes go to temporary files
+_MANY_LABELS = 1 << 16  # past which a column is likely a measurement, and is not encoded
 
 
 class FileTable(Table):

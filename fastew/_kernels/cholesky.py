@@ -5,7 +5,7 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
 
-ALIASED = 1e-10
+ALIASED = 1e-10  # of its own size: far above rounding, and below any real information
 
 
 class Cholesky:

@@ -7,7 +7,7 @@ from fastew._kernels.arrays import readonly
 from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
-_FEW = 100_000
+_FEW = 100_000  # entries, for which NumPy is as quick
 
 
 def gather(table: Array, index: Array) -> Array:

@@ -18,7 +18,7 @@ class Grouping(NamedTuple):
 
     @classmethod
     def of(cls, group: Array, count: int) -> "Grouping":
-        """From the group of each row."""
+        """The grouping, given the group of each row."""
         return cls(*_counting_sort(readonly(group.astype(np.uint32, copy=False)), count))
 
     @classmethod

@@ -8,7 +8,10 @@ from fastew._kernels.jit import kernel
 
 @kernel
 def members_in_order(household: Array, count: int) -> tuple[Array, Array]:
-    """`members` and `starts`, by a counting sort."""
+    """Sort the rows by household, with a counting sort.
+
+    Returns the rows in that order, and where each household starts among them.
+    """
     starts = np.zeros(count + 1, np.int64)
     for own in household:
         starts[own + 1] += 1

@@ -48,7 +48,7 @@ class _Point(NamedTuple):
 
 @kernel
 def _largest_move(old: Floats, new: Floats, size: Floats) -> float:
-    """Among the occupied cells that are not saturated."""
+    """The largest change in η among the occupied cells that are not saturated."""
     largest = 0.0
     for s in range(len(old)):
         if size[s] != 0.0 and abs(new[s]) < _SATURATED:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# Entries and bytes, up to which plain Python is done before the compiler would be.
 _SMALL_ARRAY, _SMALL_TEXT = 50_000, 2_000_000
 _seconds_left = 5.0  # of plain Python, after which compiling is the better bet
 

@@ -10,7 +10,7 @@ from fastew._kernels.jit import kernel
 
 @kernel
 def narrow(values: Array, out: Array) -> tuple[int, int]:
-    """Returns the smallest and largest integer. If both are in 0..127, `out` has them as bytes."""
+    """Find the smallest and the largest integer. If both are in 0..127, `out` has all as bytes."""
     low = high = values[0]
     for i in range(len(values)):
         low, high = min(low, values[i]), max(high, values[i])

@@ -14,16 +14,20 @@ from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
-_SMALLEST_PIECE = 1 << 15
-_ROWS_AT_ONCE = 1 << 14
+_SMALLEST_PIECE = 1 << 15  # rows, below which a thread costs more than it saves
+_ROWS_AT_ONCE = 1 << 14  # which stay in the processor's cache between terms
 _WIDEST_KEY = 128  # a table of sums by such keys still fits the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """`columns[t, s]` is the column of cell s in term t, or `width` where it has none.
+    """A sparse matrix X in which each row has at most one nonzero for each term, as in a model.
 
-    `values` holds the nonzeros, or is None when all are 1. Terms own disjoint columns.
+    Attributes:
+        columns: Terms × rows. It has the column of each nonzero, or `width` where there is none. No
+            two terms share a column.
+        width: The number of columns.
+        values: The nonzeros, in the same shape, or None when all are 1.
     """
 
     columns: Array
@@ -47,7 +51,7 @@ class ModelMatrix:
         ]
 
     def times(self, coefficients: Floats) -> Floats:
-        """X β."""
+        """X β, with an entry for each row."""
         out = np.empty(self.columns.shape[1])
         self._each(
             lambda cells, piece: _times(piece.columns, piece.values, coefficients, out[cells])
@@ -55,14 +59,14 @@ class ModelMatrix:
         return out
 
     def totals(self, amounts: Floats) -> Floats:
-        """Xᵀ a."""
+        """Xᵀ a: for each column, the sum of the amounts of its rows."""
         found = self._each(
             lambda cells, piece: _totals(piece.columns, piece.values, amounts[cells], piece.width)
         )
         return reduce(np.add, found)[:-1]
 
     def gram(self, weights: Floats) -> Floats:
-        """Xᵀ diag(w) X, in O(S·T²)."""
+        """Xᵀ diag(w) X, as columns × columns. The time grows with rows × terms²."""
         found = self._each(
             lambda cells, piece: _half_gram(
                 piece.columns, piece.values, weights[cells], piece.width

@@ -23,7 +23,7 @@ from fastew._kernels.threads import in_parallel, parts
 
 # A table of the sums by every pair of entries is 3 MB at this size, and much slower past it.
 DENSE_ENTRIES = 640
-_LARGEST_PACK = 256
+_LARGEST_PACK = 256  # entries, so that a key fits one byte
 _ROWS_PER_ENTRY = 64  # so that the tables cost less than the rows do
 _SMALLEST_PART = 1 << 16
 _RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times

@@ -55,7 +55,7 @@ def _is_regular(is_quote: Mask, is_open: Mask, is_mark: Mask, is_return: Mask, t
 
 
 def gather_fields(data: Array, bounds: Array, column: int, rows: Array) -> tuple[Array, Array]:
-    """As `copy_fields`."""
+    """One column of some rows without its quoting, as `copy_fields` gives it for a large file."""
     starts, ends = bounds[rows, column].T
     is_quoted = starts < 0
     starts = np.where(is_quoted, ~starts + 1, starts)

@@ -9,7 +9,7 @@ from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
 
-_DENSE_ENTRIES_PER_RECORD = 4
+_DENSE_ENTRIES_PER_RECORD = 4  # up to which a dense table beats sorting
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from fastew._base.typing import Array
 from fastew._kernels.jit import kernel
 
-MOST_LABELS = 2048
+MOST_LABELS = 2048  # a quarter of the slots, so that few labels collide
 _SLOTS, _SHIFT = 1 << 13, np.uint64(64 - 13)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _KEEP = np.array([(1 << 8 * length) - 1 for length in range(9)], np.uint64)

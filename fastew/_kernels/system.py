@@ -27,9 +27,11 @@ _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
 _ROUNDING = 1e-14  # of a pivot, relative to its diagonal
 _RIDGE = 1e-13  # conjugate gradients stall on a singular matrix once rounding leaves its range
+# The residual at which conjugate gradients stop, relative to the right-hand side. A derivative must
+# be exact. A step of Newton's method need not be, since the next one corrects it.
 _ACCURACY, _STEP_ACCURACY = 1e-12, 1e-4
 _MOST_ITERATIONS, _MOST_STEP_ITERATIONS = 50_000, 1_000
-LARGEST_BASIS = 60_000_000
+LARGEST_BASIS = 60_000_000  # entries, or about half a gigabyte
 _ROWS_AT_ONCE = 1 << 13
 
 

@@ -15,9 +15,9 @@ from fastew._kernels.scratch import release_pages
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_SMALLEST_PART = 1 << 18
-_MOST_PARTS = 16
-_BLOCK = 1 << 18
+_SMALLEST_PART = 1 << 18  # rows, below which a thread costs more than it saves
+_MOST_PARTS = 16  # fixed, so that the number of cores cannot change a sum
+_BLOCK = 1 << 18  # rows, whose temporary copies stay in the processor's cache
 _limit: int | None = None
 
 

@@ -17,10 +17,21 @@ def centred_products(
     stratum: Array,
     multipliers: Floats,
 ) -> float:
-    """Σ multiplier (u − centre)(u′ − centre′) over the records, for two sets of slopes.
+    """Σ multiplier × (u − centre)(u′ − centre′) over the records, from the sums of their cells.
 
-    `common_weight` is the base weight of a cell in which all are equal, else 0. There the centre
-    joins the first slope before anything is squared, which keeps the digits of a shifted total.
+    Args:
+        left: The slopes that give u, as values × cells.
+        left_centres: The centre of u in each stratum.
+        right: As `left`, for u′.
+        right_centres: As `left_centres`, for u′.
+        sums: Σ d v, as values × cells.
+        second: Σ d² v vᵀ, as values × values × cells.
+        rows: The records of each cell.
+        common_weight: The base weight of a cell in which all are equal, and else 0. There the
+            centre joins the first slope before anything is squared, which keeps the digits of a
+            shifted total.
+        stratum: Of each cell.
+        multipliers: Of each stratum.
     """
     result = 0.0
     for g in range(len(rows)):

@@ -12,7 +12,11 @@ from fastew._models.model_columns import ModelColumns, PredictorValues
 
 
 def centred(terms: ModelColumns, *tables: PredictorValues) -> tuple[ModelColumns, Floats | None]:
-    """The same model on these cells, and if it has numbers, the map to its usual coefficients."""
+    """The model with each number measured from its mean, so that a year, say, costs no digits.
+
+    Also returns the matrix that turns its coefficients into the usual ones, or None without
+    numbers.
+    """
     if not tables[0].numbers:
         return terms, None
     middles = {name: float(np.nanmean(values)) for name, values in tables[0].numbers.items()}
@@ -24,7 +28,12 @@ def centred(terms: ModelColumns, *tables: PredictorValues) -> tuple[ModelColumns
 def centring(
     terms: ModelColumns, pattern: ModelMatrix, middles: Mapping[str, float]
 ) -> tuple[dict[str, float], Floats]:
-    """What to subtract from each number, and the map from that fit's coefficients to the usual."""
+    """What to subtract from each number, and the matrix from that fit's coefficients to the usual.
+
+    A number is centred only if other columns can absorb the shift, as an intercept does for a
+    slope. `pattern` is the model matrix with 1 for every number, and `middles` has each number's
+    mean.
+    """
     gram, to_origin = pattern.gram(np.ones(pattern.columns.shape[1])), np.eye(terms.width)
     numbers = [frozenset(terms.blocks[at].term.numbers) for at in terms.block_of]
     # A pooled column is penalised, so moving a constant into it would change the model.
@@ -40,7 +49,11 @@ def centring(
 
 
 def _without(name: str, numbers: list[frozenset[str]], gram: Floats) -> Floats | None:
-    """Each column that has the number, without it and in terms of other columns, or None."""
+    """For each column that has the number, how other columns add up to that column without it.
+
+    The result is columns × columns, or None if that cannot be done. `numbers` has the numbers of
+    each column, and `gram` is of their pattern.
+    """
     lowered = np.zeros(gram.shape)
     for group in {each for each in numbers if name in each}:
         lower = Cholesky(gram, np.flatnonzero([each == group - {name} for each in numbers]))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from fastew._base.errors import InputError
 
 MOST_TERMS = 1_000
-_DEEPEST = 50
+_DEEPEST = 50  # brackets, which keeps the parser clear of Python's limit on recursion
 _TOKEN = re.compile(r"`[^`]+`|[\w.]*\w[\w.]*|\*\*|\S")
 _NAME = re.compile(r"`[^`]+`|\.?[^\W\d][\w.]*")
 _WRAPPERS = {"numeric": True, "factor": False, "C": False}

@@ -52,7 +52,13 @@ class Predictor:
 def predictors_of(
     variables: Mapping[str, CellVariable], numbers: Mapping[str, Floats], rows: Array
 ) -> dict[str, Predictor]:
-    """Of some cells that have so many `rows`, with NaN for a blank number."""
+    """The predictors of some cells, by name.
+
+    Args:
+        variables: Their levels.
+        numbers: Their numbers, with NaN for a blank.
+        rows: The number of records in each.
+    """
     found = {
         name: Predictor.of_levels(each, rows)
         for name, each in variables.items()

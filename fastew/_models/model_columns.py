@@ -21,8 +21,8 @@ from fastew._kernels.sparse import times_table
 from fastew._models.formula import Term
 from fastew._models.imputation import Imputer, level_responses, number_responses, predictors_of
 
-MOST_COEFFICIENTS = 5_000
-_MANY_LEVELS = 50
+MOST_COEFFICIENTS = 5_000  # the fit is dense, and its time grows with their cube
+_MANY_LEVELS = 50  # past which a predictor may be an id or a measurement
 
 
 @dataclass(frozen=True, eq=False)

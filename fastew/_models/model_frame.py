@@ -29,7 +29,20 @@ POOLING_ADVICE = " Or pool the term, as in (1 | {}), so that such levels borrow 
 
 @dataclass(frozen=True, eq=False)
 class ModelFrame:
-    """Model cells are the distinct rows of the design; `cell_of` maps the placed cells to them."""
+    """A model's matrices. Sample cells that share a row of predictors form one *model cell*.
+
+    Attributes:
+        terms: What each column stands for.
+        cell_of: The model cell of each sample cell that has a weight.
+        sample: The predictors of each model cell.
+        matrix: The model cells × the columns.
+        population: The population's cells × the columns.
+        shares: Each of those cells' share of the population.
+        size: The population's size, or None where its margins are shares.
+        margins: The margins of the model's variables, for reports of balance.
+        population_cells: The predictors of the population's cells, or None if only margins are
+            known.
+    """
 
     terms: ModelColumns
     cell_of: Array
@@ -37,9 +50,9 @@ class ModelFrame:
     matrix: ModelMatrix
     population: ModelMatrix
     shares: Floats
-    size: float | None  # None where the margins are shares
+    size: float | None
     margins: Sequence[MatchedMargin]
-    population_cells: PredictorValues | None  # None if only its margins are known
+    population_cells: PredictorValues | None
 
 
 def numbers_from_sample(formula: Formula, population: PopulationTable) -> list[str]:

@@ -88,16 +88,27 @@ class RegressionFit:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """θ = Σ q p over population cells, with g = x H⁻¹ c for each sample cell, c = Σ q v x."""
+    """A model's estimate θ = Σ q p for a population, and the equivalent factors that give it too.
+
+    Attributes:
+        fitted: The regression, whose penalised information is H.
+        population: The population's cells × the columns. A row is x.
+        shares: Each such cell's share, q.
+        mean: Its predicted mean, p.
+        variance: Its variance function, v.
+        gradient: The slopes of θ in the coefficients, c = Σ q v x.
+        solved: H⁻¹ c.
+        factors: For each sample cell, g = x H⁻¹ c.
+    """
 
     fitted: RegressionFit
     population: ModelMatrix
-    shares: Floats  # q
-    mean: Floats  # p
-    variance: Floats  # v
-    gradient: Floats  # c
-    solved: Floats  # H⁻¹ c
-    factors: Floats  # g
+    shares: Floats
+    mean: Floats
+    variance: Floats
+    gradient: Floats
+    solved: Floats
+    factors: Floats
 
     @property
     def estimate(self) -> float:

@@ -78,7 +78,11 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class CellResponse:
-    """A record's response is `centre + scale[its cell] × v[row]`."""
+    """The response of a model, in terms of the cells' sums.
+
+    A record's response is `centre + scale[its cell] × v[row]`. For a number, v[row] is that number
+    less its centre. For labels, v[row] is 1 and the cell's `scale` is 0 or 1.
+    """
 
     row: int
     scale: Floats

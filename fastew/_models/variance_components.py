@@ -61,7 +61,7 @@ def _require_sizes(values: Mapping[str, Any]) -> None:
 
 
 def _deviance(fitted: RegressionFit, squares: float) -> float:
-    """Of the Laplace approximation to the marginal likelihood. `squares` is Σ d y²."""
+    """Minus twice the log of the marginal likelihood, by Laplace's method. `squares` is Σ d y²."""
     regression, fit = fitted.regression, fitted.fit
     penalties = fitted.penalty[fitted.penalty > 0]
     # REML, which is for a family with dispersion, also counts the unpooled columns.

@@ -28,7 +28,10 @@ from fastew._kernels.threads import blocks, in_parallel, parts
 from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
+# With few slots, neighbouring records often add to one sum and wait for each other. Lanes part
+# them.
 _LANES, _FEW_SLOTS = 8, 64
+# Whether records would collapse is judged from a draw of them, unless they are few.
 _DRAWN_ONE_IN, _FEW_RECORDS = 32, 20_000
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _MOST_RECORDS_HELD = 30_000_000  # a calibration on records takes about 100 bytes for each
@@ -101,7 +104,7 @@ class MemorySource(Source):
         return slots_of(cells).spread_out(by_cell)
 
     def weighted_values(self, cells: Cells) -> Floats:
-        """d v for each record, with 0 for a missing value."""
+        """Each record's base weight times its v, as values × records. A blank counts as 0."""
         everything = slice(0, len(self))
         values = np.nan_to_num(
             self._values(cells.values, everything) - np.array(cells.centres)[:, np.newaxis]

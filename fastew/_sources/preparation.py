@@ -28,7 +28,10 @@ _RECODE_KEYS = ("from", "levels", "else", "missing")
 
 
 def prepare(source: Source, where: Where, recode: Recode, lookup: TableLike | None) -> None:
-    """`where` reads a stored column as it is stored, and a new one once it is made."""
+    """Add the recoded and looked-up columns, and mark the rows that `where` leaves out.
+
+    `where` reads a stored column as it is stored, and a new one once it is made.
+    """
     for name, given in (("where", where), ("recode", recode)):
         if given is not None and not isinstance(given, Mapping):
             raise InputError(f"{name} takes a mapping by column, and not a {type(given).__name__}.")

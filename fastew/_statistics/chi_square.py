@@ -14,7 +14,7 @@ from fastew._variance.variances import design_freedom, freedom_of_domains
 from fastew._variance.weighted_cells import WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
-_LARGEST_TABLE = 2_000
+_LARGEST_TABLE = 2_000  # cells, since their covariance matrix is dense
 # Cochran's rule, in effective cases: no cell expects under 1, and at most a fifth under 5.
 _FEWEST_CASES, _FEW_CASES, _MOST_WITH_FEW = 1, 5, 0.2
 _FEWEST_PSUS = 5  # for a level, below which the test rejects too often

@@ -15,7 +15,7 @@ from fastew._statistics.results import result_frame
 from fastew._variance.variances import Pairs
 from fastew._variance.weighted_design import WeightedDesign
 
-_LARGEST_MATRIX = 2_000
+_LARGEST_MATRIX = 2_000  # estimates, since the matrix has their square
 
 
 def differences(

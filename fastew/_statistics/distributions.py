@@ -20,6 +20,7 @@ from fastew._variance.support import DomainSupport
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 
+# A quantile is first placed in a band of values, so that only the records of that band are sorted.
 _MOST_BANDS, _RECORDS_PER_BAND = 4096, 256
 _FEWEST_BANDS = 16  # on an engine, where each scan narrows the search so many times
 _TIE = 1e-12  # keeps rounding from passing over a share that is reached exactly

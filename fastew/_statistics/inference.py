@@ -16,7 +16,7 @@ from fastew._variance.statistic import Statistic
 from fastew._variance.variances import NO_PAIRS, Pairs, Variances, satterthwaite, variances_of
 from fastew._variance.weighted_design import WeightedDesign
 
-_TOO_NARROW = 1.1
+_TOO_NARROW = 1.1  # what `small_sample` must widen an interval by, for a warning
 # Past both of these, the correction for small samples cannot matter that much.
 _LARGE_DOMAIN, RECORDS_PER_PARAMETER = 150, 70
 _FEWER = 0.8  # of the degrees of freedom that have passed, from which to check again

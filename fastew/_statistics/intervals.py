@@ -18,7 +18,7 @@ class _Default(str):
 DEFAULT_WALD = cast(Interval, _Default("wald"))
 DEFAULT_WILSON = cast(Interval, _Default("wilson"))
 FEW_CASES = 15  # effective ones on the rarer side of a share, below which its variance is unsure
-_EDGE = 1e-12
+_EDGE = 1e-12  # a share so near 0 or 1 is that, but for rounding
 Sides = tuple[Floats, Floats]
 
 

@@ -118,7 +118,7 @@ class Step:
 
 
 def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
-    """A weight of 0 does no harm: the row has no say."""
+    """For a step that fits under the incoming weights. A weight of 0 does no harm."""
     if (negative := previous.factors * cells.sums[0] < 0).any():
         raise InputError(
             f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "

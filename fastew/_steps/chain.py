@@ -113,7 +113,7 @@ class Chain:
 
     @property
     def knows_population_size(self) -> bool:
-        """Weights that were scaled to the sample's size say nothing about it."""
+        """Whether the weights add up to the population's size, and not just to the sample's."""
         return self.total > 1.001 * self.sampled_rows
 
     @property
@@ -146,7 +146,7 @@ class Chain:
         return replace(self, steps=self.steps[:position], applied=self.applied[: position + 1])
 
     def weights(self, step: AppliedStep | None = None) -> CellWeights:
-        """After a step, by default the last."""
+        """The weights of the cells after a step, by default the last."""
         step = step or self.last
         return CellWeights(self.cells, step.factors, step.pinned)
 

@@ -12,8 +12,9 @@ from fastew._steps.base import Step
 
 # Cells pay from about this many records each. Cells that bounds would split need far more, since
 # each split costs a pass and another solve.
+# Cells pay only if they average so many records, and far more if bounds will split them in passes.
 _RECORDS_PER_CELL, _RECORDS_PER_SPLIT_CELL = 3, 150
-_MOST_SPLITS = 30
+_MOST_SPLITS = 30  # where about four are usual
 
 
 def cells_for(

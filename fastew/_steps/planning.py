@@ -169,7 +169,7 @@ class Planner:
         *,
         skip_empty: bool = False,
     ) -> tuple[TargetsByGroup, list[str]]:
-        """With a population, `on` defaults to the variables of the latest model."""
+        """A calibration's targets. With a population, `on` defaults to the model's variables."""
         if isinstance(on, Mapping):
             targets, on = read_wide(targets, on, by).as_mapping(bool(by)), None
         margins, warnings = parse_on(on), []

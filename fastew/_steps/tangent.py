@@ -25,12 +25,17 @@ from fastew._targets.population_table import PopulationTable
 
 COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
 Scaling = Floats | float
-_FEW_CLASSES = 100
+_FEW_CLASSES = 100  # for which a dense inverse is kept
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """A small change in a vector over the cells."""
+    """A small change in a vector over the cells, as the sum at the top of this module.
+
+    Attributes:
+        by_sums: For some rows of the cells' sums, the vector that multiplies their change.
+        by_block: For some blocks, the vector that multiplies X δλ.
+    """
 
     by_sums: Mapping[int, Scaling] = field(default_factory=dict)
     by_block: Mapping["Block", Scaling] = field(default_factory=dict)
@@ -77,7 +82,7 @@ class Estimated(NamedTuple):
 def estimated_by(
     population: object, names: Sequence[str], loading: Callable[[CountTable], ModelMatrix]
 ) -> Estimated | None:
-    """None unless the population is a reference survey."""
+    """The term for a reference survey's totals by these variables. None for a known population."""
     if isinstance(population, PopulationTable) and population.is_estimated:
         return Estimated(population, names, loading)
     return None
@@ -92,15 +97,26 @@ def size_estimated_by(population: object) -> Estimated | None:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Parameters that change by `solve(Xᵀ equation + other terms)`, with a symmetric solver."""
+    """The parameters λ of one fit, which change by δλ = `solve`(Xᵀ `equation` + the other terms).
+
+    Attributes:
+        matrix: X, as cells × parameters.
+        solve: Applies a symmetric matrix, such as the inverse of the fit's information.
+        equation: The change in what each cell adds to the fit's equations.
+        link: A term through the population's cells, if there is one.
+        estimated: A term from a reference survey's totals, if there is one.
+        couplings: For some earlier blocks, the dense or sparse matrix C of a term C δλ.
+        split_inverse: Gives the matrix of `solve`, for a block that may be too wide to have it
+            dense.
+    """
 
     matrix: ModelMatrix
     solve: Callable[[Floats], Floats]
     equation: Tangent
     link: Link | None = None
     estimated: Estimated | None = None
-    couplings: Mapping["Block", Any] = field(default_factory=dict)  # C, dense or not, for C δλ
-    split_inverse: Callable[[], SplitInverse | None] | None = None  # for a block that may be wide
+    couplings: Mapping["Block", Any] = field(default_factory=dict)
+    split_inverse: Callable[[], SplitInverse | None] | None = None
 
     def inverse(self) -> SplitInverse | None:
         """The matrix that `solve` applies, if it has that form."""
@@ -110,7 +126,7 @@ class Block:
 
     @property
     def change(self) -> Tangent:
-        """X δλ."""
+        """The change in each cell's linear predictor, X δλ."""
         return Tangent(by_block={self: 1.0})
 
 
@@ -134,7 +150,7 @@ class Tape:
 
     @property
     def size(self) -> Tangent:
-        """The change in each cell's D."""
+        """The change in each cell's total base weight."""
         return self.sums[0]
 
     def pin(self, pinned: Mask) -> None:
@@ -152,6 +168,7 @@ class Tape:
         couplings: Mapping[Block, Any] | None = None,
         split_inverse: Callable[[], SplitInverse | None] | None = None,
     ) -> Block:
+        """Record a block of parameters. The arguments are those of `Block`."""
         self.blocks.append(
             Block(matrix, solve, equation, link, estimated, couplings or {}, split_inverse)
         )

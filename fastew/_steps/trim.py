@@ -18,7 +18,7 @@ from fastew._steps.wording import joined
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin
 
-_ALL_EQUAL = (1.0, 1.0)
+_ALL_EQUAL = (1.0, 1.0)  # the limits for weights that have nothing to trim
 
 
 class TrimStep(Step):
@@ -82,7 +82,10 @@ def planned_trim(
     weight_bounds: Limits,
     chain: Callable[[], Chain],
 ) -> TrimStep:
-    """Only `quantiles` need the chain so far, which may cost a pass."""
+    """The step for the arguments of `trim`.
+
+    Only `quantiles` need the chain so far, which may cost a pass.
+    """
     has_limits = (lower, upper) != (None, None)
     if quantiles is not None and has_limits:
         raise InputError("trim takes quantiles, or lower and upper. Leave one out.")

@@ -19,7 +19,7 @@ from fastew._questions.words import lateness
 from fastew._statistics.inference import inferring
 from fastew._tables.banner import Banner, banner_headings
 from fastew._tables.extras import with_extras
-from fastew._tables.figures import Figures, Tabulator
+from fastew._tables.figures import Figures, Tabulator, least_base
 from fastew._tables.lines import lines_of, no_answer
 from fastew._tables.method import method_statement
 from fastew._tables.tables import Tables
@@ -202,7 +202,7 @@ def _frame(
     return pd.DataFrame(
         {"question": question, "level": level, "banner": banner, "column": column}
         | values
-        | {"small_base": values["ess"] < min_base - 1e-9, "kind": kind, "wording": wording}
+        | {"small_base": values["ess"] < least_base(min_base), "kind": kind, "wording": wording}
     )
 
 

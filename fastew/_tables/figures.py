@@ -24,7 +24,7 @@ from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 
 SHARES = ("share", "net", "no_answer")
-_USUAL_ANSWERS = 5
+_USUAL_ANSWERS = 5  # by which a question is expected to split the cells
 _MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own
 
 
@@ -124,7 +124,7 @@ class Tabulator:
         """`unclustered` is columns × lines. Columns are compared within the `groups`."""
         assert statistic.support
         sample, (_, lines) = statistic.support.sample, unclustered.shape
-        least, inference = self._min_base - 1e-9, self._inference
+        least, inference = least_base(self._min_base), self._inference
         comparisons = Comparisons(each[sample.ess[each] >= least] for each in groups)
         found, p_values = inference.comparisons(
             statistic, request, comparisons.of_lines(lines), unclustered.ravel()
@@ -187,6 +187,11 @@ class Tabulator:
             [self._names[at] for at in variable.places],
         )
         return values | {"sd": _standard_deviations(spreads, values["n"]), "count": values["n"]}
+
+
+def least_base(min_base: float) -> float:
+    """The effective base of 30 equal weights may come out a hair below 30, and is not small."""
+    return min_base - 1e-9
 
 
 def _cluster_effects(variances: Floats, unclustered: Floats, request: Request) -> Floats:

@@ -19,7 +19,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def of(cls, names: Names) -> "Measure | None":
-        """For `households(size)` or `("region", "numeric(income)")`, and else None."""
+        """That of `households(size)` or `("region", "numeric(income)")`, and else None."""
         homes = [re.fullmatch(r"\s*households\(\s*`?(.+?)`?\s*\)\s*", name) for name in names]
         numbers = [number for name in names if (number := number_name((name,)))]
         if numbers[1:] or (numbers and any(homes)):

@@ -21,7 +21,7 @@ from fastew._targets.wide_table import WideTargets, read_wide
 
 
 def area_targets(targets: TargetsInput, on: On, each: Names, sample: Source) -> WideTargets:
-    """A level that an area does not list has the target 0 there."""
+    """Each area's targets. A level that an area does not list has the target 0 there."""
     if isinstance(on, Mapping):
         return read_wide(targets, on, each)
     if isinstance(targets, PopulationTable):

@@ -13,7 +13,7 @@ SIZE = "(size)"
 
 
 def stacked(source: Source, columns: Names, across: str) -> Source:
-    """Each of `columns` holds the sizes of one level of `across`."""
+    """A wide table in long form. Each of `columns` has the sizes of one level of `across`."""
     source = in_memory(source, "A cross-table", "Stack its columns in the engine")
     names = [source.find(name) for name in columns]
     if source.has(across):

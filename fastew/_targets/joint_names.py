@@ -10,7 +10,7 @@ from fastew._cells.source import Source
 from fastew._columns.labels import fuzzy_key
 from fastew._targets.numbers import number_name
 
-_MOST_TRIES = 200
+_MOST_TRIES = 200  # ways to cut one name, which grow fast with its colons
 
 
 def splits(text: str, mark: str, count: int) -> Iterator[Names]:

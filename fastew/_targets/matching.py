@@ -113,7 +113,15 @@ class MatchedMargin:
 
 
 class LevelMatcher:
-    """Places the chosen `cells`, and gathers every fault so that all are reported at once."""
+    """Finds the target of each of some cells, and gathers every fault so as to report all at once.
+
+    Args:
+        rows: The number of records in every cell of the sample.
+        cells: The positions of the cells to place.
+        where: A phrase for their group, which messages add.
+        keep: A row that skipped a question is weighted all the same.
+        impute: Its answer then counts as its expected value.
+    """
 
     def __init__(
         self,
@@ -142,13 +150,13 @@ class LevelMatcher:
         self.mismatches.append(Mismatch(self.cells[where], problem, remedy))
 
     def require_present(self, name: str, missing: Mask) -> None:
-        """`missing` covers the chosen cells."""
+        """Note a fault for the chosen cells in which a column is `missing`."""
         if missing.any():
             problem = f"Column {name!r} is missing in {pluralise(self.rows[missing].sum())}."
             self.flag(missing, problem, "Fill in or impute the values.")
 
     def require_answer(self, name: str, missing: Mask) -> None:
-        """As `require_present`, for what missing="keep" can do without."""
+        """Note such a fault too, unless rows that skipped a question are kept."""
         if not self.keep:
             self.require_present(name, missing)
         elif missing.all():

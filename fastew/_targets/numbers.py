@@ -18,7 +18,7 @@ from fastew._targets.counts import CountTable
 
 
 def number_name(names: Names) -> str | None:
-    """x, for the margin `numeric(x)`."""
+    """The x of a margin `numeric(x)`, or None for any other margin."""
     found = re.fullmatch(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*", names[0]) if len(names) == 1 else None
     return found[1] if found else None
 
@@ -84,7 +84,7 @@ class MatchedNumber:
 
     @cached_property
     def filled(self) -> Floats:
-        """A blank adds nothing to a total, and counts as the target of a mean."""
+        """The values, with 0 for a blank in a total, and the target for one in a mean."""
         if self.answered.all():
             return self.values
         return np.where(
@@ -109,7 +109,7 @@ class MatchedNumber:
         return sd if sd > 1e-12 * abs(mean) else abs(mean) or 1.0
 
     def among(self, cells: Array) -> "MatchedNumber":
-        """For some of its cells."""
+        """The same target, for some of its cells."""
         at = np.searchsorted(self.cells, cells)
         return replace(self, cells=cells, values=self.values[at], rows=self.rows[at])
 

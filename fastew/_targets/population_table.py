@@ -73,6 +73,7 @@ class PopulationTable:
         ):
             self._checked.add(variable.name)
             sizes = sum_by(variable.codes + 1, counts.sizes, len(variable.labels) + 1)[1:]
+            # A total equals the rest, but for the rounding of a published table.
             if (sizes > 0).sum() > 2 and abs(2 * sizes.max() / sizes.sum() - 1) < 1e-5:
                 warn(
                     f"In the population, {variable.labels.item(sizes.argmax())!r} of "
@@ -87,7 +88,11 @@ class PopulationTable:
         return lenient
 
     def margins(self, margins: Sequence[Sequence[str]]) -> list[CountTable]:
-        """A table of cells is collapsed once for them all. Units might all differ, so are not."""
+        """The sizes of the levels of several margins.
+
+        A table of cells is collapsed once for them all. A table of units is not, as they might all
+        differ.
+        """
         if self.is_unit_level:
             return [self.counts(names) for names in margins]
         joint = self.counts(list(dict.fromkeys(name for names in margins for name in names)))

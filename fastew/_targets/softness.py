@@ -11,7 +11,7 @@ from fastew._columns.labels import fuzzy_key, nearest
 from fastew._targets.amounts import Measure
 from fastew._targets.numbers import number_name
 
-USUAL_STRENGTH = 1000.0
+USUAL_STRENGTH = 1000.0  # at which a margin alone keeps a thousandth of its gap
 SOFT_OFFER = " Or let the targets be missed at a cost, with soft=True."
 
 

@@ -25,8 +25,8 @@ from fastew._targets.population_table import PopulationTable
 from fastew._targets.softness import EXACT, SOFT_OFFER, Softness
 
 TargetsInput = PopulationTable | Mapping[Any, Any] | TableLike
-_ROUNDED_SHARES = 0.02
-ROUNDED_COUNTS = 0.005
+_ROUNDED_SHARES = 0.02  # by which shares in whole percentages may miss their sum
+ROUNDED_COUNTS = 0.005  # by which published tables' totals may differ
 MOST_LEVELS = 2_000_000
 
 

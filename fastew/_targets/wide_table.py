@@ -48,7 +48,7 @@ class WideTargets:
 
 
 def read_wide(data: object, on: WideColumns, by: Names) -> WideTargets:
-    """`on` has, for each margin, the column of each level."""
+    """The targets in a table with a row for each group. `on` has the column of each level."""
     if (table := open_table(cast(TableLike, data))) is None:
         raise InputError(
             "When on maps levels to columns, the targets are a table or file that has those "

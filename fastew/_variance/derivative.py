@@ -15,9 +15,17 @@ from fastew._steps.tangent import Scaling, Tangent, Tape
 
 
 class Derivative:
-    """With A the slope of an estimate in the K parameters, a record's influence through the chain
-    is b·ψ, where b = A G. Its ψ has the blocks' equations, and G undoes how they depend on each
-    other.
+    """How the whole chain answers to a small change in one record's base weight.
+
+    The chain has K fitted parameters, in blocks, which solve some equations Σψ = 0. Let A be the
+    slopes of an estimate in those parameters. A record's influence through the chain is then b·ψ,
+    where b = A G, and the K × K matrix G allows for how later blocks depend on earlier ones.
+
+    Attributes:
+        blocks: The parameters of each fit, in the order of the steps.
+        places: Each block's positions among the K.
+        width: K.
+        factors: The change in the final factors, in terms of the blocks.
     """
 
     def __init__(self, chain: Chain, phase: object = None) -> None:
@@ -35,7 +43,16 @@ class Derivative:
     def backward(
         self, by_factor: Floats | None, by_parameter: Floats | None = None
     ) -> tuple[Floats, dict[int, Floats]]:
-        """From one estimate's slopes to its b, and to its slopes in the cells' sums."""
+        """Carry one estimate's slopes back through the chain, from the last block to the first.
+
+        Args:
+            by_factor: Its slope in each cell's final factor.
+            by_parameter: Any slopes that it has in the K parameters themselves.
+
+        Returns:
+            Its b, of length K; and for each row of the chain's sums, its slopes in that row, by
+                cell.
+        """
         slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
         waiting = (
             {}

@@ -22,7 +22,7 @@ from fastew._variance.replication import MOST_REPLICATES, Replication
 from fastew._variance.rows import Rows
 
 _WEIGHT_STEM = re.compile(r"(?i)wg?t|weight|brr|jk|jack|fay|boot|bsw|rep_?w")
-_MANY_COLUMNS = 10
+_MANY_COLUMNS = 10  # numbered alike, from which they look like a set of replicates
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from fastew._variance.rows import RecordRows, Records, Rows, Solver, WeightSums
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
 
+# Fine cells carry several moments each, so they pay only if they average so many records, or are
+# few.
 _RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
 
 
@@ -46,7 +48,11 @@ class FineRows(Rows):
         return by_row if self.cells is self.chain.cells else super().by_cell(by_row)
 
     def _in_slopes(self, by_row: Floats) -> Floats:
-        """Where records are pinned, the rows of v / d take over from those of v."""
+        """Slopes in the table's totals, as slopes in the cells' sums.
+
+        A pinned record weighs its cell's mean base weight, and not its own d. So its slopes go with
+        the sums of v / d, which follow those of v.
+        """
         if self.chain.last.pinned is None:
             return by_row
         pinned = self._spread(self.chain.last.pinned)

@@ -22,9 +22,10 @@ from fastew._variance.rows import Records, Rows
 from fastew._variance.stages import Stage
 
 HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
+# Columns and entries, past which a dense inverse is too slow, and leverage is approximated.
 _WIDEST_INVERSE, _LARGEST_TABLE = 1_500, 20_000_000
-_MISSED_VARIANCE = 0.05
-_ALONE = 1 - 1e-9
+_MISSED_VARIANCE = 0.05  # the share of a mean's variance that is worth a warning
+_ALONE = 1 - 1e-9  # a leverage of 1, but for rounding
 
 
 class LeverageCorrection:

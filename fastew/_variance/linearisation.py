@@ -25,7 +25,9 @@ from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
 from fastew._variance.wide_sums import WideSums
 
+# Limits on the forms that are held in memory together.
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
+# Up to so many estimates, or additions in all, a pass for each beats setting up the shared sums.
 _FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
 _OVERHEAD = 2_000  # of a call, in rows
 _MOST_PARAMETERS, _CUBE_PER_ROW = 500, 10  # the dense algebra grows with the parameters' cube
@@ -48,7 +50,11 @@ class Linearisation:
         self._wide = cache(lambda: WideSums.of(derivative, plain_rows().with_units(design), stage))
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        """For some pairs of the rows of the statistic's gradient."""
+        """The covariance of estimate `left[i]` with estimate `right[i]`, for each i.
+
+        Estimates are numbered as the rows of the statistic's gradient. One pass serves them all
+        where that is cheaper, and otherwise each takes its own.
+        """
         estimates = int(np.count_nonzero(np.bincount(left)))
         try:
             sums = self._sums_for_all(statistic, estimates, len(left))
@@ -114,7 +120,7 @@ class Linearisation:
 
 
 def influence_form(derivative: Derivative, statistic: Statistic, which: int) -> Floats:
-    """The form of one estimate."""
+    """Each record's influence on one estimate, both direct and through the chain, as a form."""
     direct, by_factor, by_parameter = slopes_of(derivative, statistic, which)
     return statistic.rows.form(direct, derivative.backward(by_factor, by_parameter)[1])
 

@@ -17,7 +17,7 @@ from fastew._variance.replication import MOST_REPLICATES, Replication
 from fastew._variance.rows import Records
 from fastew._variance.stages import Stage
 
-_DEFAULT_COUNT = 200
+_DEFAULT_COUNT = 200  # which gives a standard error to about 5%
 
 
 def _records(source: Source) -> MemorySource:

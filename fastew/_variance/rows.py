@@ -43,14 +43,23 @@ class WeightSums(NamedTuple):
 
 
 class Rows(ABC):
-    """Each row lies in one cell of the chain, one slot of the table and one unit of the design."""
+    """The records, or groups of them, over which a statistic is added up.
+
+    Attributes:
+        chain: The weighting.
+        cell: Each row's cell of the chain.
+        slot: Each row's slot of the statistic's table.
+        unit: Each row's unit of the design, or None where the rows cut across units.
+        count: The number of records in each row.
+        inflation: What multiplies each row's influences to correct for leverage, if anything.
+    """
 
     chain: Chain
     cell: Array
     slot: Array
-    unit: Array | None  # None where the rows cut across units
-    count: Array | float  # of records in each row
-    inflation: Floats | None = None  # what multiplies each row's influences, for leverage
+    unit: Array | None
+    count: Array | float
+    inflation: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -71,7 +80,20 @@ class Rows(ABC):
     def form(
         self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
     ) -> Floats:
-        """`direct[a, slot]` multiplies w·v[a], and `by_sums[a][cell]` multiplies d·v[a]."""
+        """The form of one estimate, which holds each record's influence u on it.
+
+        A record has the base weight d, the final weight w, and the values v = (1, the table's
+        numbers). Its influence is u = w × `direct`[:, its slot]·v + d × Σₐ `by_sums`[a][its cell] ×
+        v[a].
+
+        Args:
+            direct: The estimate's slopes in the table's totals, as values × slots.
+            by_sums: Its slopes in the chain's sums. Each row of those sums has an array over the
+                cells.
+
+        Returns:
+            An array for `totals` and `products` to read. Its shape is up to the kind of rows.
+        """
 
     @abstractmethod
     def per_factor(self, direct: Floats) -> Floats:
@@ -79,18 +101,22 @@ class Rows(ABC):
 
     @abstractmethod
     def totals(self, form: Floats) -> Floats:
-        """Σu over each row."""
+        """The sum of the influences of each row's records."""
 
     @abstractmethod
     def products(self, left: Floats, right: Floats) -> Floats:
-        """Σ u u′ over each row."""
+        """For two forms, the sum over each row's records of one influence times the other."""
 
     @abstractmethod
     def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
-        """Σ multiplier × u u′, with each about the centre of its stratum."""
+        """The covariance of two estimates, from their forms, at a stage that samples records.
+
+        Each influence is measured from the centre of its stratum, and each product is multiplied by
+        the stratum's multiplier.
+        """
 
     def covariance(self, left: Floats, right: Floats, stage: Stage) -> float:
-        """Of two totals, at a stage that samples records."""
+        """The same, at a stage that samples records or in a phase of response."""
         if stage.response is None:
             return self.centred_products(left, right, stage)
         multipliers = stage.multipliers[self.unit] * stage.response[self.cell]
@@ -108,6 +134,7 @@ class Rows(ABC):
         """
 
     def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
+        """For each form, the sum of the influences in each unit of the design."""
         assert self.unit is not None
         return [sum_by(self.unit, self.totals(form), len(units)) for form in forms]
 
@@ -125,11 +152,14 @@ class Rows(ABC):
         return by_slot.take(self.slot)
 
     def crossed(self, by_row: ModelMatrix, by_cell: ModelMatrix, amounts: Floats) -> Floats:
-        """Σ amount × (the row's row of one matrix)ᵀ (its cell's row of the other)."""
+        """Aᵀ diag(`amounts`) B, as the columns of A × the columns of B.
+
+        A is `by_row`. B has, for each row, the row of `by_cell` that belongs to its cell.
+        """
         return by_row.cross(by_cell.take(self.cell), amounts)
 
     def shared(self, key: object, work: Callable[[], Any]) -> Any:
-        """Something that is the same for every table over these rows."""
+        """The result of `work`, which rows of records keep under `key` for later tables."""
         return work()
 
 
@@ -160,7 +190,7 @@ class Records:
         return self.base_after(self.chain.last)
 
     def base_after(self, step: AppliedStep) -> Floats:
-        """The weights for a factor of 1."""
+        """Each record's weight at a factor of 1: its base weight, or if pinned its cell's mean."""
         if step.pinned is None:
             return self.source.base_weights()
         return self.source.weigh(
@@ -169,7 +199,7 @@ class Records:
 
     @cached_property
     def has_weight(self) -> RecordCodes | None:
-        """None if all have."""
+        """Which records have a weight, as a column to group by. None if all have."""
         by_cell = self.chain.last.has_weight
         return None if by_cell.all() else flags(by_cell.take(self.cell))
 

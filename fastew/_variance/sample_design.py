@@ -18,7 +18,7 @@ from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._variance.stages import Stage
 
-_CERTAIN = 1e-7
+_CERTAIN = 1e-7  # a sampling fraction so near 1 is 1
 
 
 class _Level(NamedTuple):
@@ -122,7 +122,7 @@ class SampleDesign:
         return self._levels[-1].member is None
 
     def stages(self, sampled: Array, everyone: Array) -> list[Stage]:
-        """Given each unit's records that are not dropped, and all of them."""
+        """The stages of sampling, given each design unit's kept records, and all its records."""
         stages, above = [], np.ones(len(sampled))
         for depth, level in enumerate(self._levels):
             # Dropped records leave the design, but their clusters stay.

@@ -22,10 +22,10 @@ from fastew._variance.rows import Rows
 from fastew._variance.stages import Squares, Stage
 from fastew._variance.statistic import Scores, Statistic
 
-LARGEST_TABLE = 60_000_000
+LARGEST_TABLE = 60_000_000  # entries, or about half a gigabyte
 # A sum that cancels to less than this of its parts is done again, with explicit residuals.
 _DOUBTFUL = 1e-4
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a sum that cancels to this share of its parts is 0
 _FEW_SUMS = 8  # additions to each, from which a dense table of groups beats sorting the rows
 
 
@@ -60,7 +60,10 @@ class SharedSums:
                     self._covariance[places[second], places[first]] += products.T
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> tuple[Floats, Mask]:
-        """Also says which have lost too many digits."""
+        """The covariance of estimate `left[i]` with estimate `right[i]`, for each i.
+
+        Also returns which of those have lost too many digits, and must be done from the influences.
+        """
         count = len(statistic.estimates)
         everyone = np.arange(count)
         first, second = np.concatenate([everyone, left]), np.concatenate([everyone, right])
@@ -156,7 +159,7 @@ def record_multipliers(stage: Stage, rows: Rows) -> Floats | None:
 
 
 def equation_form(rows: Rows, block: Block) -> Floats:
-    """The form of a block's equations, before its matrix."""
+    """What each record adds to a block's equations, before the block's matrix multiplies it."""
     return rows.shared(block, lambda: rows.form(None, block.equation.by_sums))
 
 

@@ -62,7 +62,10 @@ class Stage:
         return np.where(self.borrows_centre, totals.sum() / self.counts.sum(), stratum_means)
 
     def deviations(self, by_unit: Floats) -> Floats:
-        """Of each sampled cluster, scaled so that their products add up to the covariance."""
+        """Each cluster's total less its stratum's centre, given a total for each design unit.
+
+        They are scaled so that their products add up to the covariance.
+        """
         assert self.member is not None
         totals = sum_by(self.member, by_unit, len(self.stratum))
         centres = self.centres(sum_by(self.stratum, totals, len(self.counts)))

@@ -62,13 +62,25 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """It depends on weighted totals through `scores`, or else on a model's coefficients alone."""
+    """Some estimates, with what their variances can be found from.
+
+    Attributes:
+        rows: What they were added up over.
+        estimates: One for each domain, level or term.
+        recompute: Gives the estimates of one replicate.
+        scores: How they depend on weighted totals, if they do.
+        model: The fit of a step that they depend on, and their slopes in its coefficients, as
+            estimates × coefficients.
+        direct: Serves as `Scores.direct` does, where there are no scores.
+        transform: The matrix from the rows of the gradient to the estimates, if those differ.
+        support: The records and PSUs behind each estimate, which intervals and tests need.
+    """
 
     rows: Rows
     estimates: Floats
     recompute: Callable[[Replicate], Floats]
     scores: Scores | None = None
-    model: tuple[object, Floats] | None = None  # the fit, and each estimate's slopes in β
-    direct: Callable[[int], Floats] | None = None  # as `Scores.direct`, where there are no scores
-    transform: Floats | None = None  # from the rows of the gradient to the estimates
-    support: Support | None = None  # which intervals and tests need
+    model: tuple[object, Floats] | None = None
+    direct: Callable[[int], Floats] | None = None
+    transform: Floats | None = None
+    support: Support | None = None

@@ -37,7 +37,10 @@ class Units(NamedTuple):
 
     @property
     def freedom(self) -> Floats:
-        """The same, cut down for unequal units. It is 0 for a single unit, and else at least 1."""
+        """The degrees of freedom: `most_freedom`, cut down for units of unequal weight.
+
+        It is 0 for a single unit, and else at least 1.
+        """
         found = self.most_freedom * (self.effective - 1) / np.maximum(self.number - 1, 1)
         return np.where(self.number > 1, np.maximum(found, 1.0), 0.0)
 
@@ -58,7 +61,7 @@ class Support(ABC):
         return self.units(stage).freedom
 
     def of_base(self, by_domain: Array) -> Array:
-        """Likewise, to that of the domain that has all of an estimate's records."""
+        """From a figure for each domain of the `sample` to that of each estimate's whole base."""
         return self.of_domains(by_domain)
 
     @property

@@ -174,6 +174,7 @@ def _freedom_in_file(
     weighted: WeightedDesign, sizes: Floats, variances: Floats, ess: Floats
 ) -> Floats:
     """A file's replicates hide their PSUs, but the size of a domain in k varies by 1 / √k."""
+    # A size that does not vary, as after raking to it, says nothing against many PSUs.
     psus = sizes**2 / np.where(variances > 0, variances, 1e-200 + 1e-30 * sizes**2)
     is_clustered = 2 * psus < ess
     least = _ONE_PSU_CAUTIOUSLY if weighted.small_sample else _ONE_PSU

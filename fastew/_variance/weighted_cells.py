@@ -59,7 +59,10 @@ class WeightedCells:
         records: Records | None,
         finer: Sequence[GroupingKey],
     ) -> "WeightedCells":
-        """`finer` are keys that split the rows, but not the table's slots."""
+        """The table of the `values` by the `keys`, added up from cells and not from records.
+
+        `finer` are more keys, which split the rows but not the table's slots.
+        """
         design_keys = design.keys if design.samples_records else ()
         fine = chain.source.collapse(
             [*keys, *design_keys, *finer],
@@ -142,14 +145,14 @@ class WeightedCells:
 
     @property
     def weight_sums(self) -> WeightSums:
-        """Of each slot."""
+        """The records, the weight and the squared weight of each slot."""
         return WeightSums(self.table.rows, self.totals[0], self.table.squared_weight_moments[0, 0])
 
     def sample_of(self, domains: Domains) -> DomainSample:
         return self.sample_in(ModelMatrix.indicators(domains.of, domains.count))
 
     def sample_in(self, members: ModelMatrix) -> DomainSample:
-        """Of domains that may overlap, given as slots × domains."""
+        """The records behind some domains, which may overlap and are given as slots × domains."""
         sums = WeightSums(*(members.totals(each.astype(float)) for each in self.weight_sums))
         return DomainSample(self.design, self.rows, members, sums)
 

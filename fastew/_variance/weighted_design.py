@@ -49,7 +49,7 @@ class WeightedDesign:
 
     @cached_property
     def records(self) -> Records | None:
-        """None where the records are out of reach."""
+        """What a pass over the records needs. None on an engine, where they are out of reach."""
         source = self.chain.source
         return (
             Records(self.chain, self.design, source)
@@ -194,7 +194,7 @@ class WeightedDesign:
 
     @cached_property
     def _correction(self) -> LeverageCorrection | None:
-        """None without `small_sample`, or if no step has fitted anything."""
+        """The correction for leverage. None without `small_sample`, or if nothing was fitted."""
         if not (self.small_sample and any(step.hat for step in self.chain.applied)):
             return None
         rows = self.plain_rows.with_units(self.design)
@@ -291,7 +291,7 @@ class WeightedDesign:
 
     @property
     def has_variance(self) -> bool:
-        """False for a census."""
+        """Whether estimates vary at all, which those of a census do not."""
         if isinstance(self.scheme, ReplicateColumns) or self.reference_variance:
             return True
         return self._counts_response or any(stage.correction.any() for stage in self.stages)
@@ -323,7 +323,7 @@ class WeightedDesign:
 
     @cached_property
     def parameters(self) -> int:
-        """About how many the widest step has fitted."""
+        """About how many parameters the widest step has fitted."""
         return max(
             sum(len(m.counts.sizes) - 1 for m in step.margins) + len(step.numbers)
             for step in self.chain.applied
@@ -331,7 +331,7 @@ class WeightedDesign:
 
     @cached_property
     def cautions(self) -> list[str]:
-        """What holds for every standard error."""
+        """The warnings that hold for every standard error."""
         return lone_respondent_warnings(self.chain, self.ess)
 
     @property
@@ -341,7 +341,7 @@ class WeightedDesign:
 
     @property
     def is_clustered(self) -> bool:
-        """Replicates from a file are taken to stand for clusters."""
+        """Whether the design has clusters. Replicates from a file are taken to stand for some."""
         return isinstance(self.scheme, ReplicateColumns) or self.sampling_stage.member is not None
 
     @property

@@ -123,7 +123,7 @@ class WideSums:
         return sparse.hstack(list(map(of_block, self._derivative.blocks)), format="csr")
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> tuple[Floats, Mask]:
-        """Also says which have lost too many digits."""
+        """The covariances of some pairs of estimates, and which have lost too many digits."""
         from scipy import sparse
 
         rows, scores, derivative = statistic.rows, statistic.scores, self._derivative

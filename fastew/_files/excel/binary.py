@@ -12,6 +12,7 @@ from fastew._files.excel.inspection import SheetFacts, linked_path, padded_digit
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
 # The numbers of .xlsb's records.
 _ROW, _ERROR_CELLS, _NUMBER_CELLS = 0, (3, 11), (2, 5, 9)
+# The types of the records of an .xlsb file.
 _FORMAT, _STYLE, _SHEET, _CELL_STYLES, _END_OF_CELL_STYLES = 44, 47, 156, 617, 618
 
 

@@ -33,6 +33,7 @@ from fastew._files.reader import Reader
 MOST_CELLS = 30_000_000
 _NUMERALS = re.compile(r"[-+]?[\d.,]+")
 _POINT_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
+# A sheet is read as a full rectangle, so one stray cell far away could take all the memory.
 _SPARSE_AREA, _SPARSE_RATIO = 1_000_000, 200
 
 

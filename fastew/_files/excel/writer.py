@@ -13,6 +13,7 @@ import pyarrow as pa
 from fastew._base.errors import InputError
 from fastew._files.storable import Capacity, cannot_hold, milliseconds, storable, value_texts
 
+# Excel's own limits.
 MOST_ROWS, MOST_SHEET_COLUMNS, LONGEST_CELL = 1_048_576, 16_384, 32_767
 _CAPACITY = Capacity(
     "Excel", 10**15 - 1, sys.float_info.max, has_clock=True, first_day="1900-03-01"

@@ -39,6 +39,7 @@ _CAPACITY = Capacity("SPSS", 2**53, sys.float_info.max, has_clock=True, first_da
 _RESERVED = frozenset(
     ["all", "and", "by", "eq", "ge", "gt", "le", "lt", "ne", "not", "or", "to", "with"]
 )
+# These are all fixed by SPSS's format: its limits, byte offsets, record types and codes.
 _LONGEST_TEXT = 32_767
 _HEADER, _WIDTH_AT, _COMPRESSION_AT, _BIAS_AT = 176, 68, 72, 84
 _PLAIN, _BY_ROW, _ZLIB = 0, 1, 2

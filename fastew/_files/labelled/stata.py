@@ -22,6 +22,7 @@ from fastew._files.labelled.readstat import ReadstatReader
 from fastew._files.storable import Capacity, cannot_hold, checked_texts, shortened, storable
 
 _CAPACITY = Capacity("Stata", 2**53, 8.98e307, has_clock=False, first_day="0100-01-01")
+# These are fixed by Stata's format, which keeps larger integers for missing values.
 _LARGEST_INTEGER = 2_147_483_620
 _LONGEST_TEXT = 2_000_000_000
 _RESERVED = re.compile(

@@ -21,6 +21,7 @@ from fastew._kernels.threads import read_ahead
 _MAGIC = b"PAR1"
 # The numbers of fields in the format's FileMetaData, RowGroup, ColumnChunk and ColumnMetaData.
 _SCHEMA, _ROWS, _GROUPS, _ENTRIES, _ORDERS, _CHILDREN = 2, 3, 4, 5, 7, 5
+# The numbers of fields in Parquet's Thrift structures: of a row group, and then of a column.
 _COLUMNS, _BYTES, _GROUP_START, _STORED_BYTES, _ORDINAL = 1, 2, 5, 6, 7
 _CHUNK_START, _ABOUT, _PAGE_PLACES, _PAGE_RANGES = 2, 3, 4, 6  # an index's size follows its start
 _SIZE, _DATA_PAGE, _INDEX_PAGE, _DICTIONARY_PAGE, _BLOOM_FILTER = 7, 9, 10, 11, 14

@@ -33,6 +33,7 @@ from fastew._files.text.rows import LONGEST_ROW, OpenQuote, TextRows, first_rows
 from fastew._kernels.threads import read_ahead
 
 _DELIMITERS = ",;\t|"
+# Bytes that are read at once. A wide file gets more, so that each column has enough to work on.
 _BLOCK, _BLOCK_BY_COLUMN, _LARGEST_BLOCK = 4 << 20, 16 << 10, 64 << 20
 _ROWS_REMEMBERED = 2_000_000
 _TRIAL_BYTES, _PREVIEW_BYTES = 8 << 10, 64 << 10

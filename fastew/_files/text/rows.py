@@ -12,7 +12,7 @@ from fastew._files.reader import MOST_COLUMNS
 from fastew._kernels import text as kernels
 from fastew._kernels.small_text import gather_fields, split_regular_rows
 
-LONGEST_ROW = 64 << 20
+LONGEST_ROW = 64 << 20  # bytes, past which a quote was surely left open
 _BOUNDS_AT_ONCE, _ROWS_AT_ONCE = 1 << 22, 1 << 18
 _SMALL = 2_000_000  # bytes, which NumPy splits in a twentieth of a second
 

@@ -16,6 +16,7 @@ from fastew._kernels.sparse import table_totals, times_table
 from fastew._steps.calibrate.distances import Curve
 from fastew._steps.calibrate.problem import UNREACHABLE
 
+# Relative gaps: the one that is aimed for, and the looser one that is accepted.
 _GOAL, _TOLERANCE, _MOST_ITERATIONS = 1e-12, 1e-10, 100
 _DAMPING, _LEAST_RIDGE = 0.15, 1e-12  # as in the solver
 

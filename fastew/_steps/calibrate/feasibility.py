@@ -9,7 +9,9 @@ from fastew._kernels.arrays import stable_dot
 from fastew._steps.calibrate.problem import UNREACHABLE, Weighting
 
 _NO_CHANGE = 1e-9  # in any η, beside the multipliers that moved
+# A small ridge lets dependent targets be solved for, and each refinement removes its bias.
 _RIDGE, _REFINEMENTS = 1e-9, 4
+# Limits on the linear programme that finds the tightest bounds, so that a failure is told quickly.
 _MOST_ENTRIES, _MOST_SECONDS = 400_000, 3
 
 

@@ -23,7 +23,7 @@ from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.distances import CURVES
 from fastew._steps.calibrate.rows import HouseholdRows, Households, PersonRows
 
-UNREACHABLE = 1e15
+UNREACHABLE = 1e15  # the softness of a target that no row can move
 
 
 @dataclass(frozen=True)

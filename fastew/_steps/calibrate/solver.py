@@ -28,7 +28,7 @@ _NEAR, _GAIN_TO_REUSE = 3e-3, 20
 # A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
 _DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
-_MOST_TRIALS = 40
+_MOST_TRIALS = 40  # lengths of one step, after which the line search gives up
 
 _Show = Callable[[int, float], None]
 

@@ -32,12 +32,22 @@ from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetSet
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a factor so far below the mean is 0
 
 
 @dataclass(frozen=True, eq=False)
 class EquivalentModel:
-    """Incoming weights act as the model's base weights."""
+    """A weighting model, laid out on the chain's cells. The incoming weights are its base weights.
+
+    Attributes:
+        frame: Its model matrices, for the sample and for the population.
+        cell_of: The row of the sample's matrix for each of the chain's cells.
+        response: None for a linear model without one.
+        rows: The number of records, to which the weights are scaled.
+        family: Linear or logistic.
+        components: The standard deviations of any pooled terms.
+        estimates_sd: Whether those were estimated, and not given.
+    """
 
     frame: ModelFrame
     cell_of: Array
