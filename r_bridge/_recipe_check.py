@@ -62,14 +62,19 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
             if survey._weighted.has_only_replicates and not by:
                 yield _by_replicates(survey, records.source, column)
     if "tables" in job.outputs:
-        options = job.recipe.get("tables", {})
-        for name in survey.tables(**options).frame["question"].unique():
+        frame = survey.tables(**job.recipe.get("tables", {})).frame
+        banners = frame["banner"].unique()[1:].tolist()
+        unchecked += [f"The banner {name!r}." for name in banners if not records.source.has(name)]
+        for name in frame["question"].unique():
             if not records.source.has(name):
-                unchecked.append(f"The tick-all question {name!r}.")
+                unchecked.append(f"The tick-all question, grid summary or period {name!r}.")
                 continue
-            for by_one in (None, *as_names(options.get("banner"), "banner")):
+            for by_one in (None, *filter(records.source.has, banners)):
                 yield from means(survey, records, name, by_one)
-        unchecked.append("The tables' nets, medians, intervals and letters.")
+        unchecked.append(
+            "The tables' nets, medians, intervals and letters. Each column is checked whole, "
+            "without a question's own base, scores or missing values."
+        )
 
 
 def _by_replicates(survey: Survey, source: MemorySource, column: str) -> Comparison:

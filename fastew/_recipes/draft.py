@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,11 +65,8 @@ def draft_recipe(name: str, targets: str | None, folder: Path) -> tuple[str, lis
         '# missing = [-1, "Refused"]  # values that leave the base of every question',
         '# show = ["counts", "weighted_base", "sd", "row_shares", "no_answer"]',
     ]
-    try:
-        with collected_warnings():
-            lines += question_lines(Questionnaire.of(columns, None, None, banner), columns)
-    except FastewError as error:
-        to_do.append(str(error))
+    with collected_warnings(), suppress(FastewError):  # a file may be only for weighting
+        lines += question_lines(Questionnaire.of(columns, None, None, banner), columns)
     try:
         with collected_warnings():
             _ = Job(tomllib.loads("\n".join(lines)), folder).survey

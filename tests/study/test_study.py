@@ -54,7 +54,7 @@ def test_the_command_writes_every_table_and_figure(tmp_path):
         app, ["study", "--replications", "16", "--extended", "2", "-o", str(tmp_path)]
     )
     assert result.exit_code == 0, result.output
-    assert (len(list(tmp_path.glob("*.csv"))), len(list(tmp_path.glob("*.png")))) == (11, 7)
+    assert (len(list(tmp_path.glob("*.csv"))), len(list(tmp_path.glob("*.png")))) == (12, 7)
     bias = pd.read_csv(tmp_path / "bias.csv", index_col="method")
     # Three standard errors of a mean of 16, which the published design weights' 0.3515 misses.
     unbiased = pytest.approx(0.3727, abs=3 * 0.0126 / 16**0.5)
