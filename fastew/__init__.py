@@ -12,7 +12,7 @@ from fastew._survey import Survey
 from fastew._tables.tables import Tables
 from fastew._variance.file_replicates import Replicates
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Areas",

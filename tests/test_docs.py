@@ -69,6 +69,13 @@ def test_the_interface_page_names_every_public_method():
         assert [name for name in vars(owner) if name[0] != "_" and f"`{name}" not in page] == []
 
 
+def test_the_version_is_the_same_everywhere():
+    version = fastew.__version__
+    assert CliRunner().invoke(app, ["--version"]).output == f"fastew {version}\n"
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"# Changelog\n\n## {version}\n" in PAGES["changelog.md"].read_text(encoding="utf-8")
+
+
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"(?m)^::: (.*)", PAGES["reference.md"].read_text(encoding="utf-8"))
     modules = (fastew, fastew.study, r_bridge)
