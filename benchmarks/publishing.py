@@ -85,12 +85,13 @@ HEADLINES = [
     (JOB, RIMPY),
     ("job, 1M", "R"),
     ("bounded rake, 1M", "leafblower"),
+    ("bounded rake with 3,000 counties, 1M", None),
     ("200 targets of persons and households, 100,000", "R"),
     ("1,000 areas from 5,000", "Clarabel"),
     (BOOK, "pandas cross-tabs"),
     ("200 bootstrap rakes, 100,000", "R"),
     ("multilevel, 60,000", "glmer"),
-    *((case, "svy") for case in TABLES[:2]),
+    *((case, "svy") for case in (*TABLES[:2], "one mean, 1M")),
 ]
 
 
@@ -183,17 +184,16 @@ def time_table(results):
 
 
 def headline_table(results):
-    rows = [
-        [
-            case,
-            duration(results[case, "fastew"]["seconds"]),
-            f"{peer}: {duration(results[case, peer]['seconds'])}",
-            times(speed_up(results, case, peer)),
-        ]
-        for case, peer in HEADLINES
-        if speed_up(results, case, peer)
-    ]
-    return markdown(["case, records", "fastew", "peer", "faster by"], rows)
+    """A case without a peer has only its time."""
+    rows = []
+    for case, peer in HEADLINES:
+        if (case, "fastew") in results and (peer is None or (case, peer) in results):
+            theirs = ["no peer was timed", ""]
+            if peer:
+                seconds = results[case, peer]["seconds"]
+                theirs = [f"{peer}: {duration(seconds)}", times(speed_up(results, case, peer))]
+            rows.append([case, duration(results[case, "fastew"]["seconds"]), *theirs])
+    return markdown(["case, records", "fastew", "peer", "its time over ours"], rows)
 
 
 def machine():

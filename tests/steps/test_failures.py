@@ -121,3 +121,18 @@ def test_a_long_solve_shows_progress_on_a_terminal_and_stops_on_ctrl_c(stream, m
         Survey(DATA, weights="d").rake(population(), on=["a", "c"], bounds=(0.4, 2))
     shown_and_wiped = r"(\rWeighting: iteration \d+, largest gap \S+ *)+\r +\r"
     assert re.fullmatch(shown_and_wiped if stream is Terminal else "", screen.getvalue())
+
+
+def test_the_note_on_reconciling_gives_the_groups_and_the_largest_change():
+    targets = overlapping((30, 29, 21, 20), (20, 25, 15, 12, 20, 8))
+    with pytest.warns(FastewWarning, match="overlap in 2 groups") as said:
+        survey = Survey(sample(1200)).rake({True: targets, False: targets}, by="responded")
+    table = survey.balance()
+    largest = (table["difference"] / table["target"]).abs().max()
+    assert f"largest change is {100 * largest:.2g}%" in str(said[0].message)
+
+
+def test_where_both_bounds_are_too_tight_both_are_widened():
+    rows = pd.DataFrame({"g": list("abbb") * 25})  # which need the weights 2 and 2/3
+    with pytest.raises(ConvergenceError, match=r"can hold: bounds=\(0.666, 2.001\)"):
+        Survey(rows).rake({"g": {"a": 1, "b": 1}}, bounds=(0.9, 1.5))
