@@ -3,10 +3,11 @@ PYTHON ?= python3
 BENCH_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12.*/bin/python) python3.12)
 VENV := .venv
 BIN := $(VENV)/bin
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup -rs
 # Newer rpy2 needs symbols that R has only from 4.5.
 RPY2 = $(shell Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")' 2>/dev/null)
 
-.PHONY: demo test test-oldest lint docs engines bench record check-install
+.PHONY: demo test test-slow test-oldest lint docs engines bench record check-install
 
 demo: $(VENV)/.core
 	$(BIN)/fastew demo
@@ -14,13 +15,17 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(if $(RPY2),-$(BIN)/pip install -q "$(RPY2)")
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/kernels/test_kernels.py tests/columns/test_encoding.py
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -rs
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(if $(RPY2),-$(BIN)/pip install -q "$(RPY2)")
+	$(BIN)/$(PYTEST) -m slow
 
 test-oldest: $(BIN)/python
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q -e ".[test]" $$($(BIN)/python tests/support/oldest.py)
 	CI= NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels \
-		.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+		.venv-oldest/bin/$(PYTEST)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check
@@ -31,7 +36,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 docs: $(VENV)/.docs $(VENV)/.lint
 	$(BIN)/mkdocs build --strict --config-file .mkdocs.yml
 
-# With these installed, `make test` also runs on Dask and Spark. Spark needs Java.
+# With these installed, `make test-slow` also runs on Dask and Spark. Spark needs Java.
 engines: $(VENV)/.dask $(VENV)/.spark
 
 record: $(VENV)/.core

@@ -93,6 +93,7 @@ def run(recipe):
 
 
 @pytest.mark.parametrize("name", [*schema.SECTIONS, *schema.STEPS, *schema.STATISTICS])
+@pytest.mark.slow
 def test_every_key_is_used_or_refused(name):
     recipe, part, keys = part_of(name)
     assert (done := run(recipe)).exit_code == 0, done.stderr

@@ -73,6 +73,7 @@ def test_names_that_stata_allows():
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "feather"])
+@pytest.mark.slow
 def test_periods_and_intervals_in_a_new_process(suffix):
     months, spans = pd.period_range("2024-01", periods=2, freq="M"), pd.interval_range(0, 2)
     frame = pd.DataFrame({"month": months.repeat(2), "span": spans.repeat(2), "y": [1, 2, 3, 4]})
@@ -171,6 +172,7 @@ ODD = {
 
 
 @pytest.mark.parametrize("name", ODD)
+@pytest.mark.slow
 def test_a_column_that_the_job_does_not_use_never_stops_it(name):
     pq.write_table(pa.table({"sex": ["F", "M"] * 20, name: ODD[name]}), "t.parquet")
     pd.DataFrame({"sex": ["F", "M"], "n": [600, 400]}).to_csv("census.csv", index=False)

@@ -149,6 +149,7 @@ FRAMES = {
 
 @pytest.mark.parametrize("output", READERS)
 @pytest.mark.parametrize("source", [*FRAMES, *READERS])
+@pytest.mark.slow
 def test_values_survive(source, output):
     table = columns(seed=len(source) + 5 * len(output))
     with collected_warnings():
@@ -192,6 +193,7 @@ def test_parquet_keeps_its_schema_metadata_and_compression(options, compression)
     }
 
 
+@pytest.mark.slow
 def test_a_memory_limit_shows_in_no_result_and_no_output():
     data = sample(3000).assign(
         opinion=lambda t: pd.Categorical(t["opinion"], ["unsure", "for", "against"], ordered=True)

@@ -46,6 +46,7 @@ def test_results_are_bit_identical_for_any_thread_count():
         (["a", "c"], {"within": "home"}),
     ],
 )
+@pytest.mark.slow
 def test_a_calibration_of_records_is_bit_identical_too(margins, options):
     rows = np.arange(len(LARGE))
     data = LARGE.assign(county=rows % 3001, job=rows // 7 % 2500, home=rows // 3)
@@ -134,6 +135,7 @@ def test_it_runs_where_the_cache_cannot_grow(tmp_path):
         "from fastew._kernels import numba_cache; numba_cache.rtsys = None",
     ],
 )
+@pytest.mark.slow
 def test_kernels_are_still_cached_if_numbas_private_parts_change(change, tmp_path):
     code = f"import sys, numpy; {change}; from fastew._kernels.keys import occurring;"
     code += "occurring(numpy.zeros(10**5, int), 2);"

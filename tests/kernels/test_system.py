@@ -59,6 +59,7 @@ def test_products(shape, numbers, monkeypatch):
 
 @pytest.mark.parametrize("largest_dense", [system.LARGEST_DENSE, 0])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_fitted_values_and_leverage(shape, largest_dense, monkeypatch):
     monkeypatch.setattr(system, "LARGEST_DENSE", largest_dense)
     matrix, x = both_ways(shape, 1)

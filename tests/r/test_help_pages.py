@@ -14,7 +14,7 @@ import r_bridge
 from fastew._base.errors import collected_warnings
 from r_bridge._convert import from_r
 
-pytestmark = [pytest.mark.needs("R"), pytest.mark.xdist_group("help pages")]
+pytestmark = [pytest.mark.needs("R"), pytest.mark.slow, pytest.mark.xdist_group("help pages")]
 PAGES = [
     *("svydesign", "svrepdesign", "as.svrepdesign", "weights.survey.design", "postStratify"),
     *("rake", "calibrate", "trimWeights", "subset.survey.design", "surveysummary", "svyby"),

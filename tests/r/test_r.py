@@ -126,6 +126,7 @@ def test_handing_a_survey_to_r():
 
 
 @needs_r
+@pytest.mark.slow
 def test_the_first_published_draws():
     study, of_r = _replay.replay(3, lambda done: None)
     assert round(study.truth, 6) == 0.372691

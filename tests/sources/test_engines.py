@@ -25,7 +25,8 @@ ODD_NAME, ODD_LABEL = 'a.b" `c`; drop --', 'it\'s "x"; --'
 
 
 def on_its_own_worker(name, package):
-    return pytest.param(name, marks=[pytest.mark.needs(package), pytest.mark.xdist_group(name)])
+    marks = [pytest.mark.slow, pytest.mark.needs(package), pytest.mark.xdist_group(name)]
+    return pytest.param(name, marks=marks)
 
 
 @pytest.fixture(scope="module")
@@ -176,6 +177,7 @@ def test_every_step_and_statistic(engine, tmp_path):
 @pytest.mark.parametrize(
     "design", [{"weights": "d", "strata": "stratum", "cluster": "psu"}, {"small_sample": True}]
 )
+@pytest.mark.slow
 def test_regressions_and_quantiles_are_those_in_memory(engine, design):
     def run(data):
         bounds = {"bounds": (0.5, 1.6)} if engine.name == "polars" else {}
@@ -316,6 +318,7 @@ def test_a_cell_that_appears_after_the_collapse_is_an_error(name, request, tmp_p
         survey.mean("z")
 
 
+@pytest.mark.slow
 @pytest.mark.needs("narwhals_dask")
 @pytest.mark.xdist_group("dask")
 def test_losing_a_dask_worker_mid_job_changes_nothing(dask, tmp_path):
@@ -360,6 +363,7 @@ def test_the_job_scans_the_records_twice(monkeypatch):
     assert len(scans) <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.needs("pyspark")
 @pytest.mark.xdist_group("spark")
 def test_the_spark_example_in_the_docs(spark, tmp_path):
@@ -382,6 +386,7 @@ def test_numbers_held_as_text_are_read_as_in_memory(engine):
     assert_same(found.total("g"), expected.total("g"))
 
 
+@pytest.mark.slow
 @pytest.mark.needs("narwhals_dask")
 @pytest.mark.xdist_group("dask")
 def test_dask_keeps_its_index_and_its_categories_of_numbers(dask):

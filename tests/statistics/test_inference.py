@@ -222,6 +222,7 @@ def test_a_book_from_replicates_is_the_means_one_by_one():
 
 
 @pytest.mark.parametrize("design", _levels.DESIGNS)
+@pytest.mark.slow
 def test_tests_hold_their_level_for_a_rare_answer_in_a_small_column(design):
     rng = np.random.default_rng(1)
     found = pd.DataFrame(

@@ -111,6 +111,7 @@ def test_it_removes_the_bias_of_which_keep_warns(way):
     assert errors[0] < 0.006 < 0.015 < errors[1]
 
 
+@pytest.mark.slow
 def test_its_intervals_cover():
     found = pd.concat(
         WAYS["rake"](Survey(skewed_poll(5000, seed), missing="impute")).mean("y")

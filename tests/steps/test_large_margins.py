@@ -45,6 +45,7 @@ def indicators(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_the_regression_estimator_its_error_and_its_leverage(shape, monkeypatch):
     x, d, y = indicators(SHAPES[shape]), DATA["d"].to_numpy(), DATA["y"].to_numpy()
     fitted = x @ np.linalg.pinv((x.T * d) @ x, 1e-12, hermitian=True)

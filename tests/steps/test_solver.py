@@ -97,7 +97,9 @@ def assert_meets(problem, options, weights):
     assert_close(pd.Series(weights).groupby(problem.home).transform("first"), weights, 1e-12)
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize(
+    "seed", [*range(30), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(30, 100))]
+)
 def test_a_problem_that_has_a_solution_gets_it(seed):
     problem = Problem(seed, most_levels=2500)
     options = problem.options()

@@ -56,6 +56,7 @@ def totals(survey):
 
 
 @pytest.mark.parametrize(("name", "missing"), CASES)
+@pytest.mark.slow
 def test_standard_errors_against_finite_differences(name, missing, monkeypatch):
     data = GAPS if missing == "keep" else DATA
 
@@ -82,6 +83,7 @@ def test_standard_errors_against_finite_differences(name, missing, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["a mean", "a mean by group", "predictions", "propensity", "linear"]
 )
+@pytest.mark.slow
 def test_a_reference_survey_against_finite_differences(name):
     other = UNITS[:70].assign(d=UNITS["d"][:70] * 8)
 

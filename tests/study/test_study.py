@@ -12,6 +12,7 @@ from fastew.study import _clusters, _small_areas
 from fastew.study._frequency_source import FrequencySource
 
 
+@pytest.mark.slow
 def test_the_generator_is_seeded_and_follows_the_published_design():
     births = study.simulate_population(400_000, seed=3)
     pd.testing.assert_frame_equal(births, study.simulate_population(400_000, seed=3))
@@ -37,18 +38,21 @@ def test_counts_give_the_results_of_their_records(base):
     np.testing.assert_allclose(found.astype(float), expected.astype(float), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_whole_chain_covers_under_cluster_sampling():
     table = _clusters.run(400, 1, lambda done: None).set_index("variance")
     assert 0.93 <= table.loc["whole chain", "coverage"] <= 0.97
     assert table.loc["weights as fixed", "mean_se"] > 1.4 * table.loc["weights as fixed", "rmse"]
 
 
+@pytest.mark.slow
 def test_pooling_wins_in_small_areas():
     table = _small_areas.run(50, 1, lambda done: None).set_index("method")
     assert table["rmse"].idxmin() == "pooled"
     assert 0.92 <= table.loc["pooled", "coverage"] <= 0.97
 
 
+@pytest.mark.slow
 def test_the_command_writes_every_table_and_figure(tmp_path):
     result = CliRunner().invoke(
         app, ["study", "--replications", "16", "--extended", "2", "-o", str(tmp_path)]

@@ -117,6 +117,7 @@ def by_hand(data):
 
 
 @pytest.mark.parametrize("seed", range(7))
+@pytest.mark.slow
 def test_standard_errors_of_every_smooth_statistic_under_every_design(seed):
     data, run = sample(120, seed=seed, skew=1.15), random_chain(seed)
     data.loc[::9, "x"] = np.nan

@@ -156,6 +156,7 @@ REFERENCE_CHAINS = {
 
 
 @pytest.mark.parametrize("name", REFERENCE_CHAINS)
+@pytest.mark.slow
 def test_a_reference_survey_adds_its_variance(name):
     other = sample(80, seed=9, skew=1.2)
 

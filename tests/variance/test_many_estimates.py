@@ -86,6 +86,7 @@ def targets_from_truth(*margins):
 @pytest.mark.filterwarnings("ignore:Standard errors take each member")
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("steps", WIDE)
+@pytest.mark.slow
 def test_one_pass_for_all_serves_after_large_margins(steps, design, monkeypatch):
     def errors():
         small_sample = design == "clusters"
@@ -117,6 +118,7 @@ def test_an_estimate_that_the_weights_fix_has_no_error(monkeypatch):
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("steps", ["logistic", "bounded"])
+@pytest.mark.slow
 def test_an_engine_agrees_and_its_scans_do_not_grow(steps, design, monkeypatch):
     scans, collect = [], engine.LazySource._collect
     monkeypatch.setattr(

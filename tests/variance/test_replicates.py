@@ -46,6 +46,7 @@ class TestReplicates:
     @pytest.mark.parametrize(
         "design", [{}, {"strata": "stratum", "fpc": "f"}, {"cluster": "many", "weights": "d"}]
     )
+    @pytest.mark.slow
     def test_the_bootstrap_agrees_with_linearisation(self, design):
         data = sample(3000).assign(f=0.4, many=np.arange(3000) // 10)
         survey = chain(data, **design)
