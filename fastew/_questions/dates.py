@@ -1,6 +1,7 @@
 """Dates, typed or written, as months, quarters and years."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -25,7 +26,7 @@ def _readings(labels: Sequence[Any]) -> list[pd.Series]:
     if isinstance(labels[0], datetime.date):
         with suppress(TypeError, ValueError):  # as when they have several time zones
             return [pd.Series(pd.DatetimeIndex(labels))]
-    elif not isinstance(labels[0], str):
+    elif not (isinstance(labels[0], str) and re.match(_DAY, labels[0])):
         return []
     parts = pd.Series(labels, dtype=object).map(str).str.extract(_DAY)
     if parts[0].isna().any():
