@@ -15,7 +15,7 @@ from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
 
 _SMALLEST_PIECE = 1 << 15  # rows, below which a thread costs more than it saves
-_ROWS_AT_ONCE = 1 << 14  # which stay in the processor's cache between terms
+_ROWS_AT_ONCE = 1 << 11  # which stay in the processor's cache between terms
 _WIDEST_KEY = 128  # a table of sums by such keys still fits the processor's cache
 
 
@@ -263,13 +263,18 @@ def _cross(
     stop: int,
     out: Floats,
 ) -> None:
-    # One term at a time, so that the part of `out` in use stays in the processor's cache.
+    # One pair of terms at a time, so that the part of `out` in use stays in the processor's cache,
+    # and the innermost loop is long and plain.
     for first in range(start, stop, _ROWS_AT_ONCE):
+        last = min(first + _ROWS_AT_ONCE, stop)
         for t in range(len(left)):
-            for s in range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, stop))):
-                row = left[t, s]
-                amount = weights[s] if left_values is None else weights[s] * left_values[t, s]
-                for u in range(len(right)):
-                    out[row, right[u, s]] += (
-                        amount if right_values is None else amount * right_values[u, s]
-                    )
+            rows, amounts = left[t, first:last], weights[first:last]
+            for u in range(len(right)):
+                columns = right[u, first:last]
+                for s in range(len(rows)):
+                    amount = amounts[s]
+                    if left_values is not None:
+                        amount *= left_values[t, first + s]
+                    if right_values is not None:
+                        amount *= right_values[u, first + s]
+                    out[rows[s], columns[s]] += amount
