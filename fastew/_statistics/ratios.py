@@ -97,7 +97,7 @@ class Ratios:
     def sample(self) -> DomainSample:
         return self.cells.sample_of(self.domains)
 
-    @cached_property
+    @property  # it refers to this object, and a cycle would keep the records' arrays alive
     def statistic(self) -> Statistic:
         estimates = self._centred(self.cells.totals) + self.offset
         errors = None if self.levels or self.is_share else self.scores.coefficients

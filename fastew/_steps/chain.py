@@ -84,11 +84,15 @@ class Chain:
             applied = [_start(source, cells, dropped)]
         return cls(source, cells, steps, applied, dropped, reasons)
 
-    @cached_property
+    @property
     def for_replicates(self) -> "Chain":
         """The same chain, on cells that hold under any other base weights."""
         if not (any(step.bounds_each_record for step in self.steps) and self.cells.is_mixed.any()):
             return self
+        return self._by_base_weight
+
+    @cached_property
+    def _by_base_weight(self) -> "Chain":
         return Chain.run(self.source, self.steps, bool(self.reasons), self, by_base_weight=True)
 
     def __reduce__(self) -> tuple[object, ...]:

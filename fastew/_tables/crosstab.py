@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,7 +88,7 @@ class Crosstab:
         """The weighted mean squares about the estimates."""
         return self._spread(self.sums.weights) / self._sizes[:, np.newaxis]
 
-    @cached_property
+    @property  # it refers to this object, and a cycle would keep the entries alive
     def statistic(self) -> Statistic:
         columns, lines = self.estimates.shape
         return Statistic(

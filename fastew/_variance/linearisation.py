@@ -7,7 +7,8 @@ For many, `SharedSums` multiplies in the other order, and one pass serves them a
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
 from fastew._variance.wide_sums import WideSums
 
+_Sums = TypeVar("_Sums")
+
 # Limits on the forms that are held in memory together.
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
 # Up to so many estimates, or additions in all, a pass for each beats setting up the shared sums.
@@ -38,26 +41,22 @@ _MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or
 class Linearisation:
     """Variances from the derivative of the chain, over one stage of the design."""
 
-    def __init__(
-        self,
-        derivative: Derivative,
-        design: SampleDesign,
-        stage: Stage,
-        plain_rows: Callable[[], Rows],
-    ) -> None:
+    def __init__(self, derivative: Derivative, design: SampleDesign, stage: Stage) -> None:
         self.derivative, self.design, self.stage = derivative, design, stage
-        self._shared = cache(lambda: SharedSums(derivative, plain_rows().with_units(design), stage))
-        self._wide = cache(lambda: WideSums.of(derivative, plain_rows().with_units(design), stage))
+        self._made: dict[object, object] = {}
 
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+    def covariances(
+        self, statistic: Statistic, left: Array, right: Array, plain_rows: Callable[[], Rows]
+    ) -> Floats:
         """The covariance of estimate `left[i]` with estimate `right[i]`, for each i.
 
         Estimates are numbered as the rows of the statistic's gradient. One pass serves them all
-        where that is cheaper, and otherwise each takes its own.
+        where that is cheaper, and otherwise each takes its own. `plain_rows` gives the rows of the
+        whole sample, for the sums that all statistics share.
         """
         estimates = int(np.count_nonzero(np.bincount(left)))
         try:
-            sums = self._sums_for_all(statistic, estimates, len(left))
+            sums = self._sums_for_all(statistic, estimates, len(left), plain_rows)
             rows = statistic.rows.with_units(self.design) if sums else statistic.rows
         except TooManyCells:
             sums = None
@@ -78,7 +77,7 @@ class Linearisation:
             )
 
     def _sums_for_all(
-        self, statistic: Statistic, estimates: int, pairs: int
+        self, statistic: Statistic, estimates: int, pairs: int, plain_rows: Callable[[], Rows]
     ) -> SharedSums | WideSums | None:
         """The sums for one pass that serves all estimates, or None if a pass each is cheaper."""
         rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
@@ -92,9 +91,20 @@ class Linearisation:
             return None
         is_narrow = width <= _MOST_PARAMETERS and tallest * width <= LARGEST_TABLE
         if is_narrow and width**3 <= _CUBE_PER_ROW * one_by_one:
-            return self._shared()
-        wide = self._wide() if width and estimates >= _ESTIMATES_FOR_WIDE_SUMS else None
+            return self._once(SharedSums, plain_rows)
+        if not width or estimates < _ESTIMATES_FOR_WIDE_SUMS:
+            return None
+        wide = self._once(WideSums.of, plain_rows)
         return wide if wide and wide.can_serve(statistic) else None
+
+    def _once(
+        self, make: Callable[[Derivative, Rows, Stage], _Sums], plain_rows: Callable[[], Rows]
+    ) -> _Sums:
+        """The sums that all statistics share, made when the first one needs them."""
+        if make not in self._made:
+            rows = plain_rows().with_units(self.design)
+            self._made[make] = make(self.derivative, rows, self.stage)
+        return cast(_Sums, self._made[make])
 
     def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         at_once = min(max(_SLOPES_AT_ONCE // len(statistic.rows), 1), _ESTIMATES_AT_ONCE)

@@ -7,7 +7,7 @@ weight times a linear function of its values, and a part through the chain's sum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,8 +168,8 @@ class Records:
 
     def __init__(self, chain: Chain, design: SampleDesign, source: MemorySource) -> None:
         self.chain, self.design, self.source = chain, design, source
-        self.carrier = cache(self._carrier)
         self.shared: dict[object, Any] = {}
+        self._carriers: dict[int, Floats] = {}
 
     @cached_property
     def cell(self) -> Array:
@@ -208,8 +208,13 @@ class Records:
         has_weight = self.chain.last.has_weight.take(self.cell)
         return WeightSums(has_weight, self.weights, self.weights**2)
 
-    def _carrier(self, row: int) -> Floats:
+    def carrier(self, row: int) -> Floats:
         """What each record adds to one row of its cell's sums."""
+        if row not in self._carriers:
+            self._carriers[row] = self._carrier(row)
+        return self._carriers[row]
+
+    def _carrier(self, row: int) -> Floats:
         if row == COUNT:
             return np.ones(len(self.source))
         base = self.source.base_weights()

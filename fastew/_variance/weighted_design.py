@@ -182,10 +182,7 @@ class WeightedDesign:
             if chain.reasons and last.member is not None:  # else the fraction has allowed for them
                 dropped = 1 - chain.sampled_rows / chain.cells.rows.sum()
                 parts.append((self.derivative, last.phase_of_response(dropped * ~chain.dropped)))
-        return [
-            Linearisation(derivative, self.design, each, lambda: self.inflated(self.plain_rows))
-            for derivative, each in parts
-        ]
+        return [Linearisation(derivative, self.design, each) for derivative, each in parts]
 
     @cached_property
     def reference_variance(self) -> ReferenceVariance | None:
@@ -213,6 +210,9 @@ class WeightedDesign:
                 "are too many to bring from the engine. In so large a sample it rarely matters."
             )
             return rows
+
+    def _inflated_plain_rows(self) -> Rows:
+        return self.inflated(self.plain_rows)
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Of some pairs of the estimates. Those of an estimate that is missing are NaN."""
@@ -249,7 +249,8 @@ class WeightedDesign:
             rows = self.inflated(statistic.rows)
             rows = rows.with_units(self.design) if self._counts_response else rows
         for part in self.linearisations:
-            found = placed(part.covariances(replace(statistic, rows=rows), *needed))
+            on_rows = replace(statistic, rows=rows)
+            found = placed(part.covariances(on_rows, *needed, self._inflated_plain_rows))
             own = self._own_inflation(statistic.support, rows, part.stage)
             yield found if own is None else found * np.sqrt(own[left] * own[right]), part.stage
         if self.reference_variance:
