@@ -11,7 +11,8 @@ from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.threads import in_parallel, parts
 
-_SMALLEST_PART = 1 << 15
+_SMALLEST_PART = 1 << 15  # slots, below which a thread costs more than it saves
+_SLOTS_AT_ONCE = 1 << 11  # which stay in the processor's cache between terms
 
 
 def entries_and_sums(
@@ -48,11 +49,16 @@ def _fill(
     sums: Floats,
 ) -> None:
     none = len(sums) - 1
-    for slot in range(np.uint64(start), np.uint64(stop)):
-        own = answer[slot] if answer[slot] >= 0 else none
+    for low in range(start, stop, _SLOTS_AT_ONCE):
+        high = min(low + _SLOTS_AT_ONCE, stop)
+        given, a, b, c = answer[low:high], first[low:high], second[low:high], third[low:high]
         for term in range(len(columns)):
-            entry = np.uint32(min(columns[term, slot] * answers + own, none))
-            entries[term, slot] = entry
-            sums[entry, 0] += first[slot]
-            sums[entry, 1] += second[slot]
-            sums[entry, 2] += third[slot]
+            column, own = columns[term, low:high], entries[term, low:high]
+            # Two loops, since the processor can do the first for several slots at a time.
+            for at in range(len(own)):
+                own[at] = min(column[at] * answers + given[at], none) if given[at] >= 0 else none
+            for at in range(len(own)):
+                entry = own[at]
+                sums[entry, 0] += a[at]
+                sums[entry, 1] += b[at]
+                sums[entry, 2] += c[at]

@@ -1,5 +1,9 @@
 """Products of totals within groups of rows, such as PSUs, with no table of groups × totals."""
 
+import math
+from functools import reduce
+from itertools import pairwise
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +12,9 @@ from fastew._base.typing import Array, Floats
 from fastew._kernels.arrays import readonly
 from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.threads import in_parallel, parts
+
+_SMALLEST_PART = 1 << 15  # entries of rows, below which a thread costs more than it saves
 
 
 class Grouping(NamedTuple):
@@ -52,21 +59,33 @@ def group_products(
     Returns Σ multiplier × (one total × the other) for each pair, and for each entry
     Σ multiplier × its sum × the group's row of `table`. Both sums are over the groups.
     """
-    products, crossed = np.zeros(len(pairs.partners)), np.zeros((entries.width + 1, table.shape[1]))
-    _add_groups(
-        readonly(entries.columns),
-        None if entries.values is None else readonly(entries.values),
-        readonly(amounts),
-        *grouping,
-        readonly(totals.columns.T),
-        readonly(totals.nonzeros.T),
-        readonly(multipliers),
-        *pairs,
-        readonly(table),
-        products,
-        crossed,
-    )
-    return products, crossed[:-1]
+    shape = entries.width + 1, table.shape[1]
+    columns, amounts = readonly(entries.columns), readonly(amounts)
+    values = None if entries.values is None else readonly(entries.values)
+    of_entries = readonly(totals.columns.T), readonly(totals.nonzeros.T)
+
+    def of_groups(first_and_stop: tuple[int, int]) -> tuple[Floats, Floats]:
+        first, stop = first_and_stop
+        products, crossed = np.zeros(len(pairs.partners)), np.zeros(shape)
+        _add_groups(
+            columns,
+            values,
+            amounts,
+            grouping.order,
+            grouping.starts[first : stop + 1],
+            *of_entries,
+            readonly(multipliers[first:stop]),
+            *pairs,
+            readonly(table[first:stop]),
+            products,
+            crossed,
+        )
+        return products, crossed
+
+    count = len(parts(columns.size, len(pairs.partners) + math.prod(shape), _SMALLEST_PART))
+    edges = [(len(grouping.starts) - 1) * at // count for at in range(count + 1)]
+    products, crossed = zip(*in_parallel(of_groups, list(pairwise(edges))), strict=True)
+    return reduce(iadd, products), reduce(iadd, crossed)[:-1]
 
 
 @kernel
@@ -121,8 +140,9 @@ def _add_groups(
             amount, sums[entry] = sums[entry], 0.0
             if entry == entry_count or amount == 0.0:
                 continue
+            scaled = multiplier * amount
             for k in range(table.shape[1]):
-                crossed[entry, k] += multiplier * amount * table[group, k]
+                crossed[entry, k] += scaled * table[group, k]
             for term in range(totals_of_entry.shape[1]):
                 total = totals_of_entry[entry, term]
                 reached[reaches] = total

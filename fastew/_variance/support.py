@@ -96,6 +96,7 @@ class DomainSample:
     sums: WeightSums  # of each domain
     inside: Mask | None = None
     _units: dict[Stage, Units] = field(default_factory=dict)
+    _is_ample: dict[Stage, bool] = field(default_factory=dict)
 
     @cached_property
     def ess(self) -> Floats:
@@ -141,12 +142,14 @@ class DomainSample:
 
     def has_ample_clusters(self, stage: Stage) -> bool:
         """Whether a few of the rows already show that every domain has many PSUs."""
-        step = len(self._by_unit) // _PREVIEW_ROWS
-        return (
-            step > 1
-            and self.sums.rows.min() > 10 * AMPLE_FREEDOM
-            and self._count_clusters(stage, step).most_freedom.min() > AMPLE_FREEDOM
-        )
+        if stage not in self._is_ample:
+            step = len(self._by_unit) // _PREVIEW_ROWS
+            self._is_ample[stage] = (
+                step > 1
+                and self.sums.rows.min() > 10 * AMPLE_FREEDOM
+                and self._count_clusters(stage, step).most_freedom.min() > AMPLE_FREEDOM
+            )
+        return self._is_ample[stage]
 
     def strata(self, stage: Stage, among: Mask | None = None) -> Floats:
         """How many of the strata each domain reaches."""

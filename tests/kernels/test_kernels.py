@@ -85,12 +85,13 @@ def dense(matrix):
     return matrix.to_sparse().toarray()
 
 
-def test_products_of_totals_within_groups():
+@pytest.mark.parametrize("rows", [60, 40_000], ids=["one part", "several parts"])
+def test_products_of_totals_within_groups(rows):
     rng = RNG(6)
-    columns = np.array([rng.choice([0, 1, 5], 60), rng.choice([2, 3, 4, 5], 60)], np.uint32)
-    entries = ModelMatrix(columns, 5, rng.normal(size=(2, 60)))
+    columns = np.array([rng.choice([0, 1, 5], rows), rng.choice([2, 3, 4, 5], rows)], np.uint32)
+    entries = ModelMatrix(columns, 5, rng.normal(size=(2, rows)))
     totals = ModelMatrix(np.array([[0, 0, 1, 1, 3], [2, 3, 2, 3, 2]], np.uint32), 3)
-    group, amounts, table = rng.integers(7, size=60), rng.random(60), rng.random((8, 4))
+    group, amounts, table = rng.integers(7, size=rows), rng.random(rows), rng.random((8, 4))
     multipliers, (first, second) = rng.normal(size=8), np.triu_indices(3)
     pairs = TotalPairs.of(first, second, 3)
     found = group_products(
@@ -116,6 +117,18 @@ def test_a_packed_matrix_is_the_same_matrix():
 def test_a_stable_product_on_both_sides_of_its_threshold(inner):
     left, right = RNG(1).normal(size=(50, inner)), RNG(2).normal(size=(30, inner)).T
     assert_close(stable_product(left, right), left @ right, 1e-14)
+
+
+def test_passes_that_go_over_the_rows_in_runs():
+    rng, rows = RNG(8), 5000
+    columns = np.array([rng.choice([0, 1, 5], rows), rng.choice([2, 3, 4, 5], rows)], np.uint32)
+    left, right = (ModelMatrix(columns, 5, rng.random((2, rows))) for _ in range(2))
+    answer, amounts = rng.integers(-1, 3, rows), rng.random((3, rows))
+    assert_close(left.cross(right, amounts[0]), dense(left).T * amounts[0] @ dense(right), 1e-13)
+    entries, sums = entries_and_sums(left.pattern(), answer, 3, tuple(amounts))
+    expected = np.einsum("rc,ra->rca", dense(left.pattern()), np.eye(4)[answer, :3])
+    np.testing.assert_array_equal(dense(entries), expected.reshape(rows, 15))
+    assert_close(sums, amounts @ dense(entries), 1e-13)
 
 
 def test_entries_and_their_sums():
