@@ -197,5 +197,5 @@ def require_categorical(variable: CellVariable, rows: int, *, pooled: bool = Fal
     if count <= _MANY_LEVELS:
         return
     fractional = variable.labels.dtype.kind == "f" and bool((variable.labels % 1).any())
-    if fractional or count > min(MOST_COEFFICIENTS, rows * (0.9 if pooled else 0.5)):
+    if fractional or count > rows * (0.9 if pooled else 0.5):
         raise not_categorical(variable, rows)

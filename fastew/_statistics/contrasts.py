@@ -55,7 +55,8 @@ def covariance(weighted: WeightedDesign, means: Ratios) -> pd.DataFrame:
     count = len(means.domain)
     if count > _LARGEST_MATRIX:
         raise InputError(
-            f"{count:,} estimates are over the limit of {_LARGEST_MATRIX:,} for a matrix."
+            f"{count:,} estimates are over the limit of {_LARGEST_MATRIX:,} for a matrix. "
+            "Use fewer domains, or difference() for the pairs that you need."
         )
     columns, what = means.labels(np.arange(count))
     if means.levels or not columns:

@@ -8,6 +8,12 @@ from fastew import InputError, Population, Survey
 from fastew._models.formula import parse
 
 
+def test_a_column_of_many_real_levels_is_told_the_limit_and_not_called_an_id():
+    table = pd.DataFrame({"postcode": [*range(6000)] * 3})
+    with pytest.raises(InputError, match="over the limit of 5,000; 'postcode' alone has 6,000"):
+        Survey(table).equivalent("~ postcode", Population(table, count=None), family="linear")
+
+
 def test_too_many_coefficients_are_refused():
     table = pd.MultiIndex.from_product([range(20)] * 3, names=list("abc")).to_frame(index=False)
     with pytest.raises(InputError, match=r"8,001 coefficients, over the limit of 5,000; 'a:b:c'"):
