@@ -117,3 +117,10 @@ def test_a_label_is_never_taken_for_a_workbooks_own_markup(tmp_path):
     texts = [cell.value for row in book["Tables"].iter_rows() for cell in row]
     assert texts.count(odd) == 3  # the banner's heading, its column, and the answer
     assert book["Contents"]["B3"].value == odd
+
+
+def test_a_banner_column_whose_name_has_a_colon_is_not_nested():
+    data = pd.DataFrame({"a": list("xy") * 40, "b": list("uuvv") * 20, "a:b": list("pppq") * 20})
+    frame = Survey(data).tables(["a"], banner="a:b").frame.query("level == 'x'")
+    assert frame["column"].tolist() == ["Total", "p", "q"]
+    assert frame["estimate"].tolist() == pytest.approx([1 / 2, 2 / 3, 0])
