@@ -232,7 +232,7 @@ class WeightedDesign:
         is_known = np.isfinite(statistic.estimates)
         known = np.flatnonzero(is_known[left] & is_known[right])
         wanted = left[known], right[known]
-        needed = wanted if statistic.transform is None else np.tril_indices(len(is_known))
+        first, second = wanted if statistic.transform is None else np.tril_indices(len(is_known))
 
         def placed(found: Floats) -> Floats:
             if (transform := statistic.transform) is not None:
@@ -250,11 +250,11 @@ class WeightedDesign:
             rows = rows.with_units(self.design) if self._counts_response else rows
         for part in self.linearisations:
             on_rows = replace(statistic, rows=rows)
-            found = placed(part.covariances(on_rows, *needed, self._inflated_plain_rows))
+            found = placed(part.covariances(on_rows, first, second, self._inflated_plain_rows))
             own = self._own_inflation(statistic.support, rows, part.stage)
             yield found if own is None else found * np.sqrt(own[left] * own[right]), part.stage
         if self.reference_variance:
-            for found, freedom in self.reference_variance.covariances(statistic, *needed):
+            for found, freedom in self.reference_variance.covariances(statistic, first, second):
                 yield placed(found), freedom
 
     def _own_inflation(self, support: Support | None, rows: Rows, stage: Stage) -> Floats | None:
