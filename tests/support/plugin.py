@@ -1,8 +1,9 @@
-"""The names that docstring examples use, and the rule for tests that need R, Spark or Dask.
+"""The names in docstring examples, each test's own draws, and the rule for R, Spark and Dask.
 
 This is a plugin, since a conftest here would not reach the docstrings in the packages.
 """
 
+import copy
 import importlib.util
 import os
 from functools import cache
@@ -38,6 +39,13 @@ def pytest_runtest_setup(item):
 def pytest_terminal_summary(terminalreporter):
     if reason := absence("R"):
         terminalreporter.write_line(f"Checked against R's recorded results only. {reason}")
+
+
+@pytest.fixture(autouse=True)
+def _own_draws(request, monkeypatch):
+    """Each test gets a copy of its module's `RNG`, so its data do not depend on what ran before."""
+    if generator := getattr(request.module, "RNG", None):
+        monkeypatch.setattr(request.module, "RNG", copy.deepcopy(generator))
 
 
 @pytest.fixture(autouse=True)
