@@ -26,7 +26,9 @@ _MOST_NEIGHBOURS, _MOST_COST = 128, 1e9  # eliminating a column costs its neighb
 _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
 _ROUNDING = 1e-14  # of a pivot, relative to its diagonal
-_RIDGE = 1e-13  # conjugate gradients stall on a singular matrix once rounding leaves its range
+# Conjugate gradients stall on a singular matrix once rounding leaves its range. The ridge that
+# prevents this biases the solution in step with the condition number, so it is just above rounding.
+_RIDGE = 1e-14
 # The residual at which conjugate gradients stop, relative to the right-hand side. A derivative must
 # be exact. A step of Newton's method need not be, since the next one corrects it.
 _ACCURACY, _STEP_ACCURACY = 1e-12, 1e-4

@@ -71,6 +71,15 @@ def test_fitted_values_and_leverage(shape, largest_dense, monkeypatch):
         assert_close(factored.inverse().quadratic(x), (x * (x @ inverse)).sum(axis=1), 1e-8)
 
 
+def test_conjugate_gradients_keep_their_digits_on_a_long_chain(monkeypatch):
+    monkeypatch.setattr(system, "LARGEST_DENSE", 0)
+    (matrix, x), rng = both_ways("in a chain", 1), np.random.default_rng(8)
+    weights, y = rng.lognormal(size=ROWS), rng.normal(size=ROWS)
+    right = (weights * y) @ x
+    expected = np.linalg.solve((x.T * weights @ x).toarray(), right)  # of condition 1e10
+    assert_close(x @ System(matrix.gram(weights)).solve(right), x @ expected, 3e-8)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_ridge_leaves_no_column_out(shape):
     matrix, x = both_ways(shape, 1)
