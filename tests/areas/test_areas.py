@@ -55,6 +55,7 @@ def assert_same(areas, expected, rows):
 
 @pytest.mark.parametrize("method", ["raking", "linear"])
 @pytest.mark.parametrize("kind", SURVEYS)
+@pytest.mark.slow
 def test_soft_targets_in_each_kind_of_survey(kind, method):
     survey, options = SURVEYS[kind](), {"soft": {"a": 20}, "method": method}
     with collected_warnings():

@@ -105,6 +105,7 @@ def saved(path, content):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@pytest.mark.slow
 def test_text_files(form, tmp_path):
     for role, table in {"data": DATA, "table": CELLS, "targets": MARGINS}.items():
         assert_close(

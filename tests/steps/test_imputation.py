@@ -57,6 +57,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.slow
 def test_standard_errors_of_each_step(step):
     data = with_gaps(households(200), ["a", "c", "x", "tenure"])
     data["answered"] = data.index % 7 != 6

@@ -67,6 +67,7 @@ def random_chain(seed):
 @pytest.mark.parametrize("base", [True, False])
 @pytest.mark.parametrize("length", [1, 2, 3])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_influence_values_of_each_chain(model, length, base):
     data = sample(120, seed=3, skew=1.7)
     data["d"] = data["d"] if base else 1.0

@@ -48,6 +48,7 @@ def share_the_pass(monkeypatch, shares):
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("steps", CHAINS)
+@pytest.mark.slow
 def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
     found = []
     for shares, cells in [(False, 10**9), (True, 10**9), (False, 0), (True, 0)]:
