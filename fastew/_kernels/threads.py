@@ -4,7 +4,7 @@ import contextvars
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import islice
 from typing import TypeVar
@@ -18,6 +18,7 @@ _Result = TypeVar("_Result")
 _SMALLEST_PART = 1 << 18  # rows, below which a thread costs more than it saves
 _MOST_PARTS = 16  # fixed, so that the number of cores cannot change a sum
 _BLOCK = 1 << 18  # rows, whose temporary copies stay in the processor's cache
+_LONGEST_READ = 5  # seconds, which is far more than one item takes
 _limit: int | None = None
 
 
@@ -108,8 +109,15 @@ def read_ahead(items: Iterable[_Result]) -> Iterator[_Result]:
     def fetch() -> list[_Result]:
         return context.run(list, islice(waiting, 1))
 
-    with ThreadPoolExecutor(1, thread_name_prefix="fastew-read") as helper:
-        coming = helper.submit(fetch)
+    helper = ThreadPoolExecutor(1, thread_name_prefix="fastew-read")
+    coming = helper.submit(fetch)
+    try:
         while found := coming.result():
             coming = helper.submit(fetch)
             yield found[0]
+    finally:
+        # The garbage collector may end this on any thread, even while that holds a lock which
+        # joining the helper needs. So the wait is bounded, and there is no join.
+        wait([coming], _LONGEST_READ)
+        helper.shutdown(wait=False)
+        waiting = iter(())  # so that the helper does not keep a file open
