@@ -7,7 +7,7 @@ weight times a linear function of its values, and a part through the chain's sum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,7 +169,6 @@ class Records:
     def __init__(self, chain: Chain, design: SampleDesign, source: MemorySource) -> None:
         self.chain, self.design, self.source = chain, design, source
         self.shared: dict[object, Any] = {}
-        self._carriers: dict[int, Floats] = {}
 
     @cached_property
     def cell(self) -> Array:
@@ -210,11 +209,6 @@ class Records:
 
     def carrier(self, row: int) -> Floats:
         """What each record adds to one row of its cell's sums."""
-        if row not in self._carriers:
-            self._carriers[row] = self._carrier(row)
-        return self._carriers[row]
-
-    def _carrier(self, row: int) -> Floats:
         if row == COUNT:
             return np.ones(len(self.source))
         base = self.source.base_weights()
@@ -248,9 +242,8 @@ class RecordRows(Rows):
     ) -> Floats:
         out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
         for row, scale in (by_sums or {}).items():
-            _add_looked_up(
-                self.cell, scale * np.ones(len(self.chain.cells)), self.records.carrier(row), out
-            )
+            carrier = self.shared(("carrier", row), partial(self.records.carrier, row))
+            _add_looked_up(self.cell, scale * np.ones(len(self.chain.cells)), carrier, out)
         return out if self.inflation is None else out * self.inflation
 
     def as_records(self) -> "RecordRows":
