@@ -39,12 +39,13 @@ def chi_square(weighted: WeightedDesign, first: str, second: str) -> pd.DataFram
     )
     one, everyone = np.eye(len(cells.totals), 1), cells.domains(())
     table = Ratios(name, cells, everyone.within(complete), one, one, levels=joint, is_share=True)
-    shares = table.statistic.estimates.reshape(shape)
+    of_shares = table.statistic
+    shares = of_shares.estimates.reshape(shape)
     if (shares < 0).any():
         raise InputError("A cell's weights sum below 0, so there is no test. Add positive().")
     expected = np.outer(shares.sum(axis=1), shares.sum(axis=0))
     with inferring(weighted, 0.95, many=True) as inference:
-        covariance, corrected_freedom = inference.covariance(table.statistic)
+        covariance, corrected_freedom = inference.covariance(of_shares)
         is_supported = _has_psus(weighted, cells, complete, down, across)
     effects = _design_effects(covariance, expected if weighted.small_sample else shares)
     trace, freedom = np.trace(effects), design_freedom(weighted, cells.sample_of(everyone))[0]
