@@ -84,7 +84,8 @@ def _described(value):
 def results():
     """The numbers, columns and JSON keys that give the names their meaning."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return _plain({**_calls(), **_calls_since_recipes(), **_commands()})
+        calls = _calls() | _calls_since_recipes() | _calls_since_areas()
+        return _plain(calls | _commands())
 
 
 def _calls():
@@ -173,6 +174,40 @@ def _calls_since_recipes():
     }
 
 
+def _calls_since_areas():
+    sample, census = fastew.schools()
+    sample["home"] = sample.index // 2
+    sample["large"] = sample["home"] % 3 == 0
+    sample["some"] = sample["meals"].where(sample.index % 7 > 0)
+    population = fastew.Population(census.assign(some=census["meals"]), count=None)
+    on = ["stype", "meals"]
+    design = fastew.Survey(sample, weights="pw", cluster="home")
+    imputing = fastew.Survey(sample, weights="pw", missing="impute")
+    homes = {"stype": {"E": 4421, "H": 755, "M": 1018}}
+    homes["households(large)"] = {True: 1000, False: 2097}
+    surveys = {
+        "soft": design.rake(population, on=on, soft={"meals": 5}),
+        "weight bounds": design.rake(population, on=on, weight_bounds=(15, 48)),
+        "imputed": imputing.rake(population, on=["stype", "some"]),
+        "households counted": design.rake(homes, within="home"),
+        "totals by domain": design.calibrate(population, on=["meals", ("stype", "numeric(api00)")]),
+    }
+    areas = {
+        "areas": design.areas(population, "sch.wide", on=on),
+        "bounded areas": design.areas(population, "sch.wide", on=on, bounds=(0.1, 2.5)),
+        "soft areas": design.areas(population, "sch.wide", on=on, soft=True, within="home"),
+    }
+    shown = design.tables(["meals", "api00"], banner="stype", show=["counts", "sd"])
+    return {
+        **{f"{name}, weights": each.weights()[:6] for name, each in (surveys | areas).items()},
+        **{f"{name}, mean": each.mean("api99") for name, each in (surveys | areas).items()},
+        **{f"{name}, total": each.total("awards", by="stype") for name, each in areas.items()},
+        "areas, summary": areas["soft areas"].summary(),
+        "areas, balance": areas["soft areas"].balance(),
+        "tables with extras": shown.frame,
+    }
+
+
 def _commands():
     for name, table in zip(("poll.csv", "census.csv"), fastew.schools(), strict=True):
         table.to_csv(name, index=False)
@@ -212,6 +247,13 @@ def write_stored_file(folder):
         survey.write(folder / "weighted.parquet")
 
 
+def write_stored_areas(folder):
+    """The long file of two areas' weights."""
+    survey = fastew.Survey(pd.DataFrame({"sex": list("mfff")}))
+    targets = {"north": {"sex": {"m": 30, "f": 30}}, "süd": {"sex": {"m": 2, "f": 12}}}
+    survey.areas(targets, "zone").write(folder / "areas.parquet")
+
+
 if __name__ == "__main__":
     release = Path(__file__).with_name(sys.argv[1])
     release.mkdir()
@@ -219,3 +261,4 @@ if __name__ == "__main__":
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part().items()]
         (release / f"{part.__name__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     write_stored_file(release)
+    write_stored_areas(release)

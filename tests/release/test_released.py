@@ -25,6 +25,7 @@ CORRECTED = re.compile(
     r"/(quantile trim|small sample|subset), mean/rows/0/[45] "
     r"|/tables/rows/\d/[67] |/chi square/rows"
 )
+BEFORE_THE_CORRECTIONS = ("8d481ca", "709cfc5")
 
 
 def breaks(promised, found, place=""):
@@ -54,7 +55,10 @@ def current(part):
 @pytest.mark.parametrize("part", ["interface", "results"])
 def test_what_was_released_still_holds(release, part):
     promised = json.loads((release / f"{part}.json").read_text(encoding="utf-8"))
-    assert [each for each in breaks(promised, current(part)) if not CORRECTED.match(each)] == []
+    found = list(breaks(promised, current(part)))
+    if release.name in BEFORE_THE_CORRECTIONS:
+        found = [each for each in found if not CORRECTED.match(each)]
+    assert found == []
 
 
 @pytest.mark.parametrize(
@@ -84,3 +88,16 @@ def test_a_weighted_parquet_file_opens_whole(release, tmp_path):
         "column_labels": {"age": "How old are you?"},
         "missing_ranges": {"age": [{"lo": 999, "hi": 999}]},
     }
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(Path(__file__).parent.glob("*/areas.parquet")), ids=lambda p: p.parent.name
+)
+def test_the_long_file_of_areas_opens_and_is_still_written_alike(stored, tmp_path):
+    totals = Survey(stored, weights="weight").total("zone")
+    assert totals["level"].tolist() == ["north", "süd"]
+    assert totals["estimate"].tolist() == pytest.approx([60, 14])
+    snapshot.write_stored_areas(tmp_path)
+    before, after = pq.read_table(stored), pq.read_table(tmp_path / "areas.parquet")
+    assert after.drop_columns("weight").equals(before.drop_columns("weight"))
+    assert after["weight"].to_pylist() == pytest.approx([30, 10, 10, 10, 2, 4, 4, 4])
