@@ -14,7 +14,7 @@ def compile_lazily(function: Callable[..., Any]) -> Any:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(**_OPTIONS)(function)
     # If Numba's private classes have changed, its own cache stays in place.
     with suppress(Exception):
         from fastew._kernels.numba_cache import OptionalCache

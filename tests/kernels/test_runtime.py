@@ -117,6 +117,33 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     assert done.stdout.split() == [str(copy / "__init__.py"), "200.0", "False"], done.stderr
 
 
+@pytest.mark.parametrize("has_home", [True, False])
+def test_a_cache_is_read_where_it_cannot_be_written(tmp_path, has_home):
+    code = "import numpy; from fastew._kernels.keys import occurring;"
+    code += "occurring(numpy.zeros(10**5, int), 2);"
+    code += "print(len(occurring._compiled.stats.cache_hits))"
+    # Root may write anywhere, so the refusal comes from the call by which Numba tries a folder.
+    refusing = f"""
+import tempfile
+def refuse(dir, real=tempfile.TemporaryFile):
+    if "built" in dir or not {has_home}:
+        raise PermissionError(dir)
+    return real(dir=dir)
+tempfile.TemporaryFile = refuse
+"""
+    folders = {"NUMBA_CACHE_DIR": tmp_path / "built", "XDG_CACHE_HOME": tmp_path / "home"}
+    shutil.copytree(
+        Path(fastew.__file__).parent,
+        tmp_path / "fastew",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    hits = [
+        subprocess.check_output([sys.executable, "-c", job], cwd=tmp_path, env=os.environ | folders)
+        for job in (code, refusing + code)
+    ]
+    assert list(map(int, hits)) == [0, 1]
+
+
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     code = "import resource, numpy; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
     code += "from fastew._kernels.keys import occurring;"
