@@ -10,12 +10,12 @@ from fastew import InputError, Survey
 from fastew._base.arguments import NO_LIMITS, as_names
 from fastew._base.typing import Floats, Mask
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.sparse import times_table
 from fastew._recipes.job import Job
 from fastew._recipes.schema import areas_step
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.calibrate.applied import AppliedCalibration
-from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._steps.nonresponse import NonresponseStep
@@ -114,10 +114,11 @@ class _Step:
         if step.hat and len(self._cell) * step.hat().matrix.width > _LARGEST_MATRIX:
             self._unchecked.append(f"The step {step.title!r}, whose matrix is too large for R.")
         elif isinstance(step, AppliedCalibration):
-            for problem in step.problems:
-                inside = np.isin(self._cell, problem.cells)
-                where = problem.constraints.margins[0].where
-                yield self._compare(partial(self._calibration, problem, inside), inside, where)
+            for at, group in enumerate(step.groups):
+                inside = np.isin(self._cell, group.cells)
+                alone = Selection(Partition(len(group.cells)), group.cells, np.array([at]))
+                redo = partial(self._calibration, step, alone, inside)
+                yield self._compare(redo, inside, group.where)
             if getattr(planned, "models", ()):
                 self._unchecked.append(
                     f"The fit of the models in {step.title!r}. R takes their predictions."
@@ -167,19 +168,20 @@ class _Step:
             f"weights after {self._step.title}{where}", lambda: ours, scaled, STANDARD_ERROR
         )
 
-    def _calibration(self, problem: CalibrationProblem, inside: Mask) -> Floats:
-        own = np.searchsorted(problem.cells, self._cell[inside])
+    def _calibration(self, step: AppliedCalibration, alone: Selection, inside: Mask) -> Floats:
+        own = np.searchsorted(alone.rows, self._cell[inside])
+        problem = step.problem.picked(alone)
         incoming = self._incoming[inside]
         options = problem.options
-        total, absolute = problem.total or incoming.sum(), options.bounds_weights
+        total, absolute = problem.totals[0] or incoming.sum(), options.bounds_weights
         if absolute and options.ratio_bounds != NO_LIMITS:
             raise RError("R takes only one kind of bounds.")
         # R starts from a ratio of 1, and would move the bounds if the weights were far too small.
         scale = total / incoming.sum()
         incoming, ratio_bounds = incoming * scale, np.array(options.ratio_bounds) / scale
-        bounds = np.array(problem.weight_limits(total)) if absolute else ratio_bounds
+        bounds = problem.weight_limits(np.array([total]))[:, 0] if absolute else ratio_bounds
         households = (
-            None if problem.households is None else problem.households.of_cell[own].astype(float)
+            None if problem.households is None else problem.households.classes[own].astype(float)
         )
         if households is not None and len(
             np.unique(np.column_stack([households, incoming.round(9)]), axis=0)
@@ -188,13 +190,16 @@ class _Step:
         constraints = problem.constraints
         if constraints.is_soft.any():
             raise RError("R has no soft targets of this kind.")
-        used = slice(constraints.targeted)
-        rows = constraints.matrix.unpacked.take(own).to_sparse() @ constraints.sharing
+        whole = step.problem.constraints
+        start = alone.classes[0] * whole.columns
+        rows = whole.matrix.take(self._cell[inside]).to_sparse() @ whole.sharing
+        rows = rows[:, start : start + whole.columns].toarray()
+        used = np.flatnonzero(rows.any(axis=0))
         return call(
             "redo_calibration",
-            rows.toarray()[:, used].ravel(order="F"),
+            rows[:, used].ravel(order="F"),
             incoming,
-            constraints.targets(total)[used],
+            constraints.targets(np.array([total]))[0, used],
             options.method,
             bounds,
             absolute,

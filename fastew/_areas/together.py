@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from fastew._areas.each import EachArea, margin_name
-from fastew._base.arguments import NO_LIMITS
 from fastew._base.errors import pluralise, quoted, warn
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
@@ -15,7 +14,6 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import table_totals
 from fastew._statistics.ratios import Ratios
 from fastew._steps.calibrate.batch import Batch
-from fastew._steps.calibrate.distances import CURVES
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher
 from fastew._targets.targets import ROUNDED_COUNTS, variables_of
@@ -65,8 +63,8 @@ class Together:
             ModelMatrix(columns, width).take(firsts),
             sum_by(cell, cells.totals[0], len(firsts)),
         )
-        curve = CURVES[self._each.options.method](1.0, NO_LIMITS)
-        return Batch(matrix, sizes / sizes.sum(), self._weakness, curve), cell
+        is_raking = self._each.options.method == "raking"
+        return Batch(matrix, sizes / sizes.sum(), self._weakness, is_raking), cell
 
     def _solve(self, is_exact: Array) -> None:
         """Areas whose targets are at fault in any way are left for the step to explain."""

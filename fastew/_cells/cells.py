@@ -13,6 +13,7 @@ from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.encoding import RecordCodes
 from fastew._kernels import records
 from fastew._kernels.arrays import readonly
+from fastew._kernels.tiles import Vector, add_up
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
@@ -113,6 +114,21 @@ class Cells:
             return np.zeros(len(self), bool)
         return self.min_base_weight != self.max_base_weight
 
+    @property
+    def has_mixed(self) -> bool:
+        return not self.are_records and bool(self.is_mixed.any())
+
+    @property
+    def positions(self) -> Array:
+        """0, 1, 2 and so on, for all the cells."""
+        return self.variables[EACH_RECORD].codes if self.are_records else np.arange(len(self))
+
+    def rows_with(self, chosen: Mask) -> Array:
+        """The number of records in each cell, or 0 if it is not chosen."""
+        if chosen.all():
+            return self.rows
+        return chosen.view(np.int8) if self.are_records else self.rows * chosen
+
     def within(self, coarser: "Cells") -> Array:
         """The coarser cell of each of these, which must cover the same records."""
         if self is coarser:
@@ -141,6 +157,10 @@ def _same_labels(one: CellVariable, other: CellVariable) -> bool:
     return np.array_equal(one.labels, other.labels)
 
 
-def sum_by(index: Array, amounts: Array, length: int) -> Floats:
+def sum_by(index: Vector, amounts: Vector, length: int) -> Floats:
     """The sum of the amounts with each index in `range(length)`."""
-    return records.sum_by(readonly(index), readonly(np.asarray(amounts, float)), length)
+
+    def add(totals: Floats, _: slice, places: Array, tile: Array) -> None:
+        records.add_by(readonly(places), readonly(np.asarray(tile, float)), totals)
+
+    return add_up(len(index), length, add, index, amounts)

@@ -155,7 +155,7 @@ def _amount_balance(weighted: WeightedDesign, table: AmountTable) -> pd.DataFram
     variables = [cells.table[name] for name in table.counts.names]
     margin = replace(matcher.place(variables, table.counts, allow_zero=True), table=table)
     if within:
-        (households,) = within.households(cells.table, matcher, [matcher.cells], ())
+        households = within.households(cells.table, matcher)
         (margin,) = within.counting([margin], households, cells.table)
     elif table.number:
         values = matcher.select(cells.table.numbers(table.number))

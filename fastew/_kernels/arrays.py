@@ -6,6 +6,8 @@ from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
 
 _SMALL_PRODUCT = 50_000  # multiplications, for which loading a kernel is not worth it
+_FEW_ROWS = 12  # too short to fill vectors across
+_COLUMNS_AT_ONCE = 64  # which stay in the cache while every row uses them
 
 
 def readonly(array: Array) -> Array:
@@ -28,23 +30,42 @@ def stable_product(left: Floats, right: Floats) -> Floats:
     out = np.zeros((len(left), right.shape[1]))
     if out.size * len(right) <= _SMALL_PRODUCT:
         return np.einsum("ik,kj->ij", left, np.ascontiguousarray(right), out=out)
-    _multiply(
-        out, readonly(left.astype(float, copy=False)), readonly(right.astype(float, copy=False))
-    )
+    left, right = (readonly(each.astype(float, copy=False)) for each in (left, right))
+    _multiply(out, left, right, False)
     return out
 
 
+def stacked_product(left: Floats, right: Floats) -> Floats:
+    """The product of each matrix of one stack with that of another."""
+    if left[0].size * right.shape[2] <= _SMALL_PRODUCT:
+        return np.einsum("gik,gkj->gij", left, right)
+    return np.array(list(map(stable_product, left, right)))
+
+
+def add_products(out: Floats, left: Floats, right: Floats) -> None:
+    """Add left rightᵀ to `out`, on and below its diagonal at least. The rows are long."""
+    if len(out) <= _FEW_ROWS:
+        for at, row in enumerate(left):
+            out[at, : at + 1] += np.einsum("i,ji->j", row, right[: at + 1])
+        return
+    for first in range(0, left.shape[1], _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        _multiply(out, readonly(left[:, some]), readonly(right[:, some].T), True)
+
+
 @kernel
-def _multiply(out: Floats, left: Floats, right: Floats) -> None:
+def _multiply(out: Floats, left: Floats, right: Floats, is_lower: bool) -> None:
     """Four rows of `right` at a time, so that each entry of `out` is loaded a quarter as often."""
     for i in range(len(left)):
         whole = len(right) - len(right) % 4
+        # Whole vectors are quicker than the few entries that they add past the diagonal.
+        width = min(i // 16 * 16 + 16, right.shape[1]) if is_lower else right.shape[1]
         for k in range(0, whole, 4):
             a, b, c, d = left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
-            for j in range(right.shape[1]):
+            for j in range(width):
                 out[i, j] += (a * right[k, j] + b * right[k + 1, j]) + (
                     c * right[k + 2, j] + d * right[k + 3, j]
                 )
         for k in range(whole, len(right)):
-            for j in range(right.shape[1]):
+            for j in range(width):
                 out[i, j] += left[i, k] * right[k, j]

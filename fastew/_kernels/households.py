@@ -12,7 +12,7 @@ def members_in_order(household: Array, count: int) -> tuple[Array, Array]:
 
     Returns the rows in that order, and where each household starts among them.
     """
-    starts = np.zeros(count + 1, np.int64)
+    starts = np.zeros(count + 1, np.uint32)
     for own in household:
         starts[own + 1] += 1
     for h in range(count):
@@ -25,47 +25,46 @@ def members_in_order(household: Array, count: int) -> tuple[Array, Array]:
 
 
 @kernel
-def share(values: Floats, shares: Floats, household: Array, count: int) -> None:
-    """Replace each member's value by the household's mean, under shares that sum to 1."""
-    means = np.zeros(count)
-    for row in range(len(values)):
-        means[household[row]] += shares[row] * values[row]
-    for row in range(len(values)):
-        values[row] = means[household[row]]
-
-
-@kernel
-def mean_rows(
-    columns: Array, values: Floats | None, width: int, shares: Floats, members: Array, starts: Array
+def sum_rows(
+    columns: Array, values: Floats | None, width: int, scales: Floats, starts: Array
 ) -> tuple[Floats, Array, Array]:
-    """Each household's mean row of a `ModelMatrix`: the nonzeros, their columns, and row ends."""
-    most = (starts[-1] - starts[0]) * len(columns)
-    means, used = np.zeros(most), np.empty(most, np.uint32)
+    """Add up runs of the rows of a `ModelMatrix`, each times its scale.
+
+    Returns the sums in SciPy's compressed form: their nonzeros, their columns, and where each ends.
+    """
+    sums, used = np.zeros(columns.size), np.empty(columns.size, np.uint32)
     ends, place, found = np.zeros(len(starts), np.int64), np.full(width, -1, np.int64), 0
     for h in range(len(starts) - 1):
-        for row in members[starts[h] : starts[h + 1]]:
+        for row in range(np.uint64(starts[h]), np.uint64(starts[h + 1])):
             for t in range(len(columns)):
                 column = columns[t, row]
                 if column == width:
                     continue
                 is_new = place[column] < ends[h]
-                at = found if is_new else place[column]
+                at = np.uint64(found if is_new else place[column])
                 place[column], used[at] = at, column
-                means[at] += shares[row] if values is None else shares[row] * values[t, row]
+                sums[at] += scales[row] if values is None else scales[row] * values[t, row]
                 found += is_new
         ends[h + 1] = found
-    return means[:found], used[:found], ends
+    return sums[:found], used[:found], ends
 
 
 @kernel
-def gram(values: Floats, columns: Array, ends: Array, weights: Floats, width: int) -> Floats:
-    """Σ w x xᵀ over the rows that `mean_rows` gave."""
-    half = np.zeros((width, width))
+def add_half_gram(
+    values: Floats, columns: Array, ends: Array, weights: Floats, half: Floats
+) -> None:
+    """Add w x xᵀ for the rows that `sum_rows` gave, with each product on one side of the diagonal.
+
+    `half` has a row for every column, and a column for each of those of one group.
+    """
+    size = np.uint64(half.shape[1])
     for h in range(len(weights)):
-        first = np.uint64(ends[h])
-        for a in range(first, np.uint64(ends[h + 1])):
+        first, last = np.uint64(ends[h]), np.uint64(ends[h + 1])
+        start = np.uint64(0)
+        if first < last and len(half) > size:
+            start = np.uint64(columns[first]) // size * size
+        for a in range(first, last):
             column, amount = columns[a], weights[h] * values[a]
             for b in range(first, a):
-                half[column, columns[b]] += amount * values[b]
-            half[column, column] += amount * values[a] / 2
-    return half + half.T
+                half[column, np.uint64(columns[b]) - start] += amount * values[b]
+            half[column, np.uint64(column) - start] += amount * values[a] / 2

@@ -13,6 +13,7 @@ from fastew._base.typing import Array, Floats
 from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
 from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.tiles import Vector, as_array
 
 _SMALLEST_PIECE = 1 << 15  # rows, below which a thread costs more than it saves
 _ROWS_AT_ONCE = 1 << 11  # which stay in the processor's cache between terms
@@ -38,6 +39,15 @@ class ModelMatrix:
     def shape(self) -> tuple[int, int]:
         return self.columns.shape[1], self.width
 
+    @property
+    def terms(self) -> int:
+        return len(self.columns)
+
+    @property
+    def unpacked(self) -> "ModelMatrix":
+        """What any matrix of a fit can be had as."""
+        return self
+
     @cached_property
     def pieces(self) -> list[tuple[slice, "ModelMatrix"]]:
         """Runs of cells for threads to work on, each with its own matrix."""
@@ -58,8 +68,9 @@ class ModelMatrix:
         )
         return out
 
-    def totals(self, amounts: Floats) -> Floats:
-        """Xᵀ a: for each column, the sum of the amounts of its rows."""
+    def totals(self, vector: Vector) -> Floats:
+        """Xᵀ a: for each column, the sum of the vector over its rows."""
+        amounts = as_array(vector, self.columns.shape[1])
         found = self._each(
             lambda cells, piece: _totals(piece.columns, piece.values, amounts[cells], piece.width)
         )

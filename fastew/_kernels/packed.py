@@ -1,346 +1,299 @@
 """A model matrix of margins and numbers, stored so that a pass over many rows is quick.
 
-Neighbouring margins form a pack, and a row has one key for each pack: its entry in the pack's joint
-table. So X = K E, where K picks each row's entries, and the small matrix E gives each entry's
-levels. Eight margins then cost a row three look-ups, in tables that stay in the cache.
+Margins form packs, and a row has one key for each pack: its entry in the pack's joint table. So
+X = K E, where K picks each row's entries, and the small matrix E gives each entry's levels. Eight
+margins then cost a row two look-ups, in tables that stay in the cache. Numbers are read where they
+lie, and the few rows that have more entries than that get them from patches.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, reduce
-from operator import iadd
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._kernels.arrays import readonly
+from fastew._kernels.exponential import exp
 from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
-from fastew._kernels.keys import append_digit
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import SparseSums, diagonal, table_totals
-from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.packs import Margin, keys_of, packs_of
+from fastew._kernels.partition import Partition
+from fastew._kernels.records import add_looked_up
+from fastew._kernels.tiles import Vector, add_up, by_tile, tiled, whole
 
-# A table of the sums by every pair of entries is 3 MB at this size, and much slower past it.
-DENSE_ENTRIES = 640
-_LARGEST_PACK = 256  # entries, so that a key fits one byte
-_ROWS_PER_ENTRY = 64  # so that the tables cost less than the rows do
-_SMALLEST_PART = 1 << 16
-_RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times
+_RUN = 256  # rows, each with a sum of its own, so that the compiler can add them side by side
 
 
-class Margin(NamedTuple):
-    """A row with the code c has a 1, or else its entry of `values`, in `columns[c - lowest]`.
+class Number(NamedTuple):
+    """A row has (its value − centre) / spread in this column. Those two are by group."""
 
-    A column equal to the matrix's width stands for none.
-    """
+    values: Floats
+    column: int
+    centre: Floats
+    spread: Floats
 
-    codes: Array
-    columns: Array
-    lowest: int = 0
-    values: Floats | None = None
+    def standard(self, groups: Partition) -> Vector:
+        return (tiled(self.values) - groups.times(self.centre)) / groups.times(self.spread)
 
 
-class _Factor(NamedTuple):
-    """Some margins of X as `own @ places`, where `own` has only their columns."""
+class Patch(NamedTuple):
+    """More entries for some `rows`, which rise. The `matrix` has a row for each of them."""
 
-    own: ModelMatrix
-    places: Any
+    rows: Array
+    matrix: ModelMatrix
+
+    def within(self, rows: slice) -> tuple[Array, ModelMatrix]:
+        """Its rows among these, counted from their start, and the matrix of those."""
+        first, last = np.searchsorted(self.rows, np.array([rows.start, rows.stop], self.rows.dtype))
+        if last - first == len(self.rows):
+            return self.rows - rows.start, self.matrix
+        return self.rows[first:last] - rows.start, self.matrix.take(np.arange(first, last))
 
 
 class PackedMatrix:
-    """`numbers[j]` has every row's value in the column `first_number + j`.
+    """Each of the `groups` has so many `columns` of its own, one group after another.
 
     Attributes:
+        width: The number of columns in all groups.
         keys: K, as each row's entry in each pack, of the shape (packs, rows).
-        levels: E, with a row for each entry.
         firsts: The first entry of each pack, and then the number of entries.
+        levels: E, with a row for each entry.
+        plain: The number of packs that have no values, which come first.
     """
 
     def __init__(
-        self, margins: Sequence[Margin], numbers: Floats, first_number: int, width: int
+        self,
+        margins: Sequence[Margin],
+        columns: int,
+        groups: Partition,
+        numbers: Sequence[Number] = (),
     ) -> None:
-        self.width, self.rows = width, len(margins[0].codes)
-        self.numbers = readonly(numbers)
-        self._number_columns = slice(first_number, first_number + len(numbers))
-        self._packs = _packs(margins, self.rows)
-        tables = [_levels_of_entries(pack) for pack in self._packs]
-        self.firsts = np.cumsum([0, *(table.shape[1] for table in tables)])
-        levels = np.full((max(map(len, tables)), self.firsts[-1]), width, np.uint32)
-        for table, first in zip(tables, self.firsts, strict=False):
-            levels[: len(table), first : first + table.shape[1]] = table
-        self.levels = ModelMatrix(levels, width)
-        # The margins of a pack share their values. A pack that has none has the row -1.
-        values = [pack[0].values for pack in self._packs]
-        has_values = np.array([each is not None for each in values])
-        self._row_of_values = np.where(has_values, has_values.cumsum() - 1, -1)
-        self._values = np.array([x for x in values if x is not None]).reshape(-1, self.rows)
-        self.parts = parts(self.rows, int(self.firsts[-1]), _SMALLEST_PART)
-        self.keys = np.empty((len(tables), self.rows), np.uint32)
-        in_parallel(self._fill_keys, self.parts)
+        if groups.width > 1:  # each group has its own slope, which a key can look up
+            margins = [*margins, *(_as_margin(number, groups) for number in numbers)]
+            numbers = ()
+        self.groups = groups
+        self.rows = groups.rows
+        self.columns = columns
+        self.width = columns * groups.width
+        self.numbers = [number._replace(values=readonly(number.values)) for number in numbers]
+        self.patches: Sequence[Patch] = ()
+        self.packs = packs_of(margins, groups.rows // groups.width)
+        self.plain = sum(pack.values is None for pack in self.packs)
+        self.firsts = groups.width * np.cumsum([0, *(pack.size for pack in self.packs)])
+        self.keys = keys_of(self.packs, self.firsts, groups)
+        self.levels = self._levels()
 
-    def _fill_keys(self, part: slice) -> None:
-        for pack, keys, first in zip(self._packs, self.keys[:, part], self.firsts, strict=False):
-            for at, margin in enumerate(pack):
-                radix = len(margin.columns) if at else 0
-                shift = int(first) * (at == len(pack) - 1) - margin.lowest
-                append_digit(keys, readonly(margin.codes[part]), np.uint32(radix), np.uint32(shift))
+    def _levels(self) -> ModelMatrix:
+        terms = max(len(pack.margins) for pack in self.packs)
+        levels = np.full((terms, self.firsts[-1]), self.width, np.uint32)
+        starts = self.columns * np.arange(self.groups.width)[:, np.newaxis]
+        for pack, first, last in zip(self.packs, self.firsts, self.firsts[1:], strict=False):
+            own = pack.levels()[:, np.newaxis]
+            placed = np.where(own == self.columns, self.width, own + starts)
+            levels[: len(own), first:last] = placed.reshape(len(own), -1)
+        return ModelMatrix(levels, self.width)
+
+    def patched(self, patches: Sequence[Patch]) -> "PackedMatrix":
+        """The same matrix with these patches, in place of any others."""
+        found = copy.copy(self)
+        for name in ("unpacked", "by_entry"):
+            vars(found).pop(name, None)
+        found.patches = patches
+        return found
 
     @property
-    def _arrays(self) -> tuple[Array, Array, Floats]:
-        return self.keys, self._row_of_values, self._values
+    def terms(self) -> int:
+        """About how many look-ups a row costs."""
+        return len(self.packs) + len(self.numbers)
 
-    def times(self, coefficients: Floats, out: Floats | None = None) -> Floats:
+    @property
+    def valued(self) -> Iterator[tuple[Array, Floats]]:
+        """The keys and values of each pack that has values."""
+        pairs = zip(self.keys, self.packs, strict=True)
+        return ((keys, pack.values) for keys, pack in pairs if pack.values is not None)
+
+    def times(self, coefficients: Floats) -> Vector:
         """X β."""
-        found = np.empty(self.rows) if out is None else out
-        table, slopes = self.levels.times(coefficients), coefficients[self._number_columns].copy()
-        in_parallel(
-            lambda at: _times(*self._arrays, self.numbers, table, slopes, at.start, at.stop, found),
-            self.parts,
-        )
-        return found
+        table = self.levels.times(coefficients)
 
-    def totals(self, amounts: Floats) -> Floats:
+        def of_tile(rows: slice) -> Floats:
+            out = np.zeros(rows.stop - rows.start)
+            _look_up(out, self.keys[: self.plain], rows.start, table, False)
+            return self._with_rest(out, rows, table, coefficients)
+
+        return by_tile(self.rows, of_tile)
+
+    def exp_times(self, coefficients: Floats, scales: Floats) -> Vector:
+        """exp(X β), times each group's scale. Plain margins only multiply their tables' entries."""
+        table = self.levels.times(coefficients)
+        if not self.plain:
+            return self.groups.times(scales) * by_tile(self.rows, _exp, self.times(coefficients))
+        with np.errstate(all="ignore"):
+            factors = np.exp(table)
+            factors[: self.firsts[1]] *= scales.repeat(self.packs[0].size)
+        has_rest = self.numbers or self.patches or self.plain < len(self.packs)
+
+        def of_tile(rows: slice) -> Floats:
+            out = np.full(rows.stop - rows.start, 0.0 if has_rest else 1.0)
+            if has_rest:
+                out = exp(self._with_rest(out, rows, table, coefficients))
+            _look_up(out, self.keys[: self.plain], rows.start, factors, True)
+            return out
+
+        return by_tile(self.rows, of_tile)
+
+    def _with_rest(self, out: Floats, rows: slice, table: Floats, coefficients: Floats) -> Floats:
+        """Add the part of X β that is not from plain margins."""
+        for keys, values in self.valued:
+            add_looked_up(keys[rows], readonly(table), readonly(values[rows]), out)
+        for values, column, centre, spread in self.numbers:
+            _add_scaled(out, values[rows], centre[0], coefficients[column] / spread[0])
+        for patch in self.patches:
+            at, matrix = patch.within(rows)
+            out[at] += matrix.times(coefficients)
+        return out
+
+    def totals(self, amounts: Vector) -> Floats:
         """Xᵀ a."""
-        amounts, entries = readonly(amounts), int(self.firsts[-1])
-        sums = reduce(
-            iadd,
-            in_parallel(
-                lambda at: _totals(
-                    *self._arrays, self.numbers, amounts, entries, at.start, at.stop
-                ),
-                self.parts,
-            ),
-        )
-        totals = self.levels.totals(sums[:entries])
-        totals[self._number_columns] = sums[entries:]
-        return totals
+        entries = int(self.firsts[-1])
+        others = self.width if self.numbers or self.patches else 0
+        sums = add_up(self.rows, 2 * entries + others, partial(self._add, entries), amounts)
+        totals = self.levels.totals(sums[:entries] + sums[entries : 2 * entries])
+        return totals + sums[2 * entries :] if others else totals
 
-    def gram(self, weights: Floats) -> Any:
-        """Xᵀ diag(w) X: an array if the levels are few, and else one of SciPy's sparse arrays."""
-        border = np.array([self.totals(weights * number) for number in self.numbers])
-        if self.firsts[-1] > DENSE_ENTRIES:
-            return self._sparse_gram(weights, border.reshape(-1, self.width))
-        half = table_totals(self.levels, self._pair_table(np.arange(len(self.keys)), weights)[1])
-        gram = table_totals(self.levels, np.ascontiguousarray(half.T))
-        if border.size:
-            gram[self._number_columns], gram[:, self._number_columns] = border, border.T
-        return gram
+    def _add(self, entries: int, sums: Floats, rows: slice, amounts: Array) -> None:
+        """The `sums` are by entry, twice over, and then by column."""
+        amounts = readonly(np.asarray(amounts, float))
+        add_by_keys(amounts, self.keys[: self.plain], rows.start, sums[: 2 * entries])
+        for keys, values in self.valued:
+            scaled = readonly(amounts * values[rows])
+            add_by_keys(scaled, keys[np.newaxis], rows.start, sums[: 2 * entries])
+        by_column = sums[2 * entries :]
+        for values, column, centre, spread in self.numbers:
+            by_column[column] += _centred_dot(amounts, values[rows], centre[0]) / spread[0]
+        for patch in self.patches:
+            at, matrix = patch.within(rows)
+            by_column += matrix.totals(amounts[at])
 
-    def _pair_table(self, packs: Array, weights: Floats) -> tuple[Array, Floats]:
-        """The entries of some packs, and the sums of the weights by each two of them."""
-        entries = np.concatenate([np.arange(*self.firsts[at : at + 2]) for at in packs])
-        sizes = np.diff(self.firsts)[packs]
-        shifts = (self.firsts[packs] - (sizes.cumsum() - sizes)).astype(np.uint32)
-        weights, count = readonly(weights), len(entries)
-
-        def of_part(at: slice) -> Floats:
-            return _pair_sums(*self._arrays, packs, shifts, weights, count, at.start, at.stop)
-
-        lower = reduce(iadd, in_parallel(of_part, parts(self.rows, count**2, _SMALLEST_PART)))
-        return entries, lower + np.tril(lower, -1).T
-
-    def _sparse_gram(self, weights: Floats, border: Floats) -> Any:
-        """The small packs share a dense table. Each large one is crossed with those below it."""
-        from scipy import sparse
-
-        small, large = self._by_size
-        levels = self.levels.to_sparse()
-        # Each piece is added to its transpose at the end, so a symmetric one is halved.
-        border[:, self._number_columns] /= 2
-        numbers = np.arange(self.width)[self._number_columns]
-        half = ModelMatrix.indicators(numbers, self.width).to_sparse().T @ sparse.csr_array(border)
-        if len(small):
-            entries, table = self._pair_table(small, weights)
-            half += levels[entries].T @ sparse.csr_array(table / 2) @ levels[entries]
-
-        def crossed(pair: tuple[_Factor, _Factor]) -> Any:
-            (own, left), (other, right) = pair
-            scaled = weights if other.values is None else weights * other.values[0]
-            if own is other:
-                return left.T @ diagonal(own.totals(scaled) / 2) @ right
-            sums = SparseSums.of(own, other.columns[0], other.width, scaled)
-            shape = own.width, other.width
-            return (
-                left.T @ sparse.csr_array((sums.values, (sums.rows, sums.columns)), shape) @ right
-            )
-
-        factors = self._factors
-        pairs = [(below, each) for at, each in enumerate(factors) for below in factors[: at + 1]]
-        half = sum(in_parallel(crossed, pairs[len(factors) - len(large) :]), half)
-        return (half + half.T).tocsr()
-
-    @cached_property
-    def _by_size(self) -> tuple[Array, Array]:
-        """The packs that fit a dense table between them, and the others, of one margin each."""
-        sizes = np.diff(self.firsts)
-        order = np.argsort(sizes, kind="stable")
-        few = int(np.searchsorted(sizes[order].cumsum(), DENSE_ENTRIES, side="right"))
-        return np.sort(order[:few]), order[few:]
-
-    @cached_property
-    def _factors(self) -> list[_Factor]:
-        """One for all the margins of the small packs, and then one for each large pack."""
-        small, large = self._by_size
-        found = []
-        for packs in [small] * bool(len(small)) + [[at] for at in large]:
-            margins = [margin for at in packs for margin in self._packs[at]]
-            columns = np.concatenate([margin.columns for margin in margins])
-            own, start = np.empty((len(margins), self.rows), np.uint32), 0
-            for row, margin in zip(own, margins, strict=True):
-                np.add(margin.codes, np.int64(start - margin.lowest), out=row, casting="unsafe")
-                start += len(margin.columns)
-            places = ModelMatrix.indicators(columns, self.width).to_sparse()
-            found.append(_Factor(ModelMatrix(own, len(columns), _values_of(margins)), places))
+    def standardised(self, rows: Array | slice) -> Floats:
+        """The numbers' columns in some rows, as numbers × rows."""
+        found = np.array([number.values[rows] for number in self.numbers])
+        found -= np.array([number.centre for number in self.numbers])
+        found /= np.array([number.spread for number in self.numbers])
         return found
+
+    def take(self, rows: Array, *, by_entry: bool = False) -> ModelMatrix:
+        """Some rows, with a term for each margin and each number.
+
+        With `by_entry` there is a term for each pack instead, and `entry_levels` completes it.
+        """
+        start = int(self.firsts[-1]) if by_entry else 0
+        columns: list[Array] = []
+        values: list[Floats | None] = []
+        for pack, keys in zip(self.packs, self.keys, strict=True):
+            own = keys.take(rows).astype(np.uint32)
+            terms = self.levels.columns[: len(pack.margins)]
+            columns += [own] if by_entry else [gather(levels, own) for levels in terms]
+            scale = None if pack.values is None else pack.values[rows]
+            values += [scale] * (len(columns) - len(values))
+        if self.numbers:
+            columns += [np.full(len(rows), start + each.column, np.uint32) for each in self.numbers]
+            values += list(self.standardised(rows))
+        for patch in self.patches:
+            at = np.minimum(np.searchsorted(patch.rows, rows), len(patch.rows) - 1)
+            part = patch.matrix.take(at)
+            placed = np.where(patch.rows[at] == rows, part.columns, np.uint32(self.width))
+            columns += list(placed + np.uint32(start))
+            values += list(part.nonzeros)
+        if all(each is None for each in values):
+            return ModelMatrix(np.array(columns), start + self.width)
+        ones = np.ones(len(rows))
+        filled = np.array([ones if each is None else each for each in values])
+        return ModelMatrix(np.array(columns), start + self.width, filled)
+
+    @cached_property
+    def entry_levels(self) -> ModelMatrix:
+        """E, and below it a row for each column, which stands for that column itself."""
+        own = np.full((len(self.levels.columns), self.width), self.width, np.uint32)
+        own[0] = np.arange(self.width)
+        return ModelMatrix(np.hstack([self.levels.columns, own]), self.width)
 
     @cached_property
     def unpacked(self) -> ModelMatrix:
-        """The same matrix, with a term for each margin and each number."""
-        count = sum(map(len, self._packs))
-        columns = np.empty((count + len(self.numbers), self.rows), np.uint32)
-        terms = iter(columns)
-        for pack, keys in zip(self._packs, self.keys, strict=True):
-            for levels in self.levels.columns[: len(pack)]:
-                next(terms)[:] = gather(levels, keys)
-        values = _values_of([margin for pack in self._packs for margin in pack])
-        if len(self.numbers):
-            columns[count:] = np.arange(self.width)[self._number_columns, np.newaxis]
-            of_margins = np.broadcast_to(1.0, (count, self.rows)) if values is None else values
-            values = np.vstack([of_margins, self.numbers])
-        return ModelMatrix(columns, self.width, values)
+        return self.take(np.arange(self.rows))
+
+    @cached_property
+    def by_entry(self) -> ModelMatrix:
+        return self.take(np.arange(self.rows), by_entry=True)
+
+    def to_sparse(self) -> Any:
+        return self.take(np.arange(self.rows)).to_sparse()
 
 
-def _values_of(margins: Sequence[Margin]) -> Floats | None:
-    """A row for each margin, or None if all are 1."""
-    if all(each.values is None for each in margins):
-        return None
-    ones = np.ones(len(margins[0].codes))
-    return np.array([ones if each.values is None else each.values for each in margins])
+def _exp(_: slice, x: Floats) -> Floats:
+    return exp(x)
 
 
-def _packs(margins: Sequence[Margin], rows: int) -> list[list[Margin]]:
-    """The largest packs whose entries, leaving aside any large margins, fit a dense table."""
-    room = min(rows // _ROWS_PER_ENTRY, _LARGEST_PACK, DENSE_ENTRIES)
-    while True:
-        packs: list[list[Margin]] = []
-        sizes: list[int] = []
-        for margin in margins:
-            is_alike = bool(packs) and packs[-1][0].values is margin.values
-            if is_alike and sizes[-1] * len(margin.columns) <= room:
-                packs[-1].append(margin)
-                sizes[-1] *= len(margin.columns)
-            else:
-                packs.append([margin])
-                sizes.append(len(margin.columns))
-        if not room or sum(size for size in sizes if size <= DENSE_ENTRIES) <= DENSE_ENTRIES:
-            return packs
-        room //= 2
-
-
-def _levels_of_entries(pack: Sequence[Margin]) -> Array:
-    """Each margin's column for each entry of the pack. The last margin changes fastest."""
-    digits = np.indices([len(margin.columns) for margin in pack]).reshape(len(pack), -1)
-    return np.array([margin.columns[own] for margin, own in zip(pack, digits, strict=True)])
+def _as_margin(number: Number, groups: Partition) -> Margin:
+    values = whole(number.standard(groups))
+    return Margin(np.zeros(groups.rows, np.int8), np.array([number.column]), 0, values)
 
 
 @kernel
-def _times(
-    keys: Array,
-    row_of_values: Array,
-    pack_values: Floats,
-    numbers: Floats,
-    table: Floats,
-    slopes: Floats,
-    start: int,
-    stop: int,
-    out: Floats,
-) -> None:
-    for first in range(start, stop, _RUN):
-        last = min(first + _RUN, stop)
-        run = out[first:last]
-        run[:] = 0.0
-        for pack in range(len(keys)):
-            own = keys[pack, first:last]
-            if row_of_values[pack] < 0:
-                for i in range(len(run)):
-                    run[i] += table[own[i]]
-            else:
-                values = pack_values[row_of_values[pack], first:last]
-                for i in range(len(run)):
-                    run[i] += table[own[i]] * values[i]
-        for j in range(len(slopes)):
-            number, slope = numbers[j, first:last], slopes[j]
-            for i in range(len(run)):
-                run[i] += slope * number[i]
+def _look_up(out: Floats, keys: Array, start: int, table: Floats, multiplies: bool) -> None:
+    """Add each row's entries of the table to `out`, or multiply it by them."""
+    stop = start + len(out)
+    for pack in range(0, len(keys) - 1, 2):
+        left, right = keys[pack, start:stop], keys[pack + 1, start:stop]
+        if multiplies:
+            for i in range(len(out)):
+                out[i] *= table[left[i]] * table[right[i]]
+        else:
+            for i in range(len(out)):
+                out[i] += table[left[i]] + table[right[i]]
+    if len(keys) % 2:
+        last = keys[len(keys) - 1, start:stop]
+        if multiplies:
+            for i in range(len(out)):
+                out[i] *= table[last[i]]
+        else:
+            for i in range(len(out)):
+                out[i] += table[last[i]]
 
 
 @kernel
-def _totals(
-    keys: Array,
-    row_of_values: Array,
-    pack_values: Floats,
-    numbers: Floats,
-    amounts: Floats,
-    entries: int,
-    start: int,
-    stop: int,
-) -> Floats:
-    """The sum of the amounts in each entry, and then of the amounts times each number."""
-    # Neighbouring rows often share an entry; four lanes keep their additions from queueing.
-    lanes = np.zeros((entries, 4))
-    products = np.zeros((len(numbers), min(_RUN, stop - start)))  # likewise, a lane for each row
-    for first in range(start, stop, _RUN):
-        last = min(first + _RUN, stop)
-        run = amounts[first:last]
-        for pack in range(len(keys)):
-            own = keys[pack, first:last]
-            if row_of_values[pack] < 0:
-                for i in range(len(run)):
-                    lanes[own[i], i & 3] += run[i]
-            else:
-                values = pack_values[row_of_values[pack], first:last]
-                for i in range(len(run)):
-                    lanes[own[i], i & 3] += run[i] * values[i]
-        for j in range(len(numbers)):
-            number, own_products = numbers[j, first:last], products[j]
-            for i in range(len(run)):
-                own_products[i] += run[i] * number[i]
-    sums = np.zeros(entries + len(numbers))
-    for j in range(len(numbers)):
-        for product in products[j]:
-            sums[entries + j] += product
-    for entry in range(entries):
-        sums[entry] = lanes[entry, 0] + lanes[entry, 1] + lanes[entry, 2] + lanes[entry, 3]
-    return sums
+def add_by_keys(amounts: Floats, keys: Array, start: int, sums: Floats) -> None:
+    """Add each row's amount to its entries, in the two halves of `sums` by turns.
+
+    In sorted data neighbours share an entry, and additions to one sum would queue.
+    """
+    even, odd = sums[: len(sums) // 2], sums[len(sums) // 2 :]
+    for pack in range(len(keys)):
+        own = keys[pack, start : start + len(amounts)]
+        for pair in range(len(amounts) // 2):
+            even[own[2 * pair]] += amounts[2 * pair]
+            odd[own[2 * pair + 1]] += amounts[2 * pair + 1]
+        if len(amounts) % 2:
+            even[own[-1]] += amounts[-1]
 
 
 @kernel
-def _pair_sums(
-    keys: Array,
-    row_of_values: Array,
-    pack_values: Floats,
-    packs: Array,
-    shifts: Array,
-    weights: Floats,
-    count: int,
-    start: int,
-    stop: int,
-) -> Floats:
-    """The lower triangle of Kᵀ diag(w) K for some packs, whose keys less `shifts` are its rows."""
-    out, run = np.zeros((count, count)), np.empty(_RUN)
-    for first in range(start, stop, _RUN):
-        last = min(first + _RUN, stop)
-        for a in range(len(packs)):
-            for b in range(a + 1):
-                given = weights[first:last]
-                for i in range(len(given)):
-                    run[i] = given[i]
-                for row in (row_of_values[packs[a]], row_of_values[packs[b]]):
-                    if row >= 0:
-                        run[: len(given)] *= pack_values[row, first:last]
-                rows, columns = keys[packs[a], first:last], keys[packs[b], first:last]
-                up, left = shifts[a], shifts[b]
-                for i in range(len(rows)):
-                    out[rows[i] - up, columns[i] - left] += run[i]
-    return out
+def _add_scaled(out: Floats, values: Floats, centre: float, slope: float) -> None:
+    for i in range(len(out)):
+        out[i] += (values[i] - centre) * slope
+
+
+@kernel
+def _centred_dot(amounts: Floats, values: Floats, centre: float) -> float:
+    lanes = np.zeros(min(_RUN, len(amounts)))
+    for first in range(0, len(amounts), _RUN):
+        left, right = amounts[first : first + _RUN], values[first : first + _RUN]
+        for i in range(len(left)):
+            lanes[i] += left[i] * (right[i] - centre)
+    total = 0.0
+    for lane in lanes:
+        total += lane
+    return total

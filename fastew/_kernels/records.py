@@ -114,16 +114,16 @@ def add_contributions(
 
 
 @kernel
-def sum_by(index: Array, amounts: Floats, length: int) -> Floats:
+def add_by(index: Array, amounts: Floats, totals: Floats) -> None:
+    """Add each amount to the total of its index."""
     # Neighbours often share an index, so a run is added up before it is stored.
-    totals, current, run = np.zeros(length), 0, 0.0
+    current, run = 0, 0.0
     for i in range(len(index)):
         if index[i] != current:
-            if not 0 <= index[i] < length:
+            if not 0 <= index[i] < len(totals):
                 raise IndexError("index out of range")
             totals[current] += run
             current, run = index[i], 0.0
         run += amounts[i]
-    if length:
+    if len(totals):
         totals[current] += run
-    return totals

@@ -51,6 +51,17 @@ def diagonal(entries: Floats) -> Any:
     return sparse.diags_array(entries, format="csr")
 
 
+def block_diagonal(blocks: Floats) -> Any:
+    """Likewise, from a stack of dense blocks."""
+    from scipy import sparse
+
+    count, height, width = blocks.shape
+    stored = blocks, np.arange(count), np.arange(count + 1)
+    found = sparse.bsr_array(stored, (count * height, count * width)).tocsr()
+    found.eliminate_zeros()
+    return found
+
+
 def times_table(matrix: ModelMatrix, table: Floats) -> Floats:
     """X T, for a dense T with a row for each column of X."""
     out = np.zeros((matrix.columns.shape[1], table.shape[1]))

@@ -5,6 +5,9 @@ share no rows, such as the counties of one margin, have a diagonal block, which 
 exactly. That is repeated while it keeps the matrix sparse. What is left is usually small, and gets
 a dense factorisation. Two large unrelated margins leave much, and conjugate gradients solve that.
 
+Skipped answers tie all the levels of their margin together, but only through a term of low rank,
+which is carried along and never written out.
+
 SciPy's sparse LU would not do: it cannot leave out aliased columns, or stop when it fills in.
 """
 
@@ -18,14 +21,14 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.arrays import stable_dot, stable_product
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
-from fastew._kernels.sparse import diagonal
+from fastew._kernels.sparse import block_diagonal, diagonal
 
 # A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
 _SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
 _MOST_NEIGHBOURS, _MOST_COST = 128, 1e9  # eliminating a column costs its neighbours squared
 _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
-_ROUNDING = 1e-14  # of a pivot, relative to its diagonal
+ROUNDING = 1e-14  # of a pivot, relative to its diagonal
 # Conjugate gradients stall on a singular matrix once rounding leaves its range. The ridge that
 # prevents this biases the solution in step with the condition number, so it is just above rounding.
 _RIDGE = 1e-14
@@ -61,6 +64,13 @@ class SplitInverse(NamedTuple):
     def of_dense(cls, inverse: Floats) -> "SplitInverse":
         return cls(diagonal(np.zeros(len(inverse))), np.eye(len(inverse)), inverse)
 
+    @classmethod
+    def of_blocks(cls, blocks: Floats) -> "SplitInverse":
+        """From a stack of dense blocks that go down the diagonal."""
+        return (
+            cls.of_dense(blocks[0]) if len(blocks) == 1 else cls.of_sparse(block_diagonal(blocks))
+        )
+
     def quadratic(self, rows: Any) -> Floats:
         """xᵀ H⁻¹ x for each row x of a sparse matrix."""
         through, found = stable_product(self.basis, self.middle), []
@@ -71,40 +81,57 @@ class SplitInverse(NamedTuple):
         return np.concatenate(found)
 
 
-def with_diagonal(gram: Any, entries: Floats | None) -> Any:
-    if entries is None:
-        return gram
-    return gram + (np.diag(entries) if isinstance(gram, np.ndarray) else diagonal(entries))
+class LowRank(NamedTuple):
+    """The matrix `basis middle basisᵀ`, where the basis has few columns."""
+
+    basis: Floats
+    middle: Floats
+
+    def times(self, vector: Floats) -> Floats:
+        return _times(self.basis, _times(self.middle, _times(self.basis.T, vector)))
+
+    def diagonal(self) -> Floats:
+        return np.einsum("ij,ij->i", stable_product(self.basis, self.middle), self.basis)
+
+
+def _times(matrix: Floats, vector: Floats) -> Floats:
+    return np.einsum("ij,j", matrix, vector)
 
 
 class System:
-    """Solves H x = b, for a dense or sparse H and a b in its range.
+    """Solves H x = b, for a b in the range of H, which is a sparse `gram` plus any `update`.
 
     A column that the others determine is 0 in every solution. With a `ridge` on its diagonal, H is
     for a step of Newton's method: no column is left out, and a large solve may be approximate.
     """
 
-    def __init__(self, gram: Any, ridge: Floats | None = None) -> None:
+    def __init__(
+        self, gram: Any, ridge: Floats | None = None, update: LowRank | None = None
+    ) -> None:
         self._is_step = ridge is not None
-        self._tolerance = _ROUNDING if self._is_step else ALIASED
+        self._tolerance = ROUNDING if self._is_step else ALIASED
         self._rounds: list[_Round] = []
-        gram = with_diagonal(gram, ridge)
-        self._diagonal = np.abs(gram.diagonal())
+        gram = gram if ridge is None else gram + diagonal(ridge)
+        self._diagonal = np.abs(gram.diagonal() + (update.diagonal() if update else 0.0))
         self._scales = self._diagonal  # of the columns that are left
-        if not isinstance(gram, np.ndarray):
-            gram = self._eliminate(gram.tocsr())
-            if gram.shape[0] <= (_LARGEST_DENSE_STEP if self._is_step else LARGEST_DENSE):
-                gram = gram.toarray()
-        self._rest, self._dense = gram, None
-        if isinstance(gram, np.ndarray):
+        self._update = update  # likewise
+        self._through: Floats | None = None  # the eliminated part of its basis, over the pivots
+        self._rest = self._eliminate(gram.tocsr())
+        self._dense = None
+        if self._rest.shape[0] <= (_LARGEST_DENSE_STEP if self._is_step else LARGEST_DENSE):
+            rest = self._rest.toarray()
+            if self._update:
+                basis, middle = self._update
+                rest += stable_product(stable_product(basis, middle), basis.T)
             # The largest levels come last, so that they are the ones left out.
             order = np.argsort(self._scales, kind="stable")
-            self._dense = Cholesky(gram, order, self._tolerance, self._scales)
+            self._dense = Cholesky(rest, order, self._tolerance, self._scales)
 
     def _eliminate(self, gram: Any) -> Any:
         """Eliminate columns in rounds, and return the matrix of the rest."""
         most_nonzeros = _MOST_GROWTH * gram.nnz
-        while gram.shape[0] > _SMALL:
+        # An update may make H singular on the columns of two rounds, where the pivots are not.
+        while gram.shape[0] > _SMALL and self._through is None:
             neighbours = np.diff(gram.indptr)
             order = np.lexsort([self._scales, neighbours])
             is_chosen = _unconnected(order, gram.indptr, gram.indices)
@@ -112,11 +139,13 @@ class System:
             cost = (neighbours[is_chosen].astype(float) ** 2).sum()
             if self._is_step or cost > _MOST_COST or (~is_chosen).sum() > _LARGEST_DENSE_STEP:
                 is_chosen &= neighbours <= _MOST_NEIGHBOURS
+            is_aliased = gram.diagonal() <= self._tolerance * self._scales
+            if self._update:
+                is_chosen &= ~(is_aliased & self._update.basis.any(axis=1))
             if is_chosen.mean() < _LEAST_SHARE:
                 break
             chosen, rest = np.flatnonzero(is_chosen), np.flatnonzero(~is_chosen)
-            pivots = gram.diagonal()[chosen]
-            inverses = 1 / np.where(pivots > self._tolerance * self._scales[chosen], pivots, np.inf)
+            inverses = 1 / np.where(is_aliased, np.inf, gram.diagonal())[chosen]
             block = gram[chosen][:, rest]
             multiples = diagonal(inverses) @ block
             reduced = (gram[rest][:, rest] - block.T.tocsr() @ multiples).tocsr()
@@ -124,20 +153,40 @@ class System:
                 break
             self._rounds.append(_Round(chosen, rest, inverses, multiples))
             gram, self._scales = reduced, self._scales[rest]
+            if self._update:
+                self._carry_update(self._update, self._rounds[-1])
         return gram
+
+    def _carry_update(self, update: LowRank, done: _Round) -> None:
+        """By Woodbury's identity, the rest then has an update of the same rank."""
+        own = update.basis[done.chosen]
+        self._through = done.inverse_pivots[:, np.newaxis] * own
+        inner = stable_product(update.middle, stable_product(own.T, self._through))
+        middle = _divided(np.eye(len(inner)) + inner, update.middle)
+        self._update = LowRank(update.basis[done.rest] - done.multiples.T @ own, middle)
 
     def solve(self, right: Floats) -> Floats:
         eliminated = []
         for each in self._rounds:
             eliminated.append(right[each.chosen])
             right = right[each.rest] - eliminated[-1] @ each.multiples
-        solution = self._dense.solve(right) if self._dense else self._conjugate_gradients(right)
+        if self._update and self._through is not None:
+            basis, middle = self._update
+            carried = _times(self._through.T, eliminated[0])
+            solution = self._solve_rest(right - _times(basis, _times(middle, carried)))
+            lost = _times(self._through, _times(middle, carried + _times(basis.T, solution)))
+        else:
+            solution = self._solve_rest(right)
+            lost = np.zeros(1)
         for each, own in zip(reversed(self._rounds), reversed(eliminated), strict=True):
             whole = np.empty(len(own) + len(solution))
-            whole[each.chosen] = each.inverse_pivots * own - each.multiples @ solution
+            whole[each.chosen] = each.inverse_pivots * own - lost - each.multiples @ solution
             whole[each.rest] = solution
             solution = whole
         return solution
+
+    def _solve_rest(self, right: Floats) -> Floats:
+        return self._dense.solve(right) if self._dense else self._conjugate_gradients(right)
 
     def _conjugate_gradients(self, right: Floats) -> Floats:
         """SciPy's own takes its dot products from BLAS, whose rounding depends on its threads."""
@@ -148,6 +197,8 @@ class System:
         goal = size * (_STEP_ACCURACY if self._is_step else _ACCURACY) ** 2
         for _ in range(_MOST_STEP_ITERATIONS if self._is_step else _MOST_ITERATIONS):
             image = self._rest @ direction + ridge * direction
+            if self._update:
+                image += self._update.times(direction)
             if size <= goal or (curvature := stable_dot(direction, image)) <= 0:
                 return solution
             solution += size / curvature * direction
@@ -164,7 +215,7 @@ class System:
 
     @cached_property
     def _inverse_diagonal(self) -> Floats:
-        entries = self._rest.diagonal()
+        entries = self._rest.diagonal() + (self._update.diagonal() if self._update else 0.0)
         return 1 / np.where(entries > self._tolerance * self._scales, entries, np.inf)
 
     def diagonal_inverse(self) -> SplitInverse:
@@ -179,8 +230,7 @@ class System:
         size = len(self._scales)
         if not self._dense or size * len(self._diagonal) > LARGEST_BASIS:
             return None
-        rest = np.array([self._dense.solve(unit) for unit in np.eye(size)]).reshape(size, size)
-        found = SplitInverse.of_dense(rest)
+        found = SplitInverse.of_dense(self._dense.inverse())
         for each in reversed(self._rounds):
             # From a solution on the rest to one on all the columns, as in `solve`.
             order = np.argsort(np.concatenate([each.chosen, each.rest]))
@@ -192,7 +242,32 @@ class System:
             # Margins that overlap in a long chain tie each level to all the others.
             if found.sparse.nnz > max(_MOST_NEIGHBOURS * len(order), LARGEST_DENSE**2):
                 return None
-        return found
+        return found if self._through is None else self._with_update(found, self._through)
+
+    def _with_update(self, found: SplitInverse, through: Floats) -> SplitInverse:
+        """The inverse, with the terms by which the update ties eliminated columns together."""
+        assert self._update
+        basis, middle = self._update
+        own = np.zeros((len(self._diagonal), len(middle)))
+        own[self._rounds[0].chosen] = through
+        moved = found.basis - stable_product(own, stable_product(middle, basis.T))
+        size = len(found.middle)
+        both = np.zeros((size + len(middle), size + len(middle)))
+        both[:size, :size] = found.middle
+        both[size:, size:] = -middle
+        return SplitInverse(found.sparse, np.hstack([moved, own]), both)
+
+
+def _divided(matrix: Floats, right: Floats) -> Floats:
+    """matrix⁻¹ right, for a small matrix. LAPACK's rounding would depend on its threads."""
+    both = np.hstack([matrix, right])
+    for at in range(len(matrix)):
+        largest = at + int(np.abs(both[at:, at]).argmax())
+        both[[at, largest]] = both[[largest, at]]
+        row = both[at] / both[at, at]
+        both -= np.multiply.outer(both[:, at], row)
+        both[at] = row
+    return both[:, len(matrix) :]
 
 
 @kernel

@@ -1,6 +1,6 @@
 """A skipped answer's expected value, by a linear regression on the row's other answers."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,19 +8,25 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import CellVariable
-from fastew._kernels.arrays import stable_product
+from fastew._kernels.arrays import stacked_product
 from fastew._kernels.cholesky import Cholesky
+from fastew._kernels.gram import as_blocks, cross, gram
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.packed import PackedMatrix
+from fastew._kernels.packs import Margin
+from fastew._kernels.partition import Partition
+from fastew._kernels.sparse import times_table
+from fastew._kernels.tiles import whole
 
-_MOST_LEVELS = 100  # of a predictor; one with more would add more noise than it explains
+MOST_LEVELS = 100  # of a predictor; one with more would add more noise than it explains
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class _Predictor:
     """A cell has the `values`, by default 1, in the column of its code among `width`.
 
-    With `shares`, the last code is for those who skipped it too, and stands for those shares.
+    With `shares`, as groups × levels, the last code is for those who skipped it too, and stands for
+    those shares.
     """
 
     codes: Array
@@ -29,86 +35,109 @@ class Predictor:
     shares: Floats | None = None
 
     @classmethod
-    def intercept(cls, length: int) -> "Predictor":
-        return cls(np.zeros(length, np.int8), 1)
-
-    @classmethod
-    def of_levels(cls, variable: CellVariable, rows: Array) -> "Predictor":
-        codes, count = variable.codes.astype(np.int32), len(variable.labels)
+    def of_levels(cls, codes: Array, rows: Array, groups: Partition) -> "_Predictor":
+        count = int(codes.max()) + 1
         if codes.min() >= 0:
             return cls(codes, count)
-        sizes = sum_by(codes + 1, rows, count + 1)[1:]
-        return cls(np.where(codes < 0, count, codes), count + 1, None, sizes / sizes.sum())
+        codes = np.where(codes < 0, count, codes)
+        places = groups.classes.astype(np.int64) * (count + 1) + codes
+        sizes = sum_by(places, rows, groups.width * (count + 1)).reshape(groups.width, -1)[:, :-1]
+        return cls(codes, count + 1, None, sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1))
 
     @classmethod
-    def of_number(cls, values: Floats, rows: Array) -> "Predictor":
+    def of_number(cls, values: Floats, rows: Array, groups: Partition) -> "_Predictor":
         """In standard units, with the mean for a blank."""
         rows = rows * np.isfinite(values)
-        values = np.where(rows > 0, values - np.average(np.nan_to_num(values), weights=rows), 0.0)
-        spread = np.average(values**2, weights=rows) ** 0.5
-        return cls(np.zeros(len(values), np.int8), 1, values / (spread or 1.0))
+        sizes = np.maximum(groups.totals(rows), 1)
+        means = groups.totals(rows * np.nan_to_num(values)) / sizes
+        values = np.where(rows > 0, values - whole(groups.times(means)), 0.0)
+        spreads = np.sqrt(groups.totals(rows * values**2) / sizes)
+        values = values / whole(groups.times(np.where(spreads > 0, spreads, 1.0)))
+        return cls(np.zeros(len(values), np.int8), 1, values)
 
 
-def predictors_of(
-    variables: Mapping[str, CellVariable], numbers: Mapping[str, Floats], rows: Array
-) -> dict[str, Predictor]:
-    """The predictors of some cells, by name.
+class Predictors:
+    """All the answers that a skipped one may be imputed from, in each of some `groups`.
 
     Args:
-        variables: Their levels.
-        numbers: Their numbers, with NaN for a blank.
-        rows: The number of records in each.
+        levels: Each cell's code in each variable, or -1.
+        numbers: Each cell's numbers, with NaN for a blank.
+        rows: The number of records in each cell.
+        groups: Each has regressions of its own.
     """
-    found = {
-        name: Predictor.of_levels(each, rows)
-        for name, each in variables.items()
-        if len(each.labels) <= _MOST_LEVELS
-    }
-    return found | {name: Predictor.of_number(each, rows) for name, each in numbers.items()}
-
-
-class Imputer:
-    """Regresses `responses` on the predictors that are not `left_out`, in the `answered` cells."""
 
     def __init__(
         self,
-        predictors: Mapping[str, Predictor],
-        left_out: Collection[str],
-        responses: ModelMatrix,
-        answered: Mask,
+        levels: Mapping[str, Array],
+        numbers: Mapping[str, Floats],
+        rows: Array,
+        groups: Partition,
     ) -> None:
-        self.responses, self.answered = responses, answered
-        self.predictors = [
-            Predictor.intercept(len(answered)),
-            *(each for name, each in predictors.items() if name not in left_out),
+        self.groups = groups
+        self._names = [None, *levels, *numbers]
+        self._predictors = [
+            _Predictor(np.zeros(len(rows), np.int8), 1),
+            *(_Predictor.of_levels(each, rows, groups) for each in levels.values()),
+            *(_Predictor.of_number(each, rows, groups) for each in numbers.values()),
         ]
-        self._starts = np.cumsum([0, *(each.width for each in self.predictors)])
+        self._starts = np.cumsum([0, *(each.width for each in self._predictors)])
+        self.columns = int(self._starts[-1])
 
     @cached_property
-    def matrix(self) -> ModelMatrix:
-        pairs = zip(self.predictors, self._starts, strict=False)
-        columns = np.array([each.codes + start for each, start in pairs], np.uint32)
-        values = None
-        if any(each.values is not None for each in self.predictors):
-            ones = np.ones(len(self.answered))
-            values = np.array([ones if p.values is None else p.values for p in self.predictors])
-        return ModelMatrix(columns, int(self._starts[-1]), values)
+    def matrix(self) -> PackedMatrix:
+        margins = [
+            Margin(each.codes, np.arange(start, start + each.width), 0, each.values)
+            for each, start in zip(self._predictors, self._starts, strict=False)
+        ]
+        return PackedMatrix(margins, self.columns, self.groups)
+
+    def _skippable(self) -> Iterator[tuple[slice, int, Floats]]:
+        """The columns of a variable's levels, that of those who skipped it, and the shares."""
+        for each, start in zip(self._predictors, self._starts, strict=False):
+            if each.shares is not None:
+                last = start + each.width - 1
+                yield slice(start, last), last, each.shares
+
+    def solver(self, weights: Floats, left_out: Collection[str]) -> Floats:
+        """Each group's inverse Gram matrix, for the predictors that are not `left_out`."""
+        blocks = as_blocks(gram(self.matrix, weights), self.groups.width)
+        is_used = np.repeat([name not in left_out for name in self._names], np.diff(self._starts))
+        for side in (blocks, blocks.transpose(0, 2, 1)):
+            for levels, last, shares in self._skippable():
+                side[:, levels] += shares[..., np.newaxis] * side[:, np.newaxis, last]
+                is_used[last] = False
+        inverse = Cholesky(blocks, np.flatnonzero(is_used)).inverse()
+        for side in (inverse, inverse.transpose(0, 2, 1)):
+            for levels, last, shares in self._skippable():
+                side[:, last] = np.einsum("gl,glk->gk", shares, side[:, levels])
+        return inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """Regresses `responses` on the predictors that are not `left_out`, in the `answered` cells."""
+
+    predictors: Predictors
+    left_out: Collection[str]
+    responses: ModelMatrix
+    answered: Mask
 
     def fit(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The coefficients, as columns × responses, and the inverse Gram matrix that gave them."""
-        coding, weights = np.eye(self.matrix.width), weights * self.answered
-        for each, start, end in zip(self.predictors, self._starts, self._starts[1:], strict=False):
-            if each.shares is not None:
-                coding[end - 1, start:end] = np.append(each.shares, 0.0)
-        gram = stable_product(coding.T, stable_product(self.matrix.gram(weights), coding))
-        solver = Cholesky(gram, np.arange(len(gram)))
-        inverse = stable_product(np.array(list(map(solver.solve, coding))), coding.T)
-        return stable_product(inverse, self.matrix.cross(self.responses, weights)), inverse
+        """Each group's coefficients, as columns × responses, and its inverse Gram matrix."""
+        weights = weights * self.answered
+        inverse = self.predictors.solver(weights, self.left_out)
+        sums = cross(self.predictors.matrix, self.responses, weights)
+        return stacked_product(inverse, sums.reshape(*inverse.shape[:2], -1)), inverse
+
+    def expected(self, coefficients: Floats, cells: Array) -> Floats:
+        """The responses that some cells would give, as cells × responses."""
+        table = coefficients.reshape(-1, self.responses.width)
+        return times_table(self.predictors.matrix.take(cells), table)
 
 
 def level_responses(codes: Array, count: int) -> ModelMatrix:
     """An indicator for each level. A code of -1 has none."""
-    return ModelMatrix.indicators(np.where(codes < 0, count, codes), count)
+    return ModelMatrix.indicators(np.where(codes < 0, np.int32(count), codes), count)
 
 
 def number_responses(values: Floats) -> ModelMatrix:

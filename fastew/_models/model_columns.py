@@ -17,9 +17,15 @@ from fastew._columns.categorical import (
     stack,
 )
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.sparse import times_table
+from fastew._kernels.partition import Partition
 from fastew._models.formula import Term
-from fastew._models.imputation import Imputer, level_responses, number_responses, predictors_of
+from fastew._models.imputation import (
+    MOST_LEVELS,
+    Imputer,
+    Predictors,
+    level_responses,
+    number_responses,
+)
 
 MOST_COEFFICIENTS = 5_000  # the fit is dense, and its time grows with their cube
 _MANY_LEVELS = 50  # past which a predictor may be an id or a measurement
@@ -47,11 +53,12 @@ class PredictorValues:
 
         The regressions count each record once, so they do not move with the weights.
         """
-        predictors = predictors_of(self.categoricals, self.numbers, rows)
+        levels = {n: v.codes for n, v in self.categoricals.items() if len(v.labels) <= MOST_LEVELS}
+        predictors = Predictors(levels, self.numbers, rows, Partition(self.length))
 
         def fitted(name: str, responses: ModelMatrix, answered: Mask) -> Floats:
             imputer = Imputer(predictors, [name], responses, answered)
-            return times_table(imputer.matrix, imputer.fit(rows.astype(float))[0])
+            return imputer.expected(imputer.fit(rows.astype(float))[0], np.arange(self.length))
 
         expected = {
             name: fitted(name, level_responses(each.codes, len(each.labels)), each.codes >= 0)

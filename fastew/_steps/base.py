@@ -79,7 +79,7 @@ class AppliedStep:
     numbers: Sequence[MatchedNumber] = ()  # targets, and numbers of a model that are only watched
     at_bound: Mask | None = None
     pinned: Mask | None = None  # the cells whose records share one weight, as in `CellWeights`
-    multipliers: Sequence[Floats] = ()  # of each group, from which to start on other cells
+    multipliers: Floats | None = None  # of each group, from which to start on other cells
     bias: Bias | None = None
     hat: Callable[[], Hat] | None = None
     # After nonresponse: the step, and each cell's chance of not responding, times r / (r - 1).
@@ -92,11 +92,11 @@ class AppliedStep:
 
 
 class Context(NamedTuple):
-    """What a step is applied to. `starts` are its own multipliers, from coarser cells."""
+    """What a step is applied to. `start` has its own multipliers, from coarser cells."""
 
     source: Source
     cells: Cells
-    starts: Sequence[Floats] = ()
+    start: Floats | None = None
     earlier: Sequence[AppliedStep] = ()
 
 
@@ -133,5 +133,5 @@ class SplitCells(Exception):
     The chain splits the cells there, and applies the step again from its `multipliers`.
     """
 
-    def __init__(self, limits: Floats, multipliers: Sequence[Floats]) -> None:
+    def __init__(self, limits: Floats, multipliers: Floats) -> None:
         self.limits, self.multipliers = limits, multipliers

@@ -61,7 +61,7 @@ class Chain:
         splitter = Splitter(source)
         while (position := len(applied) - 1) < len(steps):
             try:
-                context = Context(source, cells, starts.get(position, ()), applied)
+                context = Context(source, cells, starts.get(position), applied)
                 step = steps[position].apply(context, applied[-1])
                 applied.append(
                     step if step.pinned is not None else replace(step, pinned=applied[-1].pinned)

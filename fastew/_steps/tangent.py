@@ -10,7 +10,6 @@ and each block solves δλ = M Xᵀ (another such change). Steps build these wit
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +17,17 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.packed import PackedMatrix
+from fastew._kernels.partition import Partition
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import SplitInverse
+from fastew._kernels.tiles import Vector, compact
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 
 COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
-Scaling = Floats | float
+Scaling = Vector
+Matrix = ModelMatrix | PackedMatrix | Partition
 _FEW_CLASSES = 100  # for which a dense inverse is kept
 
 
@@ -44,7 +47,11 @@ class Tangent:
     def __add__(self, other: "Tangent") -> "Tangent":
         return Tangent(_added(self.by_sums, other.by_sums), _added(self.by_block, other.by_block))
 
+    def __bool__(self) -> bool:
+        return bool(self.by_sums or self.by_block)
+
     def __rmul__(self, scale: Scaling) -> "Tangent":
+        scale = compact(scale)
         by_sums = {row: scale * each for row, each in self.by_sums.items()}
         return Tangent(by_sums, {block: scale * each for block, each in self.by_block.items()})
 
@@ -53,7 +60,7 @@ class Tangent:
 
     def where(self, chosen: Mask) -> "Tangent":
         """The change in these cells, and none in the others."""
-        return self.__rmul__(chosen.astype(float))
+        return self.__rmul__(1.0 * compact(chosen))
 
 
 def _added(left: Mapping[Any, Scaling], right: Mapping[Any, Scaling]) -> dict[Any, Scaling]:
@@ -110,7 +117,7 @@ class Block:
             dense.
     """
 
-    matrix: ModelMatrix
+    matrix: Matrix
     solve: Callable[[Floats], Floats]
     equation: Tangent
     link: Link | None = None
@@ -160,7 +167,7 @@ class Tape:
 
     def fit(
         self,
-        matrix: ModelMatrix,
+        matrix: Matrix,
         solve: Callable[[Floats], Floats],
         equation: Tangent,
         link: Link | None = None,
@@ -177,12 +184,12 @@ class Tape:
     def total(
         self,
         change: Tangent,
-        classes: ModelMatrix | None = None,
+        classes: Matrix | None = None,
         estimated: Estimated | None = None,
         couplings: Mapping[Block, Any] | None = None,
     ) -> Tangent:
         """The change in a sum over all cells, or over each cell's class."""
-        matrix = classes or self._everyone
+        matrix = classes or Partition(len(self.cells))
 
         def identity() -> SplitInverse:
             if matrix.width <= _FEW_CLASSES:  # each of which may reach every level of a later block
@@ -191,7 +198,3 @@ class Tape:
 
         block = self.fit(matrix, lambda sums: sums, change, None, estimated, couplings, identity)
         return block.change
-
-    @cached_property
-    def _everyone(self) -> ModelMatrix:
-        return ModelMatrix.indicators(np.zeros(len(self.cells), np.uint32), 1)

@@ -7,11 +7,13 @@ import numpy as np
 from fastew._base.arguments import NO_LIMITS, Limits, as_limits
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Bounds, Floats
+from fastew._cells.cells import Cells
 from fastew._columns.categorical import members_of
 from fastew._sources.in_memory import in_memory
 from fastew._steps.base import AppliedStep, Context, Step
 from fastew._steps.calibrate.applied import AppliedCalibration, solved
 from fastew._steps.calibrate.constraints import Constraints
+from fastew._steps.calibrate.groups import Group, partition_of
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._steps.wording import joined
@@ -33,19 +35,20 @@ class TrimStep(Step):
         self.limits, self.weight_bounds = limits, weight_bounds
 
     def apply(self, context: Context, previous: AppliedStep) -> AppliedStep:
-        cells, problems, used = context.cells, [], []
-        by, groups = _groups(context.earlier)
-        for where, inside in groups.items():
-            used.append(self.limits[where] if isinstance(self.limits, Mapping) else self.limits)
-            chosen = LevelMatcher(cells.rows, inside)
-            entries = np.zeros(len(inside), np.int32)
-            total = MatchedMargin(CountTable([], np.ones(1)), inside, entries, chosen.rows, where)
-            bounds = NO_LIMITS if used[-1] == _ALL_EQUAL else used[-1]
-            options = CalibrationOptions(bounds=bounds, weight_bounds=self.weight_bounds)
-            records, base_weights = int(chosen.rows.sum()), chosen.select(cells.mean_base_weight)
-            problems.append(
-                CalibrationProblem(Constraints([total]), None, options, records, base_weights)
-            )
+        cells, has_weight = context.cells, previous.has_weight
+        by, inside = _groups(context.earlier)
+        used = [self.limits[w] if isinstance(self.limits, Mapping) else self.limits for w in inside]
+        groups = [_whole_group(cells, own, where) for where, own in inside.items()]
+        bounds = np.array([NO_LIMITS if each == _ALL_EQUAL else each for each in used])
+        tightest = float(bounds[:, 0].max()), float(bounds[:, 1].min())
+        partition, unknown = partition_of(groups, len(cells)), np.zeros(len(groups))
+        problem = CalibrationProblem(
+            Constraints.of(groups, partition, cells.rows_with(has_weight), unknown + 1),
+            unknown,
+            CalibrationOptions(bounds=tightest, weight_bounds=self.weight_bounds),
+            cells.mean_base_weight,
+            own_bounds=bounds,
+        )
         sides = (side[np.isfinite(side)] for side in np.array(used).T)
         shown = dict.fromkeys(_span(side) for side in sides if side.size)
         own = [f"{end:,.10g}" for end in self.weight_bounds if np.isfinite(end)]
@@ -55,7 +58,13 @@ class TrimStep(Step):
         limits += [" and ".join(own)] * bool(own)
         each = f", in each group of {joined(by)}" if by else ""
         statement = f"The weights were then trimmed at {', and at '.join(limits)}{each}."
-        return solved(title, problems, context, previous, by=by, statement=statement)
+        return solved(title, problem, groups, context, previous, by=by, statement=statement)
+
+
+def _whole_group(cells: Cells, inside: Array, where: str) -> Group:
+    """Some cells, whose only target is their total."""
+    rows, entries = LevelMatcher(cells.rows, inside).rows, np.zeros(len(inside), np.int8)
+    return Group([MatchedMargin(CountTable([], np.ones(1)), inside, entries, rows, where)])
 
 
 def _span(limits: Floats) -> str:
@@ -65,13 +74,11 @@ def _span(limits: Floats) -> str:
 def _groups(applied: Sequence[AppliedStep]) -> tuple[Sequence[str], dict[str, Array]]:
     """The `by` of the latest step that had targets, and the cells of each of its groups."""
     has_weight = applied[-1].has_weight
-    latest = next((s for s in reversed(applied) if s.margins or s.numbers or s.multipliers), None)
+    has_targets = (s for s in applied[::-1] if s.margins or s.numbers or s.multipliers is not None)
+    latest = next(has_targets, None)
     if not (isinstance(latest, AppliedCalibration) and latest.by):
         return (), {"": np.flatnonzero(has_weight)}
-    groups = {
-        each.constraints.margins[0].where: each.cells[has_weight[each.cells]]
-        for each in latest.problems
-    }
+    groups = {each.where: each.cells[has_weight[each.cells]] for each in latest.groups}
     return latest.by, {where: inside for where, inside in groups.items() if inside.size}
 
 

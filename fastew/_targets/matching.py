@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
+from fastew._cells.cells import Cells, sum_by
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
@@ -121,6 +121,7 @@ class LevelMatcher:
         where: A phrase for their group, which messages add.
         keep: A row that skipped a question is weighted all the same.
         impute: Its answer then counts as its expected value.
+        naming: Where the cells lie in several groups, gives the phrase for those of some cells.
     """
 
     def __init__(
@@ -131,7 +132,9 @@ class LevelMatcher:
         *,
         keep: bool = False,
         impute: bool = False,
+        naming: Callable[[Mask], str] | None = None,
     ) -> None:
+        self._naming = naming
         self.cells, self.keep, self.impute = cells, keep, impute
         self.aligned: dict[str, CellVariable] = {}
         self.chosen = slice(None) if len(cells) == len(rows) else cells
@@ -142,6 +145,35 @@ class LevelMatcher:
         self.matches: list[str] = []
         self.target_levels: dict[str, CellVariable] = {}
         self._strays: dict[str, list[object]] = {}
+
+    @classmethod
+    def of(cls, cells: Cells, chosen: Mask) -> "LevelMatcher":
+        """For the `chosen` cells."""
+        return cls(cells.rows, cells.positions if chosen.all() else np.flatnonzero(chosen))
+
+    def among(self, inside: Array | slice, where: str) -> "LevelMatcher":
+        """For one group of the cells that this one has placed, which are `inside` among them."""
+        found = LevelMatcher(self.all_rows, self.cells[inside], where, keep=self.keep)
+        found._strays = self._strays
+        if self.keep:
+            found.aligned = {name: each.take(inside) for name, each in self.aligned.items()}
+            for name, each in found.aligned.items():
+                found.require_answer(name, each.codes < 0)
+        return found
+
+    def margin_from(
+        self,
+        margin: MatchedMargin,
+        inside: Array | slice,
+        counts: CountTable,
+        table: AmountTable | None,
+    ) -> MatchedMargin:
+        """Its group's part of a margin, with the group's own targets for the same levels."""
+        amounts = None if margin.amounts is None else margin.amounts[inside]
+        entries = margin.entries[inside]
+        return MatchedMargin(
+            counts, self.cells, entries, self.rows, self.where, table, amounts, margin.strength
+        )
 
     def select(self, by_cell: Array) -> Array:
         return by_cell[self.chosen]
@@ -211,7 +243,7 @@ class LevelMatcher:
     ) -> MatchedMargin:
         """Find each cell's entry of `counts`, given variables that `align` has relabelled."""
         entries = (
-            find_cells(aligned, counts.variables) if aligned else np.zeros(len(self.cells), np.intp)
+            find_cells(aligned, counts.variables) if aligned else np.zeros(len(self.cells), np.int8)
         )
         if entries.min() < 0:
             known = is_complete(aligned)
@@ -258,8 +290,9 @@ class LevelMatcher:
             for at, (representative, count) in enumerate(zip(representatives, rows, strict=True))
             for level in [level_of(chosen, representative)]
         ]
+        groups = self._naming(where) if self._naming else self.where
         problem = (
-            f"Column {joint_name(variables)!r} has {what}{self.where}, in "
+            f"Column {joint_name(variables)!r} has {what}{groups}, in "
             f"{pluralise(rows.sum())}: {listing(described)}."
         )
         others = f"The targets' levels with no respondents are {quoted(unused)}. " if unused else ""

@@ -1,5 +1,6 @@
 """A number's mean or total as a target."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.tiles import compact, dot, tiled, total
 from fastew._targets.counts import CountTable
 
 
@@ -79,13 +81,22 @@ class MatchedNumber:
         return self.target.name
 
     @cached_property
+    def _ends(self) -> tuple[float, float]:
+        """Both are NaN if any value is."""
+        return float(self.values.min()), float(self.values.max())
+
+    @property
+    def has_blanks(self) -> bool:
+        return math.isnan(self._ends[0])
+
+    @cached_property
     def answered(self) -> Mask:
         return ~np.isnan(self.values)
 
     @cached_property
     def filled(self) -> Floats:
         """The values, with 0 for a blank in a total, and the target for one in a mean."""
-        if self.answered.all():
+        if not self.has_blanks:
             return self.values
         return np.where(
             self.answered, self.values, 0 if self.target.is_total else self.target.value
@@ -94,6 +105,8 @@ class MatchedNumber:
     @property
     def range(self) -> tuple[float, float]:
         """Of the values that count towards the target."""
+        if not self.has_blanks:
+            return self._ends
         values = self.filled if self.target.is_total else self.values
         return float(np.nanmin(values)), float(np.nanmax(values))
 
@@ -102,9 +115,12 @@ class MatchedNumber:
         """The population's sd, or else the sample's. It is the unit of a gap."""
         if self.target.sd:
             return self.target.sd
-        rows = np.multiply(self.rows, self.answered, dtype=float)
-        mean = stable_dot(rows, self.filled) / rows.sum()
-        sd = (stable_dot(rows, (self.filled - mean) ** 2) / rows.sum()) ** 0.5
+        rows = compact(self.rows * self.answered if self.has_blanks else self.rows) * 1.0
+        values = tiled(self.filled)
+        count = rows * len(values) if isinstance(rows, float) else total(rows)
+        mean = total(values * rows) / count
+        deviations = values - mean
+        sd = (dot(deviations * rows, deviations) / count) ** 0.5
         # A number that never varies is left with the rounding of its mean.
         return sd if sd > 1e-12 * abs(mean) else abs(mean) or 1.0
 

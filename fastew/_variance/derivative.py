@@ -9,9 +9,9 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.tiles import as_array
 from fastew._steps.chain import Chain
-from fastew._steps.tangent import Scaling, Tangent, Tape
+from fastew._steps.tangent import Matrix, Scaling, Tangent, Tape
 
 
 class Derivative:
@@ -38,7 +38,7 @@ class Derivative:
             block: slice(*pair) for block, pair in zip(self.blocks, pairwise(ends), strict=True)
         }
         self.width = ends[-1]
-        self.terms = sum(len(block.matrix.columns) for block in self.blocks)
+        self.terms = sum(block.matrix.terms for block in self.blocks)
 
     def backward(
         self, by_factor: Floats | None, by_parameter: Floats | None = None
@@ -93,7 +93,7 @@ class Derivative:
             solver = np.array([block.solve(unit) for unit in np.eye(block.matrix.width)])
             inverse[:, at] = solved = stable_product(inverse[:, at], solver)
             for earlier, scale in block.equation.by_block.items():
-                weights = scale * np.ones(len(self.tape.cells))
+                weights = as_array(scale, len(self.tape.cells))
                 inverse[:, self.places[earlier]] += stable_product(
                     solved, cross(block.matrix, earlier.matrix, weights)
                 )
@@ -112,8 +112,10 @@ def _coupled(slopes: Floats, coupling: Any) -> Floats:
     )
 
 
-def cross(left: ModelMatrix, right: ModelMatrix, weights: Floats) -> Floats:
-    return left.gram(weights) if left is right else left.cross(right, weights)
+def cross(left: Matrix, right: Matrix, weights: Floats) -> Floats:
+    if left is right:
+        return left.unpacked.gram(weights)
+    return left.unpacked.cross(right.unpacked, weights)
 
 
 def _accumulate(totals: dict[Any, Floats], scales: Mapping[Any, Scaling], spread: Floats) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
+from fastew._kernels.tiles import whole
 from fastew._kernels.variance import centred_products
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
@@ -68,7 +69,7 @@ class FineRows(Rows):
         else:
             slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
         for row, scale in (by_sums or {}).items():
-            slopes[self._width if row == COUNT else row] += self._spread(scale)
+            slopes[self._width if row == COUNT else row] += self._spread(whole(scale))
         return slopes if self.inflation is None else slopes * self.inflation
 
     def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.records import add_looked_up
 from fastew._kernels.sparse import table_totals
 from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.tiles import as_array, whole
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
@@ -146,6 +147,7 @@ class Rows(ABC):
         return sum_by(self.cell, by_row, len(self.chain.cells))
 
     def of_cells(self, by_cell: Scaling) -> Scaling:
+        by_cell = whole(by_cell)
         return gather(by_cell, self.cell) if isinstance(by_cell, np.ndarray) else by_cell
 
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
@@ -243,7 +245,7 @@ class RecordRows(Rows):
         out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
         for row, scale in (by_sums or {}).items():
             carrier = self.shared(("carrier", row), partial(self.records.carrier, row))
-            _add_looked_up(self.cell, scale * np.ones(len(self.chain.cells)), carrier, out)
+            _add_looked_up(self.cell, as_array(scale, len(self.chain.cells)), carrier, out)
         return out if self.inflation is None else out * self.inflation
 
     def as_records(self) -> "RecordRows":

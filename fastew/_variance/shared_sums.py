@@ -43,7 +43,9 @@ class SharedSums:
         units = ModelMatrix.indicators(rows.unit, len(stage.stratum_of_unit))
         by_unit = np.zeros((units.width, derivative.width))
         for block, form in forms.items():
-            by_unit[:, places[block]] = rows.crossed(units, block.matrix, rows.totals(form))
+            by_unit[:, places[block]] = rows.crossed(
+                units, block.matrix.unpacked, rows.totals(form)
+            )
         # Each way of grouping the units, with the totals of ψ in its groups.
         self._squares = [
             (squares, table_totals(squares.members, by_unit)) for squares in stage.as_squares()
@@ -144,7 +146,7 @@ def _with_blocks(
     """Σ amount × x for each column of `by_row`, with the blocks side by side."""
     table = np.zeros((by_row.width, derivative.width))
     for block, each in amounts:
-        table[:, derivative.places[block]] = rows.crossed(by_row, block.matrix, each)
+        table[:, derivative.places[block]] = rows.crossed(by_row, block.matrix.unpacked, each)
     return table
 
 

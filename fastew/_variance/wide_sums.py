@@ -16,6 +16,7 @@ from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.sparse import diagonal, row_products
 from fastew._kernels.system import SplitInverse
+from fastew._kernels.tiles import as_array
 from fastew._steps.tangent import Block
 from fastew._variance.derivative import Derivative
 from fastew._variance.rows import Rows
@@ -181,7 +182,7 @@ class WideSums:
             own[block], mine[:] = own[block] @ inverse.sparse, inverse.sparse @ mine
             mine[:, new] = inverse.basis
             links = [
-                (earlier, _cross(x[block], scale * np.ones(x[block].shape[0]), x[earlier]))
+                (earlier, _cross(x[block], as_array(scale, x[block].shape[0]), x[earlier]))
                 for earlier, scale in block.equation.by_block.items()
             ]
             links += [

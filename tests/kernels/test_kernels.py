@@ -12,10 +12,14 @@ from fastew._kernels import text
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.crosstab import entries_and_sums
+from fastew._kernels.exponential import exp
 from fastew._kernels.groups import Grouping, TotalPairs, group_products
+from fastew._kernels.methods import forcing
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.packed import Margin, PackedMatrix
-from fastew._kernels.raking import sweep
+from fastew._kernels.packed import PackedMatrix
+from fastew._kernels.packs import Margin
+from fastew._kernels.partition import Partition
+from fastew._kernels.raking import Sweeper
 from fastew._kernels.sparse import SparseSums
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
@@ -49,24 +53,34 @@ def test_design_products(numeric, in_order):
     assert_close(design.quadratic(middle), (dense @ middle * dense).sum(axis=1), 1e-14)
 
 
-@pytest.mark.parametrize("counts", [[2, 3, 2], [2, 3, 40, 1, 4, 3, 5], [7]])
-def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts):
+@pytest.mark.parametrize("way", ["table", "rows"])
+@pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.parametrize("counts", [[2, 3, 2], [5, 3, 4, 2], [2, 3, 40, 1, 4, 3, 5], [7]])
+def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts, groups, way):
     rng, starts = RNG(4), np.cumsum([0, *counts])
-    codes = [rng.integers(count, size=1000) for count in counts]
-    targets = [500 * rng.dirichlet(np.full(count, 30)) for count in counts]
-    start = rng.random(1000)
+    group = np.arange(1000, dtype=np.uint32) % groups
+    margins = [
+        Margin(rng.integers(count, size=1000), np.arange(*starts[at : at + 2]))
+        for at, count in enumerate(counts)
+    ]
+    shares = [rng.dirichlet(np.full(count, 30), groups) for count in counts]
+    targets, start = 500 * np.hstack(shares).ravel(), rng.random(1000)
+    matrix = PackedMatrix(margins, starts[-1], Partition(1000, groups, group))
+    levels = [m.columns[m.codes] + group * starts[-1] for p in matrix.packs for m in p.margins]
     expected = start.copy()
-    for own, target in [*zip(codes, targets, strict=True)] * 2:
-        expected *= (target / np.bincount(own, expected))[own]
-    levels = (np.array(codes) + starts[:-1, np.newaxis]).astype(np.uint32)
-    packed = [Margin(own, np.arange(*starts[at : at + 2])) for at, own in enumerate(codes)]
-    matrix, weights = (
-        PackedMatrix(packed, np.zeros((0, 1000)), starts[-1], starts[-1]),
-        start.copy(),
-    )
-    multipliers = sweep(matrix, weights, np.concatenate(targets), -1.0, 2)[0]
-    assert_close(start * np.exp(multipliers[levels].sum(axis=0)), expected, 1e-13)
-    assert_close(weights, expected, 1e-13)
+    for own in levels * 2:
+        expected *= targets[own] / np.bincount(own, expected)[own]
+    with forcing(sweeps=way):
+        sweeper = Sweeper(matrix, start, targets)
+    assert [sweeper.sweep(-1.0, 1)[0] for _ in range(2)] == [1, 1]
+    assert_close(start * sweeper.factors[levels].prod(axis=0), expected, 1e-13)
+
+
+def test_exp_is_within_two_units_in_the_last_place():
+    x = np.append(RNG(0).uniform(-700, 700, 600), [0, 1e-300, -1e-9, np.log(2) / 2])
+    assert np.abs(exp(x) / np.exp(x) - 1).max() <= 2 * np.finfo(float).eps
+    huge, tiny, nothing = exp(np.array([np.inf, -np.inf, np.nan]))
+    assert huge > 1e307 and 0 < tiny < 1e-307 and np.isnan(nothing)
 
 
 @pytest.mark.parametrize("units", [3, 400])  # few enough for a dense table, and too many

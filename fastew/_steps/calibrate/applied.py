@@ -8,20 +8,22 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS
 from fastew._base.errors import pluralise
-from fastew._base.progress import status_line
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._cells.weights import CellWeights
-from fastew._kernels.clipping import BY_WEIGHT
+from fastew._kernels.tiles import as_array, compact, whole
 from fastew._steps.base import AppliedStep, Context, SplitCells
 from fastew._steps.calibrate.derivative import CalibrationDerivative, Origins
 from fastew._steps.calibrate.failures import (
+    failure,
+    reconciled,
     reconciliation_note,
+    replicate_failure,
     require_overlap,
+    require_reach,
     solved_again,
-    solved_or_explained,
 )
-from fastew._steps.calibrate.groups import Groups
+from fastew._steps.calibrate.groups import Group
 from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
 
 _VANISHING = 1e-7  # a ratio this small is on its way to 0
@@ -31,106 +33,107 @@ _ON_THE_BOUND = 1e-11  # a weight this near to a bound may count as on either si
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AppliedCalibration(AppliedStep):
-    """A calibration applied, with the problem of each group of `by`."""
+    """A calibration applied, with the `groups` of `by`."""
 
-    problems: Sequence[CalibrationProblem]
+    problem: CalibrationProblem
+    groups: Sequence[Group]
     by: Sequence[str] = ()
 
 
 def solved(
     title: str,
-    problems: Sequence[CalibrationProblem],
+    problem: CalibrationProblem,
+    groups: Sequence[Group],
     context: Context,
     previous: AppliedStep,
     origins: Origins | None = None,
     warnings: Sequence[str] = (),
     **details: Any,
-) -> AppliedStep:
+) -> AppliedCalibration:
     """The step that solves each group's problem on its own cells."""
     cells, origins = context.cells, origins or Origins()
-    weightings = _solve_each(Groups(problems, len(cells)), context, previous)
-    problems = [each.problem for each in weightings]
-    groups, starts = Groups(problems, len(cells)), [each.multipliers for each in weightings]
-    held, pinned = groups.gather([each.held for each in weightings]), previous.pinned
-    if any(each.options.bounds_weights for each in problems) and cells.is_mixed.any():
+    weighting = _solved(problem, groups, context, previous)
+    problem, start, pinned = weighting.problem, weighting.multipliers, previous.pinned
+    if problem.options.bounds_weights and cells.has_mixed:
         free = previous.has_weight & (True if pinned is None else ~pinned)
-        _require_one_side(groups, weightings, cells, free)
-        if (newly := free & cells.is_mixed & (held == BY_WEIGHT)).any():
+        _require_one_side(weighting, cells, free)
+        if (newly := free & cells.is_mixed & whole(weighting.is_held_by_weight)).any():
             pinned = newly if pinned is None else pinned | newly
+    weighting.settle()
 
     def forward(sums: Floats, factors: Floats) -> Floats:
-        again = origins.refitted(problems[0], sums, factors) if origins.refitted else problems
-        sizes, olds = groups.split(sums[0]), groups.split(factors)
-        return groups.gather(list(map(solved_again, again, sizes, olds, starts)))
+        own = origins.refitted(problem, sums, factors) if origins.refitted else problem
+        again = Weighting(own, sums[0], factors)
+        if not (is_met := solved_again(again, start)).all():
+            raise replicate_failure(again, is_met, start)
+        return as_array(again.factors, len(cells))
 
-    derivative = CalibrationDerivative(
-        groups, weightings, cells.sums[0], previous.factors, pinned, origins
-    )
+    derivative = CalibrationDerivative(weighting, pinned, origins)
     return AppliedCalibration(
         title,
         previous.has_weight,
         forward,
-        derivative.new,
+        whole(weighting.factors),
         derivative.differentiate,
         warnings=[
             *warnings,
-            *reconciliation_note(problems),
-            *_vanishing_note(weightings),
-            *_unreached_note(weightings),
+            *reconciliation_note(problem.constraints),
+            *_vanishing_note(weighting),
+            *_unreached_note(weighting),
         ],
-        at_bound=held > 0,
+        at_bound=None if weighting.is_held is False else whole(weighting.is_held),
         pinned=pinned,
         hat=derivative.hat,
-        multipliers=starts,
-        problems=problems,
+        multipliers=start,
+        problem=problem,
+        groups=groups,
         **details,
     )
 
 
-def _solve_each(groups: Groups, context: Context, previous: AppliedStep) -> list[Weighting]:
-    problems, cells, found = groups.problems, context.cells, []
-    starts: Sequence[Floats | None] = context.starts or [None] * len(problems)
-    sizes, olds = groups.split(cells.sums[0]), groups.split(previous.factors)
-    with status_line("Weighting: group {:,} of {:,}" if problems[1:] else None) as show:
-        for problem, size, old, start in zip(problems, sizes, olds, starts, strict=True):
-            if problem.options.bounds_weights and problem.options.ratio_bounds != NO_LIMITS:
-                ends = CellWeights(cells, previous.factors, previous.pinned).ends
-                require_overlap(Weighting(problem, size, old), ends[:, problem.cells])
-            found.append(solved_or_explained(problem, size, old, start))
-            show(len(found), len(problems))
-    return found
+def _solved(
+    problem: CalibrationProblem, groups: Sequence[Group], context: Context, previous: AppliedStep
+) -> Weighting:
+    cells, options = context.cells, problem.options
+    weighting = Weighting(problem, cells.sums[0], previous.factors)
+    if options.bounds_weights and options.ratio_bounds != NO_LIMITS:
+        require_overlap(weighting, list(CellWeights(cells, previous.factors, previous.pinned).ends))
+    if options.method != "linear":
+        require_reach(problem.constraints)
+    weighting, outcome = reconciled(weighting, context.start, [g.stated_totals for g in groups])
+    if not weighting.is_met.all():
+        raise failure(weighting, outcome)
+    return weighting
 
 
-def _require_one_side(
-    groups: Groups, weightings: Sequence[Weighting], cells: Cells, free: Mask
-) -> None:
+def _require_one_side(weighting: Weighting, cells: Cells, free: Mask) -> None:
     """The solver took each cell's records to be alike, so no bound may cut through a cell.
 
     Cells that are not `free` have one weight for all their records already.
     """
-    unbounded = groups.gather([each.old * each.ratios() for each in weightings])
+    unbounded = whole(weighting.old * weighting.ratios)
     splits, limits = free & (unbounded != 0), np.tile([-np.inf, np.inf], (len(cells), 1))
     # The base weights at which each cell's records would reach the two bounds.
-    sides = [groups.spread(side) for side in zip(*(w.limits for w in weightings), strict=True)]
+    sides = (as_array(weighting.groups.times(side), len(cells)) for side in weighting.limits)
     limits[splits] = np.sort([side[splits] / unbounded[splits] for side in sides], axis=0).T
     lightest = cells.min_base_weight[:, np.newaxis] * (1 + _ON_THE_BOUND)
     heaviest = cells.max_base_weight[:, np.newaxis] * (1 - _ON_THE_BOUND)
     if ((lightest < limits) & (limits < heaviest)).any():
-        raise SplitCells(limits, [each.multipliers for each in weightings])
+        raise SplitCells(limits, weighting.multipliers)
 
 
-def _vanishing_note(weightings: Sequence[Weighting]) -> list[str]:
+def _vanishing_note(weighting: Weighting) -> list[str]:
     """Margins can leave some rows no room, and raking then takes their weights towards 0."""
-    rows = 0
-    for each in weightings:
-        problem, least = each.problem, _VANISHING * each.curve.mean
-        # No ratio can be that small unless the multipliers are far apart.
-        is_spread = np.ptp(each.multipliers) * len(problem.constraints.margins) > 10
-        is_exact = each.softness is None and not problem.constraints.numbers
-        if is_spread and problem.options.method == "raking" and is_exact:
-            vanished = (each.factors < least * each.old) & (each.old > 0)
-            rows += problem.constraints.margins[0].rows[vanished].sum()
-    if not rows:
+    problem, groups = weighting.problem, weighting.groups
+    constraints = problem.constraints
+    # No ratio can be that small unless the multipliers are far apart.
+    is_spread = np.ptp(weighting.multipliers) * len(constraints.margins) > 10
+    is_exact = not (constraints.is_soft.any() or constraints.numbers)
+    if not (is_spread and problem.options.method == "raking" and is_exact):
+        return []
+    least = groups.times(_VANISHING * weighting.curve.mean) * weighting.old
+    vanished = (weighting.factors < least) & (weighting.old > 0)
+    if not (rows := int(groups.totals(vanished * compact(constraints.records)).sum())):
         return []
     return [
         f"The margins can be met only by giving {pluralise(rows)} almost no weight. Check the "
@@ -138,14 +141,13 @@ def _vanishing_note(weightings: Sequence[Weighting]) -> list[str]:
     ]
 
 
-def _unreached_note(weightings: Sequence[Weighting]) -> list[str]:
+def _unreached_note(weighting: Weighting) -> list[str]:
     """An upper bound that large was probably meant in the weights' own units."""
-    upper = min(each.problem.options.bounds[1] for each in weightings)
-    records = sum(each.problem.records for each in weightings)
-    if not min(records, _OUTLANDISH) <= upper < np.inf:
+    upper = weighting.problem.options.bounds[1]
+    if upper == np.inf or upper < min(weighting.problem.records.sum(), _OUTLANDISH):
         return []
-    heaviest = (((w.factors * w.problem.base_weights).max(), w.limits[1]) for w in weightings)
-    if any(weight > 0.999 * limit for weight, limit in heaviest):
+    heaviest = weighting.groups.highest(weighting.factors * weighting.base)
+    if (heaviest > 0.999 * weighting.limits[1]).any():
         return []
     return [
         f"No weight reaches the upper limit of {upper:,.10g}, which is in multiples of the mean "

@@ -13,7 +13,6 @@ import numpy as np
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import table_totals, times_table
-from fastew._steps.calibrate.distances import Curve
 from fastew._steps.calibrate.problem import UNREACHABLE
 
 # Relative gaps: the one that is aimed for, and the looser one that is accepted.
@@ -29,13 +28,13 @@ class Batch:
         matrix: Their indicators, for the total and then for each level.
         shares: Each one's share of the incoming weight.
         weakness: One over each column's strength.
-        curve: The distance, with a mean of 1.
+        is_raking: Whether that is the distance, and not the linear one.
     """
 
     matrix: ModelMatrix
     shares: Floats
     weakness: Floats
-    curve: Curve
+    is_raking: bool
 
     @cached_property
     def _own_softness(self) -> Floats:
@@ -57,9 +56,10 @@ class Batch:
     def ratios(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """F and its slope, for each cell and problem."""
         eta = times_table(self.matrix, np.ascontiguousarray(multipliers))
+        if not self.is_raking:
+            return 1 + eta, np.ones(eta.shape)
         with np.errstate(over="ignore"):
-            ratios, slopes = self.curve.at(eta.ravel())
-        return ratios.reshape(eta.shape), slopes.reshape(eta.shape)
+            return np.exp(eta, out=eta), eta
 
     def totals(self, ratios: Floats) -> Floats:
         return table_totals(self.matrix, self.shares[:, np.newaxis] * ratios)
@@ -111,7 +111,7 @@ class Batch:
         ratios, slopes = self.ratios(multipliers)
         b = self._divided(table_totals(self.matrix, residuals * slopes), slopes, _LEAST_RIDGE**2)
         through_softness = b * multipliers * self.weakness[:, np.newaxis]
-        through_total = self.curve.bend * (b * multipliers * self._own_softness).sum(axis=0)
+        through_total = self.is_raking * (b * multipliers * self._own_softness).sum(axis=0)
         fitted, softened = (
             times_table(self.matrix, np.ascontiguousarray(each)) for each in (b, through_softness)
         )

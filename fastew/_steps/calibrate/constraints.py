@@ -1,365 +1,342 @@
 """What a calibration must meet, as a row of numbers for each cell and a target for each column."""
 
 import copy
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._columns.categorical import CellVariable, level_of
-from fastew._kernels.arrays import stable_product
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.packed import Margin, PackedMatrix
-from fastew._models.imputation import (
-    Imputer,
-    Predictor,
-    level_responses,
-    number_responses,
-    predictors_of,
-)
+from fastew._kernels.arrays import stacked_product
+from fastew._kernels.packed import Number, PackedMatrix
+from fastew._kernels.packs import Margin
+from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.sparse import diagonal
+from fastew._kernels.system import LowRank
+from fastew._kernels.tiles import compact, whole
+from fastew._models.imputation import Imputer, Predictors, level_responses, number_responses
+from fastew._steps.calibrate.groups import Answers, Group, MarginColumns, NumberColumn, by_name
 from fastew._steps.calibrate.stand_ins import StandIn, patterns
-from fastew._targets.matching import MatchedMargin
-from fastew._targets.numbers import MatchedNumber
-from fastew._targets.targets import ROUNDED_COUNTS, rounding_unit
-
-_MOST_SKIPPABLE_LEVELS = 5_000  # skipped answers tie every two levels of their margin together
-_MOST_ROUNDING = 0.0075  # of the total, which allows for tables in whole percentages
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """A column for each level of each margin, one for each number, and then the stand-ins'.
+    """In each group: a column for each level of each margin, each number, and the stand-ins.
 
-    The first margin counts persons. A number is in units of its spread, about its target. Under
-    missing="keep", a row that skipped a margin counts as the target's own shares, so the target
-    holds among the other rows. The rows of the problem are X = `matrix` × `sharing`.
+    A number is in units of its spread, about its target. Under missing="keep", a row that skipped a
+    margin counts as the target's own shares, so the target holds among the other rows. The rows of
+    the problem are X = `matrix` × a sharing matrix E. Whatever has an entry for each column comes
+    as groups × columns.
+
+    Attributes:
+        groups: The group of each cell. One without weight may be in any.
+        records: The number of records in each cell, or 0 if it has no weight.
+        size: About what each group's weights will sum to.
+        answers: What to impute from, or None for missing="keep".
+        moves: What reconciling added to each target, as a share of the total.
     """
 
-    margins: Sequence[MatchedMargin]
-    numbers: Sequence[MatchedNumber] = ()
-    size: float = 1.0  # about what the weights will sum to
-    stated_totals: Sequence[float] = ()  # of each margin, as the user gave it
-    moves: Floats | None = None  # what reconciling added to each target, as a share of the total
-    answers: Mapping[str, CellVariable] | None = None  # to impute from, or None for missing="keep"
+    groups: Partition
+    records: Array
+    margins: Sequence[MarginColumns]
+    numbers: Sequence[NumberColumn]
+    size: Floats
+    answers: Answers | None = None
+    moves: Floats | None = None
 
-    @property
-    def cells(self) -> Array:
-        return self.margins[0].cells
+    @classmethod
+    def of(
+        cls,
+        each: Sequence[Group],
+        groups: Partition,
+        records: Array,
+        size: Floats,
+        *,
+        impute: bool = False,
+    ) -> "Constraints":
+        margins = by_name([group.margins for group in each])
+        numbers = by_name([group.numbers for group in each])
+        return cls(
+            groups,
+            records,
+            [MarginColumns.of(own, groups, compact(records)) for own in margins],
+            [NumberColumn.of(own, groups.rows) for own in numbers],
+            size,
+            Answers.of(each, groups.rows) if impute else None,
+        )
 
-    @cached_property
-    def wanted(self) -> list[Mask]:
-        """Which entries of each margin have a column."""
-        return [(m.counts.sizes > 0) | m.is_of_number | m.is_soft for m in self.margins]
+    def picked(self, chosen: Selection) -> "Constraints":
+        """Those of some groups, or of copies of them."""
+        return Constraints(
+            chosen.partition,
+            chosen.of_rows(self.records),
+            [each.picked(chosen) for each in self.margins],
+            [each.picked(chosen) for each in self.numbers],
+            self.size[chosen.classes],
+            self.answers and self.answers.picked(chosen),
+            None if self.moves is None else self.moves[chosen.classes],
+        )
 
     @cached_property
     def starts(self) -> Array:
         """Of each margin's columns. The numbers' start at the last."""
-        return np.cumsum([0, *map(np.count_nonzero, self.wanted)])
+        return np.cumsum([0, *(each.levels for each in self.margins)])
+
+    def levels(self, margin: int) -> slice:
+        return slice(*self.starts[margin : margin + 2].tolist())
 
     @property
-    def targeted(self) -> int:
-        """The number of columns that have a target."""
-        return int(self.starts[-1]) + len(self.numbers)
+    def of_numbers(self) -> slice:
+        return slice(int(self.starts[-1]), int(self.starts[-1]) + len(self.numbers))
 
     @cached_property
-    def width(self) -> int:
-        return self.targeted + sum(len(each.table) for each in self.stand_ins)
+    def places(self) -> list[slice]:
+        """Of each stand-in's own columns."""
+        ends = self.of_numbers.stop + np.cumsum([0, *(x.own_columns for x in self.stand_ins)])
+        return list(map(slice, ends, ends[1:]))
 
-    @cached_property
-    def units(self) -> list[float]:
-        """What each margin's amounts are divided by, so that its columns have the usual size."""
-        return [
-            float(np.sqrt(np.average(np.square(m.amounts), weights=m.rows))) or 1.0
-            if m.is_of_number and m.amounts is not None
-            else 1.0
-            for m in self.margins
-        ]
-
-    def amounts(self, at: int) -> Floats | None:
-        amounts = self.margins[at].amounts
-        return amounts if amounts is None or self.units[at] == 1 else amounts / self.units[at]
+    @property
+    def columns(self) -> int:
+        return int(self.places[-1].stop) if self.places else self.of_numbers.stop
 
     @cached_property
     def stand_ins(self) -> list[StandIn]:
-        found = []
-        for at, margin in enumerate(self.margins):
-            is_share = margin.table is not None and margin.table.basis == "share"
-            if margin.entries.min() >= 0 and not is_share:
-                continue
-            if len(margin.counts.sizes) > _MOST_SKIPPABLE_LEVELS:
-                raise InputError(
-                    f"{margin.name!r} has {len(margin.counts.sizes):,} levels, over the limit of "
-                    f"{_MOST_SKIPPABLE_LEVELS:,} for a margin that some rows skipped. Fill it in, "
-                    "or use missing='drop'."
-                )
-            shares, skipped = margin.stand_in_shares[self.wanted[at]], margin.entries < 0
-            columns, amounts = self.levels(at), self.amounts(at)
-            if self.answers is not None:
-                responses = level_responses(self._codes(at), len(shares))
-                own = {name: self.answers[name] for name in margin.counts.names}
-                for lacking, cells in patterns(own, skipped):
-                    imputer = Imputer(self._predictors, lacking, responses, ~skipped)
-                    found.append(StandIn.imputed(cells, columns, imputer, amounts))
-            elif not is_share:
-                found.append(StandIn.constant(skipped, columns, shares, amounts))
-            if is_share:  # of a total that is free: each row is less the shares, and the target 0
-                cells = ~skipped | (self.answers is not None)
-                found.append(StandIn.constant(cells, columns, -shares, amounts))
-        for at, number in enumerate(self.numbers if self.answers is not None else ()):
-            if not number.answered.all():
-                responses, column = number_responses(self._standard[at]), self.starts[-1] + at
-                imputer = Imputer(self._predictors, [number.name], responses, number.answered)
-                found.append(StandIn.imputed(~number.answered, slice(column, column + 1), imputer))
+        found = [each for at in range(len(self.margins)) for each in self._stand_ins(at)]
+        for at, number in enumerate(self.numbers if self.answers else ()):
+            if number.has_blanks:
+                skipped, column = np.isnan(number.values), self.of_numbers.start + at
+                centred = number.values - self.groups.times(self.centres[:, at])
+                responses = number_responses(whole(centred / self.groups.times(number.spreads)))
+                imputer = Imputer(self._predictors, [number.example.name], responses, ~skipped)
+                found.append(StandIn.imputed(skipped, slice(column, column + 1), imputer))
         return found
 
+    def _stand_ins(self, at: int) -> Iterator[StandIn]:
+        margin, columns = self.margins[at], self.levels(at)
+        is_share = margin.basis == "share"
+        if margin.entries.min() >= 0 and not is_share.any():
+            return
+        sizes = np.abs(margin.sizes)[:, np.newaxis]
+        totals = sizes.sum(axis=2, keepdims=True)
+        shares = sizes / np.where(totals > 0, totals, 1.0)
+        skipped = margin.entries < 0
+        if self.answers:
+            responses = level_responses(self._codes(margin), margin.levels)
+            own = {name: self.answers.codes[name] for name in margin.example.counts.names}
+            for lacking, cells in patterns(own, skipped):
+                imputer = Imputer(self._predictors, lacking, responses, ~skipped)
+                yield StandIn.imputed(cells, columns, imputer, margin.amounts)
+        elif not is_share.all():
+            yield StandIn(skipped, columns, shares * ~is_share[:, None, None], margin.amounts)
+        if is_share.any():  # of a total that is free: each row is less the shares, and the target 0
+            cells = ~skipped | bool(self.answers)
+            yield StandIn(cells, columns, -shares * is_share[:, None, None], margin.amounts)
+
     @cached_property
-    def _predictors(self) -> dict[str, Predictor]:
+    def _predictors(self) -> Predictors:
         """A model's predictions are no answers, and move with the weights."""
-        numbers = {each.name: each.values for each in self.numbers if each.needs == (each.name,)}
-        return predictors_of(self.answers or {}, numbers, self.margins[0].rows)
+        assert self.answers
+        pairs = ((each.example, each.values) for each in self.numbers)
+        numbers = {own.name: values for own, values in pairs if own.needs == (own.name,)}
+        return Predictors(self.answers.predictors, numbers, self.records, self.groups)
 
     @property
     def imputes(self) -> bool:
         return any(each.imputer for each in self.stand_ins)
 
     def under(self, weights: Floats) -> "Constraints":
-        """With the imputations fitted under these incoming weights, and the same matrix."""
+        """With the imputations fitted under these incoming weights."""
+        stand_ins = [each.under(weights) for each in self.stand_ins]
+        pairs = zip(stand_ins, self.places, strict=True)
+        patches = [each.patch(place.start, self.columns) for each, place in pairs if each.imputer]
         found = copy.copy(self)
-        vars(found).update(matrix=self.matrix, stand_ins=[s.under(weights) for s in self.stand_ins])
+        vars(found).update(matrix=self.matrix.patched(patches), stand_ins=stand_ins)
         return found
-
-    @cached_property
-    def places(self) -> list[slice]:
-        """Of each stand-in's own columns."""
-        ends = self.targeted + np.cumsum([0, *(len(each.table) for each in self.stand_ins)])
-        return list(map(slice, ends, ends[1:]))
 
     @cached_property
     def centres(self) -> Floats:
-        return np.array(
-            [n.target.value / (self.size if n.target.is_total else 1) for n in self.numbers]
-        )
+        """Each number's target as a mean, as groups × numbers."""
+        means = [each.targets / np.where(each.is_total, self.size, 1) for each in self.numbers]
+        return np.reshape(means, (len(means), len(self.size))).T
 
-    def _by_column(self, of_margins: Iterable[Floats], of_numbers: ArrayLike = 0.0) -> Floats:
-        """From a value for each entry of each margin, and one for each number."""
-        found = np.zeros(self.width)
-        of_levels = (each[own] for each, own in zip(of_margins, self.wanted, strict=True))
-        found[: self.starts[-1]] = np.concatenate(list(of_levels))
-        found[self.starts[-1] : self.targeted] = of_numbers
+    def _by_column(self, of_margins: Iterable[Any], of_numbers: Iterable[Any] = ()) -> Floats:
+        """From groups × levels for each margin, and an entry by group for each number."""
+        found = np.zeros((self.groups.width, self.columns))
+        for at, own in enumerate(of_margins):
+            found[:, self.levels(at)] = own * self.margins[at].has_level
+        for column, own in enumerate(of_numbers, self.of_numbers.start):
+            found[:, column] = own
         return found
 
     def _sizes_on(self, basis: str) -> Iterator[Floats]:
-        for margin, unit in zip(self.margins, self.units, strict=True):
-            own = margin.table.basis if margin.table else "person"
-            yield margin.counts.sizes * (own == basis) / unit
+        return (m.sizes * ((m.basis == basis) / m.units)[:, np.newaxis] for m in self.margins)
 
     @cached_property
     def _fixed(self) -> Floats:
-        totals = [n.target.is_total * n.target.value / n.spread for n in self.numbers]
+        totals = (each.is_total * each.targets / each.spreads for each in self.numbers)
         return self._by_column(self._sizes_on("total"), totals)
 
     @cached_property
     def growth(self) -> Floats:
         """The slope of each target in the weights' total."""
-        shares = self._by_column(self._sizes_on("person"))
-        numbers = slice(self.starts[-1], self.targeted)
-        shares[numbers] = -self._fixed[numbers] / self.size  # a stated total, less its centre's
+        shares, numbers = self._by_column(self._sizes_on("person")), self.of_numbers
+        # A stated total, less its centre's.
+        shares[:, numbers] = -self._fixed[:, numbers] / self.size[:, np.newaxis]
         return shares if self.moves is None else shares + self.moves
 
     @property
     def has_fixed_targets(self) -> bool:
         return bool(self._fixed.any())
 
-    def targets(self, total: float) -> Floats:
-        return self._fixed + total * self.growth
+    def targets(self, totals: Floats) -> Floats:
+        return self._fixed + totals[:, np.newaxis] * self.growth
 
     @cached_property
-    def _scales(self) -> Floats:
-        def of_margin(at: int, margin: MatchedMargin) -> Floats:
-            if (amounts := self.amounts(at)) is None:
-                return margin.counts.sizes
-            sums = sum_by(
-                margin.entries + 1, margin.rows * np.abs(amounts), len(self.wanted[at]) + 1
-            )
-            return sums[1:] / margin.rows.sum()
+    def scales(self) -> Floats:
+        """What each gap is relative to, as a share: its target, or about the size of its column."""
 
-        shares = self._by_column(itertools.starmap(of_margin, enumerate(self.margins)))
+        def of_margin(margin: MarginColumns) -> Floats:
+            if margin.amounts is None:
+                return margin.sizes
+            groups, width = self.groups, margin.levels + 1
+            places = groups.classes.astype(np.int64) * width + margin.entries + 1
+            sums = sum_by(places, self.records * np.abs(margin.amounts), groups.width * width)
+            return sums.reshape(-1, width)[:, 1:] / groups.totals(self.records)[:, np.newaxis]
+
+        shares = self._by_column(map(of_margin, self.margins))
         return np.where(shares > 0, shares, 1.0)
-
-    def scales(self, total: float) -> Floats:
-        """What each gap is relative to: its target, or else about the size of its column."""
-        return total * self._scales
-
-    @property
-    def rounding(self) -> Floats:
-        """How far the rounding of published tables could have moved each target, as a share."""
-        units = [
-            rounding_unit(margin.counts.sizes * total) / total
-            for margin, total in zip(self.margins, self.stated_totals, strict=False)
-        ]
-        # Several rounded cells add up to each overlap, so allow for more than one's rounding.
-        in_units = min(2 * max(units, default=0.0), _MOST_ROUNDING)
-        return np.maximum(ROUNDED_COUNTS * self.scales(1.0), in_units)
 
     @cached_property
     def matrix(self) -> PackedMatrix:
-        packed = []
-        for at in range(len(self.margins)):
-            columns, codes = np.arange(self.starts[at], self.starts[at + 1]), self._codes(at)
-            if codes.min() < 0:
-                packed.append(Margin(codes, np.append(self.width, columns), -1, self.amounts(at)))
-            else:
-                packed.append(Margin(codes, columns, 0, self.amounts(at)))
-        for each, place in zip(self.stand_ins, self.places, strict=True):
-            packed += each.margins(place.start, self.width)
-        return PackedMatrix(packed, self._standard, int(self.starts[-1]), self.width)
+        """It lacks the imputed answers until it is put `under` some weights."""
+        pairs = zip(self.stand_ins, self.places, strict=True)
+        constant = [each.margin(at.start, self.columns) for each, at in pairs if not each.imputer]
+        margins = [*self._margins(), *constant]
+        return PackedMatrix(margins, self.columns, self.groups, self._numbers)
 
-    def _codes(self, at: int) -> Array:
+    def _margins(self) -> Iterator[Margin]:
+        for at, margin in enumerate(self.margins):
+            columns, codes = np.arange(*self.starts[at : at + 2]), self._codes(margin)
+            if codes.min() < 0:
+                yield Margin(codes, np.append(self.columns, columns), -1, margin.amounts)
+            else:
+                yield Margin(codes, columns, 0, margin.amounts)
+
+    def _codes(self, margin: MarginColumns) -> Array:
         """Each cell's column among those of a margin, or -1."""
-        entries, wanted = self.margins[at].entries, self.wanted[at]
-        return entries if wanted.all() else np.append(wanted.cumsum() - 1, -1)[entries]
+        if (has_margin := margin.has_level[:, 0]).all():
+            return margin.entries
+        return np.where(has_margin[self.groups.classes], margin.entries, -1)
 
     @cached_property
-    def _standard(self) -> Floats:
-        """The numbers' columns, with 0 where a stand-in will serve."""
-        numbers = np.empty((len(self.numbers), len(self.cells)))
-        for row, number, centre in zip(numbers, self.numbers, self.centres, strict=True):
-            np.subtract(number.filled, centre, out=row)
-            row /= number.spread
-            if self.answers is not None:
-                row *= number.answered
-        return numbers
+    def _numbers(self) -> list[Number]:
+        """A blank is at the centre, where a stand-in will serve, or else adds nothing."""
+        found = []
+        for at, (number, centre) in enumerate(zip(self.numbers, self.centres.T, strict=True)):
+            values = number.values
+            if number.has_blanks:
+                filler = self.groups.times(centre * (~number.is_total | bool(self.answers)))
+                values = whole(np.where(np.isnan(values), filler, values))
+            found.append(Number(values, self.of_numbers.start + at, centre, number.spreads))
+        return found
 
-    def as_imputed(self) -> tuple[list[MatchedMargin], list[MatchedNumber]]:
-        """The margins and numbers as the targets see them, for the balance."""
-        if not self.imputes:
-            return list(self.margins), list(self.numbers)
-
-        def totals(at: int, weights: Floats) -> Floats:
-            sums, found = self.matrix.totals(weights), np.zeros(len(self.wanted[at]))
-            for each, place in zip(self.stand_ins, self.places, strict=True):
-                sums[place] *= each.imputer is not None
-            found[self.wanted[at]] = self.units[at] * self.shared_out(sums)[self.levels(at)]
-            return found
-
-        def filled(at: int, number: MatchedNumber) -> MatchedNumber:
-            column = 1.0 * (np.arange(self.width) == self.starts[-1] + at)
-            values = self.centres[at] + number.spread * self.matrix.times(self.for_skipped(column))
-            return replace(number, values=values)
-
-        margins = [replace(m, expected=partial(totals, at)) for at, m in enumerate(self.margins)]
-        return margins, list(itertools.starmap(filled, enumerate(self.numbers)))
-
-    def levels(self, margin: int) -> slice:
-        return slice(*self.starts[margin : margin + 2])
+    @cached_property
+    def squared(self) -> PackedMatrix:
+        """The answers that were given, with each entry squared."""
+        if not (self.numbers or self.imputes or any(m.amounts is not None for m in self.margins)):
+            return self.matrix
+        margins = [
+            m if m.values is None else m._replace(values=m.values**2) for m in self._margins()
+        ]
+        zeros, ones = np.zeros(len(self.size)), np.ones(len(self.size))
+        numbers = [
+            Number(whole(each.standard(self.groups) ** 2), each.column, zeros, ones)
+            for each in self._numbers
+        ]
+        return PackedMatrix(margins, self.columns, self.groups, numbers)
 
     @property
-    def sharing(self) -> Any:
-        """The sparse E that shares the stand-ins' columns out among the targets'."""
-        from scipy import sparse
-
-        has_target = np.arange(self.width) < self.targeted
-        sharing = sparse.diags_array(has_target.astype(float), format="lil")
-        for each, place in zip(self.stand_ins, self.places, strict=True):
-            sharing[place, each.columns] = each.table
-        return sharing.tocsr()
+    def _shared(self) -> list[tuple[StandIn, slice]]:
+        """The stand-ins that have columns of their own, and those."""
+        return [
+            pair for pair in zip(self.stand_ins, self.places, strict=True) if pair[0].own_columns
+        ]
 
     def for_skipped(self, multipliers: Floats) -> Floats:
         """E λ."""
         found = multipliers.copy()
-        for each, place in zip(self.stand_ins, self.places, strict=True):
-            found[place] = stable_product(each.table, found[each.columns, np.newaxis])[:, 0]
+        for each, place in self._shared:
+            found[:, place] = np.einsum("gpl,gl->gp", each.table, found[:, each.columns])
         return found
 
     def shared_out(self, totals: Floats) -> Floats:
-        """Eᵀ t, for a vector or for each column of a table."""
-        found = totals.copy()
-        for each, place in zip(self.stand_ins, self.places, strict=True):
-            found[each.columns] += np.einsum("pl,p...->l...", each.table, found[place])
-            found[place] = 0.0
-        return found
+        """Eᵀ t, which overwrites t. That may have a third axis."""
+        table = totals if totals.ndim == 3 else totals[..., np.newaxis]
+        for each, place in self._shared:
+            table[:, each.columns] += stacked_product(
+                each.table.transpose(0, 2, 1), table[:, place]
+            )
+            table[:, place] = 0.0
+        return totals
 
-    def shared_out_gram(self, gram: Any) -> Any:
-        """Eᵀ H E."""
-        if not self.stand_ins:
-            return gram
+    def shared_out_gram(self, gram: Any) -> tuple[Any, list[LowRank]]:
+        """Eᵀ H E. A sparse one comes as its part without stand-ins, and each group's update."""
+        if not self._shared:
+            return gram, []
         if isinstance(gram, np.ndarray):
-            return self.shared_out(self.shared_out(gram).T)
-        sharing = self.sharing
-        return sharing.T @ gram @ sharing
+            return self.shared_out(self.shared_out(gram).transpose(0, 2, 1)), []
+        first, updates = self.of_numbers.stop, []
+        count = self.columns - first
+        for group in range(self.groups.width):
+            own = slice(group * self.columns, (group + 1) * self.columns)
+            crossed = gram[own.start + first : own.stop][:, own].toarray()
+            size = np.sqrt(np.abs(crossed).max()) or 1.0  # which puts both halves on one scale
+            tables = np.zeros(crossed.shape)
+            for each, place in self._shared:
+                tables[place.start - first : place.stop - first, each.columns] = each.table[group]
+            identity = np.eye(count)
+            middle = np.block([[crossed[:, first:] / size**2, identity], [identity, 0 * identity]])
+            crossed[:, first:] = 0.0
+            updates.append(LowRank(np.vstack([tables * size, crossed / size]).T.copy(), middle))
+        kept = diagonal(np.tile(np.arange(self.columns) < first, self.groups.width) * 1.0)
+        return kept @ gram @ kept, updates
+
+    @property
+    def sharing(self) -> Any:
+        """E, as a sparse matrix over all groups' columns."""
+        from scipy import sparse
+
+        count, first = self.groups.width, self.of_numbers.stop
+        found = diagonal(np.tile(np.arange(self.columns) < first, count) * 1.0)
+        for each, place in self._shared:
+            group, own, level = each.table.nonzero()
+            start = group * self.columns
+            places = start + place.start + own, start + each.columns.start + level
+            found = found + sparse.csr_array((each.table[group, own, level], places), found.shape)
+        return found
 
     @cached_property
     def counts_persons(self) -> Mask:
-        """Which columns are levels whose exact targets count persons."""
-        kinds = (np.full(len(m.counts.sizes), m.table is None, float) for m in self.margins)
+        """Which columns are levels whose exact targets count some persons."""
+        kinds = ((m.sizes > 0) & (m.example.table is None) for m in self.margins)
         return (self._by_column(kinds) > 0) & ~self.is_soft
 
     @cached_property
     def weakness(self) -> Floats:
         """One over each column's strength, which is 0 for an exact target."""
-        of_margins = (np.full(len(m.counts.sizes), 1 / m.strength) for m in self.margins)
-        return self._by_column(of_margins, [1 / number.strength for number in self.numbers])
+        margins, numbers = (
+            (1 / each.example.strength for each in own) for own in (self.margins, self.numbers)
+        )
+        return self._by_column(margins, numbers)
 
     @cached_property
     def is_soft(self) -> Mask:
         return self.weakness > 0
 
     @cached_property
-    def squared(self) -> ModelMatrix | None:
-        """The matrix with each entry squared, or None if that is the same."""
-        if not self.numbers and not any(margin.table for margin in self.margins):
-            return None
-        own = self.matrix.unpacked
-        return ModelMatrix(own.columns, own.width, own.nonzeros**2)
-
-    @property
     def has_only_classes(self) -> bool:
         """Whether each margin puts every person in one level, as sweeps need."""
-        return not (self.stand_ins or any(margin.table for margin in self.margins))
-
-    def names_among(self, columns: Mask) -> list[str]:
-        """The margins and numbers that have any of these columns."""
-        names = [m.name for at, m in enumerate(self.margins) if columns[self.levels(at)].any()]
-        chosen = zip(self.numbers, columns[self.starts[-1] :], strict=False)
-        return [name or "the total" for name in names] + [n.name for n, has in chosen if has]
-
-    def name(self, column: int) -> str:
-        if column >= self.starts[-1]:
-            number = self.numbers[column - self.starts[-1]]
-            kind = "total" if number.target.is_total else "mean"
-            return f"the {kind} of {number.name!r}{number.where}"
-        at = int(np.searchsorted(self.starts, column, side="right")) - 1
-        margin = self.margins[at]
-        if not margin.counts.variables:
-            return f"the total{margin.where}"
-        entry = np.flatnonzero(self.wanted[at])[column - self.starts[at]]
-        rows = pluralise(margin.rows[margin.entries == entry].sum())
-        label = level_of(margin.counts.variables, entry)
-        return f"{label!r} of {margin.name!r}{margin.where} ({rows})"
-
-    def in_own_units(self, column: int, amount: float, total: float) -> float:
-        """A column's weighted total, as the user would state it."""
-        if (at := column - self.starts[-1]) < 0:
-            return amount * self.units[np.searchsorted(self.starts, column, side="right") - 1]
-        mean = self.centres[at] + self.numbers[at].spread * amount / total
-        return float(mean * total if self.numbers[at].target.is_total else mean)
-
-    def require_reach(self) -> None:
-        """Positive weights keep a mean inside the range of the values."""
-        for number, centre in zip(self.numbers, self.centres, strict=True):
-            low, high = number.range
-            if number.strength == np.inf and not (
-                low < centre < high or np.isclose([low, high], centre, 1e-9, 0).all()
-            ):
-                raise ConvergenceError(
-                    f"The target of {number.name!r}{number.where} is a mean of {centre:,.6g}, out "
-                    f"of the sample's reach: its values run from {low:,.6g} to {high:,.6g}. Check "
-                    "its units."
-                )
+        return not (self.stand_ins or any(margin.example.table for margin in self.margins))

@@ -11,13 +11,16 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits
 from fastew._base.typing import Distance, Floats
+from fastew._kernels.tiles import Vector
+from fastew._steps.calibrate.rows import PersonRows
 
 
 @dataclass(frozen=True)
 class Curve(ABC):
-    """`mean` is the ratio that would meet the total, and `bounds` are the `ratio_bounds`."""
+    """`mean` is the ratio that would meet each group's total, and `bounds` the `ratio_bounds`."""
 
-    mean: float
+    rows: PersonRows
+    mean: Floats
     bounds: Limits
 
     @property
@@ -27,12 +30,16 @@ class Curve(ABC):
 
     @property
     @abstractmethod
-    def bend(self) -> float:
+    def bend(self) -> Floats:
         """F″ / F′ at 0, which is also how the slope there grows with the mean, in proportion."""
 
     @abstractmethod
-    def at(self, eta: Floats) -> tuple[Floats, Floats]:
-        """F and its slope. `eta` is overwritten."""
+    def at(self, multipliers: Floats) -> Vector:
+        """Each row's F(xᵀλ)."""
+
+    @abstractmethod
+    def slopes(self, old: Vector, new: Vector) -> Vector:
+        """The slope in η of each `new` factor, which is the `old` one times F."""
 
 
 class _Linear(Curve):
@@ -41,13 +48,14 @@ class _Linear(Curve):
         return NO_LIMITS
 
     @property
-    def bend(self) -> float:
-        return 0.0
+    def bend(self) -> Floats:
+        return np.zeros(len(self.mean))
 
-    def at(self, eta: Floats) -> tuple[Floats, Floats]:
-        eta += 1
-        eta *= self.mean
-        return eta, np.full(len(eta), self.mean)
+    def at(self, multipliers: Floats) -> Vector:
+        return (self.rows.times(multipliers) + 1.0) * self.rows.groups.times(self.mean)
+
+    def slopes(self, old: Vector, new: Vector) -> Vector:
+        return old * self.rows.groups.times(self.mean)
 
 
 class _Exponential(Curve):
@@ -56,13 +64,14 @@ class _Exponential(Curve):
         return 0.0, np.inf
 
     @property
-    def bend(self) -> float:
-        return 1.0
+    def bend(self) -> Floats:
+        return np.ones(len(self.mean))
 
-    def at(self, eta: Floats) -> tuple[Floats, Floats]:
-        np.exp(eta, out=eta)
-        eta *= self.mean
-        return eta, eta
+    def at(self, multipliers: Floats) -> Vector:
+        return self.rows.exp_times(multipliers, self.mean)
+
+    def slopes(self, old: Vector, new: Vector) -> Vector:
+        return new
 
 
 class _Logit(Curve):
@@ -71,25 +80,32 @@ class _Logit(Curve):
         return self.bounds
 
     @property
-    def _start(self) -> float:
-        """The share of the way between the bounds. It keeps off the flat ends of the curve."""
-        return min(
-            max((self.mean - self.bounds[0]) / (self.bounds[1] - self.bounds[0]), 0.01), 0.99
-        )
+    def _span(self) -> float:
+        return self.bounds[1] - self.bounds[0]
 
     @property
-    def bend(self) -> float:
-        start, span = self._start, self.bounds[1] - self.bounds[0]
-        if start in (0.01, 0.99):
-            return 0.0
-        return self.mean * (1 - 2 * start) / (span * start * (1 - start))
+    def _start(self) -> Floats:
+        """The share of the way between the bounds. It keeps off the flat ends of the curve."""
+        return np.clip((self.mean - self.bounds[0]) / self._span, 0.01, 0.99)
 
-    def at(self, eta: Floats) -> tuple[Floats, Floats]:
-        low, span, start = self.bounds[0], self.bounds[1] - self.bounds[0], self._start
-        steepness = self.mean / (span * start * (1 - start))
-        eta *= -steepness
-        share = 1 / (1 + (1 - start) / start * np.exp(eta, out=eta))
-        return low + span * share, (steepness * span) * share * (1 - share)
+    @property
+    def _steepness(self) -> Floats:
+        return self.mean / (self._span * self._start * (1 - self._start))
+
+    @property
+    def bend(self) -> Floats:
+        is_free = (self._start > 0.01) & (self._start < 0.99)
+        return is_free * self._steepness * (1 - 2 * self._start)
+
+    def at(self, multipliers: Floats) -> Vector:
+        scaled = -self._steepness[:, np.newaxis] * multipliers
+        odds_against = self.rows.exp_times(scaled, (1 - self._start) / self._start)
+        return self.bounds[0] + self._span / (1.0 + odds_against)
+
+    def slopes(self, old: Vector, new: Vector) -> Vector:
+        low, high = self.bounds
+        room = (new - low * old) * (high * old - new) / np.where(old == 0, np.inf, old)
+        return room * self.rows.groups.times(self._steepness / self._span)
 
 
 CURVES: dict[Distance, type[Curve]] = {"linear": _Linear, "raking": _Exponential, "logit": _Logit}

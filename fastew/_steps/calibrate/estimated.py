@@ -1,84 +1,103 @@
 """How a calibration's targets change with the reference survey that estimated them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from fastew._base.typing import Floats, Mask
+from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._steps.calibrate.problem import CalibrationProblem
+from fastew._steps.calibrate.problem import Weighting
 from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.targets import TargetSet
+
+# For one group: which of the reference's cells, their columns among the group's, and their values.
+_Entries = tuple[Mask, Array | int, Floats]
 
 
 def size_term(sets: Sequence[TargetSet]) -> Estimated:
     """For each group, the relative change in its size."""
 
+    def entries(counts: CountTable, _: int, inside: Mask) -> Iterator[_Entries]:
+        yield inside, 0, inside / counts.sizes[inside].sum()
+
+    return _term(sets, [], 1, entries)
+
+
+def target_terms(
+    sets: Sequence[TargetSet], weighting: Weighting
+) -> tuple[Estimated, list[tuple[Estimated, Floats]]]:
+    """The changes in the shares and means, times the weight of the rows that answered.
+
+    A share moves with its own level's total, which is the first term, and against the sum of all
+    levels. That sum is a term for each margin, and comes with what each column takes of it.
+    """
+    constraints, groups = weighting.problem.constraints, weighting.groups
+    margins, numbers = constraints.margins, constraints.numbers
+    is_answered = [*((m.entries >= 0) | m.example.is_of_number for m in margins)]
+    is_answered += [~np.isnan(number.values) for number in numbers]
+    imputes = constraints.answers is not None
+    answered = [groups.totals(weighting.weights * (own | imputes)) for own in is_answered]
+
+    def of_margin(at: int, counts: CountTable, group: int, inside: Mask) -> Iterator[_Entries]:
+        if margin := margins[at].matched[group]:
+            entries = counts.entries_in(margin.counts.variables)
+            there = inside & (entries >= 0)
+            scale = answered[at][group] / counts.sizes[there].sum() / margins[at].units[group]
+            yield there, entries, there * scale
+
+    def own(counts: CountTable, group: int, inside: Mask) -> Iterator[_Entries]:
+        for at, margin in enumerate(margins):
+            summed = margin.example.table and margin.example.table.number
+            for there, entries, scale in of_margin(at, counts, group, inside):
+                amounts = numbers_of(counts[summed]) if summed else 1.0
+                yield there, constraints.starts[at] + entries, scale * amounts
+        for at, column in enumerate(numbers):
+            if number := column.matched[group]:
+                assert number.in_population
+                values = number.in_population(counts)
+                there = inside & ~np.isnan(values)
+                scale = answered[len(margins) + at][group] / counts.sizes[there].sum()
+                deviations = (values - constraints.centres[group, at]) / number.spread
+                yield there, constraints.of_numbers.start + at, scale * deviations
+
+    def of_all(at: int, counts: CountTable, group: int, inside: Mask) -> Iterator[_Entries]:
+        return ((there, 0, scale) for there, _, scale in of_margin(at, counts, group, inside))
+
+    names = [name for margin in margins for name in margin.example.counts.names]
+    names += [m.example.table.number for m in margins if m.example.table and m.example.table.number]
+    names += [name for number in numbers for name in number.example.needs]
+    others = []
+    for at, margin in enumerate(margins):
+        taken = np.zeros(weighting.targets.shape)
+        taken[:, constraints.levels(at)] = -margin.sizes
+        others.append((_term(sets, names, 1, partial(of_all, at)), taken))
+    return _term(sets, names, constraints.columns, own), others
+
+
+def _term(
+    sets: Sequence[TargetSet],
+    names: Sequence[str],
+    columns: int,
+    entries: Callable[[CountTable, int, Mask], Iterator[_Entries]],
+) -> Estimated:
+    """A term with so many columns for each group. Disjoint groups share the terms of its matrix."""
+
     def loading(counts: CountTable) -> ModelMatrix:
-        members = (counts.entries_in(each.group) >= 0 for each in sets)
-        return _side_by_side(
-            [(inside / counts.sizes[inside].sum())[np.newaxis] for inside in members], sets
-        )
+        width, length = columns * len(sets), len(counts.sizes)
+        terms: dict[tuple[int, int], tuple[Array, Floats]] = {}
+        for group, each in enumerate(sets):
+            inside = counts.entries_in(each.group) >= 0
+            for at, (there, column, value) in enumerate(entries(counts, group, inside)):
+                if (key := (0 if each.group else group, at)) not in terms:
+                    terms[key] = np.full(length, width, np.uint32), np.zeros(length)
+                places, values = terms[key]
+                places[there] = (group * columns + column * there)[there]
+                values[there] = value[there]
+        places, values = map(np.array, zip(*terms.values(), strict=True))
+        return ModelMatrix(places, width, values)
 
     assert sets[0].reference is not None
-    return Estimated(sets[0].reference, [variable.name for variable in sets[0].group], loading)
-
-
-def target_term(
-    sets: Sequence[TargetSet], problems: Sequence[CalibrationProblem], weights: Floats
-) -> Estimated:
-    """The changes in the shares and means, times the weight of the rows that answered."""
-
-    def of_group(counts: CountTable, targets: TargetSet, problem: CalibrationProblem) -> Floats:
-        constraints, inside = problem.constraints, counts.entries_in(targets.group) >= 0
-        imputes = constraints.answers is not None
-        own, rows = weights[problem.cells], np.zeros((constraints.matrix.width, len(counts.sizes)))
-
-        def scale(here: Mask, there: Mask) -> Floats:
-            return (inside & there) * own[here].sum() / counts.sizes[inside & there].sum()
-
-        for at, margin in enumerate(constraints.margins):
-            entries, wanted = counts.entries_in(margin.counts.variables), constraints.wanted[at]
-            summed = margin.table.number if margin.table else None
-            amounts = numbers_of(counts[summed]) if summed else 1.0
-            own_level = entries == np.flatnonzero(wanted)[:, np.newaxis]
-            deviations = own_level * amounts - margin.counts.sizes[wanted, np.newaxis]
-            answered = scale((margin.entries >= 0) | bool(summed) | imputes, entries >= 0)
-            rows[constraints.levels(at)] = deviations * answered / constraints.units[at]
-        of_numbers = rows[constraints.starts[-1] :]
-        for row, number, centre in zip(
-            of_numbers, constraints.numbers, constraints.centres, strict=False
-        ):
-            assert number.in_population
-            values = number.in_population(counts)
-            deviations = np.nan_to_num((values - centre) / number.spread)
-            row[:] = deviations * scale(number.answered | imputes, ~np.isnan(values))
-        return rows
-
-    def loading(counts: CountTable) -> ModelMatrix:
-        return _side_by_side(list(map(partial(of_group, counts), sets, problems)), sets)
-
-    constraints = problems[0].constraints
-    names = [
-        *size_term(sets).names,
-        *(name for margin in constraints.margins for name in margin.counts.names),
-    ]
-    names += [m.table.number for m in constraints.margins if m.table and m.table.number]
-    names += [name for number in constraints.numbers for name in number.needs]
-    return Estimated(size_term(sets).reference, names, loading)
-
-
-def _side_by_side(columns: Sequence[Floats], sets: Sequence[TargetSet]) -> ModelMatrix:
-    """Each group's dense columns, which are 0 outside it. Disjoint groups share their terms."""
-    starts = np.cumsum([0, *map(len, columns)])
-    terms = max(map(len, columns)) if sets[0].group else starts[-1]
-    places = np.full((terms, columns[0].shape[1]), starts[-1], np.uint32)
-    values = np.zeros(places.shape)
-    for own, start in zip(columns, starts, strict=False):
-        column, cell = own.nonzero()
-        term = column if sets[0].group else column + start
-        places[term, cell], values[term, cell] = column + start, own[column, cell]
-    return ModelMatrix(places, int(starts[-1]), values)
+    return Estimated(sets[0].reference, [*(each.name for each in sets[0].group), *names], loading)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS
-from fastew._base.typing import Floats
+from fastew._base.typing import Floats, Mask
 from fastew._columns.categorical import CellVariable, number_combinations
-from fastew._kernels.arrays import stable_dot
+from fastew._kernels.tiles import Vector, whole
 from fastew._steps.calibrate.problem import UNREACHABLE, Weighting
 
 _NO_CHANGE = 1e-9  # in any η, beside the multipliers that moved
@@ -16,28 +16,30 @@ _MOST_ENTRIES, _MOST_SECONDS = 400_000, 3
 
 
 def shows_conflict(
-    weighting: Weighting, direction: Floats, limits: tuple[Floats, Floats] | None = None
-) -> bool:
-    """Whether the dual rises without end along a direction y, which is Farkas's proof.
+    weighting: Weighting, direction: Floats, limits: tuple[Vector, Vector] | None = None
+) -> Mask:
+    """In which groups the dual rises without end along a direction y, which is Farkas's proof.
 
     Weights that met the targets would have Σ w xᵀy = Tᵀy. There are none if even the weights that
     make the left side largest, within their limits, fall short by more than `tol` allows.
     """
     direction = direction * ~weighting.problem.constraints.is_soft
-    eta, weights = weighting.rows.times(direction), weighting.weights
-    allowance = weighting.problem.options.tol * stable_dot(np.abs(direction), weighting.scales)
-    wanted = stable_dot(weighting.gaps, direction) - allowance
-    if np.abs(eta[weighting.size != 0]).max() <= _NO_CHANGE * np.abs(direction).max():
-        return wanted > 0
-    # The total is fixed, so a constant may be taken from η. It is chosen to leave no room on a side
-    # where the weights have no limit.
+    groups, weights = weighting.groups, weighting.weights
     low, high = limits or weighting.weight_range
-    open_above, open_below, shift = np.isinf(high), np.isinf(low), 0.0
-    if open_above.any() or open_below.any():
-        shift = eta[open_above].max() if open_above.any() else eta[open_below].min()
-    eta -= shift
-    room = np.where(eta > 0, high, np.where(eta < 0, low, weights)) - weights
-    return bool(stable_dot(room, eta) + shift * (weighting.total - weights.sum()) < wanted)
+    with np.errstate(all="ignore"):  # in groups that have been given up
+        eta = weighting.rows.times(direction)
+        allowance = weighting.problem.options.tol * np.abs(direction) * weighting.scales
+        wanted = (weighting.gaps * direction - allowance).sum(axis=1)
+        moved = groups.highest(np.abs(eta) * (weighting.incoming != 0))
+        # The total is fixed, so a constant may be taken from η. It is chosen to leave no room on a
+        # side where the weights have no limit.
+        above = groups.highest(np.where(np.isinf(high), eta, -np.inf))
+        below = groups.lowest(np.where(np.isinf(low), eta, np.inf))
+        shift = np.where(above > -np.inf, above, np.where(below < np.inf, below, 0.0))
+        eta = eta - groups.times(shift)
+        room = np.where(eta > 0, high, np.where(eta < 0, low, weights)) - weights
+        reach = groups.totals(room * eta) + shift * (weighting.total - groups.totals(weights))
+    return np.where(moved <= _NO_CHANGE * np.abs(direction).max(axis=1), wanted > 0, reach < wanted)
 
 
 def consistent_targets(weighting: Weighting) -> Floats:
@@ -46,49 +48,52 @@ def consistent_targets(weighting: Weighting) -> Floats:
     They differ from the given ones where margins overlap and disagree. Each moves in proportion to
     its size, and the total stays.
     """
-    rows, scales, incoming = weighting.rows, weighting.scales, weighting.size * weighting.old
-    incoming = np.abs(incoming) * weighting.curve.mean
+    rows, groups = weighting.rows, weighting.groups
+    incoming = whole(np.abs(weighting.incoming) * groups.times(weighting.curve.mean))
     is_soft = weighting.problem.constraints.is_soft
-    system = rows.system(incoming, np.where(is_soft, UNREACHABLE, _RIDGE) * scales)
+    ridge = np.where(is_soft, UNREACHABLE, _RIDGE) * weighting.scales
+    system = rows.system(incoming, weighting.softness, ridge)
     weights = incoming.copy()
     for _ in range(_REFINEMENTS):
-        weights += incoming * rows.times(system.solve(weighting.targets - rows.totals(weights)))
-    reached = rows.totals(weights) * (weighting.total / weights.sum())
+        step = system.solve(weighting.targets - rows.totals(weights))
+        weights += incoming * whole(rows.times(step))
+    reached = rows.totals(weights) * (weighting.total / groups.totals(weights))[:, np.newaxis]
     return np.where(is_soft, weighting.targets, reached)
 
 
 def narrowest_bounds(weighting: Weighting) -> str:
-    """A sentence for the error, from linear programs. It is empty if they would take too long."""
+    """A sentence for the only group's error, from linear programs, unless those would be slow."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    problem, size = weighting.problem, weighting.size
+    problem, size = weighting.problem, whole(weighting.size)
+    (total,), (targets,) = weighting.total, weighting.targets
     options, matrix, count = problem.options, weighting.rows.matrix, len(size)
     # The unknowns are weights in the units of the bounds: one for each household or distinct row.
     if problem.households:
-        owner, unknowns = problem.households.of_cell, problem.households.size
-    elif len(matrix.numbers):
+        owner, unknowns = problem.households.classes, problem.households.width - 1
+    elif matrix.numbers or matrix.patches or matrix.plain < len(matrix.packs):
         owner, unknowns = np.arange(count), count
     else:
         entries = np.arange(matrix.firsts[-1])
         owner, firsts = number_combinations(
-            [CellVariable("", k, entries) for k in matrix.keys], count
+            [CellVariable("", k.astype(np.int32), entries) for k in matrix.keys], count
         )
         unknowns = len(firsts)
-    if unknowns * len(matrix.unpacked.columns) > _MOST_ENTRIES:
+    if unknowns * (len(problem.constraints.margins) + len(matrix.numbers)) > _MOST_ENTRIES:
         return ""
     units = {
-        "bounds": size / problem.base_weights / problem.records,
-        "weight_bounds": size / problem.base_weights / weighting.total,
-        "ratio_bounds": size * weighting.old / weighting.total,
+        "bounds": size / problem.base_weights / problem.records[0],
+        "weight_bounds": size / problem.base_weights / total,
+        "ratio_bounds": whole(weighting.incoming) / total,
     }
     kinds = [kind for kind in units if getattr(options, kind) != NO_LIMITS]
     if kinds[1:]:
         return ""
     (low, high), unit = getattr(options, kinds[0]), units[kinds[0]]
     members = sparse.csr_array((unit, (np.arange(count), owner)), (count, unknowns + 1))
-    totals = problem.constraints.sharing.T @ (matrix.unpacked.to_sparse().T @ members)
-    totals, exact = totals.tocsr(), np.flatnonzero(~problem.constraints.is_soft)
+    totals = problem.constraints.sharing.T @ (matrix.to_sparse().T @ members)
+    totals, exact = totals.tocsr(), np.flatnonzero(~problem.constraints.is_soft[0])
     above_last = sparse.hstack([sparse.eye(unknowns), -np.ones((unknowns, 1))])
     floor = None if options.method == "linear" else 0.0
 
@@ -99,7 +104,7 @@ def narrowest_bounds(weighting: Weighting) -> str:
             sign * above_last,
             np.zeros(unknowns),
             totals[exact],
-            weighting.targets[exact] / weighting.total,
+            targets[exact] / total,
             [(lower, upper)] * unknowns + [(None, None)],
             options={"time_limit": _MOST_SECONDS},
         )

@@ -1,130 +1,203 @@
-"""The solved problems of all groups, side by side."""
+"""Each group's targets as they were matched to its cells, and all groups' laid side by side."""
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fastew._base.typing import Array, Floats
-from fastew._kernels.arrays import stable_product
-from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.system import LARGEST_BASIS, SplitInverse
-from fastew._steps.calibrate.problem import CalibrationProblem
-from fastew._steps.calibrate.rows import PersonRows
+from fastew._base.typing import Array, Floats, Mask
+from fastew._columns.categorical import CellVariable
+from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.tiles import Vector, whole
+from fastew._models.imputation import MOST_LEVELS
+from fastew._targets.matching import MatchedMargin
+from fastew._targets.numbers import MatchedNumber
+
+_Matched = TypeVar("_Matched", MatchedMargin, MatchedNumber)
 
 
-class Groups:
-    """The problems of all groups, and the way between their cells and the chain's."""
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One group of `by`, or the whole sample.
 
-    def __init__(self, problems: Sequence[CalibrationProblem], length: int) -> None:
-        self.problems, self._length = problems, length
-        self._is_whole = len(problems[0].cells) == length
+    Attributes:
+        margins: The first of them counts persons.
+        stated_totals: Of each margin, as the user gave it.
+        answers: Its cells' levels in the targets' labels, to impute from.
+    """
 
-    def split(self, by_cell: Array) -> list[Array]:
-        return [by_cell] if self._is_whole else [by_cell[each.cells] for each in self.problems]
-
-    def gather(self, by_group: Sequence[Array]) -> Array:
-        """Undo `split`. A cell that is in no group gets 0."""
-        return by_group[0] if self._is_whole else self.spread(by_group, by_group[0].dtype)
-
-    def spread(self, by_group: Iterable[Any], dtype: Any = float, outside: float = 0) -> Array:
-        """Give each group's cells its value, or its array of values."""
-        out = np.full(self._length, outside, dtype)
-        for problem, values in zip(self.problems, by_group, strict=True):
-            out[slice(None) if self._is_whole else problem.cells] = values
-        return out
-
-    @cached_property
-    def starts(self) -> Array:
-        """Of each group's columns."""
-        return np.cumsum([0, *(each.constraints.matrix.width for each in self.problems)])
+    margins: Sequence[MatchedMargin]
+    numbers: Sequence[MatchedNumber] = ()
+    stated_totals: Sequence[float] = ()
+    answers: Mapping[str, CellVariable] = field(default_factory=dict)
 
     @property
-    def indicators(self) -> ModelMatrix:
-        count = len(self.problems)
-        return ModelMatrix.indicators(self.spread(range(count), np.uint32, count), count)
+    def cells(self) -> Array:
+        return self.margins[0].cells
 
-    @cached_property
-    def households(self) -> ModelMatrix | None:
-        owners = [each.households for each in self.problems if each.households is not None]
-        if not owners:
-            return None
-        starts = np.cumsum([0, *(each.size for each in owners)])
-        numbers = (each.of_cell + start for each, start in zip(owners, starts, strict=False))
-        return ModelMatrix.indicators(self.spread(numbers, np.uint32, starts[-1]), int(starts[-1]))
-
-    @cached_property
-    def matrix(self) -> ModelMatrix:
-        """The groups' columns side by side."""
-        return self.beside([each.constraints.matrix.unpacked for each in self.problems])
-
-    def beside(self, matrices: Sequence[ModelMatrix]) -> ModelMatrix:
-        """From a matrix for each group's cells to one for all."""
-        if self._is_whole:
-            return matrices[0]
-        starts = np.cumsum([0, *(each.width for each in matrices)])
-        width, terms = int(starts[-1]), max(len(each.columns) for each in matrices)
-        columns = np.full((terms, self._length), width, np.uint32)
-        has_values = any(each.values is not None for each in matrices)
-        values = np.ones(columns.shape) if has_values else None
-        for own, problem, start in zip(matrices, self.problems, starts, strict=False):
-            if values is not None:
-                values[: len(own.columns), problem.cells] = own.nonzeros
-            columns[: len(own.columns), problem.cells] = np.where(
-                own.columns == own.width, width, own.columns + start
-            )
-        return ModelMatrix(columns, width, values)
+    @property
+    def where(self) -> str:
+        return self.margins[0].where
 
 
-class GroupSystems:
-    """Solves Xᵀ diag(weights) X for the columns of `Groups.matrix`, which is a block a group."""
+@dataclass(frozen=True, eq=False)
+class MarginColumns:
+    """One margin in all groups. It has as many columns as its most levels in any of them.
 
-    def __init__(self, groups: Groups, rows: Sequence[PersonRows], weights: Floats) -> None:
-        self._places = list(map(slice, groups.starts, groups.starts[1:]))
-        self._constraints = [each.constraints for each in rows]
-        pairs = zip(rows, groups.split(weights), strict=True)
-        self._systems = [each.system(own) for each, own in pairs]
+    Attributes:
+        matched: The margin of each group, or None for a group that lacks it.
+        entries: Each row's level in its group's table, or -1 if it skipped the question.
+        amounts: What each row counts as, in `units`, if not as one person.
+        sizes: The targets, as groups × levels.
+        has_level: Which of those are in the group's table.
+        basis: What each group's sizes are, as in `AmountTable`.
+        units: What each group's amounts were divided by, so that they have the usual size.
+    """
 
-    def solve(self, right: Floats) -> Floats:
-        found = np.zeros(len(right))
-        for at, system, own in zip(self._places, self._systems, self._constraints, strict=True):
-            if right[at].any():
-                found[at] = own.for_skipped(system.solve(own.shared_out(right[at])))
-        return found
+    matched: Sequence[MatchedMargin | None]
+    entries: Array
+    amounts: Floats | None
+    sizes: Floats
+    has_level: Mask
+    basis: Array
+    units: Floats
 
-    @cached_property
-    def inverse(self) -> SplitInverse | None:
-        """The matrix that `solve` applies, if it has that form."""
-        inverses = [each.inverse() for each in self._systems]
-        return None if None in inverses else self._side_by_side(list(filter(None, inverses)))
-
-    def near_inverse(self) -> SplitInverse:
-        """The same, or failing that the inverse of the diagonal."""
-        found = self.inverse or self._side_by_side([s.diagonal_inverse() for s in self._systems])
-        assert found
-        return found
-
-    def _side_by_side(self, inverses: Sequence[SplitInverse]) -> SplitInverse | None:
-        from scipy import linalg, sparse
-
-        found = []
-        for each, own in zip(inverses, self._constraints, strict=True):
-            if own.stand_ins:
-                sharing = own.sharing
-                each = SplitInverse(
-                    sharing @ each.sparse @ sharing.T, sharing @ each.basis, each.middle
-                )
-            if len(inverses) > 1 and len(each.middle) and not each.sparse.count_nonzero():
-                # Small dense blocks down a diagonal make a sparse matrix.
-                whole = stable_product(stable_product(each.basis, each.middle), each.basis.T)
-                each = SplitInverse.of_sparse(sparse.coo_array(whole))
-            found.append(each)
-        parts, bases, middles = zip(*found, strict=True)
-        if sum(map(len, bases)) * sum(map(len, middles)) > LARGEST_BASIS:
-            return None
-        return SplitInverse(
-            sparse.csr_array(sparse.block_diag(parts)),
-            linalg.block_diag(*bases),
-            linalg.block_diag(*middles),
+    @classmethod
+    def of(
+        cls, matched: Sequence[MatchedMargin | None], groups: Partition, records: Vector
+    ) -> "MarginColumns":
+        present = [each for each in matched if each]
+        counts = np.array([len(each.counts.sizes) if each else 0 for each in matched])
+        has_level = np.arange(counts.max()) < counts[:, np.newaxis]
+        sizes = np.zeros(has_level.shape)
+        sizes[has_level] = np.concatenate([each.counts.sizes for each in present])
+        basis = np.array(
+            [each.table.basis if each and each.table else "person" for each in matched]
         )
+        entries = gathered(((each.cells, each.entries) for each in present), groups.rows)
+        amounts, units = None, np.ones(len(matched))
+        if present[0].amounts is not None:
+            amounts = gathered(((each.cells, each.amounts) for each in present), groups.rows)
+            if present[0].is_of_number:
+                squares = groups.totals(records * amounts**2) / groups.totals(records)
+                units = np.sqrt(np.where(squares > 0, squares, 1.0))
+                amounts = whole(amounts / groups.times(units))
+        return cls(matched, entries, amounts, sizes, has_level, basis, units)
+
+    @property
+    def example(self) -> MatchedMargin:
+        """For what all groups' have in common, such as the name and the strength."""
+        return next(each for each in self.matched if each)
+
+    @property
+    def levels(self) -> int:
+        return self.sizes.shape[1]
+
+    def picked(self, chosen: Selection) -> "MarginColumns":
+        rows = map(chosen.of_rows, (self.entries, self.amounts))
+        groups = (x[chosen.classes] for x in (self.sizes, self.has_level, self.basis, self.units))
+        # A group that lacks the margin still needs its name.
+        matched = [self.matched[at] or self.example for at in chosen.classes]
+        return MarginColumns(matched, *rows, *groups)
+
+
+@dataclass(frozen=True, eq=False)
+class NumberColumn:
+    """One number in all groups.
+
+    Attributes:
+        matched: The number of each group, or None for a group that lacks it.
+        values: Each row's, or NaN.
+        targets: Each group's mean or total.
+        is_total: Which of those it is.
+        spreads: The unit of each group's gap.
+    """
+
+    matched: Sequence[MatchedNumber | None]
+    values: Floats
+    targets: Floats
+    is_total: Mask
+    spreads: Floats
+
+    @classmethod
+    def of(cls, matched: Sequence[MatchedNumber | None], rows: int) -> "NumberColumn":
+        """Where it is lacking, its values are 0 and so meet a mean of 0."""
+        return cls(
+            matched,
+            gathered(((each.cells, each.values) for each in matched if each), rows),
+            np.array([each.target.value if each else 0.0 for each in matched], float),
+            np.array([bool(each and each.target.is_total) for each in matched]),
+            np.array([each.spread if each else 1.0 for each in matched], float),
+        )
+
+    @property
+    def example(self) -> MatchedNumber:
+        return next(each for each in self.matched if each)
+
+    @property
+    def has_blanks(self) -> bool:
+        return any(each.has_blanks for each in self.matched if each)
+
+    def picked(self, chosen: Selection) -> "NumberColumn":
+        groups: list[Array] = [
+            x[chosen.classes] for x in (self.targets, self.is_total, self.spreads)
+        ]
+        matched = [self.matched[at] or self.example for at in chosen.classes]
+        return NumberColumn(matched, chosen.of_rows(self.values), *groups)
+
+
+class Answers(NamedTuple):
+    """Each row's code in each variable of its group's margins, or -1, and the short variables."""
+
+    codes: Mapping[str, Array]
+    predictors: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, groups: Sequence[Group], rows: int) -> "Answers":
+        codes, predictors = {}, {}
+        for name in dict.fromkeys(name for group in groups for name in group.answers):
+            own = [(each.cells, each.answers[name]) for each in groups if name in each.answers]
+            codes[name] = gathered(((cells, variable.codes) for cells, variable in own), rows)
+            if short := [(cells, v.codes) for cells, v in own if len(v.labels) <= MOST_LEVELS]:
+                predictors[name] = codes[name] if len(short) == len(own) else gathered(short, rows)
+        return cls(codes, predictors)
+
+    def picked(self, chosen: Selection) -> "Answers":
+        return Answers(*({n: chosen.of_rows(x) for n, x in each.items()} for each in self))
+
+
+def by_name(of_groups: Sequence[Sequence[_Matched]]) -> list[list[_Matched | None]]:
+    """For each margin or number that any group has, that of every group or None."""
+    found: dict[tuple[str, int], list[_Matched | None]] = defaultdict(
+        lambda: [None] * len(of_groups)
+    )
+    for group, own in enumerate(of_groups):
+        for each in own:
+            name, repeat = each.name, 0
+            while found[name, repeat][group]:
+                repeat += 1
+            found[name, repeat][group] = each
+    return list(found.values())
+
+
+def gathered(pieces: Iterable[tuple[Array, Any]], rows: int) -> Array:
+    """One array over all rows, from some cells and their values. It is 0 in any other row."""
+    cells, values = zip(*pieces, strict=True)
+    if len(cells[0]) == rows:
+        return values[0]
+    joined = np.concatenate(values)
+    found = np.zeros(rows, joined.dtype)
+    found[np.concatenate(cells)] = joined
+    return found
+
+
+def partition_of(groups: Sequence[Group], rows: int) -> Partition:
+    """Any cell that is in no group counts as in the first."""
+    if len(groups) == 1:
+        return Partition(rows)
+    of_row = np.zeros(rows, np.uint32)
+    for at, group in enumerate(groups):
+        of_row[group.cells] = at
+    return Partition(rows, len(groups), of_row)

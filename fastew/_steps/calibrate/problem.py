@@ -1,11 +1,12 @@
-"""One calibration problem, and the weights that it gives at any value of its multipliers.
+"""A batch of calibration problems, and the weights that they give at any of their multipliers.
 
-The problem is to minimise Σ d G(w / d), for incoming weights d and a distance G, subject to
+Each problem is to minimise Σ d G(w / d), for incoming weights d and a distance G, subject to
 Σ w x = T and to the bounds. Its solution is w = clip(d F(xᵀλ)), where F inverts the slope of G.
 A soft target j is no constraint, but adds s (Σ w x − T)² / (2 Σ d x²) for its strength s, with d
 scaled to the total. It is then missed by r λ, where its softness r is Σ d x² / s.
 Raking, poststratification, calibration and trimming are all cases of this. A row of the problem is
-a cell, which may be a single record.
+a cell, which may be a single record. The problems of a batch are its groups. They are the groups of
+`by`, or copies of the cells, one for each area or replicate.
 """
 
 from dataclasses import dataclass, replace
@@ -14,11 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.arguments import NO_LIMITS, Limits, as_limits
-from fastew._base.errors import ConvergenceError
-from fastew._base.typing import Array, Bounds, Distance, Floats, Mask
-from fastew._kernels.arrays import readonly, stable_dot
-from fastew._kernels.clipping import BY_WEIGHT, clip_factors
-from fastew._kernels.threads import in_parallel
+from fastew._base.typing import Bounds, Distance, Floats, Mask
+from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.tiles import Vector, compact, held_whole, tiled
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.distances import CURVES
 from fastew._steps.calibrate.rows import HouseholdRows, Households, PersonRows
@@ -63,19 +62,35 @@ class CalibrationOptions:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationProblem:
-    """The problem for one group of cells. A `total` of None keeps the incoming total."""
+    """The problem of each group.
+
+    Attributes:
+        totals: What each group's weights sum to, or 0 to keep the incoming total.
+        base_weights: The mean in each cell, by which bounds on weights become ones on factors.
+        households: Those whose members share a factor, if any do.
+        imputed_under: The factors to impute under, if not the incoming ones.
+        own_bounds: Groups × 2, in place of the `bounds` of the options.
+    """
 
     constraints: Constraints
-    total: float | None
+    totals: Floats
     options: CalibrationOptions
-    records: int
-    base_weights: Floats  # the mean in each cell, by which bounds on weights become ones on factors
-    households: Households | None = None  # if their members share a factor
-    imputed_under: Floats | None = None  # the factors to impute under, if not the incoming ones
+    base_weights: Floats
+    households: Households | None = None
+    imputed_under: Floats | None = None
+    own_bounds: Floats | None = None
 
     @property
-    def cells(self) -> Array:
-        return self.constraints.cells
+    def groups(self) -> Partition:
+        return self.constraints.groups
+
+    @cached_property
+    def records(self) -> Floats:
+        """In each group."""
+        records = compact(self.constraints.records)
+        if self.groups.width == 1 and isinstance(records, int):
+            return np.array([float(records * self.groups.rows)])
+        return self.groups.totals(records)
 
     @property
     def is_plain(self) -> bool:
@@ -85,20 +100,37 @@ class CalibrationProblem:
         only_counts = constraints.has_only_classes and not (self.households or constraints.numbers)
         return options.method == "raking" and is_exact and only_counts
 
-    def weight_limits(self, total: float) -> Limits:
-        """On each side, the tighter of `bounds` and `weight_bounds`."""
-        low, high = (limit * total / self.records for limit in self.options.bounds)
-        least, most = self.options.weight_bounds
-        if max(low, least) > min(high, most):
-            raise ConvergenceError(
-                f"bounds come to {low:,.6g} and {high:,.6g}{self.constraints.margins[0].where}, "
-                "and leave no possible weight within weight_bounds. Widen one."
-            )
-        return max(low, least), min(high, most)
+    def picked(self, chosen: Selection) -> "CalibrationProblem":
+        """That of some groups, or of copies of them."""
+        options = self.options
+        bounds = None if self.own_bounds is None else self.own_bounds[chosen.classes]
+        if bounds is not None and len(bounds) == 1:
+            options = replace(options, bounds=tuple(bounds[0]))
+        return CalibrationProblem(
+            self.constraints.picked(chosen),
+            self.totals[chosen.classes],
+            options,
+            chosen.of_rows(self.base_weights),
+            self.households and self.households.picked(chosen),
+            chosen.of_rows(self.imputed_under),
+            bounds,
+        )
+
+    def bounds_at(self, totals: Floats) -> Floats:
+        """What `bounds` come to in the weights' own units, as 2 × groups."""
+        bounds = np.array([self.options.bounds]) if self.own_bounds is None else self.own_bounds
+        return bounds.T * totals / self.records
+
+    def weight_limits(self, totals: Floats) -> Floats:
+        """On each side, the tighter of those and `weight_bounds`."""
+        (low, high), (least, most) = self.bounds_at(totals), self.options.weight_bounds
+        return np.array([np.maximum(low, least), np.minimum(high, most)])
 
 
 class Weighting:
-    """The weights of a problem's cells at some multipliers, which the solver moves in place.
+    """The weights of a problem's cells at some multipliers, which the solver moves.
+
+    Whatever has an entry for each cell is worked out tile by tile, when a pass needs it.
 
     Args:
         problem: What is to be met.
@@ -106,12 +138,15 @@ class Weighting:
         old: Each cell's incoming factor.
 
     Attributes:
-        factors: Each cell's new factor.
+        is_empty: Which groups come with no weight to scale.
+        total: What each group's weights must sum to.
+        softness: Each column's r.
+        ratios: Each cell's F(η), within the ratio bounds but before those on weights.
+        factors: Its new factor.
         weights: Its total weight.
-        slopes: The slope of its factor in η, which is 0 at a bound.
-        held: Which kind of bound holds it, as `clip_factors` says.
+        is_held: Whether any bound holds it.
+        is_held_by_weight: Whether one on the weight itself does.
         gaps: Each target, less the weighted total and what a soft one may be missed by.
-        softness: Each column's r, or None if all targets are exact.
     """
 
     gaps: Floats
@@ -121,99 +156,136 @@ class Weighting:
         if problem.constraints.imputes:
             factors = old if problem.imputed_under is None else problem.imputed_under
             problem = replace(problem, constraints=problem.constraints.under(size * factors))
-        self.problem, self.size, self.old = problem, readonly(size), readonly(old)
-        constraints, options, incoming = problem.constraints, problem.options, stable_dot(size, old)
-        if not incoming > 0:
-            raise cannot_be_scaled(constraints, 0)
-        self.total = problem.total or incoming
-        self.targets, self.scales = constraints.targets(self.total), constraints.scales(self.total)
-        self.curve = CURVES[options.method](self.total / incoming, options.ratio_bounds)
-        self.limits = problem.weight_limits(self.total)
-        self.softness = self._softness() if constraints.is_soft.any() else None
+        constraints, options = problem.constraints, problem.options
+        self.problem = problem
+        self.groups = problem.groups
+        self._given = size, old
+        self.size = tiled(size)
+        self.old = compact(old)
+        self.incoming = self.size * self.old
+        arriving = self.groups.totals(self.incoming)
+        self.is_empty = ~(arriving > 0)
+        arriving[self.is_empty] = 1.0
+        self.total = np.where(problem.totals > 0, problem.totals, arriving)
+        self.targets = constraints.targets(self.total)
+        self.scales = constraints.scales * self.total[:, np.newaxis]
         self.rows = (
-            PersonRows(constraints, self.softness)
+            PersonRows(constraints)
             if problem.households is None
-            else HouseholdRows(constraints, self.softness, problem.households, size * old)
+            else HouseholdRows(constraints, problem.households, self.incoming)
         )
-        self._base = readonly(problem.base_weights)
-        self._eta, self.factors, self.weights, self.slopes = (np.empty(len(size)) for _ in range(4))
-        self.held = np.empty(len(size), np.int8)
+        self.curve = CURVES[options.method](self.rows, self.total / arriving, options.ratio_bounds)
+        self.limits = problem.weight_limits(self.total)
+        self.softness = self._softness()
+        self.base = tiled(problem.base_weights)
+        self._records = self._records_in(size)
 
     def _softness(self) -> Floats:
-        """A level with no respondents gets so much that it leaves the problem."""
+        """Each soft target's ridge. An empty level gets a huge one, so that it is ignored."""
         constraints = self.problem.constraints
-        squares = (constraints.squared or constraints.matrix).totals(self.size * self.old)
-        found = self.curve.mean * squares * constraints.weakness
-        return np.where(constraints.is_soft & (found <= 0), UNREACHABLE * self.total, found)
+        if not constraints.is_soft.any():
+            return constraints.weakness
+        squares = constraints.squared.totals(self.incoming).reshape(self.targets.shape)
+        found = self.curve.mean[:, np.newaxis] * squares * constraints.weakness
+        is_empty = constraints.is_soft & (found <= 0)
+        return np.where(is_empty, UNREACHABLE * self.total[:, np.newaxis], found)
+
+    def _records_in(self, size: Floats) -> Vector:
+        """How many records of its mean base weight each cell counts as."""
+        records = compact(self.problem.constraints.records)
+        if np.may_share_memory(size, self.problem.base_weights):  # each cell is a record
+            return 1.0 * records
+        return self.size / np.where(records > 0, self.base, np.inf)
+
+    def under(self, problem: CalibrationProblem) -> "Weighting":
+        """That of another problem on the same cells, which is yet to be moved."""
+        return Weighting(problem, *self._given)
+
+    def picked(self, chosen: Selection) -> "Weighting":
+        """That of some groups, which is yet to be moved."""
+        return Weighting(self.problem.picked(chosen), *map(chosen.of_rows, self._given))
 
     @property
-    def misses(self) -> Floats | float:
+    def misses(self) -> Floats:
         """How far short of their soft targets the weights may fall."""
-        return 0.0 if self.softness is None else self.softness * self.multipliers
+        return self.softness * self.multipliers
 
     def move_to(self, multipliers: Floats) -> None:
         """One pass over the rows."""
-        eta = self.rows.times(multipliers, self._eta)
-
-        def weigh(at: slice) -> None:
-            # A trial step may overflow. Its gaps then show that, and it is cut back.
-            with np.errstate(all="ignore"):
-                ratios, rates = self.curve.at(eta[at])
-            clip_factors(
-                ratios,
-                rates,
-                (self.old[at], self.size[at], self._base[at]),
-                (*self.curve.bounds, *self.limits),
-                (self.factors[at], self.weights[at], self.slopes[at]),
-                self.held[at],
-            )
-
-        in_parallel(weigh, self.rows.matrix.parts)
         self.multipliers = multipliers
+        # A trial step may overflow. Its gaps then show that, and it is cut back.
         with np.errstate(all="ignore"):
+            self._weigh(self.curve.at(multipliers))
             self.gaps = self.targets - self.rows.totals(self.weights) - self.misses
 
-    @property
-    def largest_gap(self) -> float:
-        """Relative to its target, or for a number to its spread."""
-        largest = float(np.abs(self.gaps / self.scales).max())
-        return largest if np.isfinite(largest) else np.inf
+    def _weigh(self, ratios: Vector) -> None:
+        options = self.problem.options
+        self.is_held: Vector = False
+        self.is_held_by_weight: Vector = False
+        if options.ratio_bounds != NO_LIMITS:
+            low, high = options.ratio_bounds
+            self.is_held = (ratios <= low) | (ratios >= high)
+            ratios = np.clip(ratios, low, high)
+        self.ratios = ratios
+        self.factors = ratios * self.old
+        if not options.bounds_weights:
+            self.weights = self.factors * self.size
+            return
+        low, high = map(self.groups.times, self.limits)
+        each = self.factors * self.base
+        bounded = np.clip(each, low, high)
+        has_weight = compact(self.problem.constraints.records) > 0
+        self.is_held_by_weight = ((each <= low) | (each >= high)) & has_weight
+        self.is_held = self.is_held | self.is_held_by_weight
+        self.factors = np.where(self.is_held_by_weight, bounded / self.base, self.factors)
+        self.weights = bounded * self._records
+
+    def settle(self) -> None:
+        """Keep the factors and which of them are held, since many passes will read those."""
+        factors, is_held = held_whole(self.factors, self.is_held)
+        self.factors, self.is_held = tiled(factors), tiled(is_held)
+        if self.problem.options.ratio_bounds == NO_LIMITS:
+            self.is_held_by_weight = self.is_held
+        self.weights = self.factors * self.size
 
     @property
-    def is_met(self) -> bool:
-        return self.largest_gap <= self.problem.options.tol
+    def slopes(self) -> Vector:
+        """The slope of each cell's factor in η, which is 0 at a bound."""
+        slopes = self.curve.slopes(self.old, self.factors)
+        return slopes if self.is_held is False else slopes * ~self.is_held
 
     @property
-    def held_by_mean(self) -> Mask:
+    def largest_gaps(self) -> Floats:
+        """In each group, relative to its target, or for a number to its spread."""
+        largest = np.abs(self.gaps / self.scales).max(axis=1)
+        return np.where(np.isfinite(largest), largest, np.inf)
+
+    @property
+    def is_met(self) -> Mask:
+        return self.largest_gaps <= self.problem.options.tol
+
+    @property
+    def is_held_by_mean(self) -> Vector:
         """The cells at a bound that is a multiple of the mean weight, and so moves with it."""
-        held, options = self.held == BY_WEIGHT, self.problem.options
-        if options.weight_bounds == NO_LIMITS:
-            return held
-        low, high = np.not_equal(self.limits, options.weight_bounds)
-        from_low, from_high = (np.abs(self.factors * self._base - end) for end in self.limits)
-        return held & np.where(from_low < from_high, low, high)
-
-    def ratios(self) -> Floats:
-        """Each cell's F(η), within the ratio bounds but before those on weights."""
-        with np.errstate(all="ignore"):
-            return np.clip(self.curve.at(self.rows.times(self.multipliers))[0], *self.curve.bounds)
+        weight_bounds = self.problem.options.weight_bounds
+        if weight_bounds == NO_LIMITS:
+            return self.is_held_by_weight
+        low, high = map(self.groups.times, self.limits != np.array(weight_bounds)[:, np.newaxis])
+        each = self.factors * self.base
+        from_low, from_high = (np.abs(each - self.groups.times(end)) for end in self.limits)
+        return self.is_held_by_weight & np.where(from_low < from_high, low, high)
 
     @cached_property
-    def weight_range(self) -> tuple[Floats, Floats]:
+    def weight_range(self) -> tuple[Vector, Vector]:
         """The least and the most total weight that each cell could have."""
-        incoming, records = self.size * self.old, self.size / self._base
+        incoming, records = self.incoming, self._records
         with np.errstate(invalid="ignore"):  # 0 × inf, which is 0 here
             ends = [
                 np.where(incoming == 0, 0.0, incoming * ratio)
                 for ratio in np.clip(self.curve.ends, *self.curve.bounds)
             ]
-            limits = [np.where(records == 0, 0.0, records * limit) for limit in self.limits]
+            limits = [
+                np.where(records == 0, 0.0, records * self.groups.times(end)) for end in self.limits
+            ]
         low, high = (np.clip(end, np.minimum(*limits), np.maximum(*limits)) for end in ends)
         return np.minimum(low, high), np.maximum(low, high)
-
-
-def cannot_be_scaled(constraints: Constraints, column: int) -> ConvergenceError:
-    return ConvergenceError(
-        f"The weights of {constraints.name(column)} sum to 0 or less, so they cannot be scaled to "
-        "its target. Call positive() first, or merge the level with another."
-    )

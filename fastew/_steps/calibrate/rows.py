@@ -1,71 +1,75 @@
 """The rows x of a calibration, and their products: a person's own, or a household's mean."""
 
-from functools import cached_property, reduce
-from operator import iadd
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import sum_by
-from fastew._kernels import households as kernels
-from fastew._kernels.packed import DENSE_ENTRIES
-from fastew._kernels.system import System, with_diagonal
-from fastew._kernels.threads import in_parallel, parts
+from fastew._kernels.batch_system import BatchSystem
+from fastew._kernels.exponential import exp
+from fastew._kernels.gram import gram, gram_of_sums
+from fastew._kernels.households import members_in_order
+from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.tiles import Vector, as_array
 from fastew._steps.calibrate.constraints import Constraints
-
-_SMALLEST_PART = 1 << 15
 
 
 class PersonRows:
-    """X, with a row for each cell. `softness` is what soft targets add to each diagonal entry."""
+    """X, with a row for each cell. Multipliers and totals are groups × columns."""
 
-    def __init__(self, constraints: Constraints, softness: Floats | None = None) -> None:
-        self.constraints, self.matrix, self._softness = constraints, constraints.matrix, softness
+    def __init__(self, constraints: Constraints) -> None:
+        self.constraints = constraints
+        self.matrix = constraints.matrix
+        self.groups = constraints.groups
 
-    def times(self, multipliers: Floats, out: Floats | None = None) -> Floats:
+    def times(self, multipliers: Floats) -> Vector:
         """η = X λ."""
-        return self.matrix.times(self.constraints.for_skipped(multipliers), out)
+        return self.matrix.times(self.constraints.for_skipped(multipliers).ravel())
 
-    def totals(self, weights: Floats) -> Floats:
+    def exp_times(self, multipliers: Floats, scales: Floats) -> Vector:
+        """exp(η), times each group's scale."""
+        return self.matrix.exp_times(self.constraints.for_skipped(multipliers).ravel(), scales)
+
+    def totals(self, weights: Vector) -> Floats:
         """Xᵀ w."""
-        return self.constraints.shared_out(self.matrix.totals(weights))
+        return self.constraints.shared_out(
+            self.matrix.totals(weights).reshape(self.groups.width, -1)
+        )
 
-    def system(self, weights: Floats, ridge: Floats | None = None) -> System:
-        """Xᵀ diag(w) X, factored."""
-        gram = self.constraints.shared_out_gram(self._gram(weights))
-        return System(with_diagonal(gram, self._softness), ridge)
+    def system(self, weights: Vector, softness: Floats, ridge: Floats | None = None) -> BatchSystem:
+        """Xᵀ diag(w) X, with what soft targets add to its diagonal, factored."""
+        found, updates = self.constraints.shared_out_gram(self._gram(weights))
+        return BatchSystem(found, softness, ridge, updates)
 
-    def _gram(self, weights: Floats) -> Any:
-        return self.matrix.gram(weights)
+    def _gram(self, weights: Vector) -> Any:
+        return gram(self.matrix, weights)
 
 
-class Households(NamedTuple):
-    """The cells of household h are `members[starts[h] : starts[h + 1]]`."""
+@dataclass(frozen=True, eq=False)
+class Households(Partition):
+    """The household of each cell. The last is for the cells that have no weight."""
 
-    of_cell: Array
-    members: Array
-    starts: Array
-
-    @classmethod
-    def of(cls, numbers: Array, count: int) -> "Households":
-        numbers = numbers.astype(np.uint32)
-        return cls(numbers, *kernels.members_in_order(numbers, count))
-
-    @property
-    def size(self) -> int:
-        return len(self.starts) - 1
-
-    def sums(self, amounts: Floats) -> Floats:
-        return sum_by(self.of_cell, amounts, self.size)
-
-    def of_first_member(self, by_cell: Array) -> Array:
-        """For each cell, the value in the first cell of its household."""
-        return by_cell[self.members[self.starts[:-1]]][self.of_cell]
+    @cached_property
+    def in_order(self) -> tuple[Array, Array]:
+        """The cells of household h are `members[starts[h] : starts[h + 1]]`. The last has none."""
+        members, starts = members_in_order(self.classes, self.width)
+        starts[-1] = starts[-2]
+        return members, starts
 
     def varying(self, by_cell: Array) -> int:
         """The number of households whose cells differ in this."""
-        return len(np.unique(self.of_cell[by_cell != self.of_first_member(by_cell)]))
+        return int((self.highest(by_cell) != self.lowest(by_cell))[:-1].sum())
+
+    def picked(self, chosen: Selection) -> "Households":
+        own = self.classes[chosen.rows]
+        keys = chosen.partition.classes.astype(np.int64) * self.width + own
+        none = np.iinfo(np.int64).max
+        distinct, numbers = np.unique(
+            np.where(own < self.width - 1, keys, none), return_inverse=True
+        )
+        return Households(len(own), int((distinct < none).sum()) + 1, numbers.astype(np.uint32))
 
 
 class HouseholdRows(PersonRows):
@@ -74,49 +78,26 @@ class HouseholdRows(PersonRows):
     The weights of a household's members keep their proportions, so their own rows give its totals.
     """
 
-    def __init__(
-        self,
-        constraints: Constraints,
-        softness: Floats | None,
-        households: Households,
-        incoming: Floats,
-    ) -> None:
-        super().__init__(constraints, softness)
-        self._households, sizes = households, households.sums(incoming)
-        self._shares = incoming / np.where(sizes == 0, np.inf, sizes)[households.of_cell]
-        self._parts = parts(households.size, smallest=_SMALLEST_PART)
+    def __init__(self, constraints: Constraints, households: Households, incoming: Vector) -> None:
+        super().__init__(constraints)
+        self._households = households
+        self._incoming = incoming
+        sizes = households.totals(incoming)
+        self.reciprocals = 1 / np.where(sizes == 0, np.inf, sizes)
 
-    def times(self, multipliers: Floats, out: Floats | None = None) -> Floats:
-        eta = super().times(multipliers, out)
-        kernels.share(eta, self._shares, self._households.of_cell, self._households.size)
-        return eta
+    def _means(self, multipliers: Floats) -> Floats:
+        found = self._households.totals(self._incoming * super().times(multipliers))
+        found *= self.reciprocals
+        return found
 
-    @cached_property
-    def _means(self) -> list[tuple[Floats, Array, Array]]:
-        """For each part of the households, their rows in SciPy's compressed form."""
-        own, (_, members, starts) = self.matrix.unpacked, self._households
-        return in_parallel(
-            lambda at: kernels.mean_rows(
-                own.columns,
-                own.values,
-                own.width,
-                self._shares,
-                members,
-                starts[at.start : at.stop + 1],
-            ),
-            self._parts,
-        )
+    def times(self, multipliers: Floats) -> Vector:
+        return self._households.look_up(self._means(multipliers))
 
-    def _gram(self, weights: Floats) -> Any:
-        totals, width = self._households.sums(weights), self.matrix.width
+    def exp_times(self, multipliers: Floats, scales: Floats) -> Vector:
+        return self._households.look_up(exp(self._means(multipliers))) * self.groups.times(scales)
 
-        def of_part(part: tuple[slice, tuple[Floats, Array, Array]]) -> Any:
-            at, means = part
-            if width <= DENSE_ENTRIES:
-                return kernels.gram(*means, totals[at], width)
-            from scipy import sparse
-
-            rows = sparse.csr_array(means, (at.stop - at.start, width))
-            return (rows.T * totals[at]).tocsr() @ rows
-
-        return reduce(iadd, in_parallel(of_part, list(zip(self._parts, self._means, strict=True))))
+    def _gram(self, weights: Vector) -> Any:
+        scaled = self._households.totals(weights)
+        scaled *= self.reciprocals**2
+        incoming = as_array(self._incoming, self.matrix.rows)
+        return gram_of_sums(self.matrix, *self._households.in_order, incoming, scaled)

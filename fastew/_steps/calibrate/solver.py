@@ -1,8 +1,8 @@
-"""Find the multipliers of a calibration problem, by maximising its dual.
+"""Find the multipliers of a batch of calibration problems, by maximising each one's dual.
 
 The dual is concave. Its gradient is the gaps T − Σ w x, and its curvature is Σ (dw/dη) x xᵀ. Sweeps
 start a rake, because they cost least, and usually finish a plain one. Newton's method does the
-rest.
+rest. One pass over the rows serves all groups, and each takes steps of its own length.
 """
 
 from collections.abc import Callable
@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastew._base.progress import status_line
-from fastew._base.typing import Floats
-from fastew._kernels.arrays import stable_dot
-from fastew._kernels.raking import sweep
-from fastew._kernels.system import System
+from fastew._base.typing import Floats, Mask
+from fastew._kernels.batch_system import BatchSystem
+from fastew._kernels.raking import Sweeper
+from fastew._kernels.tiles import Vector
 from fastew._steps.calibrate.feasibility import shows_conflict
-from fastew._steps.calibrate.problem import Weighting, cannot_be_scaled
+from fastew._steps.calibrate.problem import Weighting
 
-# Sweeps crawl when two margins are nearly the same. They go on while each batch gains enough.
+# Sweeps crawl when two margins are nearly the same. They go on while each run of them gains enough.
 _SWEEPS_AT_ONCE, _LEAST_GAIN = 10, 30
 _ROUNDING = 3e-13  # a gap that sums over many cells cannot get much below
 _HOPEFUL = 4  # iterations, before which a slow step is no reason to look for a conflict
@@ -29,146 +29,197 @@ _NEAR, _GAIN_TO_REUSE = 3e-3, 20
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
 _DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
 _MOST_TRIALS = 40  # lengths of one step, after which the line search gives up
+# After so many steps, this share of the groups or less go on as a batch of their own.
+_USUAL_STEPS, _FEW_GROUPS = 6, 0.25
 
 _Show = Callable[[int, float], None]
 
 
 class Outcome(NamedTuple):
-    """How a solve ended. A `conflict` is a direction that shows that there is no solution."""
+    """How each group's solve ended.
+
+    Attributes:
+        iterations: The most that any group took.
+        conflicts: A direction that shows that the group has no solution, or zeros.
+    """
 
     iterations: int
-    conflict: Floats | None = None
+    conflicts: Floats
 
 
 def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
-    """Move the weighting as near to its targets as it will go. Then ask whether it `is_met`."""
+    """Move the weighting as near to its targets as it will go. Then ask where it `is_met`."""
     problem = weighting.problem
-    incoming = weighting.size * weighting.old
-    is_empty = (weighting.rows.totals(incoming) <= 0) & problem.constraints.counts_persons
-    if is_empty.any():
-        raise cannot_be_scaled(problem.constraints, int(is_empty.argmax()))
     with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
         if start is None:
-            incoming *= weighting.curve.mean
-            start, sweeps = _raked(weighting, incoming, show)
+            scaled = weighting.incoming * weighting.groups.times(weighting.curve.mean)
+            start, sweeps = _raked(weighting, scaled, show)
             weighting.move_to(start)
         else:
             weighting.move_to(start)
             sweeps = 0
-            if problem.is_plain and not weighting.is_met:
+            if problem.is_plain and not weighting.is_met.all():
                 moves, sweeps = _raked(weighting, weighting.weights, show)
                 weighting.move_to(start + moves)
-        if weighting.is_met and not problem.options.is_bounded:
-            return Outcome(sweeps)
-        return _newton(weighting, sweeps, show)
+        is_open = ~weighting.is_met | problem.options.is_bounded
+        if not is_open.any():
+            return Outcome(sweeps, np.zeros(start.shape))
+        is_open &= ~(weighting.is_empty | (weighting.limits[0] > weighting.limits[1]))
+        return _newton(weighting, is_open & ~empty_levels(weighting).any(axis=1), sweeps, show)
 
 
-def _raked(weighting: Weighting, weights: Floats, show: _Show) -> tuple[Floats, int]:
+def empty_levels(weighting: Weighting) -> Mask:
+    """The levels that must count some persons, and come with no weight."""
+    totals = weighting.rows.totals(weighting.incoming)
+    return (totals <= 0) & weighting.problem.constraints.counts_persons
+
+
+def _raked(weighting: Weighting, weights: Vector, show: _Show) -> tuple[Floats, int]:
     """Sweep some weights for as long as that pays. Returns the multipliers, and the sweeps."""
-    problem, matrix = weighting.problem, weighting.rows.matrix
+    problem = weighting.problem
     options, constraints = problem.options, problem.constraints
     # Every distance is near raking at first, so one sweep is a good start for the other problems.
-    most = (
-        options.max_iter
-        if problem.is_plain
-        else int(options.max_iter > 1 and constraints.has_only_classes)
-    )
+    most = options.max_iter
+    if not problem.is_plain:
+        most = int(options.max_iter > 1 and constraints.has_only_classes)
+    if not most:
+        return np.zeros(weighting.targets.shape), 0
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
-    multipliers, sweeps, last_change = np.zeros(matrix.width), 0, np.inf
+    sweeper = Sweeper(weighting.rows.matrix, weights, weighting.targets.ravel())
+    sweeps, last_changes = 0, np.ones(weighting.groups.width)
     while sweeps < most:
-        batch = min(_SWEEPS_AT_ONCE, most - sweeps)
-        moves, used, change = sweep(matrix, weights, weighting.targets, tolerance, batch)
-        multipliers, sweeps = multipliers + moves, sweeps + used
-        show(sweeps, change)
-        if change <= tolerance or change * _LEAST_GAIN > min(last_change, 1.0):
+        used, changes = sweeper.sweep(tolerance, min(_SWEEPS_AT_ONCE, most - sweeps))
+        sweeps += used
+        show(sweeps, changes.max())
+        if not ((changes > tolerance) & (changes * _LEAST_GAIN <= last_changes)).any():
             break
-        last_change = change
-    return multipliers if np.isfinite(multipliers).all() else np.zeros(matrix.width), sweeps
+        last_changes = np.minimum(changes, 1.0)
+    with np.errstate(all="ignore"):
+        multipliers = np.log(sweeper.factors).reshape(weighting.targets.shape)
+    return np.where(np.isfinite(multipliers).all(axis=1, keepdims=True), multipliers, 0.0), sweeps
 
 
-def _newton(weighting: Weighting, iterations: int, show: _Show) -> Outcome:
+def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -> Outcome:
+    """Newton's method in the groups that are open. Each ends at the best point that it reached."""
     options = weighting.problem.options
     # Go past tol while that helps, since bounds are multiples of the resulting mean weight.
     goal = min(options.tol, max(options.tol * 1e-3, _ROUNDING))
     is_quadratic = options.method == "linear" and not options.is_bounded
-    damping = _LEAST_DAMPING if is_quadratic else _DAMPING
+    damping = np.full(len(is_open), _LEAST_DAMPING if is_quadratic else _DAMPING)
     curvature: _Curvature | None = None
-    gap = least = weighting.largest_gap
-    best, stalled = weighting.multipliers, 0
-    while gap > goal and iterations < options.max_iter and stalled < _PATIENCE:
-        if curvature is None:
-            everywhere = max(damping * _OF_LARGEST_GAP * gap, _LEAST_RIDGE)
-            ridge = damping * np.abs(weighting.gaps) + everywhere * weighting.scales
-            curvature = _Curvature(weighting.rows.system(weighting.size * weighting.slopes, ridge))
-        step, last_gaps, last_gap = curvature.step(weighting.gaps), weighting.gaps, gap
-        length = _line_search(weighting, step, least)
-        curvature.learn(length * step, last_gaps - weighting.gaps)
-        gap, iterations = weighting.largest_gap, iterations + 1
-        show(iterations, gap)
-        stalled = 0 if gap < 0.999 * least else stalled + 1
-        if gap < least:
-            least, best = gap, weighting.multipliers
-        if gap > _NEAR or gap * _GAIN_TO_REUSE > last_gap:
+    gap = least = weighting.largest_gaps
+    best = weighting.multipliers.copy()
+    conflicts = np.zeros(best.shape)
+    stalled = np.zeros(len(is_open), int)
+    first = iterations
+    while (is_open := is_open & (gap > goal)).any() and iterations < options.max_iter:
+        if iterations - first >= _USUAL_STEPS and is_open.mean() <= _FEW_GROUPS:
+            rest = weighting.picked(weighting.groups.select(np.flatnonzero(is_open)))
+            rest.move_to(weighting.multipliers[is_open])
+            iterations, conflicts[is_open] = _newton(rest, is_open[is_open], iterations, show)
+            best[is_open] = rest.multipliers
+            break
+        last_gaps, last_gap = _within(is_open, weighting.gaps), gap
+        curvature = curvature or _Curvature.at(weighting, last_gaps, damping)
+        step = _within(is_open, curvature.step(last_gaps))
+        length = _line_search(weighting, step, least, is_open)
+        curvature.learn(length[:, np.newaxis] * step, last_gaps - _within(is_open, weighting.gaps))
+        gap, iterations = weighting.largest_gaps, iterations + 1
+        show(iterations, gap[is_open].max())
+        stalled = np.where(gap < 0.999 * least, 0, stalled + 1)
+        best[gap < least] = weighting.multipliers[gap < least]
+        least = np.minimum(gap, least)
+        is_slow = is_open & (2 * gap > last_gap)
+        is_open = is_open & (stalled < _PATIENCE) & ~(is_slow & (least <= options.tol))
+        if (is_open & (gap > goal) & ((gap > _NEAR) | (gap * _GAIN_TO_REUSE > last_gap))).any():
             curvature = None
-        if 2 * gap > last_gap:
-            if least <= options.tol:
-                break
-            for direction in (step, weighting.multipliers) * (iterations > _HOPEFUL):
-                if shows_conflict(weighting, direction):
-                    return Outcome(iterations, direction)
-            # A whole step that gained little was too timid, and one that was cut too bold.
-            damping = max(damping / 4, _LEAST_DAMPING) if length == 1 else min(2 * damping, 1.0)
-    if best is not weighting.multipliers:
+        for direction in (step, weighting.multipliers) * (iterations > _HOPEFUL):
+            if (is_slow & is_open).any():
+                is_shown = is_slow & is_open & shows_conflict(weighting, direction)
+                conflicts[is_shown] = direction[is_shown]
+                best[is_shown] = weighting.multipliers[is_shown]
+                is_open = is_open & ~is_shown
+        # A whole step that gained little was too timid, and one that was cut too bold.
+        changed = np.clip(np.where(length == 1, damping / 4, 2 * damping), _LEAST_DAMPING, 1.0)
+        damping = np.where(is_slow, changed, damping)
+    if not np.array_equal(best, weighting.multipliers):
         weighting.move_to(best)
-    return Outcome(iterations)
+    return Outcome(iterations, conflicts)
+
+
+def _within(is_open: Mask, by_column: Floats) -> Floats:
+    """0 in the other groups, whose entries may not even be numbers."""
+    return by_column if is_open.all() else np.where(is_open[:, np.newaxis], by_column, 0.0)
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    """Each group's dot product."""
+    return np.einsum("gk,gk->g", left, right)
 
 
 class _Curvature:
     """A factored system, with the BFGS corrections that the steps since then have shown."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: BatchSystem) -> None:
         self._system = system
-        self._pairs: list[tuple[Floats, Floats, float]] = []
+        self._pairs: list[tuple[Floats, Floats, Floats]] = []
+
+    @classmethod
+    def at(cls, weighting: Weighting, gaps: Floats, damping: Floats) -> "_Curvature":
+        largest = np.abs(gaps / weighting.scales).max(axis=1)
+        everywhere = np.maximum(damping * _OF_LARGEST_GAP * largest, _LEAST_RIDGE)
+        ridge = damping[:, np.newaxis] * np.abs(gaps) + everywhere[:, np.newaxis] * weighting.scales
+        with np.errstate(all="ignore"):  # in groups that have been given up
+            slopes = weighting.size * weighting.slopes
+            return cls(weighting.rows.system(slopes, weighting.softness, ridge))
 
     def learn(self, step: Floats, fall: Floats) -> None:
         """`fall` is how far the step brought the gaps down."""
-        if (bend := stable_dot(step, fall)) > 0:
-            self._pairs.append((step, fall, bend))
+        bend = _dots(step, fall)
+        self._pairs.append((step, fall, np.where(bend > 0, bend, np.inf)))
 
     def step(self, gaps: Floats) -> Floats:
         """The gaps divided by the curvature, by Nocedal's two loops."""
         shares = []
         for step, fall, bend in reversed(self._pairs):
-            shares.append(stable_dot(step, gaps) / bend)
-            gaps = gaps - shares[-1] * fall
+            shares.append(_dots(step, gaps) / bend)
+            gaps = gaps - shares[-1][:, np.newaxis] * fall
         found = self._system.solve(gaps)
         for step, fall, bend in self._pairs:
-            found += (shares.pop() - stable_dot(fall, found) / bend) * step
+            found += (shares.pop() - _dots(fall, found) / bend)[:, np.newaxis] * step
         return found
 
 
-def _line_search(weighting: Weighting, step: Floats, least_gap: float) -> float:
-    """Move along `step` to near the top of the dual, and return the share of it that was taken.
+def _line_search(weighting: Weighting, step: Floats, least_gap: Floats, is_open: Mask) -> Floats:
+    """Move along `step` to near the top of each dual, and return the share of it that was taken.
 
     The dual's slope along the step falls as it goes. So any point where that is still positive is
     a gain, and so is one that halves the least gap so far.
     """
-    origin, first_slope = weighting.multipliers, stable_dot(weighting.gaps, step)
-    short, short_slope, long, long_slope, length = 0.0, first_slope, 1.0, -np.inf, 1.0
+    origin = weighting.multipliers
+    first_slope = _dots(_within(is_open, weighting.gaps), step)
+    short, short_slope = np.zeros(len(step)), first_slope
+    long, long_slope = np.ones(len(step)), np.full(len(step), -np.inf)
+    length = np.ones(len(step))
+    is_searching = is_open
     for _ in range(_MOST_TRIALS):
-        weighting.move_to(origin + length * step)
-        gap = weighting.largest_gap
-        slope = stable_dot(weighting.gaps, step) if np.isfinite(gap) else -np.inf
-        is_near_top = slope >= 0 and (length == 1 or slope <= first_slope / 2)
-        if is_near_top or gap <= least_gap / 2 or least_gap <= weighting.problem.options.tol:
+        weighting.move_to(origin + length[:, np.newaxis] * step)
+        gap = weighting.largest_gaps
+        is_finite = np.isfinite(gap)
+        slope = np.where(is_finite, _dots(_within(is_finite, weighting.gaps), step), -np.inf)
+        is_near_top = (slope >= 0) & ((length == 1) | (slope <= first_slope / 2))
+        is_enough = (gap <= least_gap / 2) | (least_gap <= weighting.problem.options.tol)
+        if not (is_searching := is_searching & ~is_near_top & ~is_enough).any():
             return length
-        if slope >= 0:
-            short, short_slope = length, slope
-        else:
-            long, long_slope = length, slope
+        is_short = slope >= 0
+        short, short_slope = np.where(is_short, [length, slope], [short, short_slope])
+        long, long_slope = np.where(is_short, [long, long_slope], [length, slope])
         # The secant's guess, kept away from the ends so that the bracket always shrinks.
-        guess = short_slope / (short_slope - long_slope) if short_slope > 0 else 0.0
-        length = short + (long - short) * min(max(0.95 * guess, 0.2), 0.9)
-    weighting.move_to(origin + short * step)
-    return short
+        with np.errstate(all="ignore"):
+            guess = np.where(short_slope > 0, short_slope / (short_slope - long_slope), 0.0)
+        trial = short + (long - short) * np.clip(0.95 * guess, 0.2, 0.9)
+        length = np.where(is_searching, trial, length)
+    length = np.where(is_searching, short, length)
+    weighting.move_to(origin + length[:, np.newaxis] * step)
+    return length

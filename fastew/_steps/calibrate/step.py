@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -11,42 +11,38 @@ from fastew._base.errors import ConvergenceError, InputError, quoted
 from fastew._base.typing import Array, Distance, Floats, Total
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.weights import CellWeights
-from fastew._columns.categorical import joint_name, level_of, members_of, number_combinations
-from fastew._columns.labels import match, merge_spellings
 from fastew._columns.number_parsing import numbers_of
-from fastew._kernels.arrays import stable_dot
+from fastew._kernels.tiles import compact, tiled
 from fastew._models.regression import Prediction
 from fastew._steps.base import AppliedStep, Context, Step, refuse_negative
 from fastew._steps.calibrate.applied import solved
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.derivative import Origins
+from fastew._steps.calibrate.groups import Group, NumberColumn
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.calibrate.rows import Households
+from fastew._steps.calibrate.shown import as_imputed
+from fastew._steps.calibrate.splitting import Split
 from fastew._steps.calibrate.within import Within
 from fastew._steps.equivalent.cautions import fit_warnings
 from fastew._steps.equivalent.model import EquivalentFit, latest_model
 from fastew._steps.equivalent.step import EquivalentStep
 from fastew._steps.rescale import small_total_notice
 from fastew._steps.wording import targets_in_words
+from fastew._targets.amounts import AmountTable
 from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin, UnmatchedRows
 from fastew._targets.numbers import MatchedNumber, NumberTarget
 from fastew._targets.softness import EXACT, SOFT_OFFER, Softness
 from fastew._targets.targets import TargetsByGroup, TargetSet, require_few_levels
 
+_MOST_SKIPPABLE_LEVELS = 5_000  # each is a response of the regression that imputes them
+_TOTAL = CountTable([], np.ones(1))
 _DONE = {
     "rake": "raked to targets for",
     "calibrate": "calibrated to targets for",
     "poststratify": "poststratified by",
 }
-
-
-class _Group(NamedTuple):
-    """One group of `by`. A `total` of None keeps that of the incoming weights."""
-
-    matcher: LevelMatcher
-    targets: TargetSet
-    total: float | None
 
 
 class CalibrateStep(Step):
@@ -113,80 +109,41 @@ class CalibrateStep(Step):
         cells = context.cells
         if self.name != "poststratify":  # which only scales each level, whatever the signs in it
             refuse_negative(self.name, cells, previous)
-        whole = LevelMatcher(cells.rows, np.flatnonzero(previous.has_weight))
+        whole = LevelMatcher.of(cells, previous.has_weight)
         fits = [model.fit(cells, previous)[0] for model in self.models]
         latest = latest_model(context.earlier)
         watched = latest.numbers if latest and self.model_numbers is not None else []
         watched = [
             each.among(whole.cells) for each in watched if each.name not in self.targets.numbers
         ]
-        groups = list(self._groups(cells, whole))
-        matchers, sets = [whole, *(group.matcher for group in groups)], [g.targets for g in groups]
-        placed = [self._placed(cells, group) for group in groups]
-        of_numbers = [
-            [
-                *(
-                    replace(
-                        _matched(target, cells, group.matcher),
-                        strength=self.soft.strength(target.name),
-                    )
-                    for target in group.targets.numbers
-                ),
-                *(watched if self.model_numbers else ()),
-                *(_predictions(fit, fit.prediction, group.matcher) for fit in fits),
-            ]
-            for group in groups
-        ]
-        if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
-            is_zero = any("target is zero" in each.problem for each in mismatches)
-            raise UnmatchedRows(mismatches, self._offer * is_zero)
-        households, of_households = self._households(
-            groups, whole, CellWeights(cells, previous.factors)
-        )
-        problems = [
-            self._problem(context, previous, *each)
-            for each in zip(groups, placed, of_numbers, households, strict=True)
-        ]
-        shown = [each.constraints.as_imputed() for each in problems]
-        matched = [margin for own, _ in shown for margin in own if margin.name]
-        numbers = [number for _, own in shown for number in own]
-        names = dict.fromkeys(
-            [*(margin.name for margin in matched), *(number.name for number in numbers)]
-        )
-        title = f"{self.name} on {', '.join(names)}"
-        title += f" by {', '.join(self.by)}" if self.by else ""
-        title += f" within {self.within.column}" if self.within else ""
+        split = Split.of(cells, whole, self.by, self.targets, self.total)
+        households = None
+        if self.within:
+            households = self.within.households(cells, whole, split.partition, self.by)
+        groups, matchers = self._groups(cells, split, households)
+        predictions = [_predictions(fit, fit.prediction, whole) for fit in fits]
+        if extra := [*(watched if self.model_numbers else ()), *predictions]:
+            groups = [replace(each, numbers=[*each.numbers, *extra]) for each in groups]
+        problem = self._problem(context, previous, split, groups, households)
 
-        def refitted(
-            problem: CalibrationProblem, sums: Floats, factors: Floats
-        ) -> list[CalibrationProblem]:
-            again = [
-                _predictions(fit, fit.model.predict(sums, factors), matchers[1]) for fit in fits
-            ]
-            return [
-                replace(
-                    problem,
-                    constraints=replace(
-                        problem.constraints, numbers=[*of_numbers[0][: -len(fits)], *again]
-                    ),
-                )
-            ]
+        def refitted(own: CalibrationProblem, sums: Floats, factors: Floats) -> CalibrationProblem:
+            again = (_predictions(fit, fit.model.predict(sums, factors), whole) for fit in fits)
+            numbers = [*own.constraints.numbers[: -len(fits)]]
+            numbers += [NumberColumn.of([each], len(cells)) for each in again]
+            return replace(own, constraints=replace(own.constraints, numbers=numbers))
 
+        sets = split.sets if self.uses_reference else ()
         applied = solved(
-            title,
-            problems,
+            self._title(problem.constraints),
+            problem,
+            groups,
             context,
             previous,
-            Origins(
-                sets if self.uses_reference else (),
-                self.total is None,
-                fits,
-                refitted if fits else None,
-            ),
+            Origins(sets, self.total is None, fits, refitted if fits else None),
             warnings=[
                 *self.warnings,
-                *self._notices(problems),
-                *of_households,
+                *self._notices(problem),
+                *(self.within.warnings(cells, households) if self.within and households else ()),
                 *(w for fit in fits for w in fit_warnings(fit.model, fit.regression)),
                 *(w for each in self.targets.sets for w in each.warnings),
             ],
@@ -194,11 +151,19 @@ class CalibrateStep(Step):
             target_levels={
                 name: v for matcher in matchers for name, v in matcher.target_levels.items()
             },
-            margins=matched,
             by=self.by,
-            numbers=[*numbers, *(() if self.model_numbers else watched)],
         )
+        margins, numbers = as_imputed(applied.problem.constraints, groups)
+        numbers += () if self.model_numbers else watched
+        applied = replace(applied, margins=margins, numbers=numbers)
         return replace(applied, statement=self._statement(applied))
+
+    def _title(self, constraints: Constraints) -> str:
+        names = [each.example.name for each in constraints.margins if each.example.name]
+        names = list(dict.fromkeys([*names, *(each.example.name for each in constraints.numbers)]))
+        title = f"{self.name} on {', '.join(names)}"
+        title += f" by {', '.join(self.by)}" if self.by else ""
+        return title + (f" within {self.within.column}" if self.within else "")
 
     def _statement(self, applied: AppliedStep) -> str:
         targets = targets_in_words(applied.margins, applied.numbers)
@@ -209,13 +174,37 @@ class CalibrateStep(Step):
             sentences.append("Some targets were soft, and are met only approximately.")
         return " ".join(sentences)
 
-    def _placed(self, cells: Cells, group: _Group) -> list[MatchedMargin]:
+    def _groups(
+        self, cells: Cells, split: Split, households: Households | None
+    ) -> tuple[list[Group], list[LevelMatcher]]:
+        """Each group's cells, placed among its targets. Also returns the matchers that did that."""
+        placed: dict[int, tuple[LevelMatcher, list[MatchedMargin], Array | slice]] = {}
+        matchers = [split.whole]
+        for matcher, members in split.alike(self.keep):
+            margins = self._placed(cells, matcher, split.sets[next(iter(members))])
+            for name in dict.fromkeys(n.name for at in members for n in split.sets[at].numbers):
+                matcher.require_answer(name, np.isnan(matcher.select(cells.numbers(name))))
+            if self.within and households and not matcher.mismatches:
+                margins = self.within.counting(margins, households, cells)
+            placed |= {at: (matcher, margins, inside) for at, inside in members.items()}
+            matchers.append(matcher)
+        if mismatches := [mismatch for matcher in matchers[1:] for mismatch in matcher.mismatches]:
+            is_zero = any("target is zero" in each.problem for each in mismatches)
+            raise UnmatchedRows(mismatches, self._offer * is_zero)
+        return [self._group(cells, split, at, *placed[at]) for at in range(len(placed))], matchers
+
+    def _tables(self, targets: TargetSet) -> Iterator[tuple[CountTable, AmountTable | None]]:
         """Those that count persons come first."""
-        matcher, targets, found = group.matcher, group.targets, []
-        tables = [(counts, None) for counts in targets.count_tables]
+        yield from ((counts, None) for counts in targets.count_tables)
         if all(self.soft.is_soft(":".join(counts.names)) for counts in targets.count_tables):
-            tables.append((CountTable([], np.ones(1)), None))  # the total stays exact
-        for counts, table in [*tables, *((each.counts, each) for each in targets.amounts)]:
+            yield _TOTAL, None  # which stays exact
+        yield from ((each.counts, each) for each in targets.amounts)
+
+    def _placed(
+        self, cells: Cells, matcher: LevelMatcher, targets: TargetSet
+    ) -> list[MatchedMargin]:
+        found = []
+        for counts, table in self._tables(targets):
             strength = self.soft.strength(table.measure.name if table else ":".join(counts.names))
             number, amounts = table and table.number, None
             variables = [cells[name] for name in counts.names]
@@ -229,138 +218,94 @@ class CalibrateStep(Step):
                         'Fill them in, or use missing="keep", under which they add nothing.'
                     )
                 amounts = np.nan_to_num(values)
+            is_long = len(counts.sizes) > _MOST_SKIPPABLE_LEVELS
+            if self.impute and is_long and margin.entries.min() < 0 and not matcher.mismatches:
+                raise InputError(
+                    f"{margin.name!r} has {len(counts.sizes):,} levels, over the limit of "
+                    f"{_MOST_SKIPPABLE_LEVELS:,} for a margin that some rows skipped. Fill it in, "
+                    "or use missing='keep' or 'drop'."
+                )
             found.append(replace(margin, table=table, amounts=amounts, strength=strength))
         return found
 
-    def _households(
-        self, groups: Sequence[_Group], whole: LevelMatcher, weights: CellWeights
-    ) -> tuple[Sequence[Households | None], list[str]]:
-        """Those of each group, and any warnings about them."""
-        if self.within is None:
-            return [None] * len(groups), []
-        members = [each.matcher.cells for each in groups]
-        households = self.within.households(weights.cells, whole, members, self.by)
-        if self.bounds_each_record:
-            ends = weights.ends
-            for inside, each in zip(members, households, strict=True):
-                self.within.require_equal_weights(each, ends[:, inside])
-        return households, self.within.warnings(weights.cells, members, households)
+    def _group(
+        self,
+        cells: Cells,
+        split: Split,
+        group: int,
+        matcher: LevelMatcher,
+        margins: Sequence[MatchedMargin],
+        inside: Array | slice,
+    ) -> Group:
+        """One of the groups whose cells the `matcher` has placed in the `margins`."""
+        targets = split.sets[group]
+        if self.by:
+            matcher = matcher.among(inside, split.where([group]))
+            pairs = zip(margins, self._tables(targets), strict=True)
+            margins = [matcher.margin_from(margin, inside, *tables) for margin, tables in pairs]
+        for margin in (each for each in margins if not each.is_soft):
+            matcher.require_respondents(margin, self._offer)
+        counted = [t.measure.name for t in targets.amounts if not t.number and t.basis == "total"]
+        if split.totals[group] is None and counted:
+            raise InputError(
+                f"{counted[0]!r} counts households, but no target counts the persons. Add "
+                "one, or total=. If each row is a household, leave out households()."
+            )
+        numbers = [
+            _matched(each, self.soft.strength(each.name), cells, matcher)
+            for each in targets.numbers
+        ]
+        return Group(
+            margins, numbers, targets.stated_totals, matcher.aligned if self.impute else {}
+        )
 
     def _problem(
         self,
         context: Context,
         previous: AppliedStep,
-        group: _Group,
-        margins: Sequence[MatchedMargin],
-        numbers: Sequence[MatchedNumber],
+        split: Split,
+        groups: Sequence[Group],
         households: Households | None,
     ) -> CalibrationProblem:
-        (matcher, targets, total), cells = group, context.cells
-        if self.within and households:
-            margins = self.within.counting(margins, households, cells)
-        for margin in (each for each in margins if not each.is_soft):
-            matcher.require_respondents(margin, self._offer)
-        counted = [t.measure.name for t in targets.amounts if not t.number and t.basis == "total"]
-        if total is None and counted:
-            raise InputError(
-                f"{counted[0]!r} counts households, but no target counts the persons. Add "
-                "one, or total=. If each row is a household, leave out households()."
-            )
-        incoming = [matcher.select(each) for each in (cells.sums[0], previous.factors)]
-        size, answers = total or stable_dot(*incoming), matcher.aligned if self.impute else None
-        constraints = Constraints(margins, numbers, size, targets.stated_totals, answers=answers)
+        cells = context.cells
+        if self.within and households and self.bounds_each_record:
+            self.within.require_equal_weights(households, CellWeights(cells, previous.factors).ends)
+        size = totals = np.array([total or 0.0 for total in split.totals])
+        if not totals.all():
+            incoming = split.partition.totals(tiled(cells.sums[0]) * compact(previous.factors))
+            size = np.where(totals > 0, totals, incoming)
+        records = cells.rows_with(previous.has_weight)
+        constraints = Constraints.of(groups, split.partition, records, size, impute=self.impute)
         # Once a step has corrected a variable, those who answered it are unlike those who did not.
         earlier = (s.numbers or any(m.expected for m in s.margins) for s in context.earlier)
-        base = matcher.select(context.earlier[0].factors) if self.impute and any(earlier) else None
-        if self.impute:
-            constraints = constraints.under(incoming[0] * (incoming[1] if base is None else base))
+        base = None
+        if self.impute and any(earlier):
+            base = context.earlier[0].factors * previous.has_weight
         return CalibrationProblem(
-            constraints,
-            total,
-            self.options,
-            int(matcher.rows.sum()),
-            matcher.select(cells.mean_base_weight),
-            households,
-            base,
+            constraints, totals, self.options, cells.mean_base_weight, households, base
         )
 
-    def _notices(self, problems: Sequence[CalibrationProblem]) -> list[str]:
+    def _notices(self, problem: CalibrationProblem) -> list[str]:
         """About totals that came from the targets, and that the user may not have meant."""
-        total = problems[0].total
-        if self.total is not None or total is None:
+        total, count = problem.totals[0], len(problem.totals)
+        if self.total is not None or not total:
             return []
-        found = small_total_notice(
-            sum(each.total or 0 for each in problems), sum(each.records for each in problems)
-        )
-        if len(problems) > 1 and not self.targets.groups:
+        found = small_total_notice(problem.totals.sum(), int(problem.records.sum()))
+        if count > 1 and not self.targets.groups:
             found.append(
                 f"Each group of {quoted(self.by)} is weighted to the same total, {total:,.10g}, so "
-                f"totals over all rows count the population {len(problems)} times, and the groups "
+                f"totals over all rows count the population {count} times, and the groups "
                 "count equally in a mean. Estimate by group, or set total=."
             )
         return found
 
-    def _groups(self, cells: Cells, whole: LevelMatcher) -> Iterator[_Group]:
-        sets, known = self.targets.sets, self.targets.groups
-        if not self.by:
-            whole.keep = self.keep
-            yield _Group(whole, sets[0], self._totals([None])[0] or sets[0].total)
-            return
-        set_of = np.zeros(len(whole.cells), np.intp)
-        if known:
-            shares = CountTable(known, np.full(len(sets), 1 / len(sets)))
-            placed = whole.place([cells[variable.name] for variable in known], shares)
-            whole.raise_mismatches()
-            if (empty := placed.empty).size:
-                raise whole.no_respondents(known, empty, self._share_of(empty))
-            set_of = placed.entries
-        target_levels = whole.target_levels
-        groups = [
-            merge_spellings(cells[n], target_levels.get(n), from_text=cells.is_text(n))[0]
-            for n in self.by
-        ]
-        groups = [variable.take(whole.cells) for variable in groups]
-        for variable in groups:
-            whole.require_present(variable.name, variable.codes < 0)
-        whole.raise_mismatches()
-        group_of, representatives = number_combinations(groups, len(whole.cells))
-        levels = [level_of(groups, representative) for representative in representatives]
-        for level, total, inside in zip(
-            levels, self._totals(levels), members_of(group_of), strict=True
-        ):
-            margins = sets[set_of[inside[0]]]
-            where = f" where {joint_name(groups)} is {level!r}"
-            yield _Group(
-                LevelMatcher(cells.rows, whole.cells[inside], where, keep=self.keep),
-                margins,
-                total or margins.total,
-            )
 
-    def _totals(self, levels: Sequence[object]) -> list[float | None]:
-        """What `total` gives for these groups."""
-        if not isinstance(self.total, Mapping):
-            return [self.total] * len(levels)
-        given = [*self.total.values(), None]
-        totals = [given[at] for at in match(levels, list(self.total), "a group")]
-        if lacking := [level for level, total in zip(levels, totals, strict=True) if not total]:
-            raise InputError(
-                f"total has no entry above 0 for the group {quoted(lacking)}. Add one."
-            )
-        return totals
-
-    def _share_of(self, groups: Array) -> float | None:
-        """Of the population, in some of the groups that have targets. Shares alone do not say."""
-        sets, known = self.targets.sets, self.targets.groups
-        given = self._totals([level_of(known, at) for at in range(len(sets))])
-        sizes = np.array(
-            [total or each.total or 0 for total, each in zip(given, sets, strict=True)]
-        )
-        return float(sizes[groups].sum() / sizes.sum()) if sizes.all() else None
-
-
-def _matched(target: NumberTarget, cells: Cells, matcher: LevelMatcher) -> MatchedNumber:
+def _matched(
+    target: NumberTarget, strength: float, cells: Cells, matcher: LevelMatcher
+) -> MatchedNumber:
     values = matcher.select(cells.numbers(target.name))
-    matcher.require_answer(target.name, np.isnan(values))
+    if matcher.keep:
+        matcher.require_answer(target.name, np.isnan(values))
     return MatchedNumber(
         target,
         matcher.cells,
@@ -369,6 +314,7 @@ def _matched(target: NumberTarget, cells: Cells, matcher: LevelMatcher) -> Match
         matcher.where,
         (target.name,),
         lambda counts: numbers_of(counts[target.name]),
+        strength,
     )
 
 

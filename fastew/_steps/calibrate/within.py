@@ -7,11 +7,12 @@ import numpy as np
 
 from fastew._base.arguments import Names
 from fastew._base.errors import InputError, pluralise, quoted
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Floats
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import number_combinations
 from fastew._columns.missing import is_missing_word
+from fastew._kernels.partition import Partition
 from fastew._steps.calibrate.rows import Households
 from fastew._targets.matching import LevelMatcher, MatchedMargin
 
@@ -42,9 +43,9 @@ class Within:
         return list(map(GroupingKey, [*self.nested_in, self.column, *self.sampled_in]))
 
     def households(
-        self, cells: Cells, whole: LevelMatcher, groups: Sequence[Array], by: Names
-    ) -> list[Households]:
-        """For each group's cells, which between them are those of `whole`."""
+        self, cells: Cells, whole: LevelMatcher, groups: Partition | None = None, by: Names = ()
+    ) -> Households:
+        """Those of the cells that `whole` has chosen. Each must lie in one of the `groups`."""
         names = (*self.nested_in, self.column)
         variables = [cells[name].take(whole.chosen) for name in names]
         missing, labels = variables[-1].codes < 0, variables[-1].labels
@@ -53,25 +54,20 @@ class Within:
         whole.require_present(self.column, missing)
         whole.raise_mismatches()
         numbers, firsts = number_combinations(variables, len(whole.cells))
-        if len(groups) == 1:
-            return [Households.of(numbers, len(firsts))]
-        by_cell = np.zeros(len(cells), np.intp)
-        by_cell[whole.cells] = numbers
-        distinct = [np.unique(by_cell[inside], return_inverse=True) for inside in groups]
-        if sum(len(own) for own, _ in distinct) > len(firsts):
+        of_cell = np.full(len(cells), len(firsts), np.uint32)
+        of_cell[whole.chosen] = numbers
+        households = Households(len(cells), len(firsts) + 1, of_cell)
+        if groups and groups.width > 1 and households.varying(groups.classes):
             raise InputError(
                 f"Some households of {self.column!r} lie in several groups of {quoted(by)}, "
                 "so they cannot share a factor. Leave one option out."
             )
-        return [Households.of(own_numbers, len(own)) for own, own_numbers in distinct]
+        return households
 
-    def warnings(
-        self, cells: Cells, groups: Sequence[Array], households: Sequence[Households]
-    ) -> list[str]:
+    def warnings(self, cells: Cells, households: Households) -> list[str]:
         """An id that crosses strata or PSUs is probably that of several households."""
         for name in self.sampled_in:
-            pairs = zip(groups, households, strict=True)
-            if count := sum(each.varying(cells[name].codes[inside]) for inside, each in pairs):
+            if count := households.varying(cells[name].codes):
                 return [
                     f"{pluralise(count, 'id')} of {self.column!r} occur in several levels of "
                     f"{name!r}, and each was taken as one household. If households are numbered "
@@ -83,29 +79,32 @@ class Within:
         self, margins: Sequence[MatchedMargin], households: Households, cells: Cells
     ) -> list[MatchedMargin]:
         """The margins, where in those of households each member counts as a part of one."""
-        parts, found = 1 / households.sums(margins[0].rows)[households.of_cell], list(margins)
+        found = list(margins)
         for at, margin in enumerate(margins):
             if margin.table is None or margin.is_of_number:
                 continue
+            own = Partition(len(margin.cells), households.width, households.classes[margin.cells])
             # One member's answer serves for those who gave none.
-            entries = np.maximum.reduceat(
-                margin.entries[households.members], households.starts[:-1]
-            )
-            entries = entries[households.of_cell]
+            entries = own.highest(margin.entries)[own.classes].astype(margin.entries.dtype)
             if (differs := (margin.entries != entries) & (margin.entries >= 0)).any():
                 ids = cells[self.column].take(margin.cells[differs])
-                count = len(np.unique(households.of_cell[differs]))
+                count = len(np.unique(own.classes[differs]))
                 raise InputError(
                     f"The members of {pluralise(count, 'household')} disagree on {margin.name!r}"
                     f"{margin.where}, as where {self.column!r} is "
                     f"{quoted(ids.labels[ids.used()][:3].tolist())}. Give each household one value."
                 )
+            parts = 1 / own.totals(margin.rows)[own.classes]
             found[at] = replace(margin, entries=entries, amounts=parts)
         return found
 
     def require_equal_weights(self, households: Households, ends: Floats) -> None:
         """`ends` has the lightest and the heaviest incoming weight of each cell."""
-        if not np.allclose(ends, households.of_first_member(ends[0]), 1e-9, 0):
+        lightest, heaviest = (
+            households.lowest(ends.min(axis=0)),
+            households.highest(ends.max(axis=0)),
+        )
+        if not np.allclose(lightest[:-1], heaviest[:-1], 1e-9, 0):
             raise InputError(
                 f"bounds need the members of a household of {self.column!r} to come with the same "
                 "weight, and some do not. Use calibrate(ratio_bounds=...), or even out their "

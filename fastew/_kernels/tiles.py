@@ -1,0 +1,208 @@
+"""Vectors over many rows that are worked out a tile at a time, and never held whole.
+
+Arithmetic on a `Tiled` only notes what to do. A pass then takes the rows tile by tile: it does the
+arithmetic in the processor's cache, uses the result and forgets it. A short vector is simply an
+array, and gives the same bits.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from operator import iadd
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from fastew._base.typing import Array
+from fastew._kernels import methods
+from fastew._kernels.arrays import readonly, stable_dot
+from fastew._kernels.gather import gather_into
+from fastew._kernels.threads import in_parallel, parts
+
+TILE = 1 << 14  # rows: a few tiles fit the second cache, and each outweighs a call from Python
+_SMALLEST_PART = 1 << 17
+_Result = TypeVar("_Result")
+
+
+class Tiled(NDArrayOperatorsMixin):
+    """A vector whose tile is `work(rows, *tiles)`, given the same rows of each of its `inputs`.
+
+    NumPy's elementwise functions and `np.where` give another. Any other use works it out whole.
+    """
+
+    __slots__ = ("inputs", "length", "work")
+
+    def __init__(self, length: int, work: Callable[..., Array], inputs: tuple[Any, ...]) -> None:
+        self.length = length
+        self.work = work
+        self.inputs = inputs
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if not all(
+            isinstance(each, Tiled | np.ndarray | np.generic | float | int) for each in inputs
+        ):
+            return NotImplemented
+        if ufunc is np.multiply and any(map(_is_one, inputs)):
+            return self
+        return elementwise(ufunc, *inputs)
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        if function in (np.where, np.clip):
+            return elementwise(function, *inputs)
+        return function(*map(whole, inputs), **options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if self.work is _as_it_is and not copy:
+            return np.asarray(self.inputs[0], dtype)
+        return np.asarray(held_whole(self)[0], dtype)
+
+
+# An array, a `Tiled`, or one number for all rows. They mix in arithmetic.
+Vector = Any
+
+
+def _is_one(vector: Vector) -> bool:
+    return isinstance(vector, float) and vector == 1.0
+
+
+def tiled(vector: Vector) -> Vector:
+    """The same vector, but such that arithmetic on it makes no long arrays."""
+    if not isinstance(vector, np.ndarray) or not methods.goes_by_tiles(len(vector)):
+        return vector
+    return Tiled(len(vector), _as_it_is, (vector,))
+
+
+def _as_it_is(_: slice, tile: Array) -> Array:
+    return tile
+
+
+def by_tile(length: int, work: Callable[..., Array], *inputs: Vector) -> Vector:
+    """The vector whose entries in some `rows` are `work(rows, *the inputs in those rows)`."""
+    if methods.goes_by_tiles(length):
+        return Tiled(length, work, inputs)
+    with np.errstate(all="ignore"):
+        return work(slice(0, length), *map(whole, inputs))
+
+
+def elementwise(function: Callable[..., Array], *inputs: Vector) -> Vector:
+    """A function of each row's entries. At least one of the inputs must have a length."""
+    length = next(len(each) for each in inputs if isinstance(each, Tiled) or np.ndim(each))
+    return by_tile(length, partial(_without_rows, function), *inputs)
+
+
+def _without_rows(function: Callable[..., Array], _: slice, *tiles: Any) -> Array:
+    return function(*tiles)
+
+
+def looked_up(table: Array, index: Vector) -> Vector:
+    """`table[index]`."""
+    return elementwise(partial(_look_up, readonly(table)), index)
+
+
+def _look_up(table: Array, index: Array) -> Array:
+    if index.dtype != np.uint32 or table.dtype != float or len(index) < TILE:
+        return table.take(index)
+    out = np.empty(len(index))
+    gather_into(readonly(index), table, out)
+    return out
+
+
+def whole(vector: Vector) -> Any:
+    """As an array, or as the number that it is."""
+    return np.asarray(vector) if isinstance(vector, Tiled) else vector
+
+
+def held_whole(*vectors: Vector) -> list[Any]:
+    """As `whole` for each, in one pass."""
+    found = list(vectors)
+    places = [at for at, each in enumerate(vectors) if isinstance(each, Tiled)]
+    if not places:
+        return found
+    pending = tuple(vectors[at] for at in places)
+    for at, first in zip(places, _in_rows(slice(0, 1), pending), strict=True):
+        found[at] = np.empty(len(pending[0]), first.dtype)
+
+    def fill(rows: slice, *tiles: Array) -> None:
+        for at, tile in zip(places, tiles, strict=True):
+            found[at][rows] = tile
+
+    over_tiles(len(pending[0]), fill, *pending)
+    return found
+
+
+def _tile(vector: Vector, rows: slice, known: dict[int, Array]) -> Any:
+    """`known` has the tiles so far, so that a vector that several others use is done once."""
+    if not isinstance(vector, Tiled):
+        return vector[rows] if isinstance(vector, np.ndarray) and vector.ndim else vector
+    if id(vector) not in known:
+        inputs = [_tile(each, rows, known) for each in vector.inputs]
+        known[id(vector)] = vector.work(rows, *inputs)
+    return known[id(vector)]
+
+
+def _in_rows(rows: slice, vectors: tuple[Vector, ...]) -> list[Array]:
+    """Some rows of each vector. One number for all becomes an array too."""
+    known: dict[int, Array] = {}
+    with np.errstate(all="ignore"):  # whoever asked for the arithmetic has long returned
+        found = [_tile(vector, rows, known) for vector in vectors]
+    count = rows.stop - rows.start
+    return [each if np.ndim(each) else np.full(count, each) for each in found]
+
+
+def _tiles(part: slice, vectors: tuple[Vector, ...]) -> Iterator[tuple[Any, ...]]:
+    for start in range(part.start, part.stop, TILE):
+        rows = slice(start, min(start + TILE, part.stop))
+        yield rows, *_in_rows(rows, vectors)
+
+
+def over_tiles(length: int, work: Callable[..., _Result], *vectors: Vector) -> list[_Result]:
+    """`work(rows, *tiles)` for each tile, in order."""
+    found = in_parallel(
+        lambda part: [work(*tile) for tile in _tiles(part, vectors)],
+        parts(length, smallest=_SMALLEST_PART),
+    )
+    return [result for of_part in found for result in of_part]
+
+
+def add_up(length: int, size: int, add: Callable[..., None], *vectors: Vector) -> Array:
+    """An array of `size` sums, to which `add(sums, rows, *tiles)` adds each tile."""
+
+    def of_part(part: slice) -> Array:
+        sums = np.zeros(size)
+        for tile in _tiles(part, vectors):
+            add(sums, *tile)
+        return sums
+
+    return reduce(iadd, in_parallel(of_part, parts(length, size, _SMALLEST_PART)))
+
+
+def total(vector: Vector) -> float:
+    return float(sum(over_tiles(len(vector), lambda _, tile: tile.sum(), vector)))
+
+
+def dot(left: Vector, right: Vector) -> float:
+    """The sum of the products of two vectors, of which the first must have a length."""
+    return sum(over_tiles(len(left), lambda _, a, b: stable_dot(a, b), left, right))
+
+
+def compact(vector: Vector) -> Vector:
+    """For arithmetic: the one number that a broadcast array repeats, or else `tiled`."""
+    is_repeated = isinstance(vector, np.ndarray) and vector.strides == (0,)
+    return vector[0].item() if is_repeated else tiled(vector)
+
+
+def as_array(vector: Vector, length: int) -> Array:
+    """As `whole`, but one number is repeated."""
+    found = whole(vector)
+    return found if np.ndim(found) else np.full(length, found)
+
+
+def anywhere(is_so: Vector) -> bool:
+    if not isinstance(is_so, Tiled):
+        return bool(np.any(is_so))
+    return any(over_tiles(len(is_so), lambda _, tile: tile.any(), is_so))
