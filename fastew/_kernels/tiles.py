@@ -19,7 +19,7 @@ from fastew._kernels.arrays import readonly, stable_dot
 from fastew._kernels.gather import gather_into
 from fastew._kernels.threads import in_parallel, parts
 
-TILE = 1 << 14  # rows: a few tiles fit the second cache, and each outweighs a call from Python
+TILE = 1 << 16  # rows: few enough for the cache, and enough to outweigh the calls from Python
 _SMALLEST_PART = 1 << 17
 _Result = TypeVar("_Result")
 
