@@ -13,7 +13,7 @@ from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.encoding import RecordCodes
 from fastew._kernels import records
 from fastew._kernels.arrays import readonly
-from fastew._kernels.tiles import Vector, add_up
+from fastew._kernels.tiles import Vector, add_up, tiled
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
@@ -61,7 +61,7 @@ class Cells:
     centres: tuple[float, ...]
     rows: Array
     weighted_moments: Floats
-    squared_weight_moments: Floats
+    squared_moments: Floats | None  # which records with no values leave to be worked out
     min_base_weight: Floats
     max_base_weight: Floats
     from_text: bool  # the labels come from a text file
@@ -78,6 +78,17 @@ class Cells:
     def sums(self) -> Floats:
         """Σ d v: the total base weight of each cell, then the total of each value."""
         return self.weighted_moments[0]
+
+    @cached_property
+    def squared_weight_moments(self) -> Floats:
+        return self.weighted_moments**2 if self.squared_moments is None else self.squared_moments
+
+    @property
+    def squared_weights(self) -> Vector:
+        """Σ d² in each cell."""
+        if self.squared_moments is None:
+            return tiled(self.sums[0]) * self.sums[0]
+        return tiled(self.squared_moments[0, 0])
 
     @property
     def are_records(self) -> bool:
@@ -122,6 +133,10 @@ class Cells:
     def positions(self) -> Array:
         """0, 1, 2 and so on, for all the cells."""
         return self.variables[EACH_RECORD].codes if self.are_records else np.arange(len(self))
+
+    def count(self, chosen: Mask) -> int:
+        """The records in some cells."""
+        return int(np.count_nonzero(chosen) if self.are_records else self.rows[chosen].sum())
 
     def rows_with(self, chosen: Mask) -> Array:
         """The number of records in each cell, or 0 if it is not chosen."""

@@ -238,7 +238,7 @@ class Source(ABC):
                 self.find(key.column)
         return list(dict.fromkeys(keys))
 
-    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: int) -> bool:
+    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: float) -> bool:
         """Whether cells by these keys would have fewer records each. An engine never says so."""
         return False
 

@@ -66,14 +66,12 @@ class SumLayout:
         return {
             "rows": sums[self.count].astype(np.int64),
             "weighted_moments": moments,
-            "squared_weight_moments": sums[position + len(self.pairs)]
-            if self.weighted
-            else moments,
+            "squared_moments": sums[position + len(self.pairs)] if self.weighted else moments,
             "min_base_weight": sums[self.smallest] if self.weighted else ones,
             "max_base_weight": sums[self.largest] if self.weighted else ones,
         }
 
 
-def require_finite_sums(sums: Floats) -> None:
+def require_finite_sums(sums: Floats | np.float64) -> None:
     if not np.isfinite(sums.sum()):
         raise InputError("Values or weights are too large to square. Express them in larger units.")

@@ -7,6 +7,7 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.tiles import compact, dot
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class CellWeights:
 
     @property
     def ess(self) -> float:
-        squares = stable_dot(self.multiples**2, self.cells.squared_weight_moments[0, 0])
+        squares = dot(self.cells.squared_weights * compact(self.multiples), self.multiples)
         if (constants := self.constants) is not None:
             squares += stable_dot(constants**2, self.cells.rows)
         return stable_dot(self.factors, self.cells.sums[0]) ** 2 / squares

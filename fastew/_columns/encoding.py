@@ -17,6 +17,7 @@ from fastew._kernels.strings import MOST_LABELS, as_words, number_strings
 from fastew._kernels.threads import blocks, in_parallel, parts
 
 _WIDEST_RANGE = 1 << 16  # of integers that can serve as their own codes
+_WIDEST_IDS = 1 << 30  # likewise, if the range is no wider than the column is long
 _SMALLEST_CHUNK = 4096  # rows on average, below which chunks are joined first
 
 
@@ -45,7 +46,10 @@ class RecordCodes:
     def positions(self, rows: Array | slice = slice(None)) -> Array:
         """The position of each row's label."""
         codes = self.codes[rows]
-        return (codes.astype(np.int64) - self.lowest if self.lowest else codes).astype(np.int32)
+        if not self.lowest:
+            return codes.astype(np.int32)
+        out = np.empty(len(codes), np.int16 if len(self.labels) < (1 << 15) - 1 else np.int32)
+        return np.subtract(codes, self.lowest, out=out, dtype=np.int64, casting="unsafe")
 
 
 class CodesBuilder:
@@ -154,7 +158,7 @@ def _encode_integers(values: Array) -> RecordCodes:
     low, high = int(min(lows)), int(max(highs))
     if small.size and low >= 0 and high <= 127:
         values = small
-    if high - low > _WIDEST_RANGE or max(high, -low) >= 1 << 62:
+    if high - low > max(_WIDEST_RANGE, min(len(values), _WIDEST_IDS)) or max(high, -low) >= 1 << 62:
         return _factorize(pd.Series(values, copy=False))
     return RecordCodes(values, np.arange(low, high + 1), lowest=low, complete=True)
 

@@ -50,7 +50,7 @@ def add_products(out: Floats, left: Floats, right: Floats) -> None:
         return
     for first in range(0, left.shape[1], _COLUMNS_AT_ONCE):
         some = slice(first, first + _COLUMNS_AT_ONCE)
-        _multiply(out, readonly(left[:, some]), readonly(right[:, some].T), True)
+        _multiply(out, readonly(left[:, some]), readonly(right[:, some].copy().T), True)
 
 
 @kernel

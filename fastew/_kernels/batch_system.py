@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._kernels.arrays import stable_product
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import LARGEST_BASIS, ROUNDING, LowRank, SplitInverse, System
@@ -81,14 +80,14 @@ def _side_by_side(inverses: Sequence[SplitInverse]) -> SplitInverse | None:
     found = []
     for each in inverses:
         if not each.sparse.count_nonzero():  # dense blocks down a diagonal make a sparse matrix
-            whole = stable_product(stable_product(each.basis, each.middle), each.basis.T)
+            whole = each.basis @ each.middle @ each.basis.T
             each = SplitInverse.of_sparse(sparse.coo_array(whole))
         found.append(each)
     parts, bases, middles = zip(*found, strict=True)
-    if sum(map(len, bases)) * sum(map(len, middles)) > LARGEST_BASIS:
+    if sum(each.shape[0] for each in bases) * sum(map(len, middles)) > LARGEST_BASIS:
         return None
     return SplitInverse(
         sparse.csr_array(sparse.block_diag(parts)),
-        linalg.block_diag(*bases),
+        sparse.csr_array(sparse.block_diag(bases)),
         linalg.block_diag(*middles),
     )

@@ -5,7 +5,7 @@ columns × columns, and large ones as one of SciPy's sparse matrices of all the 
 """
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
 from typing import Any
@@ -36,6 +36,13 @@ def gram(matrix: PackedMatrix, weights: Vector) -> Any:
     return plain + gram_of_sums(matrix, rows, np.arange(len(rows) + 1), None, weights[rows])
 
 
+def _is_dense(matrix: PackedMatrix, *, are_summed: bool = False) -> bool:
+    """Two levels of one margin share no row, unless rows are added up."""
+    largest = max(len(margin.columns) for pack in matrix.packs for margin in pack.margins)
+    tangled = matrix.columns - largest * (not are_summed)
+    return methods.has_dense_gram(matrix.columns, tangled, matrix.groups.width)
+
+
 def gram_of_sums(
     matrix: PackedMatrix, members: Array, starts: Array, shares: Floats | None, weights: Floats
 ) -> Any:
@@ -43,7 +50,7 @@ def gram_of_sums(
 
     Each row is first multiplied by its entry of `shares`, if there are any.
     """
-    is_dense = methods.has_dense_gram(matrix.columns, matrix.groups.width)
+    is_dense = _is_dense(matrix, are_summed=shares is not None)
     entries = int(matrix.firsts[-1]) + matrix.width
     by_entry = (
         is_dense and matrix.groups.width == 1 and entries**2 <= _ENTRIES_PER_ROW * len(members)
@@ -51,8 +58,8 @@ def gram_of_sums(
     width, columns = (entries, entries) if by_entry else (matrix.width, matrix.columns)
 
     def summed(part: slice) -> Iterator[tuple[tuple[Floats, Array, Array], Floats]]:
-        # About a tile of members at a time.
-        marks = np.arange(starts[part.start], starts[part.stop], TILE)
+        # Rows that are written out are long, so a part of a tile is taken at a time.
+        marks = np.arange(starts[part.start], starts[part.stop], TILE // 4, dtype=starts.dtype)
         cuts = np.unique([*np.searchsorted(starts, marks), part.stop])
         for first, last in pairwise(cuts):
             rows = members[starts[first] : starts[last]]
@@ -75,7 +82,7 @@ def gram_of_sums(
         rows = vstack(pieces, format="csr")
         return (rows.T * weights[part]).tocsr() @ rows
 
-    split = parts(len(weights), width * columns if is_dense else 0, 2 * TILE)
+    split = parts(len(weights), width * columns if is_dense else 0, TILE)
     found = reduce(add, in_parallel(dense if is_dense else sparse, split))
     if not is_dense:
         return found
@@ -83,14 +90,6 @@ def gram_of_sums(
         levels = matrix.entry_levels
         found = table_totals(levels, table_totals(levels, found[0]).T.copy())[np.newaxis]
     return found + found.transpose(0, 2, 1)
-
-
-def cross(matrix: PackedMatrix, other: ModelMatrix, weights: Floats) -> Floats:
-    """Xᵀ diag(w) Y, for a matrix Y of the same rows."""
-    by_entry = matrix.firsts[-1] * other.width <= matrix.rows
-    sums = matrix.by_entry if by_entry else matrix.unpacked
-    found = sums.cross(other, weights)
-    return table_totals(matrix.entry_levels, found) if by_entry else found
 
 
 def as_blocks(found: Any, groups: int) -> Floats:
@@ -127,24 +126,43 @@ class PairTables:
     def size(self) -> int:
         return int(self.starts[-1])
 
+    @cached_property
+    def _implied(self) -> dict[int, tuple[int, int]]:
+        """Tables of a plain pack alone that another table adds up to: which, and along what."""
+        pairs, plain = self.pairs.tolist(), self.matrix.plain
+        sources = {
+            pack: (at, axis)
+            for at, (a, b) in enumerate(pairs)
+            if a != b and max(a, b) < plain and self.size < self.matrix.rows
+            for pack, axis in ((a, 2), (b, 1))
+        }
+        return {at: sources[a] for at, (a, b) in enumerate(pairs) if a == b and a in sources}
+
+    def _table(self, at: int) -> slice:
+        return slice(self.starts[at], self.starts[at + 1])
+
     def add(self, tables: Floats, rows: slice, weights: Floats) -> None:
+        """Add some rows. Call `complete` after the last."""
         matrix = self.matrix
         is_plain = self.pairs.max(axis=1, initial=0) < matrix.plain
-        _add_pairs(
-            readonly(weights), matrix.keys, rows.start, self.pairs[is_plain], self._shifts, tables
-        )
+        plain = np.delete(self.pairs, [*np.flatnonzero(~is_plain), *self._implied], axis=0)
+        _add_pairs(readonly(weights), matrix.keys, rows.start, plain, self._shifts, tables)
         for pair in self.pairs[~is_plain]:
             scaled = weights
             for values in (matrix.packs[at].values for at in pair):
                 scaled = scaled if values is None else scaled * values[rows]
-            _add_pairs(
-                readonly(scaled), matrix.keys, rows.start, pair[np.newaxis], self._shifts, tables
-            )
+            own = pair[np.newaxis]
+            _add_pairs(readonly(scaled), matrix.keys, rows.start, own, self._shifts, tables)
+
+    def complete(self, tables: Floats) -> None:
+        for at, (source, axis) in self._implied.items():
+            shape = -1, *self.sizes[self.pairs[source]]
+            tables[self._table(at)] = tables[self._table(source)].reshape(shape).sum(axis).ravel()
 
 
 def _of_keys_and_numbers(matrix: PackedMatrix, weights: Vector) -> Any:
     count, sizes = matrix.groups.width, [pack.size for pack in matrix.packs]
-    is_dense = methods.has_dense_gram(matrix.columns, count)
+    is_dense = _is_dense(matrix)
     pairs = [(a, b) for a in range(len(sizes)) for b in range(a + 1)]
     room = np.inf if is_dense else _ENTRIES_PER_ROW * matrix.rows / count
     large = [(a, b) for a, b in pairs if a != b and sizes[a] * sizes[b] > room]
@@ -181,6 +199,7 @@ def _tables_and_border(tables: PairTables, weights: Vector) -> tuple[Floats, Flo
 
     found = add_up(matrix.rows, cuts[-1] + count**2, add_tile, weights)
     sums, by_entry, corner = np.split(found, cuts)
+    tables.complete(sums)
     if not count:
         return sums, np.zeros((0, matrix.columns))
     border = table_totals(matrix.levels, by_entry.reshape(count, 2, -1).sum(axis=1).T.copy()).T

@@ -4,14 +4,19 @@ The ways of one choice differ only in time and memory. `forcing` overrides any c
 can run them all on the same problem.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from typing import NamedTuple
 
 _WAYS = {
     "vectors": ("whole", "tiles"),
     "gram": ("dense", "sparse"),
     "sweeps": ("table", "rows"),
+    "chain": ("cells", "records"),
+    "rows": ("cells", "records"),
+    "variances": ("each", "table", "split"),
 }
+LARGEST_TABLE = 20_000_000  # entries, of which a method may hold some ten tables
 _forced: dict[str, str] = {}
 
 
@@ -35,15 +40,77 @@ def cheapest(choice: str, costs: Mapping[str, float]) -> str:
     return min(costs, key=costs.__getitem__)
 
 
+def records_per_cell(are_split: bool) -> float:
+    """How many records a chain's cells must average, to cost less than the records would.
+
+    Collapsing costs a record about what two passes do, and a cell several times a record in each
+    later pass. Cells that bounds split cost a collapse and a solve for each of some four splits.
+    """
+    if "chain" in _forced:
+        return 1 if _forced["chain"] == "cells" else float("inf")
+    return 150 if are_split else 12
+
+
+def adds_up_cells(records: int, cells: float) -> bool:
+    """Whether a statistic is quicker from so many fine cells, which carry several moments each."""
+    costs = {"cells": 3 * records + 100 * cells, "records": 15 * records + 200_000}
+    return cheapest("rows", costs) == "cells"
+
+
+class VarianceJob(NamedTuple):
+    """The sizes that the cost of some variances depends on. A row lies in so many `tables`."""
+
+    rows: int
+    cells: int
+    units: int
+    is_clustered: bool
+    blocks: int
+    parameters: int
+    terms: int
+    estimates: int
+    pairs: int
+    tables: int
+
+
+def for_variances(
+    job: VarianceJob, ready: Collection[str], rank: Callable[[], int | None] | None
+) -> str:
+    """A pass for "each" estimate, a dense "table" of slopes, or slopes that are "split".
+
+    The ways that are `ready` have their shared sums. `rank` gives the width of the dense part of
+    split slopes, which is itself some work to find.
+    """
+    rows, width, terms, estimates = job.rows, job.parameters, job.terms, job.estimates
+    each = estimates * (5e4 * (1 + job.blocks) + 6 * rows + 3 * job.cells * terms + 30 * width)
+    costs = {"each": each + job.pairs * (2e4 + 3 * (job.units if job.is_clustered else rows))}
+    squares = 0 if job.is_clustered else job.blocks**2 * 5e4 + job.cells * terms**2
+    if max(estimates, job.units) * width <= LARGEST_TABLE:
+        shared = 2e5 * job.blocks + rows * (25 + 2 * terms) + squares + 1e7 * (width > 300)
+        shared += job.units * width * (3 + 0.15 * min(width, 2 * job.units))
+        own = 4e5 + rows * (10 + 3 * terms) * job.tables + job.pairs * width
+        own += (estimates + job.units * job.tables) * width * (20 + 0.2 * min(width, 300))
+        costs["table"] = own + shared * ("table" not in ready)
+    split = 1e7 + rows * 40 * terms * job.tables**2
+    split += (1e7 + 60 * rows * terms + squares) * ("split" not in ready)
+    is_hopeful = split < min(costs.values()) or _forced.get("variances") == "split"
+    dense = rank() if rank and is_hopeful else None
+    if dense is not None and dense * max(estimates, dense) <= LARGEST_TABLE:
+        costs["split"] = split + estimates * dense * (10 + 0.15 * dense) + job.pairs * (dense + 300)
+    return cheapest("variances", costs)
+
+
 def goes_by_tiles(rows: int) -> bool:
     """Tiles redo their arithmetic in each pass, which pays once arrays outgrow the cache."""
     return _forced["vectors"] == "tiles" if "vectors" in _forced else rows > 1 << 17
 
 
-def has_dense_gram(columns: int, groups: int) -> bool:
-    """Whether to factor the Gram matrix of each group's columns as a dense one."""
+def has_dense_gram(columns: int, tangled: int, groups: int) -> bool:
+    """Whether to factor the Gram matrix of each group's columns as a dense one.
+
+    A sparse factorisation removes a large margin at little cost, but leaves the `tangled` columns.
+    """
     dense = groups * (columns**3 / 15 + 10 * columns**2)
-    sparse = groups * (4e6 + 2e3 * columns)  # nearly all of it in calls to SciPy
+    sparse = groups * (4e6 + 2e3 * columns + min(tangled, 1000) ** 3 / 10)  # mostly calls to SciPy
     fits = groups * columns**2 <= 1 << 25
     return cheapest("gram", {"sparse": sparse} | ({"dense": dense} if fits else {})) == "dense"
 

@@ -135,6 +135,7 @@ class ModelMatrix:
     def identity(cls, width: int) -> "ModelMatrix":
         return cls.indicators(np.arange(width), width)
 
+    @cached_property
     def packed(self) -> tuple["ModelMatrix", "ModelMatrix"]:
         """This matrix of indicators as a product of two, of which the first has fewer terms.
 

@@ -19,7 +19,7 @@ from fastew._kernels.exponential import exp
 from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.packs import Margin, keys_of, packs_of
+from fastew._kernels.packs import LARGEST_PACK, Margin, keys_of, packs_of
 from fastew._kernels.partition import Partition
 from fastew._kernels.records import add_looked_up
 from fastew._kernels.tiles import Vector, add_up, by_tile, tiled, whole
@@ -70,6 +70,7 @@ class PackedMatrix:
         columns: int,
         groups: Partition,
         numbers: Sequence[Number] = (),
+        largest_pack: int = LARGEST_PACK,
     ) -> None:
         if groups.width > 1:  # each group has its own slope, which a key can look up
             margins = [*margins, *(_as_margin(number, groups) for number in numbers)]
@@ -80,7 +81,7 @@ class PackedMatrix:
         self.width = columns * groups.width
         self.numbers = [number._replace(values=readonly(number.values)) for number in numbers]
         self.patches: Sequence[Patch] = ()
-        self.packs = packs_of(margins, groups.rows // groups.width)
+        self.packs = packs_of(margins, groups.rows // groups.width, largest_pack)
         self.plain = sum(pack.values is None for pack in self.packs)
         self.firsts = groups.width * np.cumsum([0, *(pack.size for pack in self.packs)])
         self.keys = keys_of(self.packs, self.firsts, groups)
@@ -180,9 +181,10 @@ class PackedMatrix:
 
     def standardised(self, rows: Array | slice) -> Floats:
         """The numbers' columns in some rows, as numbers × rows."""
-        found = np.array([number.values[rows] for number in self.numbers])
-        found -= np.array([number.centre for number in self.numbers])
-        found /= np.array([number.spread for number in self.numbers])
+        found = np.empty((len(self.numbers), len(self.numbers[0].values[rows])))
+        for row, (values, _, centre, spread) in zip(found, self.numbers, strict=True):
+            np.subtract(values[rows], centre[0], out=row)
+            row *= 1 / spread[0]
         return found
 
     def take(self, rows: Array, *, by_entry: bool = False) -> ModelMatrix:

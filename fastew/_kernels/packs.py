@@ -12,7 +12,8 @@ from fastew._kernels.keys import append_digit
 from fastew._kernels.partition import Partition
 from fastew._kernels.threads import blocks, in_parallel, parts
 
-_LARGEST_PACK = 1024  # entries, so that a pass finds its tables in the first cache
+LARGEST_PACK = 1024  # entries, so that a pass finds its tables in the first cache
+LARGEST_SUMMED_PACK = 128  # for rows that are added up, which need a table by every two entries
 _ROWS_PER_ENTRY = 32  # so that the tables cost less than the rows do
 _ROWS_PER_PAIR = 2  # likewise for the tables by two keys
 
@@ -49,9 +50,9 @@ class Pack(NamedTuple):
         return np.array([m.columns[own] for m, own in zip(self.margins, digits, strict=True)])
 
 
-def packs_of(margins: Sequence[Margin], rows: int) -> list[Pack]:
+def packs_of(margins: Sequence[Margin], rows: int, largest: int) -> list[Pack]:
     """The fewest packs whose tables are small beside a group's rows. Those with values are last."""
-    room = min(rows // _ROWS_PER_ENTRY, _LARGEST_PACK)
+    room = min(rows // _ROWS_PER_ENTRY, largest)
     plain = [margin for margin in margins if margin.values is None]
     kinds = [plain] if plain else []
     for key in dict.fromkeys(id(m.values) for m in margins if m.values is not None):

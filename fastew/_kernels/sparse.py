@@ -130,8 +130,56 @@ def add_rows(to: Array, source: Array, amounts: Floats, table: Floats, out: Floa
 
 @kernel
 def row_products(left_rows: Array, right_rows: Array, left: Floats, right: Floats) -> Floats:
-    out = np.zeros(len(left_rows))
+    """The product of row `left_rows[i]` of one table with `right_rows[i]` of another, for each i."""
+    out, width = np.zeros(len(left_rows)), left.shape[1]
     for i in range(len(out)):
-        for k in range(left.shape[1]):
-            out[i] += left[left_rows[i], k] * right[right_rows[i], k]
+        x, y = left[left_rows[i]], right[right_rows[i]]
+        a = b = c = d = 0.0  # four sums, so that additions need not wait for each other
+        for quarter in range(width // 4):
+            k = np.uint64(4 * quarter)
+            a += x[k] * y[k]
+            b += x[k + np.uint64(1)] * y[k + np.uint64(1)]
+            c += x[k + np.uint64(2)] * y[k + np.uint64(2)]
+            d += x[k + np.uint64(3)] * y[k + np.uint64(3)]
+        for rest in range(width - width % 4, width):
+            a += x[rest] * y[rest]
+        out[i] = (a + b) + (c + d)
+    return out
+
+
+def sparse_row_products(left_rows: Array, right_rows: Array, left: Any, right: Any) -> Floats:
+    """The same, for two of SciPy's sparse matrices."""
+    ours, theirs = (
+        (each.indptr.astype(np.int64), each.indices.astype(np.uint32), each.data)
+        for each in (left.tocsr(), right.tocsr())
+    )
+    order = np.argsort(left_rows, kind="stable")
+    pairs = left_rows.astype(np.int64), right_rows.astype(np.int64)
+    return _sparse_row_products(order, *pairs, ours, theirs, left.shape[1])
+
+
+@kernel
+def _sparse_row_products(
+    order: Array,
+    left_rows: Array,
+    right_rows: Array,
+    left: tuple[Array, Array, Floats],
+    right: tuple[Array, Array, Floats],
+    width: int,
+) -> Floats:
+    """In `order`, pairs with the same left row come together, and that is written out once."""
+    out, row, current = np.zeros(len(order)), np.zeros(width), -1
+    starts, columns, values = left
+    other_starts, other_columns, other_values = right
+    for i in order:
+        if left_rows[i] != current:
+            for at in range(starts[max(current, 0)], starts[max(current, 0) + 1]):
+                row[columns[at]] = 0.0
+            current = left_rows[i]
+            for at in range(starts[current], starts[current + 1]):
+                row[columns[at]] += values[at]
+        total = 0.0
+        for at in range(other_starts[right_rows[i]], other_starts[right_rows[i] + 1]):
+            total += row[other_columns[at]] * other_values[at]
+        out[i] = total
     return out

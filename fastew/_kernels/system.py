@@ -21,7 +21,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.arrays import stable_dot, stable_product
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
-from fastew._kernels.sparse import block_diagonal, diagonal
+from fastew._kernels.sparse import block_diagonal, diagonal, sparse_row_products
 
 # A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
 _SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
@@ -50,19 +50,22 @@ class _Round(NamedTuple):
 
 
 class SplitInverse(NamedTuple):
-    """An inverse in the form `sparse + basis middle basisᵀ`, where the basis has few columns."""
+    """An inverse in the form `sparse + basis middle basisᵀ`, where the sparse basis is narrow."""
 
     sparse: Any
-    basis: Floats
+    basis: Any
     middle: Floats
 
     @classmethod
     def of_sparse(cls, inverse: Any) -> "SplitInverse":
-        return cls(inverse, np.zeros((inverse.shape[0], 0)), np.zeros((0, 0)))
+        from scipy import sparse
+
+        return cls(inverse, sparse.csr_array((inverse.shape[0], 0)), np.zeros((0, 0)))
 
     @classmethod
     def of_dense(cls, inverse: Floats) -> "SplitInverse":
-        return cls(diagonal(np.zeros(len(inverse))), np.eye(len(inverse)), inverse)
+        identity = diagonal(np.ones(len(inverse)))
+        return cls(type(identity)(identity.shape), identity, inverse)
 
     @classmethod
     def of_blocks(cls, blocks: Floats) -> "SplitInverse":
@@ -71,13 +74,19 @@ class SplitInverse(NamedTuple):
             cls.of_dense(blocks[0]) if len(blocks) == 1 else cls.of_sparse(block_diagonal(blocks))
         )
 
+    def times(self, table: Floats) -> Floats:
+        """T H⁻¹."""
+        through = stable_product(table @ self.basis, self.middle)
+        return np.ascontiguousarray(table @ self.sparse + through @ self.basis.T)
+
     def quadratic(self, rows: Any) -> Floats:
         """xᵀ H⁻¹ x for each row x of a sparse matrix."""
-        through, found = stable_product(self.basis, self.middle), []
+        through, found = self.basis @ self.middle, []
         for start in range(0, rows.shape[0], _ROWS_AT_ONCE):
             some = rows[start : start + _ROWS_AT_ONCE]
-            dense = np.einsum("ij,ij->i", some @ through, some @ self.basis)
-            found.append(dense + (some @ self.sparse).multiply(some).sum(axis=1))
+            everyone = np.arange(some.shape[0])
+            dense = (some @ self.basis).multiply(some @ through).sum(axis=1)
+            found.append(dense + sparse_row_products(everyone, everyone, some @ self.sparse, some))
         return np.concatenate(found)
 
 
@@ -242,7 +251,13 @@ class System:
             # Margins that overlap in a long chain tie each level to all the others.
             if found.sparse.nnz > max(_MOST_NEIGHBOURS * len(order), LARGEST_DENSE**2):
                 return None
-        return found if self._through is None else self._with_update(found, self._through)
+        if self._through is not None:
+            found = self._with_update(found, self._through)
+        if self._rounds and 2 * size > len(
+            self._diagonal
+        ):  # little was saved, and its basis is full
+            return SplitInverse.of_dense(found.times(np.eye(len(self._diagonal))))
+        return found
 
     def _with_update(self, found: SplitInverse, through: Floats) -> SplitInverse:
         """The inverse, with the terms by which the update ties eliminated columns together."""
@@ -250,12 +265,12 @@ class System:
         basis, middle = self._update
         own = np.zeros((len(self._diagonal), len(middle)))
         own[self._rounds[0].chosen] = through
-        moved = found.basis - stable_product(own, stable_product(middle, basis.T))
+        moved = found.basis.toarray() - stable_product(own, stable_product(middle, basis.T))
         size = len(found.middle)
         both = np.zeros((size + len(middle), size + len(middle)))
         both[:size, :size] = found.middle
         both[size:, size:] = -middle
-        return SplitInverse(found.sparse, np.hstack([moved, own]), both)
+        return SplitInverse(found.sparse, type(self._rest)(np.hstack([moved, own])), both)
 
 
 def _divided(matrix: Floats, right: Floats) -> Floats:

@@ -5,7 +5,7 @@ arithmetic in the processor's cache, uses the result and forgets it. A short vec
 array, and gives the same bits.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from operator import iadd
 from typing import Any, TypeVar
@@ -20,6 +20,7 @@ from fastew._kernels.gather import gather_into
 from fastew._kernels.threads import in_parallel, parts
 
 TILE = 1 << 16  # rows: few enough for the cache, and enough to outweigh the calls from Python
+_FEW = 1 << 13  # rows, for which NumPy looks up as quickly as a kernel
 _SMALLEST_PART = 1 << 17
 _Result = TypeVar("_Result")
 
@@ -105,9 +106,9 @@ def looked_up(table: Array, index: Vector) -> Vector:
 
 
 def _look_up(table: Array, index: Array) -> Array:
-    if index.dtype != np.uint32 or table.dtype != float or len(index) < TILE:
+    if index.dtype.kind != "u" or table.dtype not in (np.float64, np.uint32) or len(index) < _FEW:
         return table.take(index)
-    out = np.empty(len(index))
+    out = np.empty(len(index), table.dtype)
     gather_into(readonly(index), table, out)
     return out
 
@@ -124,7 +125,7 @@ def held_whole(*vectors: Vector) -> list[Any]:
     if not places:
         return found
     pending = tuple(vectors[at] for at in places)
-    for at, first in zip(places, _in_rows(slice(0, 1), pending), strict=True):
+    for at, first in zip(places, _Plan(pending).run(slice(0, 1)), strict=True):
         found[at] = np.empty(len(pending[0]), first.dtype)
 
     def fill(rows: slice, *tiles: Array) -> None:
@@ -135,29 +136,56 @@ def held_whole(*vectors: Vector) -> list[Any]:
     return found
 
 
-def _tile(vector: Vector, rows: slice, known: dict[int, Array]) -> Any:
-    """`known` has the tiles so far, so that a vector that several others use is done once."""
-    if not isinstance(vector, Tiled):
-        return vector[rows] if isinstance(vector, np.ndarray) and vector.ndim else vector
-    if id(vector) not in known:
-        inputs = [_tile(each, rows, known) for each in vector.inputs]
-        known[id(vector)] = vector.work(rows, *inputs)
-    return known[id(vector)]
+class _Plan:
+    """The arithmetic behind some vectors, in an order in which it can be done on a tile.
+
+    A vector that several others use is done once, and its tile is let go after the last of them.
+    """
+
+    def __init__(self, vectors: Sequence[Vector]) -> None:
+        self._vectors = vectors
+        self._steps: dict[int, Tiled] = {}
+        for vector in vectors:
+            self._add(vector)
+        last_use = {id(each): key for key, step in self._steps.items() for each in step.inputs}
+        self._done_with: dict[int, list[int]] = {key: [] for key in self._steps}
+        for key in self._steps.keys() - set(map(id, vectors)):
+            self._done_with[last_use[key]].append(key)
+
+    def _add(self, vector: Vector) -> None:
+        if isinstance(vector, Tiled) and id(vector) not in self._steps:
+            for each in vector.inputs:
+                self._add(each)
+            self._steps[id(vector)] = vector
+
+    def run(self, rows: slice) -> list[Array]:
+        """Some rows of each vector. One number for all becomes an array too."""
+        tiles: dict[int, Array] = {}
+
+        def tile(vector: Vector) -> Any:
+            if isinstance(vector, Tiled):
+                return tiles[id(vector)]
+            return vector[rows] if isinstance(vector, np.ndarray) and vector.ndim else vector
+
+        if self._steps:
+            with np.errstate(all="ignore"):  # whoever asked for the arithmetic has long returned
+                for key, step in self._steps.items():
+                    tiles[key] = step.work(rows, *map(tile, step.inputs))
+                    for used in self._done_with[key]:
+                        del tiles[used]
+        found = map(tile, self._vectors)
+        return [x if np.ndim(x) else np.full(rows.stop - rows.start, x) for x in found]
 
 
-def _in_rows(rows: slice, vectors: tuple[Vector, ...]) -> list[Array]:
-    """Some rows of each vector. One number for all becomes an array too."""
-    known: dict[int, Array] = {}
-    with np.errstate(all="ignore"):  # whoever asked for the arithmetic has long returned
-        found = [_tile(vector, rows, known) for vector in vectors]
-    count = rows.stop - rows.start
-    return [each if np.ndim(each) else np.full(count, each) for each in found]
+def in_rows(vector: Vector, rows: slice) -> Array:
+    return _Plan([vector]).run(rows)[0]
 
 
-def _tiles(part: slice, vectors: tuple[Vector, ...]) -> Iterator[tuple[Any, ...]]:
+def _tiles(part: slice, vectors: Sequence[Vector]) -> Iterator[tuple[Any, ...]]:
+    plan = _Plan(vectors)
     for start in range(part.start, part.stop, TILE):
         rows = slice(start, min(start + TILE, part.stop))
-        yield rows, *_in_rows(rows, vectors)
+        yield rows, *plan.run(rows)
 
 
 def over_tiles(length: int, work: Callable[..., _Result], *vectors: Vector) -> list[_Result]:
@@ -172,13 +200,19 @@ def over_tiles(length: int, work: Callable[..., _Result], *vectors: Vector) -> l
 def add_up(length: int, size: int, add: Callable[..., None], *vectors: Vector) -> Array:
     """An array of `size` sums, to which `add(sums, rows, *tiles)` adds each tile."""
 
+    if 0 < length <= TILE and all(isinstance(each, np.ndarray) for each in vectors):
+        add(sums := np.zeros(size), slice(0, length), *vectors)
+        return sums
+
     def of_part(part: slice) -> Array:
         sums = np.zeros(size)
         for tile in _tiles(part, vectors):
             add(sums, *tile)
         return sums
 
-    return reduce(iadd, in_parallel(of_part, parts(length, size, _SMALLEST_PART)))
+    is_wide = 8 * size > length  # so that more sets of sums would cost as much as the rows
+    split = [slice(0, length)] if is_wide else parts(length, size, _SMALLEST_PART)
+    return reduce(iadd, in_parallel(of_part, split))
 
 
 def total(vector: Vector) -> float:
@@ -194,6 +228,13 @@ def compact(vector: Vector) -> Vector:
     """For arithmetic: the one number that a broadcast array repeats, or else `tiled`."""
     is_repeated = isinstance(vector, np.ndarray) and vector.strides == (0,)
     return vector[0].item() if is_repeated else tiled(vector)
+
+
+def spanning(vector: Vector, length: int) -> Vector:
+    """The same vector, but with a length even if it is one number."""
+    if isinstance(vector, Tiled) or np.ndim(vector):
+        return vector
+    return by_tile(length, lambda rows: np.full(rows.stop - rows.start, vector))
 
 
 def as_array(vector: Vector, length: int) -> Array:

@@ -10,11 +10,12 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.gram import as_blocks, cross, gram
+from fastew._kernels.gram import as_blocks, gram
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.packs import Margin
 from fastew._kernels.partition import Partition
+from fastew._kernels.products import factors, unpack
 from fastew._kernels.sparse import times_table
 from fastew._kernels.tiles import whole
 
@@ -126,7 +127,8 @@ class Imputer:
         """Each group's coefficients, as columns × responses, and its inverse Gram matrix."""
         weights = weights * self.answered
         inverse = self.predictors.solver(weights, self.left_out)
-        sums = cross(self.predictors.matrix, self.responses, weights)
+        matrix, levels = factors(self.predictors.matrix, self.responses.width, len(weights))
+        sums = unpack(self.responses.cross(matrix, weights), levels).T
         return stacked_product(inverse, sums.reshape(*inverse.shape[:2], -1)), inverse
 
     def expected(self, coefficients: Floats, cells: Array) -> Floats:

@@ -21,10 +21,12 @@ from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.row_index import index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
-from fastew._kernels.arrays import readonly
+from fastew._kernels.arrays import readonly, stable_dot
 from fastew._kernels.gather import gather_into
+from fastew._kernels.partition import Partition
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
+from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled
 from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
@@ -34,7 +36,6 @@ _LANES, _FEW_SLOTS = 8, 64
 # Whether records would collapse is judged from a draw of them, unless they are few.
 _DRAWN_ONE_IN, _FEW_RECORDS = 32, 20_000
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_MOST_RECORDS_HELD = 30_000_000  # a calibration on records takes about 100 bytes for each
 
 
 class MemorySource(Source):
@@ -49,7 +50,7 @@ class MemorySource(Source):
                 f"The {role} is empty: it has no rows. Check that it is the right one."
             )
         self.table, self.codebook = table, table.codebook
-        self.holds_records = not table.on_disk and len(table) <= _MOST_RECORDS_HELD
+        self.holds_records = not table.on_disk
         self._filled: dict[str, Floats] = {}  # numbers that differ from the table's
         self._derived_codes: dict[str, RecordCodes] = {}
         self.origin = listing([path.name for path in table.inputs], 3)
@@ -98,6 +99,16 @@ class MemorySource(Source):
 
     def cell_of_records(self, cells: Cells) -> Array:
         return cells.record_index.cell_of_records()
+
+    def cell_by_tile(self, cells: Cells) -> Vector:
+        """The same, worked out as each pass needs it."""
+        place = slots_of(cells)
+        return looked_up(place.by_slot(np.arange(len(cells), dtype=np.uint32)), place.index.slots)
+
+    def sums_by_cell(self, cells: Cells, by_record: Vector) -> Floats:
+        place = slots_of(cells)
+        slots = Partition(len(self), place.index.size, place.index.slots)
+        return slots.totals(by_record)[place.occupied]
 
     def spread_out(self, cells: Cells, by_cell: Array) -> Array:
         """Each record's entry of `by_cell`."""
@@ -256,8 +267,13 @@ class MemorySource(Source):
 
     def centred(self, column: str) -> Floats:
         """A numeric column less its centre, with 0 for a missing value."""
-        values = self._numbers(column) - np.float64(self.extent(column).centre)
-        return np.nan_to_num(values, copy=False) if self.extent(column).has_missing else values
+        return np.asarray(self.centred_by_tile(column))
+
+    def centred_by_tile(self, column: str) -> Vector:
+        values = tiled(self._numbers(column)) - np.float64(self.extent(column).centre)
+        return (
+            np.where(np.isnan(values), 0.0, values) if self.extent(column).has_missing else values
+        )
 
     def sums_under(self, cells: Cells, base: Array) -> Floats:
         """The cells' `sums`, had the records these base weights."""
@@ -274,15 +290,15 @@ class MemorySource(Source):
             )
         return records.by_cell(lanes.sum(axis=0), place.occupied)
 
-    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: int) -> bool:
+    def is_scattered(self, keys: Sequence[GroupingKey], per_cell: float) -> bool:
         keys = [key for key in keys if key.is_stored]
         self.load(key.column for key in keys)
         grid = math.prod(
             len(self.coded(key.column).labels) if key.kind == "label" else len(self) for key in keys
         )
-        if grid * per_cell <= len(self):
+        if grid * per_cell <= len(self) or per_cell == 1:
             return False
-        if len(self) <= _FEW_RECORDS:  # either way is quick
+        if len(self) <= _FEW_RECORDS or per_cell > len(self):  # either way is quick
             return True
         # The gaps are random, since even ones would find no twins in a sorted file.
         rng = np.random.default_rng(0)
@@ -322,7 +338,7 @@ class MemorySource(Source):
         )
 
     def collapse_under(
-        self, weights: Floats, keys: Sequence[GroupingKey], values: Sequence[str]
+        self, weights: Vector, keys: Sequence[GroupingKey], values: Sequence[str]
     ) -> Cells:
         """Cells whose sums take these weights in place of the base weights."""
         centres = tuple(self.extent(value).centre for value in values)
@@ -333,7 +349,7 @@ class MemorySource(Source):
         keys: list[GroupingKey],
         values: tuple[str, ...],
         centres: tuple[float, ...],
-        weights: Array | None,
+        weights: Vector | None,
         same_keys: Cells | None,
     ) -> Cells:
         if EACH_RECORD in keys:
@@ -347,9 +363,9 @@ class MemorySource(Source):
         def add_up(part: slice) -> Floats:
             table = layout.empty(index.size)
             for block in blocks(part):
-                base = (
-                    None if weights is None else readonly(weights[block].astype(float, copy=False))
-                )
+                base = None
+                if weights is not None:
+                    base = readonly(in_rows(weights, block).astype(float, copy=False))
                 numbers = self._values(values, block)
                 records.collapse(index.slots[block], base, numbers, (0.0, *centres), table)
             return table
@@ -388,7 +404,11 @@ class MemorySource(Source):
                 labels = place.occupied if key == EACH_RECORD else self._numbers(key.column)
                 return CellVariable(key.column, place.occupied, labels)
             column = self._key(key)
-            return self._variable(key, column, column.positions())
+            # Codes that count from 0 serve as they are, if adding 1 cannot overflow them.
+            codes = column.codes
+            is_ready = codes.dtype.kind == "i" and len(column.labels) < np.iinfo(codes.dtype).max
+            positions = codes if is_ready and not column.lowest else column.positions()
+            return self._variable(key, column, positions)
 
         base = np.ones(len(self)) if weights is None else weights.astype(float, copy=False)
         moments = base[np.newaxis, np.newaxis]
@@ -396,15 +416,15 @@ class MemorySource(Source):
             v = np.array([np.ones(len(self)), *map(self.centred, values)])
             moments = v[:, np.newaxis] * (v * base)
         with np.errstate(over="ignore"):
-            squares = moments if weights is None else moments * base
-            require_finite_sums(squares)
+            squares = moments * base if values and weights is not None else None
+            require_finite_sums(np.float64(stable_dot(base, base)) if squares is None else squares)
         return Cells(
             same_keys.variables if same_keys else {key: variable(key) for key in keys},
             values,
             centres,
             rows=np.broadcast_to(np.int64(1), len(self)),
             weighted_moments=moments,
-            squared_weight_moments=squares,
+            squared_moments=moments if weights is None else squares,
             min_base_weight=base,
             max_base_weight=base,
             from_text=self.dialect is not None,

@@ -80,7 +80,7 @@ class RecordDistribution:
         """The share of each domain at or below its point, from a table of two slots a domain."""
         count = self._count
         slot = 2 * self._domain + (self._values <= np.append(points, np.nan).take(self._domain))
-        rows = replace(self._rows, slot=slot.astype(np.uint32))
+        rows = RecordRows(self._rows.records, slot.astype(np.uint32), self._rows.value_of)
         rows.slots = 2 * count + 2
         members = ModelMatrix.indicators(np.arange(rows.slots) // 2, count)
 

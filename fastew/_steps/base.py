@@ -17,6 +17,7 @@ from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.system import SplitInverse
+from fastew._kernels.tiles import anywhere, compact, tiled
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
@@ -119,7 +120,8 @@ class Step:
 
 def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
     """For a step that fits under the incoming weights. A weight of 0 does no harm."""
-    if (negative := previous.factors * cells.sums[0] < 0).any():
+    if anywhere(tiled(cells.sums[0]) * compact(previous.factors) < 0):
+        negative = previous.factors * cells.sums[0] < 0
         raise InputError(
             f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "
             "have a negative one. Call positive() first."

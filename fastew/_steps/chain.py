@@ -13,6 +13,7 @@ from fastew._cells.cells import Cells
 from fastew._cells.source import Source, is_eligible
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
+from fastew._kernels import methods
 from fastew._kernels.arrays import stable_dot
 from fastew._steps.base import AppliedStep, Context, SplitCells, Step
 from fastew._steps.collapsing import Splitter, cells_for
@@ -87,7 +88,7 @@ class Chain:
     @property
     def for_replicates(self) -> "Chain":
         """The same chain, on cells that hold under any other base weights."""
-        if not (any(step.bounds_each_record for step in self.steps) and self.cells.is_mixed.any()):
+        if not (any(step.bounds_each_record for step in self.steps) and self.cells.has_mixed):
             return self
         return self._by_base_weight
 
@@ -109,11 +110,11 @@ class Chain:
 
     @property
     def weighted_rows(self) -> int:
-        return int(self.cells.rows[self.last.has_weight].sum())
+        return self.cells.count(self.last.has_weight)
 
     @property
     def sampled_rows(self) -> int:
-        return int(self.cells.rows[~self.dropped].sum())
+        return self.cells.count(~self.dropped)
 
     @property
     def knows_population_size(self) -> bool:
@@ -163,11 +164,16 @@ class Chain:
 
 
 def _start(source: Source, cells: Cells, dropped: Mask) -> AppliedStep:
-    has_weight = ~dropped & (cells.sums[0] != 0) & is_eligible(source, cells)
-    start = has_weight.astype(float)
+    has_weight = ~dropped & is_eligible(source, cells)
+    if source.weights is not None and source.extent(source.weights).low <= 0:
+        has_weight &= cells.sums[0] != 0
+    is_long = cells.are_records and methods.goes_by_tiles(len(cells))
+    start: Floats = np.broadcast_to(1.0, len(cells))
+    if not (is_long and has_weight.all()):
+        start = has_weight.astype(float)
     if source.implied_weights:
         units, weights = source.implied_weights
-        start *= weights[cells.within(units)]
+        start = start * weights[cells.within(units)]
     return AppliedStep(
         "base weights",
         has_weight,

@@ -8,12 +8,9 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey, Zones
 from fastew._cells.source import Source
+from fastew._kernels import methods
 from fastew._steps.base import Step
 
-# Cells pay from about this many records each. Cells that bounds would split need far more, since
-# each split costs a pass and another solve.
-# Cells pay only if they average so many records, and far more if bounds will split them in passes.
-_RECORDS_PER_CELL, _RECORDS_PER_SPLIT_CELL = 3, 150
 _MOST_SPLITS = 30  # where about four are usual
 
 
@@ -26,18 +23,19 @@ def cells_for(
     keys += [GroupingKey(source.eligible)] if source.eligible else []
     values = [value for step in steps for value in step.values]
     from_bounded = list(itertools.dropwhile(lambda step: not step.bounds_each_record, steps))
-    per_cell = _RECORDS_PER_CELL
+    are_split = False
     if from_bounded and source.weights is not None:
         is_signed = source.extent(source.weights).low < 0
         if by_base_weight or is_signed or not all(step.handles_pinned for step in from_bounded):
             keys.append(GroupingKey(source.weights, "number"))
-        elif source.holds_records:
-            per_cell = _RECORDS_PER_SPLIT_CELL
+        else:
+            are_split = source.holds_records
     is_covered = known is not None and set(keys) <= set(known.variables)
     if known and is_covered and set(values) <= set(known.values):
-        has_first_bounds = len(from_bounded) == 1 and known.is_mixed.any()
+        has_first_bounds = len(from_bounded) == 1 and known.has_mixed
         if not has_first_bounds:
             return known
+    per_cell = methods.records_per_cell(are_split)
     if (known and known.are_records) or source.is_scattered(list(dict.fromkeys(keys)), per_cell):
         keys.append(EACH_RECORD)
     # Cells that were split for some weights would not hold under others.

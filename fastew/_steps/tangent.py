@@ -10,15 +10,17 @@ and each block solves δλ = M Xᵀ (another such change). Steps build these wit
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
+from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.partition import Partition
+from fastew._kernels.products import SMALL, Matrix
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import SplitInverse
 from fastew._kernels.tiles import Vector, compact
@@ -27,7 +29,7 @@ from fastew._targets.population_table import PopulationTable
 
 COUNT = -1  # stands for the cells' numbers of records, among the rows of the sums
 Scaling = Vector
-Matrix = ModelMatrix | PackedMatrix | Partition
+_FEW_ROWS = 20  # which are solved one by one sooner than a wide fit is inverted
 _FEW_CLASSES = 100  # for which a dense inverse is kept
 
 
@@ -125,11 +127,28 @@ class Block:
     couplings: Mapping["Block", Any] = field(default_factory=dict)
     split_inverse: Callable[[], SplitInverse | None] | None = None
 
+    @cached_property
     def inverse(self) -> SplitInverse | None:
         """The matrix that `solve` applies, if it has that form."""
-        if self.split_inverse:
-            return self.split_inverse()
-        return SplitInverse.of_dense(np.array(list(map(self.solve, np.eye(self.matrix.width)))))
+        return self.split_inverse() if self.split_inverse else SplitInverse.of_dense(self._dense)
+
+    @cached_property
+    def _dense(self) -> Floats:
+        return np.array(list(map(self.solve, np.eye(self.matrix.width))))
+
+    def solve_table(self, table: Floats) -> Floats:
+        """`solve` for each row of a table."""
+        if self.matrix.width <= SMALL:
+            return stable_product(table, self._dense)
+        if len(table) > _FEW_ROWS and self.inverse:
+            return self.inverse.times(table)
+        return np.array(list(map(self.solve, np.ascontiguousarray(table))))
+
+    @cached_property
+    def link_slopes(self) -> Floats:
+        """The matrix of the `link`."""
+        assert self.link
+        return self.link.population.gram(self.link.weights)
 
     @property
     def change(self) -> Tangent:

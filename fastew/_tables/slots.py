@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,9 +54,8 @@ class RecordSlots(Slots):
     def __init__(self, weighted: WeightedDesign) -> None:
         cells = weighted.cells_by(by_record=True)
         assert isinstance(cells.rows, RecordRows)
-        self.rows = replace(
-            cells.rows, slot=np.arange(len(cells.rows), dtype=np.uint32), are_slots=True
-        )
+        everyone = np.arange(len(cells.rows), dtype=np.uint32)
+        self.rows = RecordRows(cells.rows.records, everyone, (), are_slots=True)
         self.rows.slots, self._source = len(self.rows), cells.rows.records.source
         self.sums = _as_floats(self.rows.weight_sums)
         self.has_weight, self.values = cells.has_weight.take(cells.rows.slot), 1

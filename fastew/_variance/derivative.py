@@ -1,17 +1,18 @@
 """How the chain's parameters answer to each record, and an estimate to those parameters."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._kernels.arrays import stable_product
-from fastew._kernels.tiles import as_array
+from fastew._kernels.products import cross, times
+from fastew._kernels.tiles import Vector, compact
 from fastew._steps.chain import Chain
-from fastew._steps.tangent import Matrix, Scaling, Tangent, Tape
+from fastew._steps.tangent import Block, Tangent, Tape
+
+_Slopes = TypeVar("_Slopes")
 
 
 class Derivative:
@@ -25,11 +26,13 @@ class Derivative:
         blocks: The parameters of each fit, in the order of the steps.
         places: Each block's positions among the K.
         width: K.
+        terms: The look-ups that a cell costs in all the blocks' matrices.
         factors: The change in the final factors, in terms of the blocks.
     """
 
     def __init__(self, chain: Chain, phase: object = None) -> None:
-        self.tape, self.factors = Tape(chain.cells, phase), Tangent()
+        self.tape = Tape(chain.cells, phase)
+        self.factors = Tangent()
         for step in chain.applied:
             self.factors = step.differentiate(self.factors, self.tape)
         self.blocks = self.tape.blocks
@@ -39,11 +42,44 @@ class Derivative:
         }
         self.width = ends[-1]
         self.terms = sum(block.matrix.terms for block in self.blocks)
+        self._crosses: dict[tuple[Block, Block], Any] = {}
+
+    def carry(
+        self,
+        slopes: dict[Block, _Slopes],
+        solve: Callable[[Block, _Slopes], _Slopes],
+        product: Callable[[_Slopes, Any], _Slopes],
+        *,
+        through_cells: bool = True,
+    ) -> dict[Block, _Slopes]:
+        """Turn A into b, from the last block to the first. Both come as a part for each block.
+
+        Args:
+            slopes: A, for any number of estimates and in any form that can be added.
+            solve: Multiplies a block's part by the inverse of its fit.
+            product: Multiplies a part by a dense or sparse matrix.
+            through_cells: If false, `solve` sees to what a block hands on through the cells.
+        """
+        for block in reversed(self.blocks):
+            slopes[block] = own = solve(block, slopes[block])
+            for earlier, matrix in self._links(block, through_cells):
+                slopes[earlier] = slopes[earlier] + product(own, matrix)  # type: ignore[operator]
+        return slopes
+
+    def _links(self, block: Block, through_cells: bool) -> Iterator[tuple[Block, Any]]:
+        """The slopes of a block's equations in the parameters of earlier blocks."""
+        yield from block.couplings.items()
+        if block.link:
+            yield block.link.block, block.link_slopes
+        for earlier, scale in block.equation.by_block.items() if through_cells else ():
+            if (block, earlier) not in self._crosses:
+                self._crosses[block, earlier] = cross(block.matrix, earlier.matrix, scale)
+            yield earlier, self._crosses[block, earlier]
 
     def backward(
-        self, by_factor: Floats | None, by_parameter: Floats | None = None
-    ) -> tuple[Floats, dict[int, Floats]]:
-        """Carry one estimate's slopes back through the chain, from the last block to the first.
+        self, by_factor: Vector | None, by_parameter: Floats | None = None
+    ) -> tuple[Floats, dict[int, Vector]]:
+        """Carry one estimate's slopes back through the chain, by passes over the cells.
 
         Args:
             by_factor: Its slope in each cell's final factor.
@@ -53,30 +89,32 @@ class Derivative:
             Its b, of length K; and for each row of the chain's sums, its slopes in that row, by
                 cell.
         """
-        slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
-        waiting = (
-            {}
-            if by_factor is None
-            else {block: scale * by_factor for block, scale in self.factors.by_block.items()}
-        )
-        by_sums: dict[int, Floats] = {}
-        for block in reversed(self.blocks):
-            at = self.places[block]
+        waiting: dict[Block, Vector] = {}
+        by_sums: dict[int, Vector] = {}
+        if by_factor is not None:
+            _accumulate(waiting, self.factors.by_block, by_factor)
+
+        def solve(block: Block, own: Floats) -> Floats:
             if block in waiting:
-                slopes[at] += block.matrix.totals(waiting.pop(block))
-            if not slopes[at].any():
-                continue
-            slopes[at] = block.solve(slopes[at])
-            spread = block.matrix.times(slopes[at])
-            _accumulate(waiting, block.equation.by_block, spread)
-            _accumulate(by_sums, block.equation.by_sums, spread)
-            for earlier, coupling in block.couplings.items():
-                slopes[self.places[earlier]] += _coupled(slopes[np.newaxis, at], coupling)[0]
-            if link := block.link:
-                slopes[self.places[link.block]] += link.population.totals(
-                    link.weights * link.population.times(slopes[at])
-                )
+                own += block.matrix.totals(waiting.pop(block))
+            if own.any():
+                own[:] = block.solve(own)
+                spread = block.matrix.times(own)
+                _accumulate(waiting, block.equation.by_block, spread)
+                _accumulate(by_sums, block.equation.by_sums, spread)
+            return own
+
+        slopes = np.zeros(self.width) if by_parameter is None else by_parameter.copy()
+        parts = {block: slopes[at] for block, at in self.places.items()}
+        for block, own in self.carry(parts, solve, times, through_cells=False).items():
+            slopes[self.places[block]] = own
         return slopes, by_sums
+
+    def of_table(self, slopes: Floats) -> Floats:
+        """b for many estimates, from their A. Both are estimates × K."""
+        parts = {block: slopes[:, at] for block, at in self.places.items()}
+        found = self.carry(parts, Block.solve_table, times)
+        return np.hstack([slopes[:, :0], *found.values()])
 
     def in_model(self, fit: object, slopes: Floats, estimates: Sequence[int] | slice) -> Floats:
         """Some estimates' slopes in all the parameters, from those in a model's coefficients."""
@@ -84,40 +122,8 @@ class Derivative:
         found[:, self.places[self.tape.coefficients[fit]]] = slopes[estimates]
         return found
 
-    @cached_property
-    def inverse(self) -> Floats:
-        """G, which does for all estimates at once what `backward` does for one."""
-        inverse = np.eye(self.width)
-        for block in reversed(self.blocks):
-            at = self.places[block]
-            solver = np.array([block.solve(unit) for unit in np.eye(block.matrix.width)])
-            inverse[:, at] = solved = stable_product(inverse[:, at], solver)
-            for earlier, scale in block.equation.by_block.items():
-                weights = as_array(scale, len(self.tape.cells))
-                inverse[:, self.places[earlier]] += stable_product(
-                    solved, cross(block.matrix, earlier.matrix, weights)
-                )
-            for earlier, coupling in block.couplings.items():
-                inverse[:, self.places[earlier]] += _coupled(solved, coupling)
-            if link := block.link:
-                inverse[:, self.places[link.block]] += stable_product(
-                    solved, link.population.gram(link.weights)
-                )
-        return inverse
 
-
-def _coupled(slopes: Floats, coupling: Any) -> Floats:
-    return (
-        stable_product(slopes, coupling) if isinstance(coupling, np.ndarray) else slopes @ coupling
-    )
-
-
-def cross(left: Matrix, right: Matrix, weights: Floats) -> Floats:
-    if left is right:
-        return left.unpacked.gram(weights)
-    return left.unpacked.cross(right.unpacked, weights)
-
-
-def _accumulate(totals: dict[Any, Floats], scales: Mapping[Any, Scaling], spread: Floats) -> None:
+def _accumulate(totals: dict[Any, Vector], scales: Mapping[Any, Vector], spread: Vector) -> None:
     for key, scale in scales.items():
-        totals[key] = totals[key] + scale * spread if key in totals else scale * spread
+        own = compact(scale) * spread
+        totals[key] = totals[key] + own if key in totals else own

@@ -8,19 +8,15 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
+from fastew._kernels.methods import adds_up_cells
 from fastew._kernels.tiles import whole
 from fastew._kernels.variance import centred_products
-from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
 from fastew._variance.rows import RecordRows, Records, Rows, Solver, WeightSums
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
-
-# Fine cells carry several moments each, so they pay only if they average so many records, or are
-# few.
-_RECORDS_PER_CELL, _FEW_CELLS = 8, 2048
 
 
 class FineRows(Rows):
@@ -42,11 +38,12 @@ class FineRows(Rows):
         self.cell, self.count = cells.within(chain.cells), cells.rows
         self.factors, self._width = self._spread(chain.last.factors), len(cells.values) + 1
 
-    def _spread(self, by_cell: Any) -> Any:
-        return by_cell if self.cells is self.chain.cells else self.of_cells(by_cell)
+    @property
+    def are_cells(self) -> bool:
+        return self.cells is self.chain.cells
 
-    def by_cell(self, by_row: Floats) -> Floats:
-        return by_row if self.cells is self.chain.cells else super().by_cell(by_row)
+    def _spread(self, by_cell: Any) -> Any:
+        return whole(self.of_cells(by_cell))
 
     def _in_slopes(self, by_row: Floats) -> Floats:
         """Slopes in the table's totals, as slopes in the cells' sums.
@@ -69,7 +66,7 @@ class FineRows(Rows):
         else:
             slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
         for row, scale in (by_sums or {}).items():
-            slopes[self._width if row == COUNT else row] += self._spread(whole(scale))
+            slopes[self._width if row == COUNT else row] += self._spread(scale)
         return slopes if self.inflation is None else slopes * self.inflation
 
     def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
@@ -126,7 +123,9 @@ class FineRows(Rows):
         return self._by_unit
 
     def _split_by_unit(self, design: SampleDesign) -> Rows:
-        if self._records and not compresses(self._records.source, len(self) * len(design.units)):
+        if self._records and not adds_up_cells(
+            len(self._records.source), len(self) * len(design.units)
+        ):
             return self.as_records()
         cells = self.chain.source.collapse(
             design.keys, reuse=self.cells, unweighted=self.chain.last.pinned is not None
@@ -154,7 +153,9 @@ class FineRows(Rows):
         assert self._records
         source = self._records.source
         slots = source.spread_out(self.cells, self.slot.astype(np.uint32))
-        return RecordRows(self._records, slots, list(map(source.centred, self.cells.values)))
+        return RecordRows(
+            self._records, slots, list(map(source.centred_by_tile, self.cells.values))
+        )
 
     @cached_property
     def _weighted_moments(self) -> tuple[Floats, Floats]:
@@ -181,10 +182,5 @@ class FineRows(Rows):
         return {
             "rows": sum_by(self.slot, rows, slots).astype(np.int64),
             "weighted_moments": np.array(summed),
-            "squared_weight_moments": sum_by(self.slot, squares, slots)[np.newaxis, np.newaxis],
+            "squared_moments": sum_by(self.slot, squares, slots)[np.newaxis, np.newaxis],
         }
-
-
-def compresses(source: MemorySource, cells: float) -> bool:
-    """Whether so many cells would spare a pass enough of the records to be worth making."""
-    return cells <= max(len(source) / _RECORDS_PER_CELL, _FEW_CELLS)

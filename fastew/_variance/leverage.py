@@ -15,6 +15,7 @@ from fastew._kernels.arrays import stable_product
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
+from fastew._kernels.tiles import anywhere, tiled
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
 from fastew._variance.fine_rows import FineRows
@@ -105,7 +106,7 @@ def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:
     """Name the levels that one heavy record stands for. It has no residual to show its variance."""
     cells, has_weight = chain.cells, chain.last.has_weight
     limit = np.sqrt(_MISSED_VARIANCE / ess) * chain.total
-    if not chain.steps or (chain.last.factors * cells.max_base_weight).max() < limit:
+    if not (chain.steps and anywhere(tiled(chain.last.factors) * cells.max_base_weight >= limit)):
         return []
     weights, found = chain.last.factors * cells.sums[0], []
     for margin in (margin for step in chain.applied for margin in step.margins):

@@ -8,7 +8,6 @@ For many, `SharedSums` multiplies in the other order, and one pass serves them a
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar, cast
 
 import numpy as np
 
@@ -16,26 +15,23 @@ from fastew._base.errors import InputError, TooManyCells
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
 from fastew._columns.categorical import members_of
+from fastew._kernels import methods
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.products import SMALL
 from fastew._kernels.threads import in_parallel
+from fastew._kernels.tiles import whole
 from fastew._variance.derivative import Derivative
 from fastew._variance.rows import Rows
 from fastew._variance.sample_design import SampleDesign
-from fastew._variance.shared_sums import LARGEST_TABLE, SharedSums
+from fastew._variance.shared_sums import SharedSums
 from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
-from fastew._variance.wide_sums import WideSums
-
-_Sums = TypeVar("_Sums")
+from fastew._variance.wide_sums import WideSums, rank_of
 
 # Limits on the forms that are held in memory together.
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
-# Up to so many estimates, or additions in all, a pass for each beats setting up the shared sums.
-_FEW_ESTIMATES, _SMALL_WORK = 3, 100_000
-_OVERHEAD = 2_000  # of a call, in rows
-_MOST_PARAMETERS, _CUBE_PER_ROW = 500, 10  # the dense algebra grows with the parameters' cube
-_ESTIMATES_FOR_WIDE_SUMS = 30  # whose setting up costs about as much as so many passes
 _MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or more
+_SUMS: dict[str, type[SharedSums | WideSums]] = {"table": SharedSums, "split": WideSums}
 
 
 class Linearisation:
@@ -43,7 +39,7 @@ class Linearisation:
 
     def __init__(self, derivative: Derivative, design: SampleDesign, stage: Stage) -> None:
         self.derivative, self.design, self.stage = derivative, design, stage
-        self._made: dict[object, object] = {}
+        self._made: dict[str, SharedSums | WideSums] = {}
 
     def covariances(
         self, statistic: Statistic, left: Array, right: Array, plain_rows: Callable[[], Rows]
@@ -69,7 +65,7 @@ class Linearisation:
         return found
 
     def _require_few_passes(self, estimates: int, rows: int) -> None:
-        if self.derivative.width > _MOST_PARAMETERS and estimates * rows > _MOST_PASSES * 10**6:
+        if self.derivative.width > SMALL and estimates * rows > _MOST_PASSES * 10**6:
             raise InputError(
                 f"After these large margins, each standard error takes a pass of its own. "
                 f"{estimates:,} passes over {rows:,} rows are more than the limit of "
@@ -80,31 +76,32 @@ class Linearisation:
         self, statistic: Statistic, estimates: int, pairs: int, plain_rows: Callable[[], Rows]
     ) -> SharedSums | WideSums | None:
         """The sums for one pass that serves all estimates, or None if a pass each is cheaper."""
-        rows, width, terms = statistic.rows, self.derivative.width, self.derivative.terms
-        one_by_one = estimates * (len(rows) + terms * len(rows.chain.cells) + width**2)
-        one_by_one += pairs * (len(rows) + _OVERHEAD)
-        tallest = max(estimates, len(self.stage.stratum_of_unit))
-        is_few = estimates <= _FEW_ESTIMATES or (
-            one_by_one <= _SMALL_WORK and estimates <= _ESTIMATES_AT_ONCE
+        if statistic.direct:
+            return None
+        rows, scores, derivative = statistic.rows, statistic.scores, self.derivative
+        job = methods.VarianceJob(
+            rows=len(rows),
+            cells=len(rows.chain.cells),
+            units=len(self.stage.stratum_of_unit),
+            is_clustered=self.stage.member is not None,
+            blocks=len(derivative.blocks),
+            parameters=derivative.width,
+            terms=derivative.terms,
+            estimates=estimates,
+            pairs=pairs,
+            tables=scores.entries.terms if scores and scores.entries else 1,
         )
-        if is_few or statistic.direct:
+        can_split = bool(scores and derivative.blocks) and not statistic.model
+        way = methods.for_variances(
+            job, self._made, partial(rank_of, derivative) if can_split else None
+        )
+        if way == "each":
             return None
-        is_narrow = width <= _MOST_PARAMETERS and tallest * width <= LARGEST_TABLE
-        if is_narrow and width**3 <= _CUBE_PER_ROW * one_by_one:
-            return self._once(SharedSums, plain_rows)
-        if not width or estimates < _ESTIMATES_FOR_WIDE_SUMS:
-            return None
-        wide = self._once(WideSums.of, plain_rows)
-        return wide if wide and wide.can_serve(statistic) else None
-
-    def _once(
-        self, make: Callable[[Derivative, Rows, Stage], _Sums], plain_rows: Callable[[], Rows]
-    ) -> _Sums:
-        """The sums that all statistics share, made when the first one needs them."""
-        if make not in self._made:
-            rows = plain_rows().with_units(self.design)
-            self._made[make] = make(self.derivative, rows, self.stage)
-        return cast(_Sums, self._made[make])
+        if way not in self._made:  # the sums that all statistics share
+            self._made[way] = _SUMS[way](
+                derivative, plain_rows().with_units(self.design), self.stage
+            )
+        return self._made[way]
 
     def _one_by_one(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         at_once = min(max(_SLOPES_AT_ONCE // len(statistic.rows), 1), _ESTIMATES_AT_ONCE)
@@ -122,9 +119,12 @@ class Linearisation:
         each_form = in_parallel(partial(influence_form, self.derivative, statistic), needed)
         pairs, stage = zip(left, right, strict=True), self.stage
         if stage.member is None:
-            forms = dict(zip(needed, each_form, strict=True))
+            forms = dict(
+                zip(needed, map(whole, each_form) if needed[1:] else each_form, strict=True)
+            )
             return np.array([rows.covariance(forms[a], forms[b], stage) for a, b in pairs])
         totals = rows.unit_totals(each_form, self.design.units)
+        del each_form  # which may hold a vector for every household
         deviations = dict(zip(needed, map(stage.deviations, totals), strict=True))
         return np.array([stable_dot(deviations[a], deviations[b]) for a, b in pairs])
 

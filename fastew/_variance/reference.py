@@ -127,6 +127,4 @@ class ReferenceVariance:
             slopes = slopes_in_parameters(derivative, rows, scores)
         if statistic.model:
             slopes += derivative.in_model(*statistic.model, slice(None))
-        if 4 * len(slopes) < derivative.width:
-            return np.array([derivative.backward(None, each)[0] for each in slopes])
-        return stable_product(slopes, derivative.inverse)
+        return derivative.of_table(slopes)

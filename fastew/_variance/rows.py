@@ -6,8 +6,9 @@ weight times a linear function of its values, and a part through the chain's sum
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,22 +16,18 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.encoding import RecordCodes, flags
-from fastew._kernels.arrays import readonly, stable_dot
+from fastew._kernels.arrays import stable_dot
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.records import add_looked_up
-from fastew._kernels.sparse import table_totals
-from fastew._kernels.threads import in_parallel, parts
-from fastew._kernels.tiles import as_array, whole
+from fastew._kernels.partition import Partition
+from fastew._kernels.products import Matrix, factors, unpack
+from fastew._kernels.tiles import Vector, as_array, compact, dot, looked_up, spanning, tiled, whole
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
-from fastew._steps.tangent import COUNT, Scaling
+from fastew._steps.tangent import COUNT
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
-
-_PACKING_COST = 20  # of unpacking one entry of a table, in additions for a record
-
 
 Solver = Callable[[Callable[[], Floats]], tuple[Floats, Floats]]
 
@@ -79,8 +76,8 @@ class Rows(ABC):
 
     @abstractmethod
     def form(
-        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
-    ) -> Floats:
+        self, direct: Floats | None = None, by_sums: Mapping[int, Vector] | None = None
+    ) -> Vector:
         """The form of one estimate, which holds each record's influence u on it.
 
         A record has the base weight d, the final weight w, and the values v = (1, the table's
@@ -121,7 +118,7 @@ class Rows(ABC):
         if stage.response is None:
             return self.centred_products(left, right, stage)
         multipliers = stage.multipliers[self.unit] * stage.response[self.cell]
-        return stable_dot(multipliers, self.products(left, right))
+        return dot(multipliers, self.products(left, right))
 
     @abstractmethod
     def as_records(self) -> "RecordRows":
@@ -143,22 +140,31 @@ class Rows(ABC):
         """Rows of the same slots that each lie in one unit."""
         return self
 
-    def by_cell(self, by_row: Floats) -> Floats:
-        return sum_by(self.cell, by_row, len(self.chain.cells))
+    @property
+    def are_cells(self) -> bool:
+        """Whether the rows are the chain's cells."""
+        return False
 
-    def of_cells(self, by_cell: Scaling) -> Scaling:
-        by_cell = whole(by_cell)
-        return gather(by_cell, self.cell) if isinstance(by_cell, np.ndarray) else by_cell
+    def by_cell(self, by_row: Vector) -> Vector:
+        return by_row if self.are_cells else sum_by(self.cell, by_row, len(self.chain.cells))
+
+    def of_cells(self, by_cell: Vector) -> Vector:
+        if self.are_cells or isinstance(by_cell, float):
+            return by_cell
+        return gather(whole(by_cell), self.cell)
 
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
         return by_slot.take(self.slot)
 
-    def crossed(self, by_row: ModelMatrix, by_cell: ModelMatrix, amounts: Floats) -> Floats:
+    def crossed(self, by_row: ModelMatrix, by_cell: Matrix, amounts: Vector) -> Floats:
         """Aᵀ diag(`amounts`) B, as the columns of A × the columns of B.
 
         A is `by_row`. B has, for each row, the row of `by_cell` that belongs to its cell.
         """
-        return by_row.cross(by_cell.take(self.cell), amounts)
+        keys, levels = factors(by_cell, by_row.width, by_row.columns.size)
+        if not self.are_cells:
+            keys = self.shared(keys, partial(keys.take, self.cell))
+        return unpack(by_row.cross(keys, as_array(amounts, len(self))), levels)
 
     def shared(self, key: object, work: Callable[[], Any]) -> Any:
         """The result of `work`, which rows of records keep under `key` for later tables."""
@@ -166,10 +172,15 @@ class Rows(ABC):
 
 
 class Records:
-    """What every pass over a chain's records needs, worked out once."""
+    """What every pass over a chain's records needs.
+
+    An attribute that ends in `_of` is worked out tile by tile. Its twin is an array, made once.
+    """
 
     def __init__(self, chain: Chain, design: SampleDesign, source: MemorySource) -> None:
-        self.chain, self.design, self.source = chain, design, source
+        self.chain = chain
+        self.design = design
+        self.source = source
         self.shared: dict[object, Any] = {}
 
     @cached_property
@@ -177,14 +188,25 @@ class Records:
         return self.source.cell_of_records(self.chain.cells)
 
     @cached_property
-    def unit(self) -> Array:
+    def unit_of(self) -> Vector:
         if not self.design.columns:
-            return np.zeros(len(self.source), np.uint32)
-        return self.source.cell_of_records(self.design.units)
+            return np.broadcast_to(np.uint32(0), len(self.source))
+        return self.source.cell_by_tile(self.design.units)
+
+    @cached_property
+    def unit(self) -> Array:
+        return np.ascontiguousarray(self.unit_of)
+
+    @cached_property
+    def weight_of(self) -> Vector:
+        if self.chain.cells.are_records:
+            weights = self.carrier(0) * compact(self.chain.last.factors)
+            return spanning(weights, len(self.source))
+        return self.source.weigh(self.chain.weights())
 
     @cached_property
     def weights(self) -> Floats:
-        return self.source.weigh(self.chain.weights())
+        return np.ascontiguousarray(self.weight_of)
 
     @cached_property
     def base(self) -> Floats:
@@ -202,35 +224,64 @@ class Records:
     def has_weight(self) -> RecordCodes | None:
         """Which records have a weight, as a column to group by. None if all have."""
         by_cell = self.chain.last.has_weight
-        return None if by_cell.all() else flags(by_cell.take(self.cell))
+        return None if by_cell.all() else flags(self.source.spread_out(self.chain.cells, by_cell))
 
     @cached_property
     def weight_sums(self) -> WeightSums:
         has_weight = self.chain.last.has_weight.take(self.cell)
         return WeightSums(has_weight, self.weights, self.weights**2)
 
-    def carrier(self, row: int) -> Floats:
+    def carrier(self, row: int) -> Vector:
         """What each record adds to one row of its cell's sums."""
         if row == COUNT:
-            return np.ones(len(self.source))
-        base = self.source.base_weights()
-        return base * self.source.centred(self.chain.cells.values[row - 1]) if row else base
+            return 1.0
+        base = 1.0 if self.source.weights is None else tiled(self.source.base_weights())
+        return base * self.source.centred_by_tile(self.chain.cells.values[row - 1]) if row else base
 
 
-@dataclass(eq=False)
 class RecordRows(Rows):
-    """One row for each record. A form is the influences themselves."""
+    """One row for each record. A form is the influences themselves, worked out tile by tile.
 
-    records: Records
-    slot: Array
-    values: Sequence[Floats]  # v, after its leading 1
-    are_slots: bool = False  # each record is a slot of its own
+    Args:
+        records: Of the chain.
+        slot_of: Each record's slot.
+        value_of: Its v, after the leading 1.
+        are_slots: Whether each record is a slot of its own.
+    """
 
-    def __post_init__(self) -> None:
-        self.chain = self.records.chain
-        self.cell = self.records.cell
-        self.unit = self.records.unit
-        self.count = 1.0
+    count = 1.0
+
+    def __init__(
+        self, records: Records, slot_of: Vector, value_of: Sequence[Vector], are_slots: bool = False
+    ) -> None:
+        self.records = records
+        self.chain = records.chain
+        self.slot_of = slot_of
+        self.value_of = value_of
+        self.are_slots = are_slots
+
+    def __len__(self) -> int:
+        return len(self.records.source)
+
+    @property
+    def cell(self) -> Array:  # type: ignore[override]
+        return self.records.cell
+
+    @property
+    def unit(self) -> Array:  # type: ignore[override]
+        return self.records.unit
+
+    @cached_property
+    def slot(self) -> Array:  # type: ignore[override]
+        return np.ascontiguousarray(self.slot_of)
+
+    @cached_property
+    def values(self) -> list[Floats]:
+        return list(map(whole, self.value_of))
+
+    @property
+    def are_cells(self) -> bool:
+        return self.chain.cells.are_records
 
     @property
     def weight_sums(self) -> WeightSums:
@@ -240,46 +291,64 @@ class RecordRows(Rows):
         return (base := self.records.base_after(step)), base
 
     def form(
-        self, direct: Floats | None = None, by_sums: Mapping[int, Scaling] | None = None
-    ) -> Floats:
-        out = np.zeros(len(self)) if direct is None else self._linear(direct, self.records.weights)
+        self, direct: Floats | None = None, by_sums: Mapping[int, Vector] | None = None
+    ) -> Vector:
+        terms = [] if direct is None else [self._linear(direct) * self.records.weight_of]
         for row, scale in (by_sums or {}).items():
-            carrier = self.shared(("carrier", row), partial(self.records.carrier, row))
-            _add_looked_up(self.cell, as_array(scale, len(self.chain.cells)), carrier, out)
-        return out if self.inflation is None else out * self.inflation
+            if not (self.are_cells or isinstance(scale, float)):
+                scale = looked_up(whole(scale), self.cell)
+            terms.append(compact(scale) * self.records.carrier(row))
+        found = reduce(add, terms) if terms else 0.0
+        return spanning(
+            found if self.inflation is None else found * tiled(self.inflation), len(self)
+        )
 
     def as_records(self) -> "RecordRows":
         return self
 
-    def per_factor(self, direct: Floats) -> Floats:
-        return self._linear(direct, self.records.base)
+    def per_factor(self, direct: Floats) -> Vector:
+        is_plain = self.chain.last.pinned is None
+        base = self.records.carrier(0) if is_plain else tiled(self.records.base)
+        return spanning(self._linear(direct) * base, len(self))
 
-    def _linear(self, direct: Floats, weights: Floats) -> Floats:
-        out = direct[0].copy() if self.are_slots else gather(direct[0], self.slot)
-        for coefficients, values in zip(direct[1:], self.values, strict=True):
-            _add_looked_up(self.slot, coefficients, values, out)
-        return np.multiply(out, weights, out=out)
+    def _linear(self, direct: Floats) -> Vector:
+        def of_records(by_slot: Floats) -> Vector:
+            if self.are_slots:
+                return tiled(by_slot)
+            is_same = (by_slot == by_slot[0]).all()
+            return float(by_slot[0]) if is_same else looked_up(by_slot, self.slot_of)
 
-    def totals(self, form: Floats) -> Floats:
+        pairs = zip(direct[1:], self.value_of, strict=True)
+        return sum((of_records(own) * values for own, values in pairs), of_records(direct[0]))
+
+    def totals(self, form: Vector) -> Vector:
         return form
 
-    def products(self, left: Floats, right: Floats) -> Floats:
+    def products(self, left: Vector, right: Vector) -> Vector:
         return left * right
 
-    def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
-        stratum = stage.stratum.take(self.records.unit)
+    def unit_totals(self, forms: Sequence[Vector], units: Cells) -> Sequence[Floats]:
+        return [self.records.source.sums_by_cell(units, form) for form in forms]
 
-        def centred(form: Floats) -> Floats:
-            return form - stage.centres(sum_by(stratum, form, len(stage.counts))).take(stratum)
+    def centred_products(self, left: Vector, right: Vector, stage: Stage) -> float:
+        strata = Partition(len(self))
+        if len(stage.counts) > 1:
+            stratum = self.shared(stage, lambda: gather(stage.stratum.astype(np.uint32), self.unit))
+            strata = Partition(len(self), len(stage.counts), stratum)
+
+        def centred(form: Vector) -> Vector:
+            return form - strata.times(stage.centres(strata.totals(form)))
 
         products = (deviations := centred(left)) * (deviations if right is left else centred(right))
         if self.chain.reasons:
-            products *= ~self.chain.dropped.take(self.cell)
-        return stable_dot(sum_by(stratum, products, len(stage.counts)), stage.multipliers)
+            products = products * self.records.source.spread_out(
+                self.chain.cells, ~self.chain.dropped
+            )
+        return stable_dot(strata.totals(products), stage.multipliers)
 
     def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
-        sums, factors = solve(lambda: self.records.source.sums_under(self.chain.cells, base))
-        weights = base * factors.take(self.cell)
+        sums, by_cell = solve(lambda: self.records.source.sums_under(self.chain.cells, base))
+        weights = base * by_cell.take(self.cell)
         amounts = [weights, *(weights * values for values in self.values)]
         if self.are_slots:
             return sums, np.array(amounts)
@@ -288,26 +357,7 @@ class RecordRows(Rows):
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
         return by_slot if self.are_slots else by_slot.take(self.slot)
 
-    def crossed(self, by_row: ModelMatrix, by_cell: ModelMatrix, amounts: Floats) -> Floats:
-        is_small_table = by_row.width * by_cell.width * _PACKING_COST < by_row.columns.size
-        if by_cell.values is not None or len(by_cell.columns) < 3 or not is_small_table:
-            return by_row.cross(self.shared(by_cell, lambda: by_cell.take(self.cell)), amounts)
-
-        def pack() -> tuple[ModelMatrix, ModelMatrix]:
-            keys, unpacking = by_cell.packed()
-            return keys.take(self.cell), unpacking
-
-        keys, unpacking = self.shared((by_cell, "packed"), pack)
-        return table_totals(unpacking, by_row.cross(keys, amounts).T.copy()).T
-
     def shared(self, key: object, work: Callable[[], Any]) -> Any:
         if key not in self.records.shared:
             self.records.shared[key] = work()
         return self.records.shared[key]
-
-
-def _add_looked_up(index: Array, table: Floats, amounts: Floats, out: Floats) -> None:
-    table = readonly(table)
-    in_parallel(
-        lambda at: add_looked_up(index[at], table, readonly(amounts[at]), out[at]), parts(len(out))
-    )

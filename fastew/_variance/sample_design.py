@@ -36,7 +36,7 @@ class _Level(NamedTuple):
 
     def counts(self, rows: Array) -> Array:
         """Of sampled units in each stratum, given the records of each design unit."""
-        units = rows if self.member is None else np.ones(len(self.stratum))
+        units = rows if self.member is None else 1.0
         return sum_by(self.stratum, units, len(self.fpc)).astype(np.int64)
 
     def fractions(self, sampled: Array, everyone: Array) -> Floats:
@@ -123,7 +123,8 @@ class SampleDesign:
 
     def stages(self, sampled: Array, everyone: Array) -> list[Stage]:
         """The stages of sampling, given each design unit's kept records, and all its records."""
-        stages, above = [], np.ones(len(sampled))
+        stages: list[Stage] = []
+        above = np.broadcast_to(1.0, len(sampled))
         for depth, level in enumerate(self._levels):
             # Dropped records leave the design, but their clusters stay.
             counts, fraction = level.counts(sampled), level.fractions(sampled, everyone)
@@ -135,7 +136,8 @@ class SampleDesign:
                 self._require_company(level, depth, counts, lonely)
             if self.lonely == "average" and not level.is_implied:
                 correction *= (counts > 0).sum() / ((counts > 0) & ~lonely).sum()
-            above = above * fraction[level.stratum_of_unit]
+            nothing = np.broadcast_to(0.0, len(above))
+            above = above * fraction[level.stratum_of_unit] if fraction.any() else nothing
             borrows = lonely & (self.lonely == "adjust")
             stages.append(
                 Stage(level.member, level.stratum, counts, correction, borrows, lonely, above)
@@ -169,7 +171,8 @@ class SampleDesign:
             if depth < len(clusters):
                 variables = [*variables, clusters[depth]]
                 member, representatives = number_combinations(variables, len(self.units))
-                level = _Level(member, stratum[representatives], names, fpc)
+                of_members = stratum[representatives].astype(np.int32)
+                level = _Level(member.astype(np.int32), of_members, names, fpc)
             else:
                 level = _Level(None, stratum, names, fpc)
             if fpc.max() > 1:

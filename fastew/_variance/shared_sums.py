@@ -5,24 +5,25 @@ is the same for every table. The first two are sums by the table's slots.
 """
 
 import itertools
-from collections.abc import Iterable
-from functools import lru_cache, partial
+from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial, reduce
+from typing import Any
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._kernels.arrays import stable_product
 from fastew._kernels.gather import gather
 from fastew._kernels.groups import Grouping, TotalPairs, group_products
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.products import SMALL, compressed, cross, times
 from fastew._kernels.sparse import row_products, table_totals, times_table
+from fastew._kernels.tiles import whole
 from fastew._steps.tangent import Block
-from fastew._variance.derivative import Derivative, cross
+from fastew._variance.derivative import Derivative
 from fastew._variance.rows import Rows
 from fastew._variance.stages import Squares, Stage
 from fastew._variance.statistic import Scores, Statistic
 
-LARGEST_TABLE = 60_000_000  # entries, or about half a gigabyte
 # A sum that cancels to less than this of its parts is done again, with explicit residuals.
 _DOUBTFUL = 1e-4
 _ROUNDING = 1e-13  # a sum that cancels to this share of its parts is 0
@@ -34,32 +35,29 @@ class SharedSums:
 
     def __init__(self, derivative: Derivative, rows: Rows, stage: Stage) -> None:
         assert rows.unit is not None
-        self._derivative, self._stage, places = derivative, stage, derivative.places
-        forms = {
-            block: equation_form(rows, block)
-            for block in derivative.blocks
-            if block.equation.by_sums
-        }
+        self._derivative = derivative
+        self._stage = stage
         units = ModelMatrix.indicators(rows.unit, len(stage.stratum_of_unit))
         by_unit = np.zeros((units.width, derivative.width))
-        for block, form in forms.items():
-            by_unit[:, places[block]] = rows.crossed(
-                units, block.matrix.unpacked, rows.totals(form)
-            )
+        for block, form in equation_forms(derivative, rows).items():
+            at = derivative.places[block]
+            by_unit[:, at] = rows.crossed(units, block.matrix, rows.totals(form))
         # Each way of grouping the units, with the totals of ψ in its groups.
         self._squares = [
             (squares, table_totals(squares.members, by_unit)) for squares in stage.as_squares()
         ]
-        self._covariance = np.zeros((derivative.width, derivative.width))
+        # V(ψ, ψ) is a sum of products of matrices. A few groups of a wide chain are kept apart.
+        own = squares_of_records(derivative, rows, stage)
+        own = own if own is None or isinstance(own, np.ndarray) else compressed(own)
+        self._products = [] if own is None else [[own]]
+        self._sizes = np.zeros(derivative.width) if own is None else own.diagonal().copy()
         for (_, weights), totals in self._squares:
-            self._covariance += stable_product(totals.T * weights, totals)
-        if (multipliers := record_multipliers(self._stage, rows)) is not None:
-            for first, second in itertools.combinations_with_replacement(forms, 2):
-                weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
-                products = cross(first.matrix, second.matrix, weights)
-                self._covariance[places[first], places[second]] += products
-                if first is not second:
-                    self._covariance[places[second], places[first]] += products.T
+            left = np.ascontiguousarray(totals.T * weights)
+            self._sizes += np.einsum("kg,gk->k", left, totals)
+            is_apart = derivative.width > max(SMALL, len(totals) / 2)
+            self._products.append([left, totals] if is_apart else [times(left, totals)])
+        if derivative.width <= SMALL:
+            self._products = [[sum(matrix for (matrix,) in self._products)]]
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> tuple[Floats, Mask]:
         """The covariance of estimate `left[i]` with estimate `right[i]`, for each i.
@@ -79,14 +77,14 @@ class SharedSums:
             )
         if statistic.model:
             slopes = slopes + self._derivative.in_model(*statistic.model, slice(None))
-        b = stable_product(slopes, self._derivative.inverse)
-        through_chain = with_chain + stable_product(b, self._covariance) / 2
+        b = self._derivative.of_table(slopes)
+        through_chain = with_chain + sum(reduce(times, each, b) for each in self._products) / 2
         found = (
             direct
             + row_products(first, second, b, through_chain)
             + row_products(second, first, b, through_chain)
         )
-        parts = parts[:count] + np.einsum("ek,ek,k->e", b, b, np.abs(self._covariance.diagonal()))
+        parts = parts[:count] + np.einsum("ek,ek,k->e", b, b, np.abs(self._sizes))
         is_doubtful = found[:count] < _DOUBTFUL * parts
         return found[left] if is_diagonal else found[count:], is_doubtful[left] & is_doubtful[right]
 
@@ -95,7 +93,7 @@ class SharedSums:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Each estimate's A and V(ψ, t), and for the pairs V(t, t) and the size of its parts."""
         derivative, (by_row, totals) = self._derivative, scores.by_row(rows)
-        form, pairs = rows.form(scores.coefficients), _Pairs(scores.gradient, left, right)
+        form, pairs = whole(rows.form(scores.coefficients)), _Pairs(scores.gradient, left, right)
         with_chain = np.zeros((by_row.width, derivative.width))
         for squares, of_chain in self._squares:
             grouping, entries, amounts = _in_groups(rows, squares, by_row, rows.totals(form))
@@ -106,9 +104,8 @@ class SharedSums:
             with_chain += crossed
         if (multipliers := record_multipliers(self._stage, rows)) is not None:
             with_equations = (
-                (block, multipliers * rows.products(form, equation_form(rows, block)))
-                for block in derivative.blocks
-                if block.equation.by_sums
+                (block, multipliers * rows.products(form, other))
+                for block, other in equation_forms(derivative, rows).items()
             )
             with_chain += _with_blocks(derivative, rows, by_row, with_equations)
             own_squares = multipliers * rows.products(form, form)
@@ -132,10 +129,7 @@ class SharedSums:
 def slopes_in_parameters(derivative: Derivative, rows: Rows, scores: Scores) -> Floats:
     """A, with a row for each estimate and a column for each parameter of the chain."""
     (by_row, totals), per_factor = scores.by_row(rows), rows.per_factor(scores.coefficients)
-    amounts = (
-        (block, per_factor * rows.shared((block, "slope"), partial(rows.of_cells, scale)))
-        for block, scale in derivative.factors.by_block.items()
-    )
+    amounts = factor_slopes(derivative, rows, whole(per_factor))
     table = _with_blocks(derivative, rows, by_row, amounts)
     return times_table(scores.gradient, table_totals(totals, table))
 
@@ -146,7 +140,7 @@ def _with_blocks(
     """Σ amount × x for each column of `by_row`, with the blocks side by side."""
     table = np.zeros((by_row.width, derivative.width))
     for block, each in amounts:
-        table[:, derivative.places[block]] = rows.crossed(by_row, block.matrix.unpacked, each)
+        table[:, derivative.places[block]] = rows.crossed(by_row, block.matrix, each)
     return table
 
 
@@ -160,9 +154,49 @@ def record_multipliers(stage: Stage, rows: Rows) -> Floats | None:
     return found if stage.response is None else found * gather(stage.response, rows.cell)
 
 
-def equation_form(rows: Rows, block: Block) -> Floats:
+def factor_slopes(
+    derivative: Derivative, rows: Rows, per_factor: Floats
+) -> Iterator[tuple[Block, Floats]]:
+    """For each block, the slope of each row's score in that row's linear predictor."""
+    for block, scale in derivative.factors.by_block.items():
+        slopes = rows.shared((block, "slope"), lambda scale=scale: whole(rows.of_cells(scale)))  # type: ignore[misc]
+        yield block, per_factor * slopes
+
+
+def equation_forms(derivative: Derivative, rows: Rows) -> dict[Block, Floats]:
     """What each record adds to a block's equations, before the block's matrix multiplies it."""
-    return rows.shared(block, lambda: rows.form(None, block.equation.by_sums))
+
+    def form(block: Block) -> Floats:
+        return whole(rows.form(None, block.equation.by_sums))
+
+    blocks = (block for block in derivative.blocks if block.equation.by_sums)
+    return {block: rows.shared(block, partial(form, block)) for block in blocks}
+
+
+def squares_of_records(derivative: Derivative, rows: Rows, stage: Stage) -> Any:
+    """Σ ψ ψᵀ, with the stage's multipliers. It is sparse if K is large, and None with clusters."""
+    if (multipliers := record_multipliers(stage, rows)) is None:
+        return None
+    forms, places, pieces = equation_forms(derivative, rows), derivative.places, []
+    for first, second in itertools.combinations_with_replacement(forms, 2):
+        weights = rows.by_cell(multipliers * rows.products(forms[first], forms[second]))
+        own = cross(first.matrix, second.matrix, weights)
+        pieces.append((places[first], places[second], own / 2 if first is second else own))
+    shape = derivative.width, derivative.width
+    if derivative.width <= SMALL:
+        half = np.zeros(shape)
+        for down, across, own in pieces:
+            half[down, across] = own if isinstance(own, np.ndarray) else own.toarray()
+        return half + half.T
+    from scipy import sparse
+
+    entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for down, across, own in pieces:
+        own = sparse.coo_array(own)
+        entries.append((own.data, own.row + down.start, own.col + across.start))
+    values, *indices = map(np.concatenate, zip(*entries, strict=True))
+    found = sparse.csr_array((values, tuple(indices)), shape)
+    return found + found.T
 
 
 def _in_groups(

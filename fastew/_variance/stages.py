@@ -9,6 +9,8 @@ import numpy as np
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import Partition
+from fastew._kernels.tiles import whole
 
 
 class Squares(NamedTuple):
@@ -68,8 +70,10 @@ class Stage:
         """
         assert self.member is not None
         totals = sum_by(self.member, by_unit, len(self.stratum))
-        centres = self.centres(sum_by(self.stratum, totals, len(self.counts)))
-        return (totals - centres[self.stratum]) * np.sqrt(self.multipliers)[self.stratum]
+        strata = Partition(len(totals), len(self.counts), self.stratum)
+        totals -= whole(strata.times(self.centres(strata.totals(totals))))
+        totals *= whole(strata.times(np.sqrt(self.multipliers)))
+        return totals
 
     def as_squares(self) -> list[Squares]:
         """The same variance with no centring, except for the squares of any sampled records."""

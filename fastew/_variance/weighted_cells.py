@@ -87,7 +87,7 @@ class WeightedCells:
     ) -> "WeightedCells":
         source, flag = records.source, GroupingKey("", "given", records.has_weight)
         table = source.collapse_under(
-            records.weights, [*keys, flag] if flag.detail else keys, values
+            records.weight_of, [*keys, flag] if flag.detail else keys, values
         )
         if flag.detail:
             table = replace(
@@ -96,7 +96,9 @@ class WeightedCells:
             )
         return cls(
             table,
-            RecordRows(records, source.cell_of_records(table), list(map(source.centred, values))),
+            RecordRows(
+                records, source.cell_by_tile(table), list(map(source.centred_by_tile, values))
+            ),
             records.design,
         )
 

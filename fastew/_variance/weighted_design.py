@@ -13,11 +13,11 @@ from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
+from fastew._kernels.methods import adds_up_cells
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
 from fastew._variance.derivative import Derivative
 from fastew._variance.file_replicates import FileReplication, ReplicateColumns
-from fastew._variance.fine_rows import compresses
 from fastew._variance.leverage import LeverageCorrection, inflation, lone_respondent_warnings
 from fastew._variance.linearisation import Linearisation
 from fastew._variance.reference import ReferenceVariance
@@ -106,7 +106,7 @@ class WeightedDesign:
         if not self.records:
             return False
         source, cells, design = self.records.source, self.chain.cells, self.design
-        if self.chain.last.pinned is not None:
+        if self.chain.last.pinned is not None or cells.are_records:
             return True
         new = [key for key in keys if key not in cells.variables]
         splits *= math.prod(
@@ -114,8 +114,8 @@ class WeightedDesign:
         )
         if design.samples_records and not set(design.keys) <= set(cells.variables):
             splits *= len(design.units)
-        return (splits > 1 or not set(values) <= set(cells.values)) and not compresses(
-            source, len(cells) * splits
+        return (splits > 1 or not set(values) <= set(cells.values)) and not adds_up_cells(
+            len(source), len(cells) * splits
         )
 
     @cached_property
@@ -195,7 +195,7 @@ class WeightedDesign:
         if not (self.small_sample and any(step.hat for step in self.chain.applied)):
             return None
         rows = self.plain_rows.with_units(self.design)
-        if self.records and self.chain.cells.is_mixed.any():
+        if self.records and self.chain.cells.has_mixed:
             rows = rows.as_records()
         return LeverageCorrection(rows, self.stages[0], self.records)
 

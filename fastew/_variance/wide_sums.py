@@ -2,25 +2,30 @@
 
 The algebra is that of `SharedSums`, whose tables of estimates by parameters would be too large. A
 county's estimate leans on its own county's multiplier, and on all the others only through the few
-multipliers of the small margins. So b = S + Z Uᵀ, for a sparse S and narrow dense Z and U.
+multipliers of the small margins. So b = S + Z U, for sparse S and U and a narrow dense Z.
 """
 
-from functools import reduce
-from operator import add
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.sparse import diagonal, row_products
-from fastew._kernels.system import SplitInverse
-from fastew._kernels.tiles import as_array
+from fastew._kernels.products import compressed, times
+from fastew._kernels.sparse import diagonal, row_products, sparse_row_products
+from fastew._kernels.tiles import whole
 from fastew._steps.tangent import Block
 from fastew._variance.derivative import Derivative
 from fastew._variance.rows import Rows
-from fastew._variance.shared_sums import LARGEST_TABLE, equation_form, record_multipliers
+from fastew._variance.shared_sums import (
+    equation_forms,
+    factor_slopes,
+    record_multipliers,
+    squares_of_records,
+)
 from fastew._variance.stages import Stage
 from fastew._variance.statistic import Statistic
 
@@ -28,98 +33,58 @@ from fastew._variance.statistic import Statistic
 _DOUBTFUL, _ROUNDING = 1e-6, 1e-13
 
 
-class _Slopes(NamedTuple):
-    """The matrix `sparse + factors basisᵀ`, with a row for each estimate."""
+@dataclass(frozen=True)
+class _Slopes:
+    """One block's columns of S, and those of U for the part of Z that each later block gave."""
 
     sparse: Any
-    factors: Floats
-    basis: Floats
+    bases: dict[Block, Any]
 
     def times(self, matrix: Any) -> "_Slopes":
-        return _Slopes(self.sparse @ matrix, self.factors, matrix.T @ self.basis)
+        matrix = type(self.sparse)(matrix)
+        return _Slopes(self.sparse @ matrix, {key: x @ matrix for key, x in self.bases.items()})
 
-    def dot_sparse(self, left: Array, other: Any, right: Array) -> Floats:
-        """The product of each of its rows `left` with the row `right` of a sparse matrix."""
-        dense = row_products(left, right, self.factors, np.ascontiguousarray(other @ self.basis))
-        return _sparse_products(self.sparse, left, other, right) + dense
+    def __add__(self, other: "_Slopes") -> "_Slopes":
+        shared = {key: x + other.bases[key] for key, x in self.bases.items() if key in other.bases}
+        return _Slopes(self.sparse + other.sparse, self.bases | other.bases | shared)
 
-    def dot(self, left: Array, other: "_Slopes", right: Array) -> Floats:
-        """Likewise, with other slopes."""
-        through = self.sparse @ other.basis
-        through += stable_product(self.factors, stable_product(self.basis.T, other.basis))
-        dense = row_products(left, right, np.ascontiguousarray(through), other.factors)
-        return self.dot_sparse(left, other.sparse, right) + dense
+
+def rank_of(derivative: Derivative) -> int | None:
+    """The columns of Z, or None if some block's inverse has no such form."""
+    inverses = [block.inverse for block in derivative.blocks]
+    return None if None in inverses else sum(len(each.middle) for each in inverses if each)
 
 
 class WideSums:
-    """What all tables share: the blocks' inverses, and ψ by record and by design unit."""
+    """What all tables share: ψ by record and by design unit, and U V(ψ, ψ) Uᵀ."""
 
-    def __init__(
-        self,
-        derivative: Derivative,
-        inverses: dict[Block, SplitInverse],
-        rows: Rows,
-        stage: Stage,
-    ) -> None:
-        from scipy import sparse
-
-        self._derivative, self._inverses, self._stage = derivative, inverses, stage
-        self._units, blocks = len(stage.stratum_of_unit), derivative.blocks
-        self._matrices = x = {block: block.matrix.to_sparse() for block in blocks}
+    def __init__(self, derivative: Derivative, rows: Rows, stage: Stage) -> None:
+        self._derivative = derivative
+        self._stage = stage
+        self._units = len(stage.stratum_of_unit)
+        self._matrices = {block: block.matrix.to_sparse() for block in derivative.blocks}
+        totals = {b: rows.totals(form) for b, form in equation_forms(derivative, rows).items()}
+        by_unit = self._by_block(rows, rows.unit, self._units, totals).T.tocsr()
         self._squares = [
-            (members.to_sparse(), diagonal(weights)) for members, weights in stage.as_squares()
+            (groups := members.to_sparse(), diagonal(weights), by_unit @ groups)
+            for members, weights in stage.as_squares()
         ]
-        self._by_unit = self._by_block(
-            rows, rows.unit, self._units, {b: rows.totals(equation_form(rows, b)) for b in blocks}
-        )
-        self._of_records = None
-        if (multipliers := record_multipliers(stage, rows)) is not None:
-
-            def products(first: Block, second: Block) -> Any:
-                each = rows.products(equation_form(rows, first), equation_form(rows, second))
-                return _cross(x[first], rows.by_cell(multipliers * each), x[second])
-
-            self._of_records = sparse.block_array(
-                [[products(first, second) for second in blocks] for first in blocks], format="csr"
-            )
-
-    @classmethod
-    def of(cls, derivative: Derivative, rows: Rows, stage: Stage) -> "WideSums | None":
-        """None if the inverse of some block has no such form, as after large unrelated margins."""
-        inverses = {}
-        for block in derivative.blocks:
-            if (inverse := block.inverse()) is None:
-                return None
-            inverses[block] = inverse
-        rank = sum(len(inverse.middle) for inverse in inverses.values())
-        return (
-            cls(derivative, inverses, rows, stage)
-            if rank * derivative.width <= LARGEST_TABLE
-            else None
-        )
-
-    def can_serve(self, statistic: Statistic) -> bool:
-        """Whether its tables would be of a size to hold."""
-        if (scores := statistic.scores) is None or statistic.model:
-            return False
-        rank = sum(len(inverse.middle) for inverse in self._inverses.values())
-        slots = np.ones(scores.coefficients.shape[1])
-        slots = scores.entries.pattern().totals(slots) if scores.entries else slots
-        slots = scores.totals.pattern().totals(slots)
-        entries = scores.gradient.pattern().times(slots).sum()
-        return bool(max(entries, rank * len(statistic.estimates)) <= LARGEST_TABLE)
+        squares = squares_of_records(derivative, rows, stage)
+        self._of_records = None if squares is None else type(by_unit)(squares)
+        self._core: tuple[Any, Floats] | None = None
 
     def _by_block(self, rows: Rows, index: Any, count: int, amounts: dict[Block, Floats]) -> Any:
         """Σ amount × x by each row's `index`, with the blocks side by side."""
         from scipy import sparse
 
         def of_block(block: Block) -> Any:
-            own = amounts.get(block, np.zeros(len(rows)))
-            at = np.flatnonzero(own)
-            by_cell = sparse.csr_array(
-                (own[at], (index[at], rows.cell[at])), (count, len(rows.chain.cells))
+            if block not in amounts:
+                return sparse.csr_array((count, block.matrix.width))
+            shape = count, len(rows.chain.cells)
+            return (
+                sparse.csr_array((amounts[block], (index, rows.cell)), shape)
+                @ self._matrices[block]
             )
-            return by_cell @ self._matrices[block]
 
         return sparse.hstack(list(map(of_block, self._derivative.blocks)), format="csr")
 
@@ -131,74 +96,83 @@ class WideSums:
         assert scores is not None and rows.unit is not None
         count, slots = len(statistic.estimates), scores.coefficients.shape[1]
         first, second = (np.concatenate([np.arange(count), each]) for each in (left, right))
+        paired = partial(sparse_row_products, first, second)
         by_slot = scores.gradient.to_sparse() @ scores.totals.to_sparse().T
         by_slot = (by_slot @ scores.entries.to_sparse().T if scores.entries else by_slot).tocsr()
-        form, per_factor = rows.form(scores.coefficients), rows.per_factor(scores.coefficients)
-        slopes = {b: per_factor * rows.of_cells(s) for b, s in derivative.factors.by_block.items()}
-        b = self._solved(by_slot @ self._by_block(rows, rows.slot, slots, slopes))
+        form = whole(rows.form(scores.coefficients))
+        slopes = dict(factor_slopes(derivative, rows, whole(rows.per_factor(scores.coefficients))))
+        own, factors, basis = self._solved(by_slot @ self._by_block(rows, rows.slot, slots, slopes))
 
-        def terms(direct: Floats, b: _Slopes, with_direct: Any, covariance: Any) -> list[Floats]:
-            """V(t, t), the two halves of 2 b·V(ψ, t), and b·V(ψ, ψ) b."""
-            mixed = (b.dot_sparse(x, with_direct, y) for x, y in ((first, second), (second, first)))
-            return [direct, *mixed, b.dot(first, b.times(covariance), second)]
-
+        # The terms without Z, and what multiplies Z once.
+        terms, mixed = [], np.zeros(factors.shape)
         places = rows.slot, rows.unit
         by_unit = by_slot @ sparse.csr_array((rows.totals(form), places), (slots, self._units))
-        found = []
-        for members, weights in self._squares:
-            totals = by_unit @ members
-            direct = _sparse_products(totals, first, totals @ weights, second)
-            found += terms(direct, b.times(self._by_unit.T @ members), totals @ weights, weights)
+        for members, weights, of_chain in self._squares:
+            totals = by_unit @ members + own @ of_chain
+            terms.append(paired(totals, weighted := totals @ weights))
+            mixed += _dense_product(weighted, (basis @ of_chain).T)
         if (multipliers := record_multipliers(self._stage, rows)) is not None:
             squares = diagonal(sum_by(rows.slot, multipliers * rows.products(form, form), slots))
             products = {
-                block: multipliers * rows.products(form, equation_form(rows, block))
-                for block in derivative.blocks
+                block: multipliers * rows.products(form, other)
+                for block, other in equation_forms(derivative, rows).items()
             }
             with_direct = by_slot @ self._by_block(rows, rows.slot, slots, products)
-            direct = _sparse_products(by_slot, first, by_slot @ squares, second)
-            found += terms(direct, b, with_direct, self._of_records)
-        total, parts = reduce(add, found), np.abs(found)[:, :count].sum(axis=0)
+            with_all = with_direct + own @ self._of_records
+            terms += [paired(by_slot, by_slot @ squares), paired(with_direct, own)]
+            terms.append(paired(own, with_all))
+            mixed += _dense_product(with_all, basis.T)
+        core, sizes = self._core = self._core or self._core_of(basis)
+        mixed += times(factors, core) / 2
+        terms += [
+            row_products(*pair, factors, mixed) for pair in ((first, second), (second, first))
+        ]
+        total = np.sum(terms, axis=0)
+        parts = np.abs(terms)[:, :count].sum(axis=0) + np.einsum(
+            "er,er,r->e", factors, factors, sizes
+        )
         is_zero = total[:count] <= _ROUNDING * parts
         is_doubtful = ~is_zero & (total[:count] < _DOUBTFUL * parts)
-        return total[count:] * ~(is_zero[left] | is_zero[right]), is_doubtful[left] & is_doubtful[
-            right
-        ]
+        found = total[count:] * ~(is_zero[left] | is_zero[right])
+        return found, is_doubtful[left] & is_doubtful[right]
 
-    def _solved(self, slopes: Any) -> _Slopes:
-        """b, as `Derivative.backward` finds it for one estimate."""
+    def _core_of(self, basis: Any) -> tuple[Any, Floats]:
+        """U V(ψ, ψ) Uᵀ, and the size of the parts of its diagonal."""
+        parts = [(own := basis @ totals) @ weights @ own.T for _, weights, totals in self._squares]
+        if self._of_records is not None:
+            parts.append(basis @ self._of_records @ basis.T)
+        sizes = np.sum([np.abs(each.diagonal()) for each in parts], axis=0)
+        return compressed(sum(parts[1:], parts[0])), sizes
+
+    def _solved(self, slopes: Any) -> tuple[Any, Floats, Any]:
+        """S, Z and U, from A."""
         from scipy import sparse
 
-        derivative, x = self._derivative, self._matrices
-        rank = sum(len(inverse.middle) for inverse in self._inverses.values())
-        own = {block: slopes[:, at] for block, at in derivative.places.items()}
-        factors, basis = np.zeros((slopes.shape[0], rank)), np.zeros((derivative.width, rank))
-        for block in reversed(derivative.blocks):
-            inverse, mine = self._inverses[block], basis[derivative.places[block]]
-            new = slice(rank - len(inverse.middle), rank)  # the columns that this block adds
-            through = own[block] @ inverse.basis
-            through += stable_product(factors, stable_product(mine.T, inverse.basis))
-            factors[:, new], rank = stable_product(through, inverse.middle), new.start
-            own[block], mine[:] = own[block] @ inverse.sparse, inverse.sparse @ mine
-            mine[:, new] = inverse.basis
-            links = [
-                (earlier, _cross(x[block], as_array(scale, x[block].shape[0]), x[earlier]))
-                for earlier, scale in block.equation.by_block.items()
-            ]
-            links += [
-                (earlier, sparse.csr_array(each)) for earlier, each in block.couplings.items()
-            ]
-            if link := block.link:
-                links.append((link.block, sparse.csr_array(link.population.gram(link.weights))))
-            for earlier, matrix in links:
-                own[earlier] = own[earlier] + own[block] @ matrix
-                basis[derivative.places[earlier]] += matrix.T @ mine
-        return _Slopes(sparse.hstack(list(own.values()), format="csr"), factors, basis)
+        derivative = self._derivative
+        factors: dict[Block, Floats] = {}
+
+        def solve(block: Block, own: _Slopes) -> _Slopes:
+            inverse = block.inverse
+            assert inverse is not None
+            # The sparse product comes first, since it leaves few entries to multiply.
+            factors[block] = (own.sparse @ inverse.basis) @ inverse.middle
+            for later, basis in own.bases.items():
+                through = (basis @ inverse.basis) @ inverse.middle
+                factors[block] += stable_product(factors[later], through)
+            found = own.times(inverse.sparse)
+            return _Slopes(found.sparse, found.bases | {block: inverse.basis.T.tocsr()})
+
+        parts = {block: _Slopes(slopes[:, at], {}) for block, at in derivative.places.items()}
+        parts = derivative.carry(parts, solve, _Slopes.times)
+        basis = [[part.bases.get(later) for part in parts.values()] for later in factors]
+        return (
+            sparse.hstack([part.sparse for part in parts.values()], format="csr"),
+            np.hstack(list(factors.values())),
+            sparse.block_array(basis, format="csr"),
+        )
 
 
-def _cross(left: Any, weights: Floats, right: Any) -> Any:
-    return left.T.tocsr() @ (diagonal(weights) @ right)
-
-
-def _sparse_products(one: Any, left: Array, other: Any, right: Array) -> Floats:
-    return one.tocsr()[left].multiply(other.tocsr()[right]).sum(axis=1)
+def _dense_product(left: Any, right: Any) -> Floats:
+    """Of two sparse matrices. The right one is narrow."""
+    found = left @ compressed(right)
+    return found if isinstance(found, np.ndarray) else found.toarray()

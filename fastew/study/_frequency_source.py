@@ -40,5 +40,5 @@ class FrequencySource(MemorySource):
             cells,
             rows=rows,
             weighted_moments=summed(products / base),
-            squared_weight_moments=summed(products),
+            squared_moments=summed(products),
         )

@@ -7,7 +7,6 @@ from support.samples import assert_close, chain, population, sample
 from fastew import Survey
 from fastew._base.errors import collected_warnings
 from fastew._cells.cells import GroupingKey
-from fastew._sources.in_memory import MemorySource
 
 DATA = sample(500, seed=2).assign(home=np.arange(500) // 2, t=np.arange(500) % 7)
 DATA.loc[::13, "a"], DATA.loc[::17, "x"], DATA.loc[3, "d"] = None, np.nan, 0
@@ -28,10 +27,11 @@ JOBS = {
 @pytest.mark.parametrize("missing", ["drop", "keep"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "psu", "small_sample": True}])
 @pytest.mark.parametrize("job", JOBS)
-def test_both_ways_give_the_same(job, design, missing, monkeypatch):
+def test_both_ways_give_the_same(job, design, missing, force):
     found = []
     for scattered in (False, True):
-        monkeypatch.setattr(MemorySource, "is_scattered", lambda *_, answer=scattered: answer)
+        ways = ("records", "tiles", "rows") if scattered else ("cells", "whole", "table")
+        force(**dict(zip(("chain", "vectors", "sweeps"), ways, strict=True)))
         with collected_warnings():
             survey = JOBS[job](Survey(DATA, weights="d", missing=missing, **design))
             replicated = survey.with_replicates("bootstrap", count=4, seed=1)

@@ -122,7 +122,7 @@ def test_a_packed_matrix_is_the_same_matrix():
     columns = np.array([rng.integers(*ends, 300) for ends in pairwise(starts)], np.uint32)
     columns[1, :9] = starts[-1]
     matrix = ModelMatrix(columns, int(starts[-1]))
-    keys, unpacking = matrix.packed()
+    keys, unpacking = matrix.packed
     assert len(keys.columns) == 2
     np.testing.assert_array_equal(dense(keys) @ dense(unpacking), dense(matrix))
 

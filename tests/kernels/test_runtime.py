@@ -191,3 +191,32 @@ def test_numbas_switch_turns_compiling_off_even_when_kernels_are_cached(tmp_path
         settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": switch}
         found = subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)
         assert found == b"[ True False]\n"
+
+
+@pytest.mark.parametrize(
+    ("margins", "options", "most"),
+    [
+        (["a", "b", "c"], {"bounds": (0.2, 5)}, 32),
+        (["a", "b", "numeric(z)"], {}, 32),
+        (["a", "b", "c"], {"within": "home"}, 64),
+    ],
+)
+def test_a_calibration_of_records_and_its_error_keep_little_for_each(margins, options, most, force):
+    force(chain="records")
+    data = LARGE.astype(dict.fromkeys("abc", "category")).assign(home=np.arange(len(LARGE)) // 3)
+    sizes = data["d"] * (1 + data["y"] / 10)
+    known = {name: sizes.groupby(data[name], observed=True).sum().to_dict() for name in "abc"}
+    known["numeric(z)"] = {"mean": np.average(data["z"], weights=sizes)}
+    targets = {name: known[name] for name in margins}
+
+    def job():
+        survey = fastew.Survey(data, weights="d", cluster=options.get("within", "psu"))
+        return survey.rake(targets, **options).mean("z")
+
+    fastew.set_threads(1)
+    job()
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= most * len(data)

@@ -7,12 +7,13 @@ from support.samples import assert_close
 
 from fastew._kernels import system
 from fastew._kernels.batch_system import BatchSystem
-from fastew._kernels.gram import as_blocks, cross, gram, gram_of_sums
+from fastew._kernels.gram import as_blocks, gram, gram_of_sums
 from fastew._kernels.methods import forcing
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Number, PackedMatrix, Patch
 from fastew._kernels.packs import Margin
 from fastew._kernels.partition import Partition
+from fastew._kernels.products import cross
 from fastew._kernels.system import LowRank, System
 from fastew._kernels.tiles import whole
 

@@ -118,7 +118,7 @@ def test_a_reference_survey_with_too_many_levels_is_refused():
         raked.mean("y")
 
 
-def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(monkeypatch):
+def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(monkeypatch, force):
     def errors():
         survey = Survey(DATA, weights="d", cluster="psu").rake(targets(["home", "work"]))
         return survey.mean("y", by="job")["se"]
@@ -126,6 +126,7 @@ def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(monkey
     shared = errors()
     monkeypatch.setattr(system.System, "inverse", lambda _: None)
     assert_close(errors(), shared, 1e-7)
+    force(variances="each")
     monkeypatch.setattr(linearisation, "_MOST_PASSES", 1)
     with pytest.raises(InputError, match=r"500 passes over 5,400 rows.*with_replicates"):
         errors()

@@ -8,7 +8,7 @@ from support import naive
 from support.samples import assert_close, assert_margins, sample
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
-from fastew._variance import linearisation
+from fastew._kernels.methods import forcing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Standard errors take each member")
 DATA = sample(90, seed=8, skew=1.2).assign(
@@ -57,7 +57,7 @@ def totals(survey):
 
 @pytest.mark.parametrize(("name", "missing"), CASES)
 @pytest.mark.slow
-def test_standard_errors_against_finite_differences(name, missing, monkeypatch):
+def test_standard_errors_against_finite_differences(name, missing):
     data = GAPS if missing == "keep" else DATA
 
     def run(row=0, change=0.0, **design):
@@ -73,11 +73,11 @@ def test_standard_errors_against_finite_differences(name, missing, monkeypatch):
     np.testing.assert_allclose(errors(survey), expected, rtol=2e-6)
     np.testing.assert_allclose(errors(run(small_sample=True)), errors(run()), rtol=0.6)
     np.testing.assert_allclose(errors(survey.with_replicates("jackknife")), expected, rtol=0.4)
-    monkeypatch.setattr(linearisation, "_SMALL_WORK", 0)
-    monkeypatch.setattr(linearisation, "_FEW_ESTIMATES", 0)
-    np.testing.assert_allclose(
-        errors(run()), naive.design_covariance(u).diagonal() ** 0.5, rtol=2e-6
-    )
+    for way in ("each", "table", "split"):
+        with forcing(variances=way):
+            np.testing.assert_allclose(
+                errors(run()), naive.design_covariance(u).diagonal() ** 0.5, rtol=2e-6
+            )
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 This is a plugin, since a conftest here would not reach the docstrings in the packages.
 """
 
+import contextlib
 import copy
 import importlib.util
 import os
@@ -13,6 +14,7 @@ import pytest
 import fastew
 import fastew.study
 import r_bridge
+from fastew._kernels.methods import forcing
 from r_bridge._session import require
 
 
@@ -65,3 +67,10 @@ def _example_names(request, doctest_namespace):
             areas=survey.areas(population, each="sch.wide", on=["stype", "meals"]),
             folder=request.getfixturevalue("tmp_path"),
         )
+
+
+@pytest.fixture
+def force():
+    """Force some ways of computing, as in `force(rows="cells")`, for the rest of a test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **ways: stack.enter_context(forcing(**ways))

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 from fastew import Survey
-from fastew._variance import fine_rows
 
 SIZE, RNG = 900, np.random.default_rng(11)
 SCALE = ["Strongly agree", "Somewhat agree", "Somewhat disagree", "Strongly disagree"]
@@ -128,9 +127,9 @@ def effective_bases(figures, is_clustered):
 
 @pytest.mark.parametrize("adjust", [None, "bonferroni", "holm"])
 @pytest.mark.parametrize("is_clustered", [False, True])
-@pytest.mark.parametrize("few_cells", [0, 10**6], ids=["records", "cells"])
-def test_a_book(few_cells, is_clustered, adjust, monkeypatch):
-    monkeypatch.setattr(fine_rows, "_FEW_CELLS", few_cells)
+@pytest.mark.parametrize("rows", ["records", "cells"])
+def test_a_book(rows, is_clustered, adjust, force):
+    force(chain="cells", rows=rows)
     survey = Survey(DATA, weights="d", cluster="psu" if is_clustered else None).rake(TARGETS)
     tables = survey.tables(
         ["agrees", "rare", "Pets", "spend"], banner=BANNER, confidence=0.9, adjust=adjust

@@ -2,15 +2,18 @@
 differences check.
 """
 
+import itertools
+
 import duckdb
 import numpy as np
 import pytest
 from support.samples import assert_close, chain, population, sample
 
 from fastew import Survey
+from fastew._kernels.methods import forcing
 from fastew._sources import engine
 from fastew._steps.base import Step
-from fastew._variance import fine_rows, linearisation
+from fastew._variance import linearisation
 
 DATA = sample(900, seed=4).assign(f=0.2, g=0.1, area=np.arange(900) % 23)
 DATA.loc[::11, "x"] = np.nan
@@ -41,22 +44,18 @@ def errors(survey):
     )
 
 
-def share_the_pass(monkeypatch, shares):
-    monkeypatch.setattr(linearisation, "_SMALL_WORK", 0)
-    monkeypatch.setattr(linearisation, "_FEW_ESTIMATES", 0 if shares else 10**9)
-
-
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("steps", CHAINS)
 @pytest.mark.slow
-def test_one_pass_for_all_and_one_for_each_agree(steps, design, monkeypatch):
+def test_one_pass_for_all_and_one_for_each_agree(steps, design):
     found = []
-    for shares, cells in [(False, 10**9), (True, 10**9), (False, 0), (True, 0)]:
-        share_the_pass(monkeypatch, shares)
-        monkeypatch.setattr(fine_rows, "_FEW_CELLS", cells)
-        survey = CHAINS[steps](Survey(DATA, weights="d", **DESIGNS[design]))
-        others = [survey.glm("y ~ x + a", family="logistic"), survey.quantile("z", 0.4, by="c")]
-        found.append(np.concatenate([errors(survey), *(frame["se"] for frame in others)]))
+    for rows, variances in itertools.product(["cells", "records"], ["each", "table", "split"]):
+        vectors = "tiles" if rows == "records" and variances != "split" else "whole"
+        with forcing(rows=rows, variances=variances, vectors=vectors):
+            survey = CHAINS[steps](Survey(DATA, weights="d", **DESIGNS[design]))
+            fit = survey.glm("y ~ x + a", family="logistic")
+            others = [fit["se"], survey.quantile("z", 0.4, by="c")["se"]]
+            found.append(np.concatenate([errors(survey), *others]))
     for other in found[1:]:
         np.testing.assert_allclose(other, found[0], rtol=1e-9, atol=1e-14)
 
@@ -96,14 +95,13 @@ def test_one_pass_for_all_serves_after_large_margins(steps, design, monkeypatch)
         frames = [survey.mean(["x", "opinion"], by="area"), survey.total("z", by="area")]
         return [*(frame["se"] for frame in frames), survey.covariance("z", by="area")]
 
-    with monkeypatch.context() as patch:
-        patch.delattr(linearisation, "SharedSums")
-        patch.delattr(linearisation, "influence_form")
-        patch.setattr(linearisation, "_MOST_PARAMETERS", 0)
-        found = errors()
-    share_the_pass(monkeypatch, False)
-    for pair in zip(found, errors(), strict=True):
-        assert_close(*pair, 1e-9)
+    with forcing(variances="each"):
+        expected = errors()
+    monkeypatch.delattr(linearisation, "influence_form")
+    for way in ("table", "split"):
+        with forcing(variances=way):
+            for pair in zip(errors(), expected, strict=True):
+                assert_close(*pair, 1e-9)
 
 
 def test_many_domains_take_no_pass_of_their_own(monkeypatch):
@@ -112,8 +110,9 @@ def test_many_domains_take_no_pass_of_their_own(monkeypatch):
     assert (chain(data, weights="d", cluster="psu").mean("z", by="area")["se"] > 0).sum() == 300
 
 
-def test_an_estimate_that_the_weights_fix_has_no_error(monkeypatch):
-    share_the_pass(monkeypatch, True)
+@pytest.mark.parametrize("way", ["each", "table", "split"])
+def test_an_estimate_that_the_weights_fix_has_no_error(way, force):
+    force(variances=way)
     assert chain(DATA, weights="d").mean("c")["se"].max() < 1e-12
 
 

@@ -8,7 +8,7 @@ from support.samples import assert_close, chain, population, sample
 
 from fastew import FastewWarning, Population, Survey
 from fastew._base.errors import collected_warnings
-from fastew._variance import linearisation
+from fastew._kernels.methods import forcing
 
 DATA = sample(150, seed=6, skew=1.5)
 
@@ -57,7 +57,7 @@ def test_unequal_clusters_get_the_true_variance_on_average():
 
 
 @pytest.mark.parametrize("design", [{}, {"strata": "stratum", "cluster": "psu"}])
-def test_every_statistic_widens_and_both_passes_agree(design, monkeypatch):
+def test_every_statistic_widens_and_both_passes_agree(design):
     def widths(small):
         survey = chain(DATA, weights="d", small_sample=small, **design).trim(upper=3)
         frames = [
@@ -70,11 +70,12 @@ def test_every_statistic_widens_and_both_passes_agree(design, monkeypatch):
         ]
         return np.concatenate([frame["ci_high"] - frame["ci_low"] for frame in frames])
 
-    one_by_one = widths(True)
+    with forcing(variances="each"):
+        one_by_one = widths(True)
     assert (one_by_one > widths(False)).all()
-    monkeypatch.setattr(linearisation, "_SMALL_WORK", 0)
-    monkeypatch.setattr(linearisation, "_FEW_ESTIMATES", 0)
-    np.testing.assert_allclose(widths(True), one_by_one, rtol=1e-9)
+    for way in ("table", "split"):
+        with forcing(variances=way):
+            np.testing.assert_allclose(widths(True), one_by_one, rtol=1e-9)
 
 
 @pytest.mark.parametrize("size", [60, 150, 400, 5000])

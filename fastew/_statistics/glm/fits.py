@@ -39,7 +39,7 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
     if model.formula.numbers:
         assert isinstance(rows, RecordRows)
         table_slot, records = rows.slot, rows.records
-        rows = replace(rows, slot=np.arange(len(rows), dtype=np.uint32), are_slots=True)
+        rows = RecordRows(records, np.arange(len(rows), dtype=np.uint32), rows.values, True)
         included, scale = included.take(table_slot), scale.take(table_slot)
         totals = np.array([records.weights, *(records.weights * x for x in rows.values)])
         numbers = {

@@ -12,7 +12,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.packed import Number, PackedMatrix
-from fastew._kernels.packs import Margin
+from fastew._kernels.packs import LARGEST_PACK, LARGEST_SUMMED_PACK, Margin
 from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import LowRank
@@ -46,6 +46,7 @@ class Constraints:
     size: Floats
     answers: Answers | None = None
     moves: Floats | None = None
+    has_households: bool = False
 
     @classmethod
     def of(
@@ -78,6 +79,7 @@ class Constraints:
             self.size[chosen.classes],
             self.answers and self.answers.picked(chosen),
             None if self.moves is None else self.moves[chosen.classes],
+            self.has_households,
         )
 
     @cached_property
@@ -215,7 +217,8 @@ class Constraints:
         pairs = zip(self.stand_ins, self.places, strict=True)
         constant = [each.margin(at.start, self.columns) for each, at in pairs if not each.imputer]
         margins = [*self._margins(), *constant]
-        return PackedMatrix(margins, self.columns, self.groups, self._numbers)
+        largest = LARGEST_SUMMED_PACK if self.has_households else LARGEST_PACK
+        return PackedMatrix(margins, self.columns, self.groups, self._numbers, largest)
 
     def _margins(self) -> Iterator[Margin]:
         for at, margin in enumerate(self.margins):

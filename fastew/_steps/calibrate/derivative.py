@@ -105,7 +105,7 @@ class CalibrationDerivative:
 
     def _information_of(self, rows: PersonRows) -> _Information:
         weighting = self.weighting
-        system = rows.system(weighting.size * weighting.slopes, weighting.softness)
+        system = rows.system(weighting.weight_slopes, weighting.softness)
         return _Information(self._constraints, system)
 
     def hat(self) -> Hat:

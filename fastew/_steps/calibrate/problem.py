@@ -141,8 +141,7 @@ class Weighting:
         is_empty: Which groups come with no weight to scale.
         total: What each group's weights must sum to.
         softness: Each column's r.
-        ratios: Each cell's F(η), within the ratio bounds but before those on weights.
-        factors: Its new factor.
+        factors: Each cell's new factor.
         weights: Its total weight.
         is_held: Whether any bound holds it.
         is_held_by_weight: Whether one on the weight itself does.
@@ -226,7 +225,6 @@ class Weighting:
             low, high = options.ratio_bounds
             self.is_held = (ratios <= low) | (ratios >= high)
             ratios = np.clip(ratios, low, high)
-        self.ratios = ratios
         self.factors = ratios * self.old
         if not options.bounds_weights:
             self.weights = self.factors * self.size
@@ -235,8 +233,9 @@ class Weighting:
         each = self.factors * self.base
         bounded = np.clip(each, low, high)
         has_weight = compact(self.problem.constraints.records) > 0
-        self.is_held_by_weight = ((each <= low) | (each >= high)) & has_weight
-        self.is_held = self.is_held | self.is_held_by_weight
+        held = (each <= low) | (each >= high)
+        self.is_held_by_weight = held = held if has_weight is True else held & has_weight
+        self.is_held = held if self.is_held is False else self.is_held | held
         self.factors = np.where(self.is_held_by_weight, bounded / self.base, self.factors)
         self.weights = bounded * self._records
 
@@ -249,9 +248,22 @@ class Weighting:
         self.weights = self.factors * self.size
 
     @property
+    def ratios(self) -> Vector:
+        """Each cell's F(η), within the ratio bounds but before those on weights."""
+        with np.errstate(all="ignore"):
+            ratios = self.curve.at(self.multipliers)
+        return ratios if self.curve.bounds == NO_LIMITS else np.clip(ratios, *self.curve.bounds)
+
+    @property
     def slopes(self) -> Vector:
         """The slope of each cell's factor in η, which is 0 at a bound."""
         slopes = self.curve.slopes(self.old, self.factors)
+        return slopes if self.is_held is False else slopes * ~self.is_held
+
+    @property
+    def weight_slopes(self) -> Vector:
+        """Likewise, of its total weight."""
+        slopes = self.curve.slopes(self.incoming, self.weights)
         return slopes if self.is_held is False else slopes * ~self.is_held
 
     @property

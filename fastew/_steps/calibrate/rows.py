@@ -15,6 +15,8 @@ from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.tiles import Vector, as_array
 from fastew._steps.calibrate.constraints import Constraints
 
+_DRAWN_PER_COLUMN = 800  # households, which give the curvature to a few percent
+
 
 class PersonRows:
     """X, with a row for each cell. Multipliers and totals are groups × columns."""
@@ -38,12 +40,22 @@ class PersonRows:
             self.matrix.totals(weights).reshape(self.groups.width, -1)
         )
 
-    def system(self, weights: Vector, softness: Floats, ridge: Floats | None = None) -> BatchSystem:
-        """Xᵀ diag(w) X, with what soft targets add to its diagonal, factored."""
-        found, updates = self.constraints.shared_out_gram(self._gram(weights))
+    def system(
+        self,
+        weights: Vector,
+        softness: Floats,
+        ridge: Floats | None = None,
+        *,
+        is_rough: bool = False,
+    ) -> BatchSystem:
+        """Xᵀ diag(w) X, with what soft targets add to its diagonal, factored.
+
+        A rough one may come from a draw of the rows, where that saves much.
+        """
+        found, updates = self.constraints.shared_out_gram(self._gram(weights, is_rough))
         return BatchSystem(found, softness, ridge, updates)
 
-    def _gram(self, weights: Vector) -> Any:
+    def _gram(self, weights: Vector, is_rough: bool) -> Any:
         return gram(self.matrix, weights)
 
 
@@ -51,7 +63,6 @@ class PersonRows:
 class Households(Partition):
     """The household of each cell. The last is for the cells that have no weight."""
 
-    @cached_property
     def in_order(self) -> tuple[Array, Array]:
         """The cells of household h are `members[starts[h] : starts[h + 1]]`. The last has none."""
         members, starts = members_in_order(self.classes, self.width)
@@ -83,7 +94,7 @@ class HouseholdRows(PersonRows):
         self._households = households
         self._incoming = incoming
         sizes = households.totals(incoming)
-        self.reciprocals = 1 / np.where(sizes == 0, np.inf, sizes)
+        self.reciprocals = np.divide(1, sizes, out=sizes, where=sizes != 0)
 
     def _means(self, multipliers: Floats) -> Floats:
         found = self._households.totals(self._incoming * super().times(multipliers))
@@ -96,8 +107,36 @@ class HouseholdRows(PersonRows):
     def exp_times(self, multipliers: Floats, scales: Floats) -> Vector:
         return self._households.look_up(exp(self._means(multipliers))) * self.groups.times(scales)
 
-    def _gram(self, weights: Vector) -> Any:
+    def _gram(self, weights: Vector, is_rough: bool) -> Any:
         scaled = self._households.totals(weights)
-        scaled *= self.reciprocals**2
+        scaled *= self.reciprocals
+        scaled *= self.reciprocals
         incoming = as_array(self._incoming, self.matrix.rows)
-        return gram_of_sums(self.matrix, *self._households.in_order, incoming, scaled)
+        if is_rough and self._draw:
+            drawn, members, starts, counts_for = self._draw
+            return gram_of_sums(self.matrix, members, starts, incoming, scaled[drawn] * counts_for)
+        return gram_of_sums(self.matrix, *self._households.in_order(), incoming, scaled)
+
+    @cached_property
+    def _draw(self) -> tuple[Array, Array, Array, Floats] | None:
+        """Some households, their members and starts, and how many households each counts for.
+
+        A household's chance goes with its weight and with the rarity of its members' levels, so
+        that neither the order of the rows nor a rare level can mislead.
+        """
+        households, matrix = self._households, self.matrix
+        wanted = _DRAWN_PER_COLUMN * matrix.width
+        if 4 * wanted > households.width or matrix.plain < len(matrix.packs):
+            return None
+        sizes = np.abs(matrix.totals(self._incoming))
+        is_level = self.constraints.counts_persons.ravel() & (sizes > 0)
+        rarity = matrix.times(is_level / np.where(is_level, sizes, 1.0))
+        chances = np.abs(households.totals(self._incoming * rarity))
+        chances *= wanted / max(is_level.sum(), 1)
+        np.clip(chances, wanted / households.width / 4, 1.0, out=chances)
+        drawn = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)
+        members, starts = households.in_order()
+        lengths = (starts[drawn + 1] - starts[drawn]).astype(np.int64)
+        ends = np.append(0, lengths.cumsum())
+        places = np.arange(ends[-1]) + np.repeat(starts[drawn] - ends[:-1], lengths)
+        return drawn, members[places], ends, 1 / chances[drawn]

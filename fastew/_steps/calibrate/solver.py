@@ -28,6 +28,7 @@ _NEAR, _GAIN_TO_REUSE = 3e-3, 20
 # A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
 _DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
+_MOST_ROUGH_STEPS = 12
 _MOST_TRIALS = 40  # lengths of one step, after which the line search gives up
 # After so many steps, this share of the groups or less go on as a batch of their own.
 _USUAL_STEPS, _FEW_GROUPS = 6, 0.25
@@ -65,7 +66,9 @@ def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
         if not is_open.any():
             return Outcome(sweeps, np.zeros(start.shape))
         is_open &= ~(weighting.is_empty | (weighting.limits[0] > weighting.limits[1]))
-        return _newton(weighting, is_open & ~empty_levels(weighting).any(axis=1), sweeps, show)
+        if not (weighting.gaps < weighting.targets)[problem.constraints.counts_persons].all():
+            is_open &= ~empty_levels(weighting).any(axis=1)
+        return _newton(weighting, is_open, sweeps, show)
 
 
 def empty_levels(weighting: Weighting) -> Mask:
@@ -113,6 +116,7 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
     conflicts = np.zeros(best.shape)
     stalled = np.zeros(len(is_open), int)
     first = iterations
+    is_rough = True  # a curvature from some of the rows serves, until a step falls short
     while (is_open := is_open & (gap > goal)).any() and iterations < options.max_iter:
         if iterations - first >= _USUAL_STEPS and is_open.mean() <= _FEW_GROUPS:
             rest = weighting.picked(weighting.groups.select(np.flatnonzero(is_open)))
@@ -121,7 +125,7 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
             best[is_open] = rest.multipliers
             break
         last_gaps, last_gap = _within(is_open, weighting.gaps), gap
-        curvature = curvature or _Curvature.at(weighting, last_gaps, damping)
+        curvature = curvature or _Curvature.at(weighting, last_gaps, damping, is_rough)
         step = _within(is_open, curvature.step(last_gaps))
         length = _line_search(weighting, step, least, is_open)
         curvature.learn(length[:, np.newaxis] * step, last_gaps - _within(is_open, weighting.gaps))
@@ -134,6 +138,7 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
         is_open = is_open & (stalled < _PATIENCE) & ~(is_slow & (least <= options.tol))
         if (is_open & (gap > goal) & ((gap > _NEAR) | (gap * _GAIN_TO_REUSE > last_gap))).any():
             curvature = None
+        is_rough &= iterations - first < _MOST_ROUGH_STEPS and not (is_slow & (gap < _NEAR)).any()
         for direction in (step, weighting.multipliers) * (iterations > _HOPEFUL):
             if (is_slow & is_open).any():
                 is_shown = is_slow & is_open & shows_conflict(weighting, direction)
@@ -166,13 +171,15 @@ class _Curvature:
         self._pairs: list[tuple[Floats, Floats, Floats]] = []
 
     @classmethod
-    def at(cls, weighting: Weighting, gaps: Floats, damping: Floats) -> "_Curvature":
+    def at(
+        cls, weighting: Weighting, gaps: Floats, damping: Floats, is_rough: bool
+    ) -> "_Curvature":
         largest = np.abs(gaps / weighting.scales).max(axis=1)
         everywhere = np.maximum(damping * _OF_LARGEST_GAP * largest, _LEAST_RIDGE)
         ridge = damping[:, np.newaxis] * np.abs(gaps) + everywhere[:, np.newaxis] * weighting.scales
         with np.errstate(all="ignore"):  # in groups that have been given up
-            slopes = weighting.size * weighting.slopes
-            return cls(weighting.rows.system(slopes, weighting.softness, ridge))
+            slopes, softness = weighting.weight_slopes, weighting.softness
+            return cls(weighting.rows.system(slopes, softness, ridge, is_rough=is_rough))
 
     def learn(self, step: Floats, fall: Floats) -> None:
         """`fall` is how far the step brought the gaps down."""

@@ -276,6 +276,7 @@ class CalibrateStep(Step):
             size = np.where(totals > 0, totals, incoming)
         records = cells.rows_with(previous.has_weight)
         constraints = Constraints.of(groups, split.partition, records, size, impute=self.impute)
+        constraints = replace(constraints, has_households=households is not None)
         # Once a step has corrected a variable, those who answered it are unlike those who did not.
         earlier = (s.numbers or any(m.expected for m in s.margins) for s in context.earlier)
         base = None
