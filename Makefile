@@ -7,7 +7,8 @@ PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup -rs
 # Newer rpy2 needs symbols that R has only from 4.5.
 RPY2 = $(shell Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")' 2>/dev/null)
 
-.PHONY: demo test test-slow test-oldest lint docs engines bench record check-install
+.PHONY: demo test test-slow test-oldest lint docs engines record check-install
+.PHONY: bench bench-against bench-sweep bench-scale
 
 demo: $(VENV)/.core
 	$(BIN)/fastew demo
@@ -45,6 +46,17 @@ record: $(VENV)/.core
 
 bench: .venv-bench/.peers
 	.venv-bench/bin/pytest -q benchmarks --benchmark-columns=median,iqr,rounds $(BENCH_OPTIONS)
+
+bench-against: $(VENV)/.core
+	$(BIN)/python benchmarks/against.py --ref="$(REF)" $(if $(SCALE),--scale $(SCALE)) $(JOBS)
+
+bench-sweep: $(VENV)/.core
+	$(BIN)/python benchmarks/sweep.py $(if $(PAIRS),--pairs $(PAIRS)) \
+		$(if $(SIZES),--sizes $(SIZES)) $(OPTIONS)
+
+bench-scale: $(VENV)/.core
+	$(BIN)/python -u benchmarks/scale.py $(if $(RECORDS),--records $(RECORDS)) \
+		$(if $(THREAD_RECORDS),--thread-records $(THREAD_RECORDS))
 
 # A wheel and an install from git must each run the demo, away from the checkout.
 check-install: $(BIN)/python
