@@ -35,7 +35,7 @@ class CellWeights:
         return np.where(self.pinned, self.factors * self.cells.mean_base_weight, 0.0)
 
     def scaled(self, by: float) -> "CellWeights":
-        return replace(self, factors=self.factors * by)
+        return self if by == 1 else replace(self, factors=self.factors * by)
 
     @property
     def ends(self) -> Floats:

@@ -138,16 +138,22 @@ class PairTables:
         }
         return {at: sources[a] for at, (a, b) in enumerate(pairs) if a == b and a in sources}
 
+    @cached_property
+    def _added(self) -> tuple[Array, Array]:
+        """The other pairs: those of plain packs, and the rest."""
+        is_added = np.array([at not in self._implied for at in range(len(self.pairs))], bool)
+        is_plain = self.pairs.max(axis=1, initial=0) < self.matrix.plain
+        return self.pairs[is_added & is_plain], self.pairs[~is_plain]
+
     def _table(self, at: int) -> slice:
         return slice(self.starts[at], self.starts[at + 1])
 
     def add(self, tables: Floats, rows: slice, weights: Floats) -> None:
         """Add some rows. Call `complete` after the last."""
         matrix = self.matrix
-        is_plain = self.pairs.max(axis=1, initial=0) < matrix.plain
-        plain = np.delete(self.pairs, [*np.flatnonzero(~is_plain), *self._implied], axis=0)
+        plain, valued = self._added
         _add_pairs(readonly(weights), matrix.keys, rows.start, plain, self._shifts, tables)
-        for pair in self.pairs[~is_plain]:
+        for pair in valued:
             scaled = weights
             for values in (matrix.packs[at].values for at in pair):
                 scaled = scaled if values is None else scaled * values[rows]

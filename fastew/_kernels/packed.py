@@ -24,6 +24,7 @@ from fastew._kernels.partition import Partition
 from fastew._kernels.records import add_looked_up
 from fastew._kernels.tiles import Vector, add_up, by_tile, tiled, whole
 
+_LONG_RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times
 _RUN = 256  # rows, each with a sum of its own, so that the compiler can add them side by side
 
 
@@ -121,8 +122,8 @@ class PackedMatrix:
         table = self.levels.times(coefficients)
 
         def of_tile(rows: slice) -> Floats:
-            out = np.zeros(rows.stop - rows.start)
-            _look_up(out, self.keys[: self.plain], rows.start, table, False)
+            out = np.empty(rows.stop - rows.start)
+            _look_up(out, self.keys[: self.plain], rows.start, table, False, True)
             return self._with_rest(out, rows, table, coefficients)
 
         return by_tile(self.rows, of_tile)
@@ -138,10 +139,11 @@ class PackedMatrix:
         has_rest = self.numbers or self.patches or self.plain < len(self.packs)
 
         def of_tile(rows: slice) -> Floats:
-            out = np.full(rows.stop - rows.start, 0.0 if has_rest else 1.0)
+            out = np.zeros(rows.stop - rows.start) if has_rest else np.empty(rows.stop - rows.start)
             if has_rest:
                 out = exp(self._with_rest(out, rows, table, coefficients))
-            _look_up(out, self.keys[: self.plain], rows.start, factors, True)
+            keys = self.keys[: self.plain]
+            _look_up(out, keys, rows.start, factors, True, not has_rest)
             return out
 
         return by_tile(self.rows, of_tile)
@@ -245,25 +247,30 @@ def _as_margin(number: Number, groups: Partition) -> Margin:
 
 
 @kernel
-def _look_up(out: Floats, keys: Array, start: int, table: Floats, multiplies: bool) -> None:
-    """Add each row's entries of the table to `out`, or multiply it by them."""
-    stop = start + len(out)
-    for pack in range(0, len(keys) - 1, 2):
-        left, right = keys[pack, start:stop], keys[pack + 1, start:stop]
-        if multiplies:
-            for i in range(len(out)):
-                out[i] *= table[left[i]] * table[right[i]]
-        else:
-            for i in range(len(out)):
-                out[i] += table[left[i]] + table[right[i]]
-    if len(keys) % 2:
-        last = keys[len(keys) - 1, start:stop]
-        if multiplies:
-            for i in range(len(out)):
-                out[i] *= table[last[i]]
-        else:
-            for i in range(len(out)):
-                out[i] += table[last[i]]
+def _look_up(
+    out: Floats, keys: Array, start: int, table: Floats, multiplies: bool, is_fresh: bool
+) -> None:
+    """Add each row's entries of the table to `out`, or multiply it by them, or just set it so."""
+    for first in range(0, len(out), _LONG_RUN):
+        run = out[first : first + _LONG_RUN]
+        if is_fresh:
+            run[:] = 1.0 if multiplies else 0.0
+        for pack in range(0, len(keys) - 1, 2):
+            left, right = keys[pack, start + first :], keys[pack + 1, start + first :]
+            if multiplies:
+                for i in range(len(run)):
+                    run[i] *= table[left[i]] * table[right[i]]
+            else:
+                for i in range(len(run)):
+                    run[i] += table[left[i]] + table[right[i]]
+        if len(keys) % 2:
+            last = keys[len(keys) - 1, start + first :]
+            if multiplies:
+                for i in range(len(run)):
+                    run[i] *= table[last[i]]
+            else:
+                for i in range(len(run)):
+                    run[i] += table[last[i]]
 
 
 @kernel

@@ -34,6 +34,15 @@ class Sweeper:
         else:
             self._weights = np.array(weights, float)
 
+    def totals(self) -> Floats | None:
+        """Each level's total after the sweeps so far, if that takes no pass over the rows."""
+        if not self._is_table:
+            return None
+        matrix, sums = self._matrix, np.zeros(len(self._ratios))
+        for pack in range(matrix.plain):
+            _sum_table(self._weights, self._firsts, matrix.groups.width, pack, self._ratios, sums)
+        return matrix.levels.totals(sums * self._ratios)
+
     def sweep(self, tolerance: float, most: int) -> tuple[int, Floats]:
         """Scale to each margin in turn, until no ratio is `tolerance` from 1.
 

@@ -21,7 +21,7 @@ from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.row_index import index_rows
 from fastew._columns.table import Table
 from fastew._kernels import records
-from fastew._kernels.arrays import readonly, stable_dot
+from fastew._kernels.arrays import readonly
 from fastew._kernels.gather import gather_into
 from fastew._kernels.partition import Partition
 from fastew._kernels.scratch import allocate
@@ -417,7 +417,10 @@ class MemorySource(Source):
             moments = v[:, np.newaxis] * (v * base)
         with np.errstate(over="ignore"):
             squares = moments * base if values and weights is not None else None
-            require_finite_sums(np.float64(stable_dot(base, base)) if squares is None else squares)
+            largest = np.abs(self.extent(self.weights)[:2]).max() if self.weights else 1.0
+            require_finite_sums(
+                np.float64(largest) ** 2 * len(self) if squares is None else squares
+            )
         return Cells(
             same_keys.variables if same_keys else {key: variable(key) for key in keys},
             values,

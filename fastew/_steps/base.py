@@ -120,7 +120,7 @@ class Step:
 
 def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
     """For a step that fits under the incoming weights. A weight of 0 does no harm."""
-    if anywhere(tiled(cells.sums[0]) * compact(previous.factors) < 0):
+    if anywhere(compact(previous.factors) * tiled(cells.sums[0]) < 0):
         negative = previous.factors * cells.sums[0] < 0
         raise InputError(
             f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "

@@ -209,13 +209,14 @@ class Weighting:
         """How far short of their soft targets the weights may fall."""
         return self.softness * self.multipliers
 
-    def move_to(self, multipliers: Floats) -> None:
-        """One pass over the rows."""
+    def move_to(self, multipliers: Floats, totals: Floats | None = None) -> None:
+        """One pass over the rows, unless the weighted `totals` there are known."""
         self.multipliers = multipliers
         # A trial step may overflow. Its gaps then show that, and it is cut back.
         with np.errstate(all="ignore"):
             self._weigh(self.curve.at(multipliers))
-            self.gaps = self.targets - self.rows.totals(self.weights) - self.misses
+            totals = self.rows.totals(self.weights) if totals is None else totals
+            self.gaps = self.targets - totals.reshape(multipliers.shape) - self.misses
 
     def _weigh(self, ratios: Vector) -> None:
         options = self.problem.options

@@ -54,17 +54,14 @@ def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
     with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
         if start is None:
             scaled = weighting.incoming * weighting.groups.times(weighting.curve.mean)
-            start, sweeps = _raked(weighting, scaled, show)
-            weighting.move_to(start)
+            sweeps = _rake(weighting, scaled, np.zeros(weighting.targets.shape), show)
         else:
             weighting.move_to(start)
-            sweeps = 0
-            if problem.is_plain and not weighting.is_met.all():
-                moves, sweeps = _raked(weighting, weighting.weights, show)
-                weighting.move_to(start + moves)
+            is_raked = problem.is_plain and not weighting.is_met.all()
+            sweeps = _rake(weighting, weighting.weights, start, show) if is_raked else 0
         is_open = ~weighting.is_met | problem.options.is_bounded
         if not is_open.any():
-            return Outcome(sweeps, np.zeros(start.shape))
+            return Outcome(sweeps, np.zeros(weighting.targets.shape))
         is_open &= ~(weighting.is_empty | (weighting.limits[0] > weighting.limits[1]))
         if not (weighting.gaps < weighting.targets)[problem.constraints.counts_persons].all():
             is_open &= ~empty_levels(weighting).any(axis=1)
@@ -77,8 +74,8 @@ def empty_levels(weighting: Weighting) -> Mask:
     return (totals <= 0) & weighting.problem.constraints.counts_persons
 
 
-def _raked(weighting: Weighting, weights: Vector, show: _Show) -> tuple[Floats, int]:
-    """Sweep some weights for as long as that pays. Returns the multipliers, and the sweeps."""
+def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> int:
+    """Sweep the `weights` of the multipliers `start` while that pays, and count the sweeps."""
     problem = weighting.problem
     options, constraints = problem.options, problem.constraints
     # Every distance is near raking at first, so one sweep is a good start for the other problems.
@@ -86,7 +83,8 @@ def _raked(weighting: Weighting, weights: Vector, show: _Show) -> tuple[Floats, 
     if not problem.is_plain:
         most = int(options.max_iter > 1 and constraints.has_only_classes)
     if not most:
-        return np.zeros(weighting.targets.shape), 0
+        weighting.move_to(start)
+        return 0
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
     sweeper = Sweeper(weighting.rows.matrix, weights, weighting.targets.ravel())
@@ -99,8 +97,12 @@ def _raked(weighting: Weighting, weights: Vector, show: _Show) -> tuple[Floats, 
             break
         last_changes = np.minimum(changes, 1.0)
     with np.errstate(all="ignore"):
-        multipliers = np.log(sweeper.factors).reshape(weighting.targets.shape)
-    return np.where(np.isfinite(multipliers).all(axis=1, keepdims=True), multipliers, 0.0), sweeps
+        moves = np.log(sweeper.factors).reshape(start.shape)
+    is_sound = np.isfinite(moves).all(axis=1, keepdims=True)
+    totals = sweeper.totals() if problem.is_plain and is_sound.all() else None
+    del sweeper  # and with it any weights that it holds
+    weighting.move_to(start + np.where(is_sound, moves, 0.0), totals)
+    return sweeps
 
 
 def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -> Outcome:

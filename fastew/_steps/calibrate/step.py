@@ -270,8 +270,9 @@ class CalibrateStep(Step):
         cells = context.cells
         if self.within and households and self.bounds_each_record:
             self.within.require_equal_weights(households, CellWeights(cells, previous.factors).ends)
-        size = totals = np.array([total or 0.0 for total in split.totals])
-        if not totals.all():
+        totals = np.array([total or 0.0 for total in split.totals])
+        size = np.where(totals > 0, totals, 1.0)
+        if not totals.all() and self.targets.numbers:  # only their stated totals need it
             incoming = split.partition.totals(tiled(cells.sums[0]) * compact(previous.factors))
             size = np.where(totals > 0, totals, incoming)
         records = cells.rows_with(previous.has_weight)
