@@ -3,11 +3,13 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
 
 
 class FastewError(Exception):
@@ -24,6 +26,14 @@ class ConvergenceError(FastewError):
 
 class FastewWarning(UserWarning):
     """The result stands, but something about it needs your attention."""
+
+
+def attempt(work: Callable[..., _Result], *arguments: Any) -> _Result | FastewError:
+    """The result of the work, or the error that it ends in, for where many may fail."""
+    try:
+        return work(*arguments)
+    except FastewError as error:
+        return error.with_traceback(None)  # whose frames would keep their arrays
 
 
 _OWN_FRAMES = ("fastew", "contextlib", "functools")  # the last two only call back into fastew

@@ -15,6 +15,8 @@ _WAYS = {
     "chain": ("cells", "records"),
     "rows": ("cells", "records"),
     "variances": ("each", "table", "split"),
+    "replicates": ("batch", "single"),
+    "replicate_sums": ("table", "records"),
 }
 LARGEST_TABLE = 20_000_000  # entries, of which a method may hold some ten tables
 _forced: dict[str, str] = {}
@@ -120,3 +122,27 @@ def sweeps_on_table(rows: int, entries: int) -> bool:
     sweeps = 6
     costs = {"table": 3 * rows + (1 + sweeps) * entries, "rows": 3 * sweeps * rows}
     return cheapest("sweeps", costs) == "table"
+
+
+def replicates_on_table(records: int, entries: int) -> bool:
+    """Whether one pass should sum a replicate by cell and slot, in a table of so many entries."""
+    costs = {"records": 5.0 * records}
+    if entries <= 1 << 20:  # a chunk of replicates holds a table for each
+        costs["table"] = records + 16.0 * entries
+    return cheapest("replicate_sums", costs) == "table"
+
+
+def replicates_at_once(count: int, sums: int, records: int) -> int:
+    """How many of `count` replicates go through a chain together.
+
+    Args:
+        count: The number of replicates.
+        sums: The size of the chain's sums. A batch saves calls from Python, and loses once its
+            arrays outgrow the cache.
+        records: How many base weights each replicate holds meanwhile.
+    """
+    most = max(min((1 << 16) // sums, (1 << 21) // max(records, 1), 128), 1)
+    chunks = -(-count // most) or 1
+    even = -(-count // chunks) or 1
+    costs = {"single": 3e5 + 50.0 * sums, "batch": 3e5 / even + 60.0 * sums}
+    return even if cheapest("replicates", costs) == "batch" else 1

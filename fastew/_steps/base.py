@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from fastew._base.errors import InputError, pluralise
+from fastew._base.errors import FastewError, InputError, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
@@ -24,6 +24,8 @@ from fastew._targets.numbers import MatchedNumber
 
 # From the sums and the old factors to the new factors.
 Forward = Callable[[Floats, Floats], Floats]
+# The same for several replicates, with an error in place of the factors of any that fails.
+ForwardBatch = Callable[[Sequence[Floats], Sequence[Floats]], list[Floats | FastewError]]
 # From a small change in the old factors to that in the new, at the full sample.
 Differentiate = Callable[[Tangent, Tape], Tangent]
 
@@ -58,6 +60,7 @@ class AppliedStep:
         forward: Repeats the step on the sums of a replicate.
         factors: One for each cell, after this step.
         differentiate: Carries a small change in the old factors through to the new.
+        forward_batch: Does as `forward` for several replicates, if that is quicker at once.
         statement: What it did, as sentences for a client's report.
         warnings: What needs the user's attention.
         matches: The labels that were matched loosely, in words.
@@ -72,6 +75,7 @@ class AppliedStep:
     factors: Floats
     differentiate: Differentiate
     _: KW_ONLY
+    forward_batch: ForwardBatch | None = None
     statement: str = ""
     warnings: Sequence[str] = ()
     matches: Sequence[str] = ()

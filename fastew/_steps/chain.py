@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastew._base.errors import InputError, pluralise
+from fastew._base.errors import FastewError, InputError, attempt, pluralise
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._cells.source import Source, is_eligible
@@ -161,6 +161,24 @@ class Chain:
         for step in self.applied[:count]:
             factors = step.forward(sums, factors)
         return factors
+
+    def recompute_batch(self, sums: Sequence[Floats]) -> list[Floats | FastewError]:
+        """As `recompute` for several replicates. One that fails has an error for its factors."""
+        factors = dict.fromkeys(range(len(sums)), self.applied[0].factors)
+        errors: dict[int, FastewError] = {}
+        for step in self.applied[1:]:
+            given = [sums[at] for at in factors], list(factors.values())
+            if step.forward_batch:
+                found = step.forward_batch(*given)
+            else:
+                found = [attempt(step.forward, *each) for each in zip(*given, strict=True)]
+            for at, new in zip(list(factors), found, strict=True):
+                if isinstance(new, FastewError):
+                    errors[at] = new
+                    del factors[at]
+                else:
+                    factors[at] = new
+        return [errors[at] if at in errors else factors[at] for at in range(len(sums))]
 
 
 def _start(source: Source, cells: Cells, dropped: Mask) -> AppliedStep:

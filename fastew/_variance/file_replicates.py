@@ -2,9 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from numbers import Real
 from typing import Any, get_args
 
@@ -12,17 +11,19 @@ import numpy as np
 
 from fastew._base.arguments import as_names, check_choice, matching, require_above_zero
 from fastew._base.errors import InputError, pluralise, quoted, warn
-from fastew._base.typing import Columns, Floats, Mask, ReplicateMethod
+from fastew._base.typing import Array, Columns, Floats, Mask, ReplicateMethod
 from fastew._cells.source import LARGEST, Source
 from fastew._kernels.arrays import readonly
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
 from fastew._variance.fine_rows import FineRows
+from fastew._variance.replicate_passes import Passes, fine_passes
 from fastew._variance.replication import MOST_REPLICATES, Replication
 from fastew._variance.rows import Rows
 
 _WEIGHT_STEM = re.compile(r"(?i)wg?t|weight|brr|jk|jack|fay|boot|bsw|rep_?w")
 _MANY_COLUMNS = 10  # numbered alike, from which they look like a set of replicates
+_READ_IN_PLACE = (np.int16, np.int32, np.int64, np.float32, np.float64)
 
 
 @dataclass(frozen=True)
@@ -197,21 +198,18 @@ class FileReplication(Replication):
         self.chain, self.columns, self.count = chain, columns, len(columns.names)
         self.freedom = columns.freedom
 
-    def _base_weights(self, replicate: int) -> Floats:
-        return readonly(
-            self.source.numbers(self.columns.names[replicate]).astype(float, copy=False)
-        )
+    def _base_weights(self, replicate: int) -> Array:
+        column = self.source.numbers(self.columns.names[replicate])
+        return readonly(column if column.dtype in _READ_IN_PLACE else column.astype(float))
 
     def _scales(self, usable: Mask) -> Floats:
         scales = self.columns.scales
         return usable * scales * scales.sum() / (scales[usable].sum() or 1)
 
-    def _replicator(self, rows: Rows) -> Callable[[int], tuple[Floats, Floats]]:
+    def _passes(self, rows: Rows) -> Passes:
         source: Any = self.chain.source
         if isinstance(source, MemorySource):
-            return super()._replicator(rows)
+            return super()._passes(rows)
         assert isinstance(rows, FineRows)
         sums = source.sums_under_each(rows.cells, self.columns.names)
-        return lambda replicate: rows.replicated_from(
-            sums[replicate], partial(self._solve, replicate)
-        )
+        return fine_passes(rows, lambda replicate: sums[replicate])

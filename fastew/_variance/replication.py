@@ -1,7 +1,7 @@
 """Variances from replicates, each of which redoes the whole chain on other base weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
@@ -11,32 +11,40 @@ import numpy as np
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels import methods
+from fastew._kernels.arrays import readonly
 from fastew._kernels.records import spread
 from fastew._kernels.sparse import row_products
 from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
+from fastew._variance.replicate_passes import Passes, passes_over
 from fastew._variance.rows import RecordRows, Rows
 from fastew._variance.statistic import Replicate, Statistic
 
 MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000
 _MOST_REMEMBERED = 1 << 25  # numbers of each kind, or 270 MB
+_MOST_SLOTS = 1 << 18  # in all the replicates that a statistic gets at once
+_Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
+# For each replicate of a chunk: the chain's sums, and its factors or why there are none.
+_Solved = tuple[list[Floats], list[Floats | FastewError]]
+_Batch = dict[int, Replicate | FastewError]  # by their places in a chunk
 
 
 class Replication(ABC):
-    """The replicates of one chain."""
+    """The replicates of one chain, which go through it in chunks."""
 
     chain: Chain
     count: int
     freedom: float  # the most that a variance from them can have
-    _solved: dict[int, tuple[Floats, Floats]] | None = None
-    _weighted: dict[int, tuple[Floats, Floats]] | None = None
-    _bases: dict[int, Floats] | None = None
+    _solved: dict[range, _Solved] | None = None
+    _weighted: dict[range, list[_Batch]] | None = None
+    _bases: dict[int, Array] | None = None
 
     @abstractmethod
-    def _base_weights(self, replicate: int) -> Floats: ...
+    def _base_weights(self, replicate: int) -> Array: ...
 
     @abstractmethod
     def _scales(self, usable: Mask) -> Floats:
@@ -46,26 +54,46 @@ class Replication(ABC):
     def source(self) -> MemorySource:
         return in_memory(self.chain.source, "An array of replicates", "Ask for standard errors")
 
-    def _replicator(self, rows: Rows) -> Callable[[int], tuple[Floats, Floats]]:
-        if isinstance(rows, RecordRows) and rows.are_slots and not rows.values:
-            # The totals are then the records' weights, which are the same for every statistic.
-            return lambda at: _remembered(
-                self._weighted,
-                at,
-                lambda: rows.replicated(self._base_weights(at), partial(self._solve, at)),
-            )
-
-        def replicated(replicate: int) -> tuple[Floats, Floats]:
-            base = _remembered(self._bases, replicate, partial(self._base_weights, replicate))
-            return rows.replicated(base, partial(self._solve, replicate))
-
-        return replicated
-
-    def _solve(self, replicate: int, sums: Callable[[], Floats]) -> tuple[Floats, Floats]:
-        """The chain's sums in a replicate, and the factors that they lead to."""
-        return _remembered(
-            self._solved, replicate, lambda: ((found := sums()), self.chain.recompute(found))
+    def _passes(self, rows: Rows) -> Passes:
+        return passes_over(
+            rows,
+            self.source,
+            lambda at: _remembered(self._bases, at, partial(self._base_weights, at)),
         )
+
+    def _solve(self, passes: Passes, held: Sequence[Floats]) -> _Solved:
+        sums = passes.chain_sums(held)
+        return sums, self.chain.recompute_batch(sums)
+
+    def _batches(self, passes: Passes, slots: int, chunk: range) -> Iterator[_Batch]:
+        """The replicates of a chunk, in runs whose totals over so many slots fit in the cache."""
+        held = list(map(passes.read, chunk))
+        sums, solved = _remembered(self._solved, chunk, partial(self._solve, passes, held))
+        size = max(_MOST_SLOTS // slots, 1)
+        for first in range(0, len(chunk), size):
+            run = dict(enumerate(solved[first : first + size], first))
+            batch: _Batch = {at: e for at, e in run.items() if isinstance(e, FastewError)}
+            if factors := {at: f for at, f in run.items() if not isinstance(f, FastewError)}:
+                own = [sums[at] for at in factors]
+                totals = passes.totals([held[at] for at in factors], own, list(factors.values()))
+                batch.update(zip(factors, map(Replicate, own, totals), strict=True))
+            yield batch
+
+    def _estimates(
+        self, statistic: Statistic, passes: Passes, chunk: range
+    ) -> list[Floats | FastewError]:
+        """Those of each replicate in a chunk."""
+        rows = statistic.rows
+        batches = self._batches(passes, rows.slots, chunk)
+        is_weights = isinstance(rows, RecordRows) and rows.are_slots and not rows.values
+        if is_weights and self._weighted is not None:  # they are the same for every statistic
+            batches = iter(_remembered(self._weighted, chunk, partial(list, batches)))
+        found: dict[int, Floats | FastewError] = {}
+        for batch in batches:
+            found |= {at: e for at, e in batch.items() if isinstance(e, FastewError)}
+            if sound := {at: r for at, r in batch.items() if isinstance(r, Replicate)}:
+                found.update(zip(sound, statistic.recomputed(list(sound.values())), strict=True))
+        return [found[at] for at in range(len(chunk))]
 
     @contextmanager
     def remembering(self) -> Iterator[None]:
@@ -81,8 +109,7 @@ class Replication(ABC):
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         """Squares are taken around the full sample's estimates, as with R's `mse=TRUE`."""
-        sums_of = self._replicator(statistic.rows)
-        results = self._each(lambda at: statistic.recompute(Replicate(*sums_of(at))))
+        results = self._each(partial(self._estimates, statistic, self._passes(statistic.rows)))
         nothing = np.full(len(statistic.estimates), np.nan)
         deviations = np.array([nothing if r is None else r - statistic.estimates for r in results])
         deviations = deviations.reshape(self.count, len(nothing))
@@ -110,49 +137,65 @@ class Replication(ABC):
                 "with_replicates(), which never builds the array."
             )
         out = np.empty((self.count, len(source)))
-
         cell = source.cell_of_records(cells)
 
-        def fill(replicate: int) -> bool:
-            base = self._base_weights(replicate)
-            spread(cell, base, self.chain.recompute(source.sums_under(cells, base)), out[replicate])
-            return True
+        def fill(chunk: range) -> list[bool | FastewError]:
+            bases = [readonly(self._base_weights(at).astype(float, copy=False)) for at in chunk]
+            solved = self.chain.recompute_batch([source.sums_under(cells, b) for b in bases])
+            for at, base, factors in zip(chunk, bases, solved, strict=True):
+                if not isinstance(factors, FastewError):
+                    spread(cell, base, factors, out[at])
+            return _errors_among(solved)
 
         worked = np.array([bool(done) for done in self._each(fill)], bool)
         return (out if worked.all() else out[worked]).T
 
     def scales(self) -> Floats:
-        chain, source = self.chain, self.source
-        results = self._each(
-            lambda at: chain.recompute(source.sums_under(chain.cells, self._base_weights(at))).size
-        )
-        worked = np.array([result is not None for result in results], bool)
+        def solve(chunk: range) -> list[bool | FastewError]:
+            sums = [
+                self.source.sums_under(self.chain.cells, self._base_weights(at)) for at in chunk
+            ]
+            return _errors_among(self.chain.recompute_batch(sums))
+
+        worked = np.array([bool(done) for done in self._each(solve)], bool)
         return self._scales(worked)[worked]
 
-    def _each(self, work: Callable[[int], _Result]) -> list[_Result | None]:
-        """The work on each replicate, or None where it failed."""
-        failures: dict[int, FastewError] = {}
+    def _chunks(self) -> list[range]:
+        """They depend on the chain alone, so every statistic and thread count gets the same."""
+        source = self.chain.source
+        records = len(source) if isinstance(source, MemorySource) else 0
+        size = methods.replicates_at_once(self.count, self.chain.cells.sums.size, records)
+        return [range(self.count)[first : first + size] for first in range(0, self.count, size)]
 
-        def attempt(replicate: int) -> _Result | None:
-            show(replicate + 1, self.count)
-            try:
-                return work(replicate)
-            except FastewError as error:
-                failures[replicate] = error
-                return None
+    def _each(
+        self, work: Callable[[range], Sequence[_Result | FastewError]]
+    ) -> list[_Result | None]:
+        """What the work on its chunk gives for each replicate, or None where it failed."""
+
+        def of_chunk(chunk: range) -> Sequence[_Result | FastewError]:
+            show(chunk.start + 1, self.count)
+            return work(chunk)
 
         with status_line("Weighting: replicate {:,} of {:,}") as show:
-            results = in_parallel(attempt, range(self.count))
+            results = [each for found in in_parallel(of_chunk, self._chunks()) for each in found]
+        failures = [each for each in results if isinstance(each, FastewError)]
         if failures:
             failed = f"{len(failures):,} of {self.count:,} replicates failed"
-            first = f"The first: {failures[min(failures)]}"
+            first = f"The first: {failures[0]}"
             if 2 * len(failures) > self.count:
                 raise ConvergenceError(f"{failed}, too many for a standard error. {first}")
             warn(f"{failed} and are left out, so standard errors may be too small. {first}")
-        return results
+        return [None if isinstance(each, FastewError) else each for each in results]
 
 
-def _remembered(known: dict[int, _Result] | None, key: int, work: Callable[[], _Result]) -> _Result:
+def _errors_among(solved: Sequence[Floats | FastewError]) -> list[bool | FastewError]:
+    """True in place of any factors, so that those are not kept."""
+    return [each if isinstance(each, FastewError) else True for each in solved]
+
+
+def _remembered(
+    known: dict[_Key, _Result] | None, key: _Key, work: Callable[[], _Result]
+) -> _Result:
     if known is None:
         return work()
     if key not in known:

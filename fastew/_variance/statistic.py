@@ -1,11 +1,12 @@
 """Some estimates, with the two things from which a variance can be had."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import FastewError, attempt
 from fastew._base.typing import Floats
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._variance.rows import Rows
@@ -74,6 +75,8 @@ class Statistic:
         direct: Serves as `Scores.direct` does, where there are no scores.
         transform: The matrix from the rows of the gradient to the estimates, if those differ.
         support: The records and PSUs behind each estimate, which intervals and tests need.
+        recompute_batch: Does as `recompute` for several replicates, if that is quicker at once. One
+            that fails has an error for its estimates.
     """
 
     rows: Rows
@@ -84,3 +87,10 @@ class Statistic:
     direct: Callable[[int], Floats] | None = None
     transform: Floats | None = None
     support: Support | None = None
+    recompute_batch: Callable[[Sequence[Replicate]], list[Floats | FastewError]] | None = None
+
+    def recomputed(self, replicates: Sequence[Replicate]) -> list[Floats | FastewError]:
+        """The estimates of each replicate, or the error that it ends in."""
+        if self.recompute_batch:
+            return self.recompute_batch(replicates)
+        return [attempt(self.recompute, each) for each in replicates]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastew._base.errors import TooManyCells
+from fastew._base.errors import FastewError, TooManyCells
 from fastew._base.typing import Array, Floats
 from fastew._variance.file_replicates import ReplicateColumns
 from fastew._variance.stages import Stage
@@ -152,12 +152,20 @@ def _replicated(
     def extended(estimates: Floats, sizes: Floats) -> Floats:
         return np.concatenate([estimates, pairs.differences(estimates), sizes])
 
-    def recompute(again: Replicate) -> Floats:
-        sizes = np.zeros(0) if has_design else support.sizes(again.totals[0])
-        return extended(statistic.recompute(again), sizes)
+    def sizes_in(again: Replicate) -> Floats:
+        return np.zeros(0) if has_design else support.sizes(again.totals[0])
+
+    def recompute_batch(batch: Sequence[Replicate]) -> list[Floats | FastewError]:
+        return [
+            found if isinstance(found, FastewError) else extended(found, sizes_in(again))
+            for found, again in zip(statistic.recomputed(batch), batch, strict=True)
+        ]
 
     sizes = np.zeros(0) if has_design else support.sample.sums.weights
-    whole = replace(statistic, estimates=extended(statistic.estimates, sizes), recompute=recompute)
+    # Replicates go by the batch form wherever there is one, so only that is extended.
+    whole = replace(
+        statistic, estimates=extended(statistic.estimates, sizes), recompute_batch=recompute_batch
+    )
     everyone = np.arange(len(whole.estimates))
     own, of_differences, of_sizes = np.split(
         replication.covariances(whole, everyone, everyone), np.cumsum([len(rough), len(pairs.left)])

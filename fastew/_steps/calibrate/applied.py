@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.arguments import NO_LIMITS
 from fastew._base.errors import pluralise
-from fastew._base.typing import Floats, Mask
+from fastew._base.typing import Mask
 from fastew._cells.cells import Cells
 from fastew._cells.weights import CellWeights
 from fastew._kernels.tiles import as_array, compact, whole
@@ -18,13 +18,12 @@ from fastew._steps.calibrate.failures import (
     failure,
     reconciled,
     reconciliation_note,
-    replicate_failure,
     require_overlap,
     require_reach,
-    solved_again,
 )
 from fastew._steps.calibrate.groups import Group
 from fastew._steps.calibrate.problem import CalibrationProblem, Weighting
+from fastew._steps.calibrate.replicates import Recalibration
 
 _VANISHING = 1e-7  # a ratio this small is on its way to 0
 _OUTLANDISH = 100  # times the mean weight
@@ -60,21 +59,15 @@ def solved(
         if (newly := free & cells.is_mixed & whole(weighting.is_held_by_weight)).any():
             pinned = newly if pinned is None else pinned | newly
     weighting.settle()
-
-    def forward(sums: Floats, factors: Floats) -> Floats:
-        own = origins.refitted(problem, sums, factors) if origins.refitted else problem
-        again = Weighting(own, sums[0], factors)
-        if not (is_met := solved_again(again, start)).all():
-            raise replicate_failure(again, is_met, start)
-        return as_array(again.factors, len(cells))
-
+    again = Recalibration(problem, start, origins)
     derivative = CalibrationDerivative(weighting, pinned, origins)
     return AppliedCalibration(
         title,
         previous.has_weight,
-        forward,
+        again.forward,
         whole(weighting.factors),
         derivative.differentiate,
+        forward_batch=again.forward_batch,
         warnings=[
             *warnings,
             *reconciliation_note(problem.constraints),
