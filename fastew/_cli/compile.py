@@ -43,7 +43,9 @@ def _exercise(survey: Survey, population: Population, folder: Path) -> None:
     raked.tables(["edu", "x1"], banner=["city", "mar"])
     raked.quantile("x1", 0.5)
     raked.glm("y ~ x1 + mar", family="logistic")
-    raked.with_replicates("bootstrap", count=2, seed=1).mean("y")
+    replicated = raked.with_replicates("bootstrap", count=2, seed=1)
+    replicated.mean("y")
+    replicated.glm("y ~ x1 + mar", family="logistic")
     raked.write(folder / "weighted.csv", name="final")
 
 

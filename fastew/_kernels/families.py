@@ -12,6 +12,7 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.exponential import exp
 from fastew._kernels.jit import kernel
 
 _EDGE = 1e-12  # how near a share may come to 0 or 1 before its logit is taken
@@ -59,6 +60,10 @@ class RegressionFamily(ABC):
         nothing = np.zeros(len(eta))
         return self.evaluate(eta, nothing, nothing)[:2]
 
+    def means(self, eta: Floats) -> Floats:
+        """The mean alone, for which a family may have a quicker way."""
+        return eta if self.is_linear else self.predict(eta)[0]
+
 
 class _Linear(RegressionFamily):
     name, is_linear, has_dispersion, is_for_shares = "linear", True, True, False
@@ -79,6 +84,11 @@ class _Logistic(RegressionFamily):
 
     def evaluate(self, eta: Floats, size: Floats, total: Floats) -> Evaluation:
         return Evaluation(*_logistic(eta, size, total))
+
+    def means(self, eta: Floats) -> Floats:
+        odds = exp(eta)
+        _to_chances(odds)
+        return odds
 
     def link(self, mean: Floats) -> tuple[Floats, Floats]:
         p = mean.clip(_EDGE, 1 - _EDGE)
@@ -107,3 +117,9 @@ def _logistic(eta: Floats, size: Floats, total: Floats) -> tuple[Floats, Floats,
             against = zeros if eta[s] > 0 else ones
             deviance += 2.0 * (against * abs(eta[s]) - size[s] * math.log(likely))
     return mean, variance, residual, deviance
+
+
+@kernel
+def _to_chances(odds: Floats) -> None:
+    for s in range(len(odds)):
+        odds[s] /= 1.0 + odds[s]

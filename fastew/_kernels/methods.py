@@ -16,6 +16,7 @@ _WAYS = {
     "rows": ("cells", "records"),
     "variances": ("each", "table", "split"),
     "replicates": ("batch", "single"),
+    "refits": ("borrowed", "own"),
     "replicate_sums": ("table", "records"),
 }
 LARGEST_TABLE = 20_000_000  # entries, of which a method may hold some ten tables
@@ -146,3 +147,12 @@ def replicates_at_once(count: int, sums: int, records: int) -> int:
     even = -(-count // chunks) or 1
     costs = {"single": 3e5 + 50.0 * sums, "batch": 3e5 / even + 60.0 * sums}
     return even if cheapest("replicates", costs) == "batch" else 1
+
+
+def borrows_curvature(rows: int, terms: int, columns: int, is_linear: bool) -> bool:
+    """Whether a regression's replicates should step by the full fit's curvature, or their own."""
+    passes, factorings = (3, 1) if is_linear else (7, 7)
+    own = passes * (2e4 + rows * (2 * terms + (4 if is_linear else 20)))
+    own += factorings * (2e4 + rows * terms**2 + columns**3 / 15)
+    borrowed = 8 * (2e3 + rows * (terms / 2 + (1 if is_linear else 2)) + columns**2 / 2)
+    return cheapest("refits", {"borrowed": borrowed, "own": own}) == "borrowed"

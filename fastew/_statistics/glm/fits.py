@@ -17,9 +17,10 @@ from fastew._base.typing import Floats
 from fastew._cells.computed import Computed, Lookup, Reader
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.irls import SINGULAR, IrlsResult, irls
+from fastew._kernels.irls import SINGULAR
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.glm.model import Model
+from fastew._statistics.glm.regression import Regression
 from fastew._statistics.glm.support import CoefficientSupport
 from fastew._variance.fine_rows import FineRows
 from fastew._variance.rows import RecordRows
@@ -49,16 +50,8 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
         matrix, squares = model.terms.with_numbers(matrix.take(table_slot), numbers), totals[0] ** 2
     order = model.estimable(matrix.gram(1.0 * included))
     unit = included.sum() / stable_dot(totals[0], 1.0 * included)  # so that the mean size is 1
-
-    def fit_to(totals: Floats) -> IrlsResult:
-        size = unit * included * totals[0]
-        total = unit * included * (scale * totals[response.row] + model.offset * totals[0])
-        fit = irls(matrix, size, total, family=model.family, order=order, penalty=np.zeros(width))
-        if not fit.converged or len(fit.information.kept) < len(order):
-            raise model.unstable()
-        return fit
-
-    fit = fit_to(totals)
+    regression = Regression(model, matrix, order, unit * included, scale, totals)
+    fit = regression.fit
     inverse = unit * _inverse(fit.information, width)
     transform, residuals = model.to_origin @ inverse, np.zeros(totals.shape)
     residuals[0] = model.offset - fit.mean
@@ -76,12 +69,13 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
     statistic = Statistic(
         rows,
         model.reported(fit.coefficients, order),
-        lambda again: model.reported(fit_to(again.totals).coefficients, order),
+        regression.recompute,
         Scores(residuals, matrix, ModelMatrix.identity(width)),
         transform=transform,
         support=CoefficientSupport(
             model.levels, model.compared, rows, table_slot, sensitivity, leverages
         ),
+        recompute_batch=regression.recompute_batch,
     )
     return statistic, bool(fit.separated.any())
 

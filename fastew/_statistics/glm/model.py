@@ -116,7 +116,9 @@ class Model:
         """A fit's coefficients, for the numbers and the response as they were given."""
         values = self.to_origin @ coefficients
         values[0] += self._has_intercept * self.response.centre
-        return np.where(np.isin(np.arange(len(values)), estimable), values, np.nan)
+        found = np.full(len(values), np.nan)
+        found[estimable] = values[estimable]
+        return found
 
     def unstable(self) -> ConvergenceError:
         return ConvergenceError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
+from fastew._kernels.stacks import sums_by
 from fastew._variance.rows import Rows
 from fastew._variance.stages import Stage
 from fastew._variance.support import DomainSample, Support, Units
@@ -41,7 +42,7 @@ class CoefficientSupport(Support):
 
     def sizes(self, by_slot: Floats) -> Floats:
         if self.table_slot is not None:
-            by_slot = sum_by(self.table_slot, by_slot, self.sample.members.shape[0])
+            by_slot = sums_by(by_slot, self.table_slot, self.sample.members.shape[0])
         return self.sample.totals(by_slot)
 
     def units(self, stage: Stage) -> Units:
