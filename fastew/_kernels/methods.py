@@ -142,7 +142,9 @@ def replicates_at_once(count: int, sums: int, records: int) -> int:
             arrays outgrow the cache.
         records: How many base weights each replicate holds meanwhile.
     """
-    most = max(min((1 << 16) // sums, (1 << 21) // max(records, 1), 128), 1)
+    fitting = (1 << 21) // max(records, 1)
+    shared = max(count // 8, fitting // 8)  # leaves chunks for threads, unless the work is little
+    most = max(min((1 << 16) // sums, fitting, shared, 128), 1)
     chunks = -(-count // most) or 1
     even = -(-count // chunks) or 1
     costs = {"single": 3e5 + 50.0 * sums, "batch": 3e5 / even + 60.0 * sums}
