@@ -11,7 +11,7 @@ from fastew._base.typing import Floats
 from fastew._kernels.arrays import readonly
 from fastew._kernels.jit import kernel
 
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _LOWEST, _HIGHEST = -708.0, 709.0  # past which the result stays as it is there
 # ln 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LN2_HEAD, _LN2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
@@ -38,13 +38,16 @@ def _exp(x: Floats, out: Floats) -> None:
             value = _HIGHEST if value > _HIGHEST else value
             powers[i] = value * (1 / math.log(2)) + _ROUNDER
             k = powers[i] - _ROUNDER
-            r = value - k * _LN2_HEAD - k * _LN2_TAIL
-            # Two chains of products, so that neither waits for the other.
-            square, even, odd = r * r, 0.0, 0.0
-            for at in range(0, 14, 2):
-                odd = odd * square + _TAYLOR[at]
-                even = even * square + _TAYLOR[at + 1]
-            run[i] = even + odd * r
+            run[i] = value - k * _LN2_HEAD - k * _LN2_TAIL
+        for i in range(len(run)):
+            # Estrin's scheme, in which the products need not wait for each other.
+            r = run[i]
+            square = r * r
+            fourth = square * square
+            low = (_TAYLOR[2] + _TAYLOR[3] * r) + square * (_TAYLOR[4] + _TAYLOR[5] * r)
+            middle = (_TAYLOR[6] + _TAYLOR[7] * r) + square * (_TAYLOR[8] + _TAYLOR[9] * r)
+            high = (_TAYLOR[10] + _TAYLOR[11] * r) + square * (_TAYLOR[12] + _TAYLOR[13] * r)
+            run[i] = 1.0 + (r + square * (low + fourth * (middle + fourth * high)))
         for i in range(len(run)):
             bits[i] <<= np.uint64(52)
         for i in range(len(run)):
