@@ -14,6 +14,7 @@ _WAYS = {
     "sweeps": ("table", "rows"),
     "chain": ("cells", "records"),
     "rows": ("cells", "records"),
+    "reference": ("matrix", "each"),
     "variances": ("each", "table", "split"),
     "replicates": ("batch", "single"),
     "refits": ("borrowed", "own"),
@@ -100,6 +101,17 @@ def for_variances(
     if dense is not None and dense * max(estimates, dense) <= LARGEST_TABLE:
         costs["split"] = split + estimates * dense * (10 + 0.15 * dense) + job.pairs * (dense + 300)
     return cheapest("variances", costs)
+
+
+def pairs_all_targets(rows: int, targets: int, terms: int, estimates: int) -> bool:
+    """Whether to find the covariance of every two targets of a reference survey, once for all.
+
+    The other way is a pass over its rows for each estimate.
+    """
+    costs = {"each": estimates * (1e5 + 10 * rows * terms)}
+    if targets <= 1500:
+        costs["matrix"] = 1e6 + 30 * rows * terms + targets**2 * (100 + 0.2 * estimates)
+    return cheapest("reference", costs) == "matrix"
 
 
 def goes_by_tiles(rows: int) -> bool:

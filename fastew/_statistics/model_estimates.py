@@ -174,7 +174,7 @@ def _reference_variances(
     if (term := estimated_by(fitted.population, names, loading)) is None:
         return np.zeros(len(means))
     assert isinstance(term.reference, ReferenceTable)
-    return term.reference.covariances([term], np.arange(len(means)), np.arange(len(means)))
+    return term.reference.totals([term]).own_covariances(*[np.arange(len(means))] * 2)
 
 
 def _areas(

@@ -1,13 +1,14 @@
 """A reference survey in place of a population, and the variance that it adds."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
+from fastew._kernels import methods
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import row_products
@@ -21,7 +22,7 @@ from fastew._variance.shared_sums import slopes_in_parameters
 from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import WeightedCells
 
-_MOST_ESTIMATED = 5_000  # targets, every two of which have a covariance
+_MOST_SLOPES = 30_000_000  # estimates times parameters, of which a few tables are held
 
 
 class _Weighted(Protocol):
@@ -68,53 +69,86 @@ class ReferenceTable(PopulationTable):
         variables = [self._levels(cells.table, name, inside).take(inside) for name in names]
         return cells, CountTable(variables, cells.totals[0][inside])
 
-    def covariances(self, terms: Sequence[Estimated], left: Array, right: Array) -> Floats:
-        """Of pairs of the totals Lᵀ N, with the terms' loadings side by side."""
+    def totals(self, terms: Sequence[Estimated]) -> "_Totals":
         cells, counts = self._slots(list(dict.fromkeys(n for term in terms for n in term.names)))
         loading = reduce(ModelMatrix.beside, (term.loading(counts) for term in terms))
-        inside, width = cells.has_weight, loading.width
-        coefficients = np.zeros(cells.totals.shape)
-        coefficients[0] = inside
-        by_slot = loading.take(np.maximum(inside.cumsum() - 1, 0))
+        return _Totals(self._weighted, cells, loading)
+
+
+class _Totals:
+    """The totals Lᵀ N of a reference survey, for a `loading` L of its slots that have weight."""
+
+    def __init__(self, weighted: _Weighted, cells: WeightedCells, loading: ModelMatrix) -> None:
+        self._weighted = weighted
+        self._cells = cells
+        self._loading = loading
+        self._by_slot = loading.take(np.maximum(cells.has_weight.cumsum() - 1, 0))
+        self._coefficients = np.zeros(cells.totals.shape)
+        self._coefficients[0] = cells.has_weight
+
+    def _under(self, totals: Floats) -> Floats:
+        return self._loading.totals(totals[0][self._cells.has_weight])
+
+    def covariances(self, slopes: Floats, left: Array, right: Array) -> Floats:
+        """Of some pairs of the estimates that have these slopes in the totals."""
+        shape = len(self._cells.rows), self._loading.width, self._loading.terms, len(slopes)
+        if methods.pairs_all_targets(*shape):
+            return row_products(left, right, slopes, stable_product(slopes, self._matrix))
         statistic = Statistic(
-            cells.rows,
-            loading.totals(counts.sizes),
-            lambda again: loading.totals(again.totals[0][inside]),
-            Scores(coefficients, by_slot, ModelMatrix.indicators(np.arange(width), width)),
+            self._cells.rows,
+            np.einsum("ek,k", slopes, self._under(self._cells.totals)),
+            lambda again: np.einsum("ek,k", slopes, self._under(again.totals)),
+            direct=lambda which: self._coefficients * self._by_slot.times(slopes[which]),
         )
         return self._weighted.covariances(statistic, left, right)
+
+    def own_covariances(self, left: Array, right: Array) -> Floats:
+        """Of some pairs of the totals themselves."""
+        width = self._loading.width
+        statistic = Statistic(
+            self._cells.rows,
+            self._under(self._cells.totals),
+            lambda again: self._under(again.totals),
+            Scores(self._coefficients, self._by_slot, ModelMatrix.identity(width)),
+        )
+        return self._weighted.covariances(statistic, left, right)
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        left, right = np.tril_indices(width := self._loading.width)
+        matrix = np.zeros((width, width))
+        matrix[left, right] = matrix[right, left] = self.own_covariances(left, right)
+        return matrix
 
 
 class ReferenceVariance:
     """What the reference surveys of a chain add. They are independent of it and of each other."""
 
     def __init__(self, derivative: Derivative) -> None:
-        self._derivative, self._parts = derivative, []
+        self._derivative = derivative
+        self._parts = []
         blocks = [(block, block.estimated) for block in derivative.blocks if block.estimated]
         for reference in dict.fromkeys(term.reference for _, term in blocks):
             assert isinstance(reference, ReferenceTable)
             own = [(block, term) for block, term in blocks if term.reference == reference]
             places = np.r_[tuple(derivative.places[block] for block, _ in own)]
-            if len(places) > _MOST_ESTIMATED:
-                raise InputError(
-                    f"The reference survey gives {len(places):,} targets, and standard errors can "
-                    f"allow for the sampling error of at most {_MOST_ESTIMATED:,}. Merge levels, "
-                    "or give its totals as a Population, which takes them as known."
-                )
-            left, right = np.tril_indices(len(places))
-            matrix = np.zeros((len(places), len(places)))
-            found = reference.covariances([term for _, term in own], left, right)
-            matrix[left, right] = matrix[right, left] = found
-            self._parts.append((places, matrix, reference.freedom))
+            self._parts.append((places, reference.totals([t for _, t in own]), reference.freedom))
 
     def covariances(
         self, statistic: Statistic, left: Array, right: Array
     ) -> Iterator[tuple[Floats, float]]:
         """What each survey adds to some pairs of estimates, and its degrees of freedom."""
+        count, width = len(statistic.estimates), self._derivative.width
+        if count * width > _MOST_SLOPES:
+            raise InputError(
+                f"The standard errors of {count:,} estimates depend on {width:,} parameters that a "
+                f"reference survey moves, and their product is over the limit of {_MOST_SLOPES:,}. "
+                "Ask for fewer domains, merge levels, or give its totals as a Population, which "
+                "takes them as known."
+            )
         slopes = self._slopes(statistic)
-        for places, matrix, freedom in self._parts:
-            b = np.ascontiguousarray(slopes[:, places])
-            yield row_products(left, right, b, stable_product(b, matrix)), freedom
+        for places, totals, freedom in self._parts:
+            yield totals.covariances(np.ascontiguousarray(slopes[:, places]), left, right), freedom
 
     def _slopes(self, statistic: Statistic) -> Floats:
         """Each estimate's b, which is also its slope in what a reference adds to the equations."""

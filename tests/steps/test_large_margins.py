@@ -7,7 +7,9 @@ from support import naive
 from support.samples import assert_close
 
 from fastew import InputError, Survey
+from fastew._base.errors import collected_warnings
 from fastew._kernels import system
+from fastew._kernels.methods import forcing
 from fastew._variance import linearisation
 
 ROWS, RNG = np.arange(5400), np.random.default_rng(0)
@@ -111,11 +113,25 @@ def test_influences_are_finite_differences(shape, within):
     assert_close(raked(DATA["d"]).influence("y")[rows] / len(ROWS), expected, 1e-5)
 
 
-def test_a_reference_survey_with_too_many_levels_is_refused():
-    data = DATA.assign(row=ROWS)
-    raked = Survey(data).rake(Survey(data, weights="d"), on=["row", "sex"])
-    with pytest.raises(InputError, match=r"5,4\d\d targets.*at most 5,000"):
-        raked.mean("y")
+def test_a_reference_survey_of_thousands_of_levels():
+    """With a level for each row, a mean is the reference survey's own, and so is its error."""
+    data = DATA.assign(row=ROWS, label=np.where(ROWS % 2, "odd", "even"))
+    reference = Survey(data, weights="d", cluster="psu")
+    raked = Survey(data).rake(reference, on=["row", "sex"])
+    with collected_warnings():
+        assert_close(raked.mean("y", by="age")["se"], reference.mean("y", by="age")["se"], 1e-7)
+        with pytest.raises(InputError, match=r"10,800 estimates.*limit of 30,000,000"):
+            raked.mean("label", by="row")
+
+
+def test_both_ways_allow_for_a_reference_survey_alike():
+    found = []
+    for way in ("matrix", "each"):
+        with forcing(reference=way):
+            reference = Survey(DATA.assign(n=TRUTH), weights="n", cluster="psu")
+            raked = Survey(DATA).rake(reference, on=["district", "age", "numeric(d)"])
+            found.append(raked.covariance("y", by="age"))
+    assert_close(*found, 1e-9)
 
 
 def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(monkeypatch, force):
