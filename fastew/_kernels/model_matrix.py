@@ -90,7 +90,7 @@ class ModelMatrix:
         padded = np.zeros((self.width + 1, self.width + 1))
         padded[:-1, :-1] = middle
         return np.concatenate(
-            self._each(lambda _, piece: _quadratic(piece.columns, piece.values, padded))
+            self._each(lambda _, piece: quadratic_forms(piece.columns, piece.values, padded))
         )
 
     def cross(self, other: "ModelMatrix", weights: Floats) -> Floats:
@@ -245,7 +245,8 @@ def _half_gram(columns: Array, values: Floats | None, weights: Floats, width: in
 
 
 @kernel
-def _quadratic(columns: Array, values: Floats | None, middle: Floats) -> Floats:
+def quadratic_forms(columns: Array, values: Floats | None, middle: Floats) -> Floats:
+    """As `ModelMatrix.quadratic`, where `middle` ends in a row and a column of zeros."""
     out = np.zeros(columns.shape[1])
     for t in range(len(columns)):
         for u in range(t + 1):

@@ -18,12 +18,14 @@ from fastew._kernels.arrays import readonly
 from fastew._kernels.exponential import exp
 from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
-from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.model_matrix import ModelMatrix, quadratic_forms
 from fastew._kernels.packs import LARGEST_PACK, Margin, keys_of, packs_of
 from fastew._kernels.partition import Partition
 from fastew._kernels.records import add_looked_up
+from fastew._kernels.sparse import times_table
 from fastew._kernels.tiles import Vector, add_up, by_tile, tiled, whole
 
+_LARGEST_EXPONENT = 300  # past which the factors of a product may overflow where it would not
 _LONG_RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times
 _RUN = 256  # rows, each with a sum of its own, so that the compiler can add them side by side
 
@@ -131,7 +133,7 @@ class PackedMatrix:
     def exp_times(self, coefficients: Floats, scales: Floats) -> Vector:
         """exp(X β), times each group's scale. Plain margins only multiply their tables' entries."""
         table = self.levels.times(coefficients)
-        if not self.plain:
+        if not self.plain or np.abs(table).max() * len(self.packs) > _LARGEST_EXPONENT:
             return self.groups.times(scales) * by_tile(self.rows, _exp, self.times(coefficients))
         with np.errstate(all="ignore"):
             factors = np.exp(table)
@@ -217,6 +219,20 @@ class PackedMatrix:
         ones = np.ones(len(rows))
         filled = np.array([ones if each is None else each for each in values])
         return ModelMatrix(np.array(columns), start + self.width, filled)
+
+    def quadratic(self, middle: Floats) -> Vector:
+        """xᵀ S x for each row x, given a symmetric S."""
+        levels = self.entry_levels
+        by_entry = levels.shape[0] ** 2 < self.rows * self.terms
+        if by_entry:
+            middle = times_table(levels, times_table(levels, middle).T.copy())
+        padded = np.pad(middle, (0, 1))
+
+        def of_tile(rows: slice) -> Floats:
+            own = self.take(np.arange(rows.start, rows.stop), by_entry=by_entry)
+            return quadratic_forms(own.columns, own.values, padded)
+
+        return by_tile(self.rows, of_tile)
 
     @cached_property
     def entry_levels(self) -> ModelMatrix:

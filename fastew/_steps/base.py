@@ -16,8 +16,9 @@ from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.system import SplitInverse
-from fastew._kernels.tiles import anywhere, compact, tiled
+from fastew._kernels.tiles import Vector, anywhere, compact, tiled
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
@@ -44,8 +45,8 @@ class Hat(NamedTuple):
     Without `solve`, the columns are classes, and leverage is the record's share of its class.
     """
 
-    matrix: ModelMatrix
-    weights: Floats
+    matrix: ModelMatrix | PackedMatrix
+    weights: Vector
     solve: Callable[[Floats], Floats] | None = None
     inverse: Callable[[], SplitInverse] | None = None  # for columns too many to solve for each
 

@@ -14,7 +14,7 @@ from fastew._kernels.variance import centred_products
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
-from fastew._variance.rows import RecordRows, Records, Rows, Solver, WeightSums
+from fastew._variance.rows import RecordRows, Records, Rows, WeightSums
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
 
@@ -137,17 +137,6 @@ class FineRows(Rows):
             cells.within(design.units),
             self._records,
         )
-
-    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
-        assert self._records
-        return self.replicated_from(self._records.source.sums_under(self.cells, base), solve)
-
-    def replicated_from(self, fine: Floats, solve: Solver) -> tuple[Floats, Floats]:
-        """As `replicated`, given the rows' own sums under the other weights."""
-        height = len(self.chain.cells.sums)
-        sums, factors = solve(lambda: np.array([self.by_cell(row) for row in fine[:height]]))
-        factors = self._spread(factors)
-        return sums, np.array([sum_by(self.slot, factors * row, self.slots) for row in fine])
 
     def as_records(self) -> RecordRows:
         assert self._records

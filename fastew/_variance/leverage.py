@@ -8,14 +8,24 @@ import copy
 
 import numpy as np
 
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Floats
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import Partition
+from fastew._kernels.products import SMALL
 from fastew._kernels.sparse import SparseSums
-from fastew._kernels.tiles import anywhere, tiled
+from fastew._kernels.tiles import (
+    Vector,
+    add_up,
+    anywhere,
+    as_array,
+    looked_up,
+    spanning,
+    tiled,
+    whole,
+)
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
 from fastew._variance.fine_rows import FineRows
@@ -33,16 +43,19 @@ class LeverageCorrection:
     """What multiplies the influences in each of the `rows`, which must each lie in one unit."""
 
     def __init__(self, rows: Rows, stage: Stage, records: Records | None) -> None:
-        assert rows.unit is not None
-        self._rows, self._records = rows, records
-        psu = None if stage.member is None else gather(stage.member.astype(np.uint32), rows.unit)
-        highest = np.zeros(len(rows))
+        self._rows = rows
+        self._records = records
+        psus = None
+        if stage.member is not None:
+            of_rows = whole(looked_up(stage.member.astype(np.uint32), rows.unit_of))
+            psus = Partition(len(rows), len(stage.stratum), of_rows)
+        highest: Vector = 0.0
         for step in rows.chain.applied:
             if step.hat:
-                found = _leverages(step.hat(), rows.cell, *rows.base_after(step), psu)
+                found = _leverages(step.hat(), rows, *rows.base_after(step), psus)
                 # A record that is fitted exactly has no residual to inflate.
-                np.maximum(highest, np.where(found < _ALONE, found, 0.0), out=highest)
-        self._inflation = inflation(highest, stage)
+                highest = np.maximum(highest, np.where(found < _ALONE, found, 0.0))
+        self._inflation = as_array(inflation(highest, stage), len(rows))
 
     def applied_to(self, rows: Rows) -> Rows:
         """A table's rows, which must each lie in one unit, with their influences inflated."""
@@ -60,46 +73,73 @@ class LeverageCorrection:
         return rows
 
 
-def inflation(leverage: Floats, stage: Stage) -> Floats:
+def inflation(leverage: Vector, stage: Stage) -> Vector:
     """1 / (1 − h), less the leverage of 1 / units for which the variance already allows."""
     allowed = 1 - 1 / max(int(stage.counts.sum()), 1)
     return np.maximum(allowed / (1 - np.minimum(leverage, HIGHEST_LEVERAGE)), 1.0)
 
 
-def _leverages(hat: Hat, cell: Array, base: Floats, typical: Floats, psu: Array | None) -> Floats:
+def _leverages(
+    hat: Hat, rows: Rows, base: Vector, typical: Vector, psus: Partition | None
+) -> Vector:
     """Of each row's records, or of their PSU if that is more.
 
-    `cell` is each row's row of the hat, `base` its total base weight, and `typical` one record's.
+    `base` is each row's total base weight, and `typical` one record's.
     """
-    matrix, slopes = hat.matrix.take(cell), np.maximum(gather(hat.weights, cell), 0)
-    amounts, count = base * slopes, 0 if psu is None else int(psu.max()) + 1
-    if hat.solve and matrix.width <= _WIDEST_INVERSE and count * matrix.width <= _LARGEST_TABLE:
-        inverse = np.array([hat.solve(unit) for unit in np.eye(matrix.width)])
-        own = typical * slopes * gather(hat.matrix.quadratic(inverse), cell)
-        if psu is None:
-            return own
-        totals = ModelMatrix.indicators(psu, count).cross(matrix, amounts)
-        shared = (stable_product(totals, inverse) * totals).sum(axis=1)
+    slopes = spanning(np.maximum(rows.of_cells(tiled(hat.weights)), 0.0), len(rows))
+    amounts, width = base * slopes, hat.matrix.width
+    widest = SMALL if hat.inverse else _WIDEST_INVERSE
+    if hat.solve and width <= widest and (psus.width if psus else 1) * width <= _LARGEST_TABLE:
+        quadratic, shared = _by_dense_inverse(hat, rows, amounts, psus)
     elif hat.inverse:
-        rows, quadratic = hat.matrix.to_sparse(), hat.inverse().quadratic
-        own = typical * slopes * gather(quadratic(rows), cell)
-        if psu is None:
-            return own
-        members = ModelMatrix(psu[np.newaxis], count, amounts[np.newaxis]).to_sparse()
-        shared = quadratic(members.T.tocsr() @ rows[cell])
+        quadratic, shared = _by_split_inverse(hat, rows, amounts, psus)
     else:  # the share of its smallest class, which for a single term is exact
-        sizes = matrix.pattern().totals(amounts)
+        matrix, amounts = hat.matrix.unpacked.take(rows.cell).pattern(), whole(amounts)
+        sizes = matrix.totals(amounts)
         shares = np.append(1 / np.where(sizes > 0, sizes, np.inf), 0)
-        own = typical * slopes * shares[matrix.columns].max(axis=0)
-        if psu is None:
-            return own
-        sums = SparseSums.of(matrix.pattern(), psu, count, amounts)
-        if len(matrix.columns) == 1:  # each class is a fit of its own
-            return sums.at(matrix.columns[0], psu) * shares[matrix.columns[0]] * (amounts > 0)
-        squares = sums.values**2 * shares[sums.rows]
-        shared = sum_by(sums.columns, squares, count) / len(matrix.columns)
-    sizes = sum_by(psu, amounts, count)
-    return np.maximum(own, (shared / np.where(sizes > 0, sizes, np.inf))[psu])
+        quadratic, shared = shares[matrix.columns].max(axis=0), None
+        if psus:
+            sums = SparseSums.of(matrix, psus.classes, psus.width, amounts)
+            if matrix.terms == 1:  # each class is a fit of its own
+                return sums.at(matrix.columns[0], psus.classes) * quadratic * (amounts > 0)
+            squares = sums.values**2 * shares[sums.rows]
+            shared = sum_by(sums.columns, squares, psus.width) / matrix.terms
+    own = typical * slopes * quadratic
+    if psus is None or shared is None:
+        return own
+    sizes = psus.totals(amounts)
+    return np.maximum(own, psus.look_up(shared / np.where(sizes > 0, sizes, np.inf)))
+
+
+def _by_dense_inverse(
+    hat: Hat, rows: Rows, amounts: Vector, psus: Partition | None
+) -> tuple[Vector, Floats | None]:
+    """xᵀ H⁻¹ x for each row's x, and for each PSU's total of the amounts times x."""
+    assert hat.solve
+    matrix = hat.matrix
+    inverse = np.array([hat.solve(unit) for unit in np.eye(matrix.width)])
+    of_cells = matrix.quadratic(inverse)
+    if psus is None:
+        return rows.of_cells(of_cells), None
+
+    def add(sums: Floats, at: slice, tile: Floats) -> None:
+        own = matrix.take(np.arange(at.start, at.stop) if rows.are_cells else rows.cell[at])
+        sums += ModelMatrix.indicators(psus.classes[at], psus.width).cross(own, tile).ravel()
+
+    totals = add_up(len(rows), psus.width * matrix.width, add, amounts).reshape(psus.width, -1)
+    return rows.of_cells(of_cells), (stable_product(totals, inverse) * totals).sum(axis=1)
+
+
+def _by_split_inverse(
+    hat: Hat, rows: Rows, amounts: Vector, psus: Partition | None
+) -> tuple[Vector, Floats | None]:
+    assert hat.inverse
+    matrix, quadratic = hat.matrix.to_sparse(), hat.inverse().quadratic
+    if psus is None:
+        return rows.of_cells(quadratic(matrix)), None
+    members = ModelMatrix(psus.classes[np.newaxis], psus.width, whole(amounts)[np.newaxis])
+    totals = members.to_sparse().T.tocsr() @ matrix[rows.cell]
+    return rows.of_cells(quadratic(matrix)), quadratic(totals)
 
 
 def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:

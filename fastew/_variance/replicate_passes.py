@@ -75,16 +75,13 @@ class _RecordPasses(Passes):
     ) -> Floats:
         rows = self.rows
         if not rows.are_slots:
-            return np.array(list(map(self._by_slot, held, sums, factors)))
+            return np.array(list(map(rows.totals_under, held, factors)))
         found = np.empty((len(held), 1 + len(rows.values), len(rows)))
         for base, own, (weights, *others) in zip(held, factors, found, strict=True):
             spread(rows.cell, base, own, weights)
             for values, out in zip(rows.values, others, strict=True):
                 np.multiply(weights, whole(values), out=out)
         return found
-
-    def _by_slot(self, base: Floats, sums: Floats, factors: Floats) -> Floats:
-        return self.rows.replicated(base, lambda _: (sums, factors))[1]
 
 
 @dataclass(frozen=True, eq=False)

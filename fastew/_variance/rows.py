@@ -17,7 +17,6 @@ from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.encoding import RecordCodes, flags
 from fastew._kernels.arrays import stable_dot
-from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import Partition
 from fastew._kernels.products import Matrix, factors, unpack
@@ -29,15 +28,13 @@ from fastew._steps.tangent import COUNT
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
 
-Solver = Callable[[Callable[[], Floats]], tuple[Floats, Floats]]
-
 
 class WeightSums(NamedTuple):
     """For some groups of records: how many have a weight w, and their Σw and Σw²."""
 
-    rows: Array
-    weights: Floats
-    squares: Floats
+    rows: Vector
+    weights: Vector
+    squares: Vector
 
 
 class Rows(ABC):
@@ -64,7 +61,16 @@ class Rows(ABC):
 
     @cached_property
     def slots(self) -> int:
-        return int(self.slot.max()) + 1
+        return int(Partition(len(self)).highest(self.slot_of)[0]) + 1
+
+    @property
+    def slot_of(self) -> Vector:
+        """`slot`, for a pass that goes tile by tile."""
+        return self.slot
+
+    @property
+    def unit_of(self) -> Vector:
+        return self.unit
 
     @property
     @abstractmethod
@@ -124,13 +130,6 @@ class Rows(ABC):
     def as_records(self) -> "RecordRows":
         """A row for each record, in the same slots."""
 
-    @abstractmethod
-    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
-        """The chain's sums and the table's totals, with the chain redone on other base weights.
-
-        `solve` takes a way to get the chain's sums, and gives those and the chain's factors.
-        """
-
     def unit_totals(self, forms: Sequence[Floats], units: Cells) -> Sequence[Floats]:
         """For each form, the sum of the influences in each unit of the design."""
         assert self.unit is not None
@@ -151,7 +150,7 @@ class Rows(ABC):
     def of_cells(self, by_cell: Vector) -> Vector:
         if self.are_cells or isinstance(by_cell, float):
             return by_cell
-        return gather(whole(by_cell), self.cell)
+        return looked_up(whole(by_cell), self.cell)
 
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
         return by_slot.take(self.slot)
@@ -228,8 +227,9 @@ class Records:
 
     @cached_property
     def weight_sums(self) -> WeightSums:
-        has_weight = self.chain.last.has_weight.take(self.cell)
-        return WeightSums(has_weight, self.weights, self.weights**2)
+        has_weight = self.source.spread_out(self.chain.cells, self.chain.last.has_weight)
+        weights = tiled(self.weight_of)
+        return WeightSums(has_weight, weights, weights * weights)
 
     def carrier(self, row: int) -> Vector:
         """What each record adds to one row of its cell's sums."""
@@ -256,7 +256,7 @@ class RecordRows(Rows):
     ) -> None:
         self.records = records
         self.chain = records.chain
-        self.slot_of = slot_of
+        self._slot_of = slot_of
         self.value_of = value_of
         self.are_slots = are_slots
 
@@ -275,6 +275,14 @@ class RecordRows(Rows):
     def slot(self) -> Array:  # type: ignore[override]
         return np.ascontiguousarray(self.slot_of)
 
+    @property
+    def slot_of(self) -> Vector:
+        return vars(self).get("slot", self._slot_of)
+
+    @property
+    def unit_of(self) -> Vector:
+        return vars(self.records).get("unit", self.records.unit_of)
+
     @cached_property
     def values(self) -> list[Floats]:
         return list(map(whole, self.value_of))
@@ -287,17 +295,16 @@ class RecordRows(Rows):
     def weight_sums(self) -> WeightSums:
         return self.records.weight_sums
 
-    def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
-        return (base := self.records.base_after(step)), base
+    def base_after(self, step: AppliedStep) -> tuple[Vector, Vector]:
+        base = self.records.carrier(0) if step.pinned is None else self.records.base_after(step)
+        return base, base
 
     def form(
         self, direct: Floats | None = None, by_sums: Mapping[int, Vector] | None = None
     ) -> Vector:
         terms = [] if direct is None else [self._linear(direct) * self.records.weight_of]
         for row, scale in (by_sums or {}).items():
-            if not (self.are_cells or isinstance(scale, float)):
-                scale = looked_up(whole(scale), self.cell)
-            terms.append(compact(scale) * self.records.carrier(row))
+            terms.append(compact(self.of_cells(scale)) * self.records.carrier(row))
         found = reduce(add, terms) if terms else 0.0
         return spanning(
             found if self.inflation is None else found * tiled(self.inflation), len(self)
@@ -333,7 +340,8 @@ class RecordRows(Rows):
     def centred_products(self, left: Vector, right: Vector, stage: Stage) -> float:
         strata = Partition(len(self))
         if len(stage.counts) > 1:
-            stratum = self.shared(stage, lambda: gather(stage.stratum.astype(np.uint32), self.unit))
+            of_units = stage.stratum.astype(np.uint32)
+            stratum = self.shared(stage, lambda: whole(looked_up(of_units, self.unit_of)))
             strata = Partition(len(self), len(stage.counts), stratum)
 
         def centred(form: Vector) -> Vector:
@@ -346,13 +354,13 @@ class RecordRows(Rows):
             )
         return stable_dot(strata.totals(products), stage.multipliers)
 
-    def replicated(self, base: Floats, solve: Solver) -> tuple[Floats, Floats]:
-        sums, by_cell = solve(lambda: self.records.source.sums_under(self.chain.cells, base))
+    def totals_under(self, base: Floats, by_cell: Floats) -> Floats:
+        """The table's totals, under other base weights and other factors."""
         weights = base * by_cell.take(self.cell)
         amounts = [weights, *(weights * values for values in self.values)]
         if self.are_slots:
-            return sums, np.array(amounts)
-        return sums, np.array([sum_by(self.slot, each, self.slots) for each in amounts])
+            return np.array(amounts)
+        return np.array([sum_by(self.slot, each, self.slots) for each in amounts])
 
     def of_slots(self, by_slot: ModelMatrix) -> ModelMatrix:
         return by_slot if self.are_slots else by_slot.take(self.slot)

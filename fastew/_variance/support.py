@@ -11,6 +11,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
+from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled, whole
 from fastew._variance.rows import Rows, WeightSums
 from fastew._variance.sample_design import SampleDesign
 from fastew._variance.stages import Stage
@@ -74,7 +75,7 @@ class Support(ABC):
 
     def mean_over_rows(self, rows: Rows, by_row: Floats) -> Floats:
         """Each estimate's mean of something, with records counted by their squared weights."""
-        by_slot = sum_by(rows.slot, by_row * rows.weight_sums.squares, rows.slots)
+        by_slot = sum_by(rows.slot_of, by_row * rows.weight_sums.squares, rows.slots)
         return self.of_base(_ratio(self.sizes(by_slot), self.sample.sums.squares))
 
     def sizes(self, by_slot: Floats) -> Floats:
@@ -116,9 +117,9 @@ class DomainSample:
         if len(stage.counts) > 1 and stage.response is None:
             strata, sums = self.strata(stage), self._by_unit.weight_sums
             # Records that were taken with certainty add no variance, however heavy they are.
-            correction = stage.correction[stage.stratum_of_unit][self._by_unit.unit]
+            correction = looked_up(stage.correction[stage.stratum_of_unit], self._by_unit.unit_of)
             weights, squares = (
-                self.totals(sum_by(self._by_unit.slot, each, self.members.shape[0]))
+                self.totals(sum_by(self._by_unit.slot_of, each, self.members.shape[0]))
                 for each in (sums.weights * np.sqrt(correction), sums.squares * correction)
             )
             effective = np.where(squares > 0, _ratio(weights**2, squares), effective)
@@ -126,7 +127,7 @@ class DomainSample:
 
     def _count_clusters(self, stage: Stage, step: int = 1) -> Units:
         assert stage.member is not None
-        weights = np.abs(self._by_unit.weight_sums.weights[::step])
+        weights = np.abs(self._by_unit.weight_sums.weights)
         psus = self._sums_by(stage.member, weights, step)
         stratum = stage.stratum[psus.columns]
         sizes = psus.values * np.sqrt(stage.correction)[stratum]
@@ -181,14 +182,23 @@ class DomainSample:
     def _by_unit(self) -> Rows:
         return self.rows.with_units(self.design)
 
-    def _sums_by(self, group_of_unit: Array, amounts: Array, step: int = 1) -> SparseSums:
+    def _sums_by(self, group_of_unit: Array, amounts: Vector, step: int = 1) -> SparseSums:
         """Of every `step`th row, by domain and by some group of design units."""
-        rows = self._by_unit
-        assert rows.unit is not None
-        slot, group = rows.slot[::step], group_of_unit.astype(np.uint32).take(rows.unit[::step])
-        members = rows.of_slots(self.members) if step == 1 else self.members.take(slot.copy())
+        rows, count = self._by_unit, int(group_of_unit.max()) + 1
+        slot, group = rows.slot_of, looked_up(group_of_unit.astype(np.uint32), rows.unit_of)
+        if step > 1:
+            some = slice(0, len(rows), step)
+            slot, group, amounts = (in_rows(each, some).copy() for each in (slot, group, amounts))
+        elif (size := self.members.shape[0] * count) < min(len(rows) // 4, 1 << 32):
+            # A table by slot and group is far shorter than the rows, and can be filled by tiles.
+            places = tiled(slot) * np.int64(count) + group
+            amounts = sum_by(places, amounts, size)
+            slot, group = np.divmod(np.arange(size), count)
+        else:
+            slot, group, amounts = rows.slot, whole(group), whole(amounts)
+        members = self.members.take(slot)
         amounts = amounts * (1.0 if self.inside is None else self.inside.take(slot))
-        return SparseSums.of(members, group, int(group_of_unit.max()) + 1, amounts)
+        return SparseSums.of(members, group, count, amounts)
 
     def _merged(self, psus: SparseSums, stage: Stage, power: int = 0) -> SparseSums:
         """From sums by domain and PSU to the sums of their powers by domain and stratum."""

@@ -14,6 +14,7 @@ from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.methods import adds_up_cells
+from fastew._kernels.tiles import tiled
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
 from fastew._variance.derivative import Derivative
@@ -265,7 +266,7 @@ class WeightedDesign:
             units = support.units(stage)
             found = inflation(np.where(units.number > 1, units.leverage, 0.0), stage)
             if rows.inflation is not None:
-                found /= np.maximum(support.mean_over_rows(rows, rows.inflation**2), 1.0)
+                found /= np.maximum(support.mean_over_rows(rows, tiled(rows.inflation) ** 2), 1.0)
             return np.maximum(found, 1.0)
         return None
 

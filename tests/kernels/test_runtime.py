@@ -197,7 +197,8 @@ def test_numbas_switch_turns_compiling_off_even_when_kernels_are_cached(tmp_path
     ("margins", "options", "most"),
     [
         (["a", "b", "c"], {"bounds": (0.2, 5)}, 32),
-        (["a", "b", "numeric(z)"], {}, 32),
+        (["a", "b", "numeric(y)"], {}, 32),
+        (["a", "b", "numeric(z)"], {}, 40),  # for which leverage must decide on a warning
         (["a", "b", "c"], {"within": "home"}, 64),
     ],
 )
@@ -206,7 +207,7 @@ def test_a_calibration_of_records_and_its_error_keep_little_for_each(margins, op
     data = LARGE.astype(dict.fromkeys("abc", "category")).assign(home=np.arange(len(LARGE)) // 3)
     sizes = data["d"] * (1 + data["y"] / 10)
     known = {name: sizes.groupby(data[name], observed=True).sum().to_dict() for name in "abc"}
-    known["numeric(z)"] = {"mean": np.average(data["z"], weights=sizes)}
+    known |= {f"numeric({x})": {"mean": np.average(data[x], weights=sizes)} for x in "yz"}
     targets = {name: known[name] for name in margins}
 
     def job():
