@@ -1,12 +1,14 @@
 """Soft targets against an outside convex solver, and wide tables against their mappings."""
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 import pytest
 from support.differences import assert_influences
 from support.samples import assert_close, households
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
+from fastew._base.errors import collected_warnings
 
 DATA = households(60)
 DATA["copy"] = DATA["a"]
@@ -188,3 +190,29 @@ def test_a_wide_table_is_met_in_each_group(tmp_path):
 def test_bad_wide_tables(table, on, by, message):
     with pytest.raises(InputError, match=message):
         Survey(DATA).rake(table, on=on, by=by)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": (0.1, 9)}, {"method": "linear"}, {"by": "half"}]
+)
+@pytest.mark.parametrize("strength", [19_000, 1e6, 1e9, 1e200])
+def test_a_very_strong_target_shares_out_what_it_cannot_meet(strength, options):
+    rng = np.random.default_rng(0)
+    codes = {name: rng.integers(count, size=300) for name, count in [("a", 2), ("b", 3), ("c", 2)]}
+    data = pd.DataFrame(codes).assign(y=rng.normal(size=300), half=np.arange(300) % 2)
+    wanted = np.array([300.0, 330, 350])
+    targets = {"a": {0: 350, 1: 650}, "b": dict(enumerate([*wanted, 20])), "c": {0: 400, 1: 600}}
+
+    def weighted(strength):
+        with collected_warnings():
+            return Survey(data).calibrate(
+                targets, soft={"b": strength, "c": 10}, **{"method": "raking", **options}
+            )
+
+    survey = weighted(strength)
+    own = data.assign(w=survey.weights()).query("half == 0" if "by" in options else "a >= 0")
+    # In the limit, each level's miss goes with its number of respondents.
+    expected = wanted + 20 * own["b"].value_counts(normalize=True).sort_index()
+    np.testing.assert_allclose(own.groupby("b")["w"].sum(), expected, rtol=max(1 / strength, 1e-9))
+    np.testing.assert_allclose(own.groupby("a")["w"].sum(), [350, 650], rtol=1e-9)
+    np.testing.assert_allclose(survey.mean("y")["se"], weighted(19_000).mean("y")["se"], rtol=1e-4)

@@ -12,7 +12,7 @@ from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import block_diagonal, diagonal
 from fastew._kernels.system import SplitInverse
-from fastew._kernels.tiles import as_array, whole
+from fastew._kernels.tiles import whole
 from fastew._steps.base import Hat
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.estimated import size_term, target_terms
@@ -23,6 +23,8 @@ from fastew._steps.equivalent.model import EquivalentFit
 from fastew._steps.rescale import weight_change
 from fastew._steps.tangent import Block, Tangent, Tape
 from fastew._targets.targets import TargetSet
+
+_LEAST_WEAKNESS = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ def _lag(weighting: Weighting) -> Floats:
     found = weighting.total[:, np.newaxis] * constraints.growth - reached - _bent(weighting)
     if constraints.is_soft.any():  # a stated total is centred on its share of the weights'
         sums = weighting.curve.mean[:, np.newaxis] * weighting.rows.totals(weighting.incoming)
-        moved = 2 * weighting.multipliers * constraints.weakness * sums * constraints.growth
+        moved = 2 * weighting.all_multipliers * constraints.weakness * sums * constraints.growth
         found[:, constraints.of_numbers] += moved[:, constraints.of_numbers]
     return found
 
@@ -105,13 +107,20 @@ class CalibrationDerivative:
 
     def _information_of(self, rows: PersonRows) -> _Information:
         weighting = self.weighting
-        system = rows.system(weighting.weight_slopes, weighting.softness)
+        # Less softness would pass for rounding, and more of it changes the errors by about as much.
+        weakness = self._constraints.weakness
+        is_tiny = (weakness > 0) & (weakness < _LEAST_WEAKNESS)
+        is_tiny &= weighting.softness < weighting.scales
+        softness = (
+            weighting.softness * _LEAST_WEAKNESS / np.where(is_tiny, weakness, _LEAST_WEAKNESS)
+        )
+        system = rows.system(weighting.weight_slopes, softness)
         return _Information(self._constraints, system)
 
     def hat(self) -> Hat:
-        matrix = self._constraints.matrix.unpacked
-        slopes = as_array(self.weighting.slopes, matrix.shape[0])
-        if matrix.terms == 1:
+        constraints, slopes = self._constraints, self.weighting.slopes
+        matrix = constraints.matrix
+        if len(constraints.margins) == 1 and not (constraints.numbers or constraints.stand_ins):
             return Hat(matrix, slopes)
         # Members' own rows serve, so with households the fit is taken person by person.
         has_households = self.weighting.problem.households is not None
@@ -178,7 +187,7 @@ class CalibrationDerivative:
         weighting, constraints = self.weighting, self._constraints
         mean = weighting.curve.mean[:, np.newaxis]
         tape.total(incoming, constraints.squared)
-        rates = weighting.multipliers * constraints.weakness * mean
+        rates = weighting.all_multipliers * constraints.weakness * mean
         couplings[tape.blocks[-1]] = diagonal(-rates.ravel())
         tape.total(incoming, weighting.groups)
         couplings[tape.blocks[-1]] = _by_group(

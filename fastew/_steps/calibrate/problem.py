@@ -21,6 +21,7 @@ from fastew._kernels.tiles import Vector, compact, held_whole, tiled
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.distances import CURVES
 from fastew._steps.calibrate.rows import HouseholdRows, Households, PersonRows
+from fastew._steps.calibrate.strong import idle_multipliers
 
 UNREACHABLE = 1e15  # the softness of a target that no row can move
 
@@ -176,6 +177,8 @@ class Weighting:
         self.curve = CURVES[options.method](self.rows, self.total / arriving, options.ratio_bounds)
         self.limits = problem.weight_limits(self.total)
         self.softness = self._softness()
+        scaled = self.incoming * self.groups.times(self.curve.mean)
+        self._idle = idle_multipliers(self.rows, scaled, self.targets, self.scales, self.softness)
         self.base = tiled(problem.base_weights)
         self._records = self._records_in(size)
 
@@ -205,9 +208,14 @@ class Weighting:
         return Weighting(self.problem.picked(chosen), *map(chosen.of_rows, self._given))
 
     @property
+    def all_multipliers(self) -> Floats:
+        """The `multipliers`, with the part that moves no weight."""
+        return self.multipliers + self._idle
+
+    @property
     def misses(self) -> Floats:
         """How far short of their soft targets the weights may fall."""
-        return self.softness * self.multipliers
+        return self.softness * self.all_multipliers
 
     def move_to(self, multipliers: Floats, totals: Floats | None = None) -> None:
         """One pass over the rows, unless the weighted `totals` there are known."""

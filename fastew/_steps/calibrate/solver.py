@@ -28,6 +28,7 @@ _NEAR, _GAIN_TO_REUSE = 3e-3, 20
 # A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
 _DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
+_TINY_STEP = 1e-9
 _MOST_ROUGH_STEPS = 12
 _MOST_TRIALS = 40  # lengths of one step, after which the line search gives up
 # After so many steps, this share of the groups or less go on as a batch of their own.
@@ -129,6 +130,12 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
         last_gaps, last_gap = _within(is_open, weighting.gaps), gap
         curvature = curvature or _Curvature.at(weighting, last_gaps, damping, is_rough)
         step = _within(is_open, curvature.step(last_gaps))
+        if (gap[is_open] <= options.tol).all() and np.abs(step).max() <= _TINY_STEP:
+            # The targets are met, and a step this short can only help. So no pass checks it.
+            reached = weighting.targets - weighting.misses - weighting.gaps
+            weighting.move_to(weighting.multipliers + step, reached)
+            best[is_open] = weighting.multipliers[is_open]
+            break
         length = _line_search(weighting, step, least, is_open)
         curvature.learn(length[:, np.newaxis] * step, last_gaps - _within(is_open, weighting.gaps))
         gap, iterations = weighting.largest_gaps, iterations + 1
