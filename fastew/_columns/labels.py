@@ -21,7 +21,10 @@ _TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"", "\u200
 
 def normalise_text(label: object) -> str:
     """The label as text, with accents composed and spaces made regular."""
-    return " ".join(unicodedata.normalize("NFC", str(label)).translate(_TYPOGRAPHY).split())
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
+    return " ".join(text.split())
 
 
 def fuzzy_key(label: object) -> Hashable:

@@ -276,18 +276,28 @@ def _cross(
     stop: int,
     out: Floats,
 ) -> None:
-    # One pair of terms at a time, so that the part of `out` in use stays in the processor's cache,
-    # and the innermost loop is long and plain.
+    # A term on the left meets two on the right at a time, so that the part of `out` in use stays in
+    # the processor's cache, the innermost loop is long and plain, and a row is found once for both.
+    scaled = np.empty(min(_ROWS_AT_ONCE, stop - start))
     for first in range(start, stop, _ROWS_AT_ONCE):
         last = min(first + _ROWS_AT_ONCE, stop)
         for t in range(len(left)):
-            rows, amounts = left[t, first:last], weights[first:last]
-            for u in range(len(right)):
+            rows, given = left[t, first:last], weights[first:last]
+            for s in range(len(rows)):
+                scaled[s] = (
+                    given[s] if left_values is None else given[s] * left_values[t, first + s]
+                )
+            paired = len(right) - len(right) % 2 if right_values is None else 0
+            for u in range(0, paired, 2):
+                one, other = right[u, first:last], right[u + 1, first:last]
+                for s in range(len(rows)):
+                    row, amount = rows[s], scaled[s]
+                    out[row, one[s]] += amount
+                    out[row, other[s]] += amount
+            for u in range(paired, len(right)):
                 columns = right[u, first:last]
                 for s in range(len(rows)):
-                    amount = amounts[s]
-                    if left_values is not None:
-                        amount *= left_values[t, first + s]
+                    amount = scaled[s]
                     if right_values is not None:
                         amount *= right_values[u, first + s]
                     out[rows[s], columns[s]] += amount

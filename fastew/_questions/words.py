@@ -137,7 +137,11 @@ def amounts_in(label: object) -> tuple[float, ...]:
     """The numbers in a label, by which bands sort in any language: "$25k-$50k" has two."""
     if isinstance(label, int | float):
         return (label,)
-    text = normalise_text(label).casefold()
+    return _amounts(normalise_text(label).casefold())
+
+
+@lru_cache(maxsize=1024)
+def _amounts(text: str) -> tuple[float, ...]:
     if span := Range.of(text):
         return span.low, span.high
     return tuple(

@@ -1,5 +1,6 @@
 """Intervals and p-values from an estimate, its standard error and its degrees of freedom."""
 
+from functools import lru_cache
 from numbers import Real
 from statistics import NormalDist
 from typing import Any, cast
@@ -9,6 +10,7 @@ import numpy as np
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Interval
+from fastew._kernels.arrays import readonly
 
 
 class _Default(str):
@@ -35,11 +37,17 @@ def critical_value(confidence: float, freedom: Array | None = None) -> Any:
         return normal
     if not _needs_student(freedom):
         return np.where(freedom > 0, normal, np.nan)
+    return _student(confidence, freedom.astype(float).tobytes()).reshape(freedom.shape)
+
+
+@lru_cache(maxsize=4)  # since the questions of a book mostly share their bases
+def _student(confidence: float, freedom: bytes) -> Floats:
     from scipy.special import stdtrit
 
-    distinct, position = np.unique(freedom, return_inverse=True)
+    distinct, position = np.unique(np.frombuffer(freedom), return_inverse=True)
     found = stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + confidence) / 2)
-    return np.where(distinct == np.inf, normal, found)[position]
+    normal = NormalDist().inv_cdf((1 + confidence) / 2)
+    return readonly(np.where(distinct == np.inf, normal, found)[position])
 
 
 def two_sided(ratios: Floats, freedom: Floats) -> Floats:
