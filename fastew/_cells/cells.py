@@ -13,7 +13,7 @@ from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.encoding import RecordCodes
 from fastew._kernels import records
 from fastew._kernels.arrays import readonly
-from fastew._kernels.tiles import Vector, add_up, tiled
+from fastew._kernels.tiles import Vector, add_up
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
@@ -82,13 +82,6 @@ class Cells:
     @cached_property
     def squared_weight_moments(self) -> Floats:
         return self.weighted_moments**2 if self.squared_moments is None else self.squared_moments
-
-    @property
-    def squared_weights(self) -> Vector:
-        """Σ d² in each cell."""
-        if self.squared_moments is None:
-            return tiled(self.sums[0]) * self.sums[0]
-        return tiled(self.squared_moments[0, 0])
 
     @property
     def are_records(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.arrays import stable_dot
-from fastew._kernels.tiles import compact, dot
+from fastew._kernels.tiles import compact, over_tiles, tiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,13 @@ class CellWeights:
 
     @property
     def ess(self) -> float:
-        squares = dot(self.cells.squared_weights * compact(self.multiples), self.multiples)
+        cells = self.cells
+        if cells.are_records:
+            weights = tiled(cells.sums[0]) * compact(self.factors)
+            sums = over_tiles(len(cells), lambda _, w: (w.sum(), stable_dot(w, w)), weights)
+            total, squares = np.sum(sums, axis=0).tolist()
+            return float(total**2 / squares)
+        squares = stable_dot(self.multiples**2, cells.squared_weight_moments[0, 0])
         if (constants := self.constants) is not None:
-            squares += stable_dot(constants**2, self.cells.rows)
-        return stable_dot(self.factors, self.cells.sums[0]) ** 2 / squares
+            squares += stable_dot(constants**2, cells.rows)
+        return stable_dot(self.factors, cells.sums[0]) ** 2 / squares

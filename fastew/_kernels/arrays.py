@@ -7,7 +7,7 @@ from fastew._kernels.jit import kernel
 
 _SMALL_PRODUCT = 50_000  # multiplications, for which loading a kernel is not worth it
 _FEW_ROWS = 12  # too short to fill vectors across
-_COLUMNS_AT_ONCE = 64  # which stay in the cache while every row uses them
+_COLUMNS_AT_ONCE = 32  # which stay in the cache while every row uses them
 
 
 def readonly(array: Array) -> Array:
@@ -50,22 +50,27 @@ def add_products(out: Floats, left: Floats, right: Floats) -> None:
         return
     for first in range(0, left.shape[1], _COLUMNS_AT_ONCE):
         some = slice(first, first + _COLUMNS_AT_ONCE)
-        _multiply(out, readonly(left[:, some]), readonly(right[:, some].copy().T), True)
+        _multiply(out, readonly(left[:, some]), readonly(right[:, some].T), True)
 
 
 @kernel
 def _multiply(out: Floats, left: Floats, right: Floats, is_lower: bool) -> None:
-    """Four rows of `right` at a time, so that each entry of `out` is loaded a quarter as often."""
-    for i in range(len(left)):
-        whole = len(right) - len(right) % 4
+    """Two rows of `out` meet four of `right` at a time, so that each load serves several products."""
+    whole = len(right) - len(right) % 4
+    spare = np.zeros(right.shape[1])  # stands in for the partner of an odd last row
+    for i in range(0, len(left), 2):
+        other = min(i + 1, len(left) - 1)
+        top, bottom = out[i], out[other] if other > i else spare
         # Whole vectors are quicker than the few entries that they add past the diagonal.
         width = min(i // 16 * 16 + 16, right.shape[1]) if is_lower else right.shape[1]
         for k in range(0, whole, 4):
             a, b, c, d = left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
+            e, f, g, h = left[other, k], left[other, k + 1], left[other, k + 2], left[other, k + 3]
             for j in range(width):
-                out[i, j] += (a * right[k, j] + b * right[k + 1, j]) + (
-                    c * right[k + 2, j] + d * right[k + 3, j]
-                )
+                p, q, r, s = right[k, j], right[k + 1, j], right[k + 2, j], right[k + 3, j]
+                top[j] += (a * p + b * q) + (c * r + d * s)
+                bottom[j] += (e * p + f * q) + (g * r + h * s)
         for k in range(whole, len(right)):
             for j in range(width):
-                out[i, j] += left[i, k] * right[k, j]
+                top[j] += left[i, k] * right[k, j]
+                bottom[j] += left[other, k] * right[k, j]

@@ -195,13 +195,17 @@ def _tables_and_border(tables: PairTables, weights: Vector) -> tuple[Floats, Flo
         if not count:
             return
         _, by_entry, corner = np.split(sums, cuts)
-        numbers = matrix.standardised(rows)
-        scaled = numbers * own
-        add_products(corner.reshape(count, count), scaled, numbers)
-        for amounts, out in zip(scaled, by_entry.reshape(count, -1), strict=True):
-            add_by_keys(readonly(amounts), matrix.keys[: matrix.plain], rows.start, out)
-            for keys, values in matrix.valued:
-                add_by_keys(readonly(amounts * values[rows]), keys[np.newaxis], rows.start, out)
+        # The numbers of all the rows of a tile may be too many for the cache.
+        step = max(2 * TILE // count, 2048)
+        for start in range(rows.start, rows.stop, step):
+            some = slice(start, min(start + step, rows.stop))
+            numbers = matrix.standardised(some)
+            scaled = numbers * own[some.start - rows.start : some.stop - rows.start]
+            add_products(corner.reshape(count, count), scaled, numbers)
+            for amounts, out in zip(readonly(scaled), by_entry.reshape(count, -1), strict=True):
+                add_by_keys(amounts, matrix.keys[: matrix.plain], start, out)
+                for keys, values in matrix.valued:
+                    add_by_keys(readonly(amounts * values[some]), keys[np.newaxis], start, out)
 
     found = add_up(matrix.rows, cuts[-1] + count**2, add_tile, weights)
     sums, by_entry, corner = np.split(found, cuts)

@@ -22,13 +22,15 @@ from fastew._kernels.threads import in_parallel, parts
 TILE = 1 << 16  # rows: few enough for the cache, and enough to outweigh the calls from Python
 _FEW = 1 << 13  # rows, for which NumPy looks up as quickly as a kernel
 _SMALLEST_PART = 1 << 17
+_ARITHMETIC = {np.add, np.subtract, np.multiply, np.divide, np.minimum, np.maximum}
 _Result = TypeVar("_Result")
 
 
 class Tiled(NDArrayOperatorsMixin):
     """A vector whose tile is `work(rows, *tiles)`, given the same rows of each of its `inputs`.
 
-    NumPy's elementwise functions and `np.where` give another. Any other use works it out whole.
+    `work` gives a new array or a view, or is one of NumPy's elementwise functions. Those and
+    `np.where` give another vector, and any other use works it out whole.
     """
 
     __slots__ = ("inputs", "length", "work")
@@ -50,7 +52,7 @@ class Tiled(NDArrayOperatorsMixin):
             return NotImplemented
         if ufunc is np.multiply and any(map(_is_one, inputs)):
             return self
-        return elementwise(ufunc, *inputs)
+        return Tiled(self.length, ufunc, inputs)
 
     def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
         if function in (np.where, np.clip):
@@ -170,11 +172,19 @@ class _Plan:
         if self._steps:
             with np.errstate(all="ignore"):  # whoever asked for the arithmetic has long returned
                 for key, step in self._steps.items():
-                    tiles[key] = step.work(rows, *map(tile, step.inputs))
-                    for used in self._done_with[key]:
-                        del tiles[used]
+                    inputs = list(map(tile, step.inputs))
+                    spent = [tiles.pop(used) for used in self._done_with[key]]
+                    tiles[key] = _worked_out(step.work, rows, inputs, spent)
         found = map(tile, self._vectors)
         return [x if np.ndim(x) else np.full(rows.stop - rows.start, x) for x in found]
+
+
+def _worked_out(work: Any, rows: slice, inputs: list[Any], spent: list[Array]) -> Array:
+    """Arithmetic overwrites a tile that is `spent`, since that is already in the cache."""
+    if not isinstance(work, np.ufunc):
+        return work(rows, *inputs)
+    spare = (each for each in spent if each.flags.owndata and each.dtype == np.float64)
+    return work(*inputs, out=next(spare, None) if work in _ARITHMETIC else None)
 
 
 def in_rows(vector: Vector, rows: slice) -> Array:
@@ -213,10 +223,6 @@ def add_up(length: int, size: int, add: Callable[..., None], *vectors: Vector) -
     is_wide = 8 * size > length  # so that more sets of sums would cost as much as the rows
     split = [slice(0, length)] if is_wide else parts(length, size, _SMALLEST_PART)
     return reduce(iadd, in_parallel(of_part, split))
-
-
-def total(vector: Vector) -> float:
-    return float(sum(over_tiles(len(vector), lambda _, tile: tile.sum(), vector)))
 
 
 def dot(left: Vector, right: Vector) -> float:

@@ -104,7 +104,7 @@ class Chain:
     def last(self) -> AppliedStep:
         return self.applied[-1]
 
-    @property
+    @cached_property
     def total(self) -> float:
         return stable_dot(self.last.factors, self.cells.sums[0])
 

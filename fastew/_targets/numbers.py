@@ -15,7 +15,7 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
-from fastew._kernels.tiles import compact, dot, tiled, total
+from fastew._kernels.tiles import over_tiles, tiled
 from fastew._targets.counts import CountTable
 
 
@@ -115,12 +115,20 @@ class MatchedNumber:
         """The population's sd, or else the sample's. It is the unit of a gap."""
         if self.target.sd:
             return self.target.sd
-        rows = compact(self.rows * self.answered if self.has_blanks else self.rows) * 1.0
-        values = tiled(self.filled)
-        count = rows * len(values) if isinstance(rows, float) else total(rows)
-        mean = total(values * rows) / count
-        deviations = values - mean
-        sd = (dot(deviations * rows, deviations) / count) ** 0.5
+        rows = self.rows * self.answered if self.has_blanks else self.rows
+        # Measuring from one of the values keeps the digits of a number that is far from 0.
+        origin = self.filled[np.argmax(self.answered) if self.has_blanks else 0]
+
+        def sums(_: slice, counts: Array, deviations: Floats) -> tuple[float, float, float]:
+            if counts.strides == (0,) and counts[0] == 1:
+                return len(counts), deviations.sum(), stable_dot(deviations, deviations)
+            weighted = counts * deviations
+            return counts.sum(), weighted.sum(), stable_dot(weighted, deviations)
+
+        found = over_tiles(len(rows), sums, rows, tiled(self.filled) - origin)
+        count, first, second = np.sum(found, axis=0)
+        mean = float(origin + first / count)
+        sd = float(max(second / count - (first / count) ** 2, 0.0) ** 0.5)
         # A number that never varies is left with the rounding of its mean.
         return sd if sd > 1e-12 * abs(mean) else abs(mean) or 1.0
 

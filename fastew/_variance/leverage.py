@@ -145,8 +145,10 @@ def _by_split_inverse(
 def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:
     """Name the levels that one heavy record stands for. It has no residual to show its variance."""
     cells, has_weight = chain.cells, chain.last.has_weight
+    if not chain.steps:
+        return []
     limit = np.sqrt(_MISSED_VARIANCE / ess) * chain.total
-    if not (chain.steps and anywhere(tiled(chain.last.factors) * cells.max_base_weight >= limit)):
+    if not anywhere(tiled(chain.last.factors) * cells.max_base_weight >= limit):
         return []
     weights, found = chain.last.factors * cells.sums[0], []
     for margin in (margin for step in chain.applied for margin in step.margins):

@@ -302,13 +302,17 @@ class RecordRows(Rows):
     def form(
         self, direct: Floats | None = None, by_sums: Mapping[int, Vector] | None = None
     ) -> Vector:
-        terms = [] if direct is None else [self._linear(direct) * self.records.weight_of]
-        for row, scale in (by_sums or {}).items():
-            terms.append(compact(self.of_cells(scale)) * self.records.carrier(row))
+        records, scales = self.records, dict(by_sums or {})
+        terms = []
+        if direct is not None and self.are_cells:  # the base weight then multiplies both parts
+            own = self._linear(direct) * compact(self.chain.last.factors)
+            scales[0] = own + scales[0] if 0 in scales else own
+        elif direct is not None:
+            terms.append(self._linear(direct) * records.weight_of)
+        terms += [compact(self.of_cells(x)) * records.carrier(row) for row, x in scales.items()]
         found = reduce(add, terms) if terms else 0.0
-        return spanning(
-            found if self.inflation is None else found * tiled(self.inflation), len(self)
-        )
+        inflated = found if self.inflation is None else found * tiled(self.inflation)
+        return spanning(inflated, len(self))
 
     def as_records(self) -> "RecordRows":
         return self

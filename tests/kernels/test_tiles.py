@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 
 from fastew._kernels.methods import forcing
-from fastew._kernels.tiles import TILE, Tiled, anywhere, compact, dot, held_whole, tiled, total
+from fastew._kernels.tiles import TILE, Tiled, anywhere, compact, dot, held_whole, tiled
 
 X, Y = np.random.default_rng(0).normal(size=(2, 3 * TILE + 5))
 
@@ -22,15 +22,15 @@ def test_tiles_give_the_bits_of_whole_arrays():
         assert isinstance(found, Tiled)
         assert np.asarray(found).tobytes() == expected.tobytes()
         assert np.array_equal(held_whole(found > 0, 3.0)[0], expected > 0)
-        assert (total(found), dot(found, Y)) == (total(expected), dot(expected, Y))
+        assert dot(found, Y) == dot(expected, Y)
         assert anywhere(found > 2.9) and not anywhere(found > 1e9)
-    assert np.isclose(total(expected), expected.sum(), 1e-13)
+    assert np.isclose(dot(expected, Y), expected @ Y, 1e-12)
 
 
 def test_a_long_vector_is_never_held_whole():
     x, ones = np.ones(4_000_000), np.broadcast_to(1.0, 4_000_000)
     tracemalloc.start()
-    found = total(formula(tiled(x), x) * compact(ones))
+    found = dot(formula(tiled(x), x) * compact(ones), x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found == len(x)

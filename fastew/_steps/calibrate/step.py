@@ -183,7 +183,8 @@ class CalibrateStep(Step):
         for matcher, members in split.alike(self.keep):
             margins = self._placed(cells, matcher, split.sets[next(iter(members))])
             for name in dict.fromkeys(n.name for at in members for n in split.sets[at].numbers):
-                matcher.require_answer(name, np.isnan(matcher.select(cells.numbers(name))))
+                if np.isnan((values := matcher.select(cells.numbers(name))).min()):
+                    matcher.require_answer(name, np.isnan(values))
             if self.within and households and not matcher.mismatches:
                 margins = self.within.counting(margins, households, cells)
             placed |= {at: (matcher, margins, inside) for at, inside in members.items()}
