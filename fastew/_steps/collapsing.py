@@ -29,13 +29,13 @@ def cells_for(
         if by_base_weight or is_signed or not all(step.handles_pinned for step in from_bounded):
             keys.append(GroupingKey(source.weights, "number"))
         else:
-            are_split = source.holds_records
+            are_split = True
     is_covered = known is not None and set(keys) <= set(known.variables)
     if known and is_covered and set(values) <= set(known.values):
         has_first_bounds = len(from_bounded) == 1 and known.has_mixed
         if not has_first_bounds:
             return known
-    per_cell = methods.records_per_cell(are_split)
+    per_cell = methods.records_per_cell(are_split, source.holds_records)
     if (known and known.are_records) or source.is_scattered(list(dict.fromkeys(keys)), per_cell):
         keys.append(EACH_RECORD)
     # Cells that were split for some weights would not hold under others.
