@@ -90,7 +90,9 @@ class ModelMatrix:
         padded = np.zeros((self.width + 1, self.width + 1))
         padded[:-1, :-1] = middle
         return np.concatenate(
-            self._each(lambda _, piece: quadratic_forms(piece.columns, piece.values, padded))
+            self._each(
+                lambda _, piece: quadratic_forms(piece.columns, piece.columns, piece.values, padded)
+            )
         )
 
     def cross(self, other: "ModelMatrix", weights: Floats) -> Floats:
@@ -245,12 +247,15 @@ def _half_gram(columns: Array, values: Floats | None, weights: Floats, width: in
 
 
 @kernel
-def quadratic_forms(columns: Array, values: Floats | None, middle: Floats) -> Floats:
-    """As `ModelMatrix.quadratic`, where `middle` ends in a row and a column of zeros."""
+def quadratic_forms(columns: Array, across: Array, values: Floats | None, middle: Floats) -> Floats:
+    """As `ModelMatrix.quadratic`, where `middle` ends in a row and a column of zeros.
+
+    An entry's row of `middle` is in `columns`, and its column there in `across`.
+    """
     out = np.zeros(columns.shape[1])
     for t in range(len(columns)):
         for u in range(t + 1):
-            left, right, count = columns[t], columns[u], 1.0 if t == u else 2.0
+            left, right, count = columns[t], across[u], 1.0 if t == u else 2.0
             for s in range(len(out)):
                 entry = count * middle[left[s], right[s]]
                 out[s] += entry if values is None else entry * values[t, s] * values[u, s]

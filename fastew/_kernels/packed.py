@@ -220,17 +220,22 @@ class PackedMatrix:
         filled = np.array([ones if each is None else each for each in values])
         return ModelMatrix(np.array(columns), start + self.width, filled)
 
-    def quadratic(self, middle: Floats) -> Vector:
-        """xᵀ S x for each row x, given a symmetric S."""
+    def quadratic(self, middles: Floats) -> Vector:
+        """xᵀ S x for each row x, given each group's symmetric S, one below another."""
         levels = self.entry_levels
-        by_entry = levels.shape[0] ** 2 < self.rows * self.terms
+        by_entry = self.groups.width == 1 and levels.shape[0] ** 2 < self.rows * self.terms
         if by_entry:
-            middle = times_table(levels, times_table(levels, middle).T.copy())
-        padded = np.pad(middle, (0, 1))
+            middles = times_table(levels, times_table(levels, middles).T.copy())
+        padded = np.pad(middles, (0, 1))
+        height, width = middles.shape
+        across = np.append(np.arange(height) % width, width).astype(np.uint32)
 
         def of_tile(rows: slice) -> Floats:
             own = self.take(np.arange(rows.start, rows.stop), by_entry=by_entry)
-            return quadratic_forms(own.columns, own.values, padded)
+            right = own.columns if height == width else gather(across, own.columns.ravel())
+            return quadratic_forms(
+                own.columns, right.reshape(own.columns.shape), own.values, padded
+            )
 
         return by_tile(self.rows, of_tile)
 

@@ -312,8 +312,10 @@ class MemorySource(Source):
                 digits = pd.util.hash_array(self._numbers(key.column)[rows])
             hashes = hashes * _ODD_MULTIPLIER + digits
         counts = np.unique(hashes, return_counts=True)[1]
-        without_twin = (1 - 1 / _DRAWN_ONE_IN) ** (per_cell - 1)
-        return bool((counts == 1).sum() > without_twin * len(rows))
+        # Chao's estimate of the number of cells, from those that were drawn once and twice.
+        once, twice = int((counts == 1).sum()), int((counts == 2).sum())
+        unseen = once**2 / max(2 * twice + once / (_DRAWN_ONE_IN - 1), 1)
+        return (len(counts) + unseen) * per_cell > len(self)
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):

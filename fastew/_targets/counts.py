@@ -85,6 +85,8 @@ def total_rows(variable: CellVariable, sizes: Floats, where: str) -> Mask:
     words = [
         normalise_text(label).lower() if isinstance(label, str) else "" for label in variable.labels
     ]
+    if TOTAL_WORDS.isdisjoint(words):
+        return np.zeros(len(sizes), bool)
     totals = np.array([word in _TOTALS for word in words], bool)
     others = len(words) - totals.sum()
     for at, word in enumerate(words):

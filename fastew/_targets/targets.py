@@ -360,7 +360,8 @@ def _count_table(names: Names, levels: Any) -> CountTable:
 
 def _without_totals(counts: CountTable) -> CountTable:
     for name in counts.names:
-        counts = counts.over(counts.names, ~total_rows(counts[name], counts.sizes, "the targets"))
+        if (is_total := total_rows(counts[name], counts.sizes, "the targets")).any():
+            counts = counts.over(counts.names, ~is_total)
     return counts
 
 

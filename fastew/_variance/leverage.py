@@ -11,8 +11,9 @@ import numpy as np
 from fastew._base.typing import Floats
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
-from fastew._kernels.arrays import stable_product
+from fastew._kernels.arrays import stacked_product
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.partition import Partition
 from fastew._kernels.products import SMALL
 from fastew._kernels.sparse import SparseSums
@@ -89,7 +90,11 @@ def _leverages(
     slopes = spanning(np.maximum(rows.of_cells(tiled(hat.weights)), 0.0), len(rows))
     amounts, width = base * slopes, hat.matrix.width
     widest = SMALL if hat.inverse else _WIDEST_INVERSE
-    if hat.solve and width <= widest and (psus.width if psus else 1) * width <= _LARGEST_TABLE:
+    if (
+        hat.solve
+        and width // _groups(hat) <= widest
+        and (psus.width if psus else 1) * width <= _LARGEST_TABLE
+    ):
         quadratic, shared = _by_dense_inverse(hat, rows, amounts, psus)
     elif hat.inverse:
         quadratic, shared = _by_split_inverse(hat, rows, amounts, psus)
@@ -117,8 +122,11 @@ def _by_dense_inverse(
     """xᵀ H⁻¹ x for each row's x, and for each PSU's total of the amounts times x."""
     assert hat.solve
     matrix = hat.matrix
-    inverse = np.array([hat.solve(unit) for unit in np.eye(matrix.width)])
-    of_cells = matrix.quadratic(inverse)
+    groups = _groups(hat)
+    size = matrix.width // groups
+    # Groups share no rows, so one solve gives a column of every group's inverse.
+    inverses = np.array([hat.solve(np.tile(unit, groups)) for unit in np.eye(size)]).T.copy()
+    of_cells = matrix.quadratic(inverses)
     if psus is None:
         return rows.of_cells(of_cells), None
 
@@ -126,8 +134,14 @@ def _by_dense_inverse(
         own = matrix.take(np.arange(at.start, at.stop) if rows.are_cells else rows.cell[at])
         sums += ModelMatrix.indicators(psus.classes[at], psus.width).cross(own, tile).ravel()
 
-    totals = add_up(len(rows), psus.width * matrix.width, add, amounts).reshape(psus.width, -1)
-    return rows.of_cells(of_cells), (stable_product(totals, inverse) * totals).sum(axis=1)
+    totals = add_up(len(rows), psus.width * matrix.width, add, amounts)
+    totals = totals.reshape(psus.width, groups, size).transpose(1, 0, 2)
+    through = stacked_product(totals, inverses.reshape(groups, size, size))
+    return rows.of_cells(of_cells), np.einsum("gpk,gpk->p", through, totals)
+
+
+def _groups(hat: Hat) -> int:
+    return hat.matrix.groups.width if isinstance(hat.matrix, PackedMatrix) else 1
 
 
 def _by_split_inverse(

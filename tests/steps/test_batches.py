@@ -66,6 +66,20 @@ def test_groups_with_different_targets_come_out_as_if_alone(name, missing, gram)
             assert np.isclose(errors[group], alone.mean("y")["se"][0], rtol=1e-7, atol=0)
 
 
+@pytest.mark.parametrize("cluster", [None, "home"])
+def test_leverage_in_groups_is_that_of_the_crossed_margins(cluster):
+    targets = {group: {"b": {0: 450 + group, 1: 550 - group}} for group in range(6)}
+    targets = {group: own | {"c": {0: 300, 1: 700}} for group, own in targets.items()}
+    crossed = {
+        ("group", name): {(g, k): x for g, own in targets.items() for k, x in own[name].items()}
+        for name in "bc"
+    }
+    data = DATA.assign(c=(DATA["z"] > 0) * 1)[:240]
+    survey = Survey(data, weights="d", cluster=cluster, small_sample=True)
+    found = survey.rake(targets, by="group").mean("y")["se"]
+    assert_close(found, survey.rake(crossed).mean("y")["se"], 1e-8)
+
+
 def test_the_group_that_fails_is_the_one_that_is_named():
     targets = {group: {"b": {0: 500, 1: 500}} for group in range(6)} | {3: {"b": {0: 50, 1: 950}}}
     with pytest.raises(ConvergenceError, match="where group is 3"):
