@@ -96,6 +96,7 @@ def for_variances(
         own += (estimates + job.units * job.tables) * width * (20 + 0.2 * min(width, 300))
         costs["table"] = own + shared * ("table" not in ready)
     split = 1e7 + rows * 40 * terms * job.tables**2
+    split += 300 * min(estimates * width, 4 * rows * job.tables)  # about the nonzeros of its slopes
     split += (1e7 + 60 * rows * terms + squares) * ("split" not in ready)
     is_hopeful = split < min(costs.values()) or _forced.get("variances") == "split"
     dense = rank() if rank and is_hopeful else None
