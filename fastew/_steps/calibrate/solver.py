@@ -88,7 +88,7 @@ def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> 
         return 0
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
-    sweeper = Sweeper(weighting.rows.matrix, weights, weighting.targets.ravel())
+    sweeper = Sweeper(weighting.rows.matrix, weights, _reachable(weighting).ravel())
     sweeps, last_changes = 0, np.ones(weighting.groups.width)
     while sweeps < most:
         used, changes = sweeper.sweep(tolerance, min(_SWEEPS_AT_ONCE, most - sweeps))
@@ -104,6 +104,16 @@ def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> 
     del sweeper  # and with it any weights that it holds
     weighting.move_to(start + np.where(is_sound, moves, 0.0), totals)
     return sweeps
+
+
+def _reachable(weighting: Weighting) -> Floats:
+    """The targets for sweeps. A soft one of 0 becomes about what raking will miss it by."""
+    weakness = weighting.problem.constraints.weakness
+    if weighting.problem.options.method != "raking" or not weakness.any():
+        return weighting.targets
+    # Alone, its level would keep the ratio e^λ = −λ × weakness.
+    misses = weighting.softness * 0.75 * np.log1p(1 / np.where(weakness > 0, weakness, np.inf))
+    return np.where(weighting.targets == 0, misses, weighting.targets)
 
 
 def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -> Outcome:
