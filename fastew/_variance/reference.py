@@ -156,7 +156,7 @@ class ReferenceVariance:
         slopes = np.zeros((len(statistic.estimates), derivative.width))
         if statistic.direct:
             each = (slopes_of(derivative, statistic, at) for at in range(len(slopes)))
-            return np.array([derivative.backward(by_factor)[0] for _, by_factor, _ in each])
+            return np.array([derivative.backward(*own[1:])[0] for own in each])
         if scores:
             slopes = slopes_in_parameters(derivative, rows, scores)
         if statistic.model:
