@@ -9,25 +9,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fastew._areas.each import EachArea
+from fastew._areas.batch import Batch
+from fastew._areas.each import AreaMessages, EachArea
+from fastew._areas.estimates import FIGURES, figures_of, table_for
 from fastew._areas.fit import fit_of
 from fastew._areas.report import write_report
-from fastew._areas.together import Together
 from fastew._base.arguments import as_names, user_path
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.typing import Array, Columns, FilePath, Floats, Label
 from fastew._columns.labels import match
 from fastew._files.write import write_batches
 from fastew._sources.in_memory import in_memory
-from fastew._state import SurveyState
-from fastew._statistics.inference import Request, inferring
 from fastew._statistics.intervals import critical_value
-from fastew._statistics.means import estimate_columns
-from fastew._statistics.ratios import mean_or_total
 from fastew._statistics.results import result_frame
 from fastew._variance.replication import MOST_WEIGHTS
-
-_FIGURES = ["estimate", "se", "ci_low", "ci_high", "n", "ess"]
 
 
 class Areas:
@@ -44,11 +39,13 @@ class Areas:
     """
 
     def __init__(self, each: EachArea, inputs: Sequence[Path]) -> None:
-        self._each, self._inputs = each, [*each.base.chain.inputs, *inputs]
-        self._together = Together(each)
+        self._each = each
+        self._inputs = [*each.base.chain.inputs, *inputs]
         self._inhabited = np.flatnonzero(each.totals > 0)
-        others = np.setdiff1d(self._inhabited, self._together.areas)
-        self._summary, self._balance = fit_of(each, self._together, others)
+        messages = AreaMessages(each)
+        self._batch = Batch.of(each)
+        self._summary, self._balance = fit_of(each, self._batch, messages)
+        messages.issue()
 
     def mean(
         self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
@@ -85,38 +82,15 @@ class Areas:
     def _of_column(
         self, column: str, by: Sequence[str], confidence: float, mean: bool
     ) -> pd.DataFrame:
-        together, weighted = self._together, self._each.base.weighted
         critical_value(confidence)
-        # The correction for small samples needs each record's leverage in each area.
-        is_batch = not weighted.small_sample and (
-            weighted.has_only_replicates or not weighted.scheme
-        )
-        in_batch = together.areas if is_batch else together.areas[:0]
-        also = together.names if in_batch.size else ()
-        ratios = mean_or_total(weighted, column, by, mean=mean, split_by=also)
-        areas, count = len(self._each.totals), len(ratios.domain)
-        found = np.zeros((len(_FIGURES), areas, count))
-        found[:4] = np.nan if mean else 0.0
-        if in_batch.size:
-            with inferring(weighted, confidence) as inference:
-                request = Request(column, ratios.is_share)
-                batch = inference.from_variances(together.variances(ratios), request)
-            found[:, in_batch] = np.reshape(list(batch.columns.values()), (len(found), -1, count))
-
-        def figures(state: SurveyState) -> Floats:
-            frame = estimate_columns(state.weighted, column, by, mean, confidence)
-            if len(frame) != count:
-                raise InputError("Its zero targets drop all of some level. Use soft=True for them.")
-            return frame[_FIGURES].to_numpy(float).T
-
-        others = np.setdiff1d(self._inhabited, in_batch)
-        for at, own in zip(others, list(self._each.apply(figures, others)), strict=True):
-            found[:, at] = own
+        ratios = table_for(self._each, self._batch, column, by, mean)
+        found = figures_of(self._each, self._batch, ratios, by, confidence)
+        _, areas, count = found.shape
         domains, what = ratios.labels(np.tile(np.arange(count), areas))
         named = {
             f"by_{name}" if name in self._each.each else name: x for name, x in domains.items()
         }
-        numbers = dict(zip(_FIGURES, found.reshape(len(_FIGURES), -1), strict=True))
+        numbers = dict(zip(FIGURES, found.reshape(len(FIGURES), -1), strict=True))
         numbers["n"] = numbers["n"].astype(np.int64)
         return result_frame(self._labels(np.arange(areas).repeat(count)) | named, **what, **numbers)
 
@@ -184,10 +158,13 @@ class Areas:
 
     def _weights_of(self, positions: Array) -> Iterator[Floats]:
         source = in_memory(self._each.base.source, "An area's weights", "Ask for estimates")
-        for at in positions:
+        batch = self._batch
+        in_batch = np.isin(positions, batch.areas if batch else ())
+        chains = batch.chains(positions[in_batch]) if batch else iter(())
+        for at, is_in_batch in zip(positions, in_batch, strict=True):
             with collected_warnings():  # which were issued when the areas were weighted
-                weights = self._each.weighted(at).chain.weights()
-            yield source.weigh(weights)
+                chain = next(chains) if is_in_batch else self._each.alone(at).chain
+            yield source.weigh(chain.weights())
 
     def write(self, path: FilePath, *, name: str = "weight") -> None:
         """Write a long CSV, Parquet or Feather file of each `row`, from 1, its area and its weight.

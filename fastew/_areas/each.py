@@ -1,18 +1,20 @@
-"""One area at a time, as a survey with one more step. This serves every option."""
+"""What it means to weight a survey to each area, and how messages name the areas."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from fastew._base.arguments import Names
 from fastew._base.errors import FastewError, InputError, collected_warnings, quoted, warn
 from fastew._base.progress import status_line
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats
 from fastew._state import SurveyState
 from fastew._steps.calibrate.problem import CalibrationOptions
+from fastew._steps.calibrate.step import CalibrateStep
+from fastew._steps.chain import Chain
 from fastew._targets.amounts import Measure
 from fastew._targets.numbers import number_name
 from fastew._targets.softness import Softness
@@ -67,30 +69,39 @@ class EachArea:
             raise InputError("No area has any people. Check the targets' columns.")
         return totals
 
-    @cached_property
-    def base(self) -> SurveyState:
-        """The survey on the areas' cells, less any rows that are dropped for lack of a level.
-
-        A soft weighting to all areas together finds those, and any fault that all areas share.
-        """
+    def soft_step(self) -> CalibrateStep:
+        """A weighting to all areas together, which any sample can meet."""
         self.soft.require_among(map(margin_name, self.targets.levels))
         sizes = {
             m: own[self.totals > 0].mean(axis=0)[np.newaxis]
             for m, own in self.targets.sizes.items()
         }
         together = Counts(WideTargets([None], self.targets.levels, sizes).of_group(0))
-        step = self.given.planner.calibration(
+        return self.given.planner.calibration(
             "calibrate", together, None, CalibrationOptions("linear"), within=self.within, soft=True
         )
-        with collected_warnings():
-            chain = self.given.then(step).chain
+
+    @cached_property
+    def softly(self) -> tuple[Chain, list[str]]:
+        """The chain with that step, and its warnings that would hold for any targets."""
+        with collected_warnings() as raised:
+            chain = self.given.then(self.soft_step()).chain
+        return chain, [message for message in raised if message not in chain.warnings]
+
+    @cached_property
+    def base(self) -> SurveyState:
+        """The survey on the areas' cells, less any rows that are dropped for lack of a level.
+
+        The soft weighting finds those, and any fault that all areas share.
+        """
+        chain = self.softly[0]
         chain = chain.up_to(len(chain.steps) - 1)
         for message in set(chain.warnings) - set(self.given.ran.warnings if self.given.ran else ()):
             warn(message)
         return replace(self.given, ran=chain)
 
-    def weighted(self, at: int) -> SurveyState:
-        """A soft margin that counts nobody in this area says nothing about it."""
+    def alone(self, at: int) -> SurveyState:
+        """One area as a step. A soft margin that counts nobody there says nothing about it."""
         own, strengths = Counts(), dict[str, float]()
         for margin, levels in self.targets.of_group(at).items():
             strength = self.soft.strength(name := margin_name(margin))
@@ -111,26 +122,40 @@ class EachArea:
         )
         return self.base.then(step)
 
-    def apply(
-        self, work: Callable[[SurveyState], _Result], areas: Iterable[int]
-    ) -> Iterator[_Result]:
-        """The work on each of some areas. Errors and warnings say which area they are about."""
-        areas, warned = list(areas), dict[str, list[Any]]()
+
+class AreaMessages:
+    """Makes errors and warnings say which areas they are about."""
+
+    def __init__(self, each: EachArea) -> None:
+        self._labels = each.targets.groups
+        self._areas: dict[str, list[int]] = {}
+
+    def add(self, messages: Iterable[str], areas: Sequence[int]) -> None:
+        for message in messages if areas else ():
+            self._areas.setdefault(message, []).extend(areas)
+
+    def of_each(self, work: Callable[[int], _Result], areas: Array) -> list[_Result]:
+        """The work on each of some areas. Its warnings are kept for `issue`."""
+        found = []
         with status_line("Weighting: area {:,} of {:,}") as show:
-            for number, at in enumerate(areas, 1):
-                label = self.targets.groups[at]
+            for at in areas.tolist():
                 try:
                     with collected_warnings() as raised:
-                        result = work(self.weighted(at))
+                        found.append(work(at))
                 except FastewError as error:
                     kind = InputError if isinstance(error, InputError) else type(error)
-                    raise kind(f"In the area {label!r}: {error}") from None
-                for message in raised:
-                    warned.setdefault(message, []).append(label)
-                show(number, len(areas))
-                yield result
-        commonest = sorted(warned, key=lambda message: -len(warned[message]))
+                    raise kind(f"In the area {self._labels[at]!r}: {error}") from None
+                self.add(raised, [at])
+                show(len(found), len(areas))
+        return found
+
+    def issue(self) -> None:
+        areas = {message: sorted(set(own)) for message, own in self._areas.items()}
+        commonest = sorted(areas, key=lambda message: (-len(areas[message]), areas[message][0]))
         for message in commonest[:_MOST_WARNINGS]:
-            warn(f"{message} This holds for the areas {quoted(warned[message], 3)}.")
-        if others := {label: None for each in commonest[_MOST_WARNINGS:] for label in warned[each]}:
-            warn(f"There are more such warnings, for the areas {quoted(others, 3)}.")
+            warn(f"{message} This holds for the areas {self._named(areas[message])}.")
+        if others := {at: None for each in commonest[_MOST_WARNINGS:] for at in areas[each]}:
+            warn(f"There are more such warnings, for the areas {self._named(others)}.")
+
+    def _named(self, areas: Iterable[int]) -> str:
+        return quoted((self._labels[at] for at in areas), 3)

@@ -1,33 +1,57 @@
 """How well each area's weights meet its targets."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fastew._areas.each import EachArea, margin_name
-from fastew._areas.together import Together
+from fastew._areas.batch import Batch, Chunk
+from fastew._areas.cautions import note_weighting
+from fastew._areas.each import AreaMessages, EachArea
 from fastew._base.formatting import shares_of
-from fastew._base.typing import Array
+from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
+from fastew._columns.categorical import level_of
 from fastew._diagnostics.balance import balance_of_step
-from fastew._state import SurveyState
+from fastew._targets.matching import MatchedMargin
 
-_COLUMNS = ["variable", "level", "n", "before", "after", "target", "difference", "gap"]
+_FIGURES = ["before", "after", "target", "difference", "gap"]
+_COLUMNS = ["variable", "level", "n", *_FIGURES]
 
 
-def fit_of(each: EachArea, together: Together, others: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+class _Balance(NamedTuple):
+    """One margin or number in some areas. Each of the figures broadcasts to areas × levels."""
+
+    before: Array | float
+    after: Floats
+    target: Array | float
+    gap: Floats
+    is_shown: Array | bool = True
+
+
+def fit_of(
+    each: EachArea, batch: Batch | None, messages: AreaMessages
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The summary and the balance, with the worst areas first and their positions as the index."""
-    ess, frames = np.full(len(each.totals), np.nan), []
-    if together.areas.size:
-        ess[together.areas], frame = _of_batch(each, together)
-        frames.append(frame)
-    for at, (own_ess, frame) in zip(others, list(each.apply(_of_one, others)), strict=True):
-        ess[at] = own_ess
-        frames.append(frame.set_axis(np.full(len(frame), at)))
-    balance = pd.concat(frames)
+    ess = np.full(len(each.totals), np.nan)
+    gaps = ess.copy()
+    frames = []
+    if batch and batch.areas.size:
+        frames.append(_of_batch(batch, ess, messages))
+
+    def of_one(at: int) -> pd.DataFrame:
+        state = each.alone(at)
+        ess[at] = state.weighted.ess
+        frame = balance_of_step(state.chain)[_COLUMNS]
+        return frame.set_axis(np.full(len(frame), at))
+
+    others = np.setdiff1d(np.flatnonzero(each.totals > 0), batch.areas if batch else ())
+    balance = pd.concat([*frames, *messages.of_each(of_one, others)])
+    if batch:
+        batch.targets.warn_of_rescaling(batch.areas)
     counted = shares_of(balance)
-    gaps = counted["gap"].abs().groupby(level=0).max().reindex(range(len(ess))).to_numpy()
+    np.fmax.at(gaps, counted.index.to_numpy(), counted["gap"].abs().to_numpy())
     summary = pd.DataFrame({"total": each.totals, "ess": ess, "largest_gap": gaps})
     # Gaps of mere rounding are all alike, and the least precise area then comes first.
     order = np.lexsort([ess, -gaps * (gaps > 1e-8 * each.totals)])
@@ -35,33 +59,84 @@ def fit_of(each: EachArea, together: Together, others: Array) -> tuple[pd.DataFr
     return summary.iloc[order], balance.iloc[np.argsort(rank[balance.index], kind="stable")]
 
 
-def _of_one(state: SurveyState) -> tuple[float, pd.DataFrame]:
-    return state.weighted.ess, balance_of_step(state.chain)[_COLUMNS]
+def _of_batch(batch: Batch, ess: Floats, messages: AreaMessages) -> pd.DataFrame:
+    """The balance. Each area's entry of `ess` is filled in too."""
+    cells = batch.cells
+    tables = []
+    for chunk in batch.chunks(batch.areas):
+        factors = chunk.factors
+        squares = np.einsum("s,as,as->a", cells.squares, factors, factors)
+        ess[chunk.areas] = np.einsum("s,as->a", cells.size, factors) ** 2 / squares
+        note_weighting(batch, chunk, ess[chunk.areas].tolist(), messages)
+        parts = [*_of_margins(batch, chunk), *_of_numbers(batch, chunk)]
+        tables.append(np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=2))
+    before, after, target, gap, is_shown = np.concatenate(tables, axis=1)
+    area, row = is_shown.nonzero()
+    figures = (each[area, row] for each in (before, after, target, after - target, gap))
+    frame = _labels(batch).take(row).set_axis(batch.areas[area])
+    return frame.assign(**dict(zip(_FIGURES, figures, strict=True)))
 
 
-def _of_batch(each: EachArea, together: Together) -> tuple[Any, pd.DataFrame]:
-    batch, table = together.batch, together.cells.table
-    by_slot = table.squared_weight_moments[0, 0] / table.sums[0].sum() ** 2, table.rows
-    squares, rows = (sum_by(together.cell_of_slot, own, len(batch.shares)) for own in by_slot)
-    ess, after = np.empty(len(together.areas)), np.empty(together.targets.shape)
-    for at in together.chunks():
-        ratios = batch.ratios(together.multipliers[:, at])[0]
-        ess[at], after[:, at] = (
-            1 / np.einsum("s,sa,sa->a", squares, ratios, ratios),
-            batch.totals(ratios),
-        )
-    levels = [(margin_name(m), x) for m in each.of_persons for x in each.targets.levels[m]]
-    labels = (x[0] if isinstance(x, tuple) and len(x) == 1 else x for _, x in levels)
-    by_level = {
-        "variable": np.array([name for name, _ in levels], object),
-        "level": np.fromiter(labels, object),
-        "n": batch.matrix.totals(rows)[1:].astype(np.int64),
-        "before": batch.matrix.totals(batch.shares)[1:],
-    }
-    frame = pd.DataFrame(
-        {name: np.tile(values, len(ess)) for name, values in by_level.items()},
-        together.areas.repeat(len(levels)),
-    )
-    frame = frame.assign(after=after[1:].T.ravel(), target=together.targets[1:].T.ravel())
-    difference = frame["after"] - frame["target"]
-    return ess, frame.assign(difference=difference, gap=difference * each.totals[frame.index])
+def _labels(batch: Batch) -> pd.DataFrame:
+    """The columns that are the same in every area."""
+    applied = batch.template.applied
+    rows = []
+    for margin in applied.margins:
+        counts = sum_by(margin.entries + 1, margin.rows, len(margin.counts.sizes) + 1)[1:]
+        for entry, count in enumerate(counts):
+            rows.append((margin.name, level_of(margin.counts.variables, entry), int(count)))
+    rows += [(each.name, "mean", int(each.rows[each.answered].sum())) for each in applied.numbers]
+    names, levels, counts = zip(*rows, strict=True)
+    return pd.DataFrame({"variable": names, "level": np.fromiter(levels, object), "n": counts})
+
+
+def _of_margins(batch: Batch, chunk: Chunk) -> Iterator[_Balance]:
+    weighting = chunk.weighting
+    constraints = weighting.problem.constraints
+    before = weighting.rows.totals(weighting.incoming) * weighting.curve.mean[:, np.newaxis]
+    after = weighting.rows.totals(weighting.weights)
+    cells = batch.cells
+    for at, columns in enumerate(constraints.margins):
+        margin = columns.example
+        if not margin.name:
+            continue
+        first = before[:, constraints.levels(at)] * columns.units[:, np.newaxis]
+        last = after[:, constraints.levels(at)] * columns.units[:, np.newaxis]
+        if margin.table is None and not constraints.answers:
+            # Those who skipped it stand in as the targets' shares, which the balance leaves out.
+            skipped = cells.size * (cells.problem.constraints.margins[at].entries < 0)
+            incoming = (skipped * cells.old).sum() * weighting.curve.mean
+            first -= incoming[:, np.newaxis] * columns.sizes
+            last -= np.einsum("s,as->a", skipped, chunk.factors)[:, np.newaxis] * columns.sizes
+        yield _of_margin(margin, first, last, columns.sizes)._replace(is_shown=columns.has_level)
+
+
+def _of_margin(margin: MatchedMargin, before: Floats, after: Floats, sizes: Floats) -> _Balance:
+    """From its totals in each area, as `balance_of_step` shows them."""
+
+    def sums(totals: Floats) -> Floats:
+        found = totals.sum(axis=1, keepdims=True)
+        return np.where(found == 0, np.nan, found)
+
+    if margin.is_of_number:
+        return _Balance(before, after, sizes, after - sizes)
+    wanted = sizes if margin.table else sizes * sums(after)
+    shares = sizes / sums(sizes)
+    return _Balance(before / sums(before), after / sums(wanted), shares, after - wanted)
+
+
+def _of_numbers(batch: Batch, chunk: Chunk) -> Iterator[_Balance]:
+    cells = batch.cells
+    chain = cells.weighted.chain
+    for at, number in enumerate(batch.template.applied.numbers):
+        weights = np.zeros((2, len(chain.cells)))
+        weights[0, number.cells] = number.answered
+        weights[1, number.cells] = np.nan_to_num(number.values)
+        sums = np.array(list(map(cells.sums, weights * chain.last.factors * chain.cells.sums[0])))
+        size, total = np.einsum("ks,s->k", sums, cells.old)
+        sizes, totals = np.einsum("ks,as->ka", sums, chunk.factors)[..., np.newaxis]
+        target: Array | float = number.target.value
+        if at < len(batch.targets.numbers):  # and not just watched
+            target = batch.targets.numbers[at][chunk.areas, np.newaxis]
+        target = target / (sizes if number.target.is_total else 1.0)
+        yield _Balance(total / size, totals / sizes, target, totals / sizes - target)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 _WAYS = {
+    "areas": ("together", "apart"),
     "vectors": ("whole", "tiles"),
     "gram": ("dense", "sparse"),
     "sweeps": ("table", "rows"),
@@ -119,6 +120,17 @@ def pairs_all_targets(rows: int, targets: int, terms: int, estimates: int) -> bo
 def goes_by_tiles(rows: int) -> bool:
     """Tiles redo their arithmetic in each pass, which pays once arrays outgrow the cache."""
     return _forced["vectors"] == "tiles" if "vectors" in _forced else rows > 1 << 17
+
+
+def areas_go_together(rows: int, estimates: int, replicates: int, inverted: int) -> bool:
+    """Whether areas' errors take a pass for each estimate, or each area shares sums of its own.
+
+    `inverted` is the number of columns of each area's fit, if leverage needs its inverse.
+    """
+    each = 100 * replicates if replicates else 5e4 + 15 * rows
+    together = estimates * each + inverted**3 / 10
+    apart = 4e6 + 300 * rows + 1e6 * replicates
+    return cheapest("areas", {"together": together, "apart": apart}) == "together"
 
 
 def has_dense_gram(columns: int, tangled: int, groups: int) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from support.samples import assert_close, households
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
-from fastew._areas import together
+from fastew._areas import batch
 from fastew._base.errors import collected_warnings
 
 DATA = households(200).assign(x=lambda rows: rows["x"].where(rows.index % 9 > 0))
@@ -60,7 +60,7 @@ def test_soft_targets_in_each_kind_of_survey(kind, method):
     survey, options = SURVEYS[kind](), {"soft": {"a": 20}, "method": method}
     with collected_warnings():
         areas = survey.areas(ZONES, each="zone", on=ON, **options)
-        assert len(areas._together.areas) == (0 if kind == "imputing" else 3)
+        assert len(areas._batch.areas) == 3
         assert_same(areas, lambda at: alone(survey, at, **options), [0, 1, 3])
 
 
@@ -81,14 +81,14 @@ def test_each_option(options):
     assert_close(areas.weights()[:, 1], alone(survey, 1, **options).weights(), 1e-9)
 
 
-def test_both_sides_of_the_limit_on_a_batch(monkeypatch):
+def test_chunks_give_what_steps_give(monkeypatch):
     def results():
         areas = Survey(DATA, weights="d").areas(ZONES, each="zone", on=ON, soft=True)
         return areas.mean("z"), areas.total("a"), areas.summary(), areas.balance()
 
-    monkeypatch.setattr(together, "_ENTRIES_AT_ONCE", 80)
+    monkeypatch.setattr(batch, "ROWS_AT_ONCE", 12)
     in_batch = results()
-    monkeypatch.setattr(together, "MOST_CELLS", 0)
+    monkeypatch.setattr(batch.Batch, "of", lambda each: None)
     for found, expected in zip(in_batch, results(), strict=True):
         pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-7)
     means, totals, summary, balance = in_batch

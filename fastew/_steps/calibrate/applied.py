@@ -115,6 +115,20 @@ def _require_one_side(weighting: Weighting, cells: Cells, free: Mask) -> None:
         raise SplitCells(limits, weighting.multipliers)
 
 
+def may_have_notes(weighting: Weighting) -> Mask:
+    """The groups that `solved` might warn of, if each were solved alone."""
+    problem = weighting.problem
+    groups = weighting.groups
+    found = np.zeros(groups.width, bool)
+    if problem.constraints.moves is not None:
+        found |= problem.constraints.moves.any(axis=1)
+    if _vanishing_note(weighting):
+        found |= groups.lowest(weighting.ratios) < _VANISHING * weighting.curve.mean
+    if min(problem.records.min(), _OUTLANDISH) <= problem.options.bounds[1] < np.inf:
+        found |= groups.highest(weighting.factors * weighting.base) <= 0.999 * weighting.limits[1]
+    return found
+
+
 def _vanishing_note(weighting: Weighting) -> list[str]:
     """Margins can leave some rows no room, and raking then takes their weights towards 0."""
     problem, groups = weighting.problem, weighting.groups
