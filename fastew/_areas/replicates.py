@@ -5,10 +5,10 @@ import numpy as np
 from fastew._areas.batch import Chunk, weighting_of
 from fastew._areas.table import AreaTable
 from fastew._base.typing import Floats, Mask
+from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels.batch_system import BatchSystem
 from fastew._steps.calibrate.failures import solved_again
 from fastew._steps.calibrate.problem import Weighting
-from fastew._variance.statistic import Replicate, Statistic
 
 _MOST_STEPS = 20
 _LEAST_GAIN = 2  # of a step by the full sample's curvature, below which the solver takes over

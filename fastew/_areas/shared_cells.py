@@ -10,12 +10,12 @@ from fastew._areas.template import Template, sees_base_weights
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import EACH_RECORD, GroupingKey, sum_by
 from fastew._columns.categorical import CellVariable, number_combinations
+from fastew._influence.rows import Rows
 from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.tiles import whole
 from fastew._steps.base import AppliedStep
 from fastew._steps.calibrate.problem import CalibrationProblem
 from fastew._steps.tangent import Tangent, Tape
-from fastew._variance.rows import Rows
 
 
 class SharedCells:

@@ -8,11 +8,11 @@ from fastew._areas.batch import Chunk
 from fastew._areas.shared_cells import SharedCells
 from fastew._areas.table import AreaTable, Quotient
 from fastew._base.typing import Floats
+from fastew._influence.derivative import Derivative
 from fastew._kernels.partition import Partition
 from fastew._kernels.tiles import as_array
 from fastew._steps.base import AppliedStep
 from fastew._steps.tangent import Tangent, Tape
-from fastew._variance.derivative import Derivative
 
 
 def derivative_of(chunk: Chunk, cells: SharedCells) -> Derivative:

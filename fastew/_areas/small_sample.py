@@ -16,15 +16,15 @@ from fastew._areas.batch import Batch, Chunk
 from fastew._areas.slopes import Slopes, never
 from fastew._areas.table import AreaTable
 from fastew._base.typing import Array, Floats
+from fastew._design.sample_design import SampleDesign
+from fastew._influence.leverage import LeverageCorrection
+from fastew._influence.rows import Rows, WeightSums
+from fastew._influence.statistic import Statistic
+from fastew._influence.support import DomainSample, DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.system import SplitInverse
 from fastew._kernels.tiles import Vector, as_array, whole
 from fastew._steps.base import Hat
-from fastew._variance.leverage import LeverageCorrection
-from fastew._variance.rows import Rows, WeightSums
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.statistic import Statistic
-from fastew._variance.support import DomainSample, DomainSupport
 from fastew._variance.variances import Variances, variances_of
 
 

@@ -55,7 +55,7 @@ def add_products(out: Floats, left: Floats, right: Floats) -> None:
 
 @kernel
 def _multiply(out: Floats, left: Floats, right: Floats, is_lower: bool) -> None:
-    """Two rows of `out` meet four of `right` at a time, so that each load serves several products."""
+    """Two rows of `out` meet four of `right` at a time, so that a load serves several products."""
     whole = len(right) - len(right) % 4
     spare = np.zeros(right.shape[1])  # stands in for the partner of an odd last row
     for i in range(0, len(left), 2):

@@ -130,7 +130,7 @@ def add_rows(to: Array, source: Array, amounts: Floats, table: Floats, out: Floa
 
 @kernel
 def row_products(left_rows: Array, right_rows: Array, left: Floats, right: Floats) -> Floats:
-    """The product of row `left_rows[i]` of one table with `right_rows[i]` of another, for each i."""
+    """For each i, row `left_rows[i]` of one table times row `right_rows[i]` of another."""
     out, width = np.zeros(len(left_rows)), left.shape[1]
     for i in range(len(out)):
         x, y = left[left_rows[i]], right[right_rows[i]]

@@ -8,15 +8,15 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import GroupingKey, sum_by
 from fastew._cells.computed import Computed, Lookup
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.rows import RecordRows
+from fastew._influence.statistic import Scores, Statistic
+from fastew._influence.support import DomainSupport
 from fastew._kernels.arrays import readonly
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
 from fastew._statistics.ratios import Ratios
-from fastew._variance.fine_rows import FineRows
-from fastew._variance.rows import RecordRows
-from fastew._variance.statistic import Scores, Statistic
-from fastew._variance.support import DomainSupport
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 

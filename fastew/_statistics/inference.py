@@ -9,10 +9,10 @@ import numpy as np
 
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Array, Floats, Interval, Mask
+from fastew._influence.statistic import Statistic
 from fastew._statistics import intervals
 from fastew._statistics.cautions import Cautions
 from fastew._statistics.intervals import DEFAULT_WALD, FEW_CASES, is_default
-from fastew._variance.statistic import Statistic
 from fastew._variance.variances import NO_PAIRS, Pairs, Variances, satterthwaite, variances_of
 from fastew._variance.weighted_design import WeightedDesign
 

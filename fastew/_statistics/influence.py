@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from fastew._base.typing import Floats
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.linearisation import influence_form
+from fastew._influence.rows import Rows
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.ratios import mean_or_total
-from fastew._variance.fine_rows import FineRows
-from fastew._variance.linearisation import influence_form
-from fastew._variance.rows import Rows
 from fastew._variance.weighted_design import WeightedDesign
 
 

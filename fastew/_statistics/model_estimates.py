@@ -16,6 +16,7 @@ from fastew._columns.categorical import (
     number_combinations,
 )
 from fastew._columns.labels import in_natural_order, match_cells
+from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.centring import centred
@@ -29,7 +30,6 @@ from fastew._steps.tangent import estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 from fastew._variance.reference import ReferenceTable
-from fastew._variance.statistic import Replicate, Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 from fastew._variance.weighted_design import WeightedDesign
 

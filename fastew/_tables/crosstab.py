@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._design.sample_design import SampleDesign
+from fastew._influence.rows import WeightSums
+from fastew._influence.statistic import Scores, Statistic
+from fastew._influence.support import DomainSample, DomainSupport
 from fastew._kernels.crosstab import entries_and_sums
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._tables.slots import Slots
-from fastew._variance.rows import WeightSums
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.statistic import Scores, Statistic
-from fastew._variance.support import DomainSample, DomainSupport
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastew._base.typing import Adjustment, Array, Floats
 from fastew._cells.cells import GroupingKey
+from fastew._influence.statistic import Statistic
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
 from fastew._statistics.inference import Findings, Inference, Request
@@ -20,7 +21,6 @@ from fastew._tables.banner import Banner, BannerVariable
 from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
 from fastew._tables.letters import Comparisons
 from fastew._tables.slots import CellSlots, RecordSlots, Slots
-from fastew._variance.statistic import Statistic
 from fastew._variance.weighted_cells import Domains, WeightedCells
 
 SHARES = ("share", "net", "no_answer")

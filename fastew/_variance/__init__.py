@@ -1,1 +1,1 @@
-"""The chain's derivative, the sample design, and replicates."""
+"""A variance from its parts: the stages of the design, replicates and reference surveys."""

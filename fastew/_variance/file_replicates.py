@@ -13,13 +13,13 @@ from fastew._base.arguments import as_names, check_choice, matching, require_abo
 from fastew._base.errors import InputError, pluralise, quoted, warn
 from fastew._base.typing import Array, Columns, Floats, Mask, ReplicateMethod
 from fastew._cells.source import LARGEST, Source
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.rows import Rows
 from fastew._kernels.arrays import readonly
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
-from fastew._variance.fine_rows import FineRows
 from fastew._variance.replicate_passes import Passes, fine_passes
 from fastew._variance.replication import MOST_REPLICATES, Replication
-from fastew._variance.rows import Rows
 
 _WEIGHT_STEM = re.compile(r"(?i)wg?t|weight|brr|jk|jack|fay|boot|bsw|rep_?w")
 _MANY_COLUMNS = 10  # numbered alike, from which they look like a set of replicates

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastew._base.typing import Array, Floats
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.rows import RecordRows, Rows
 from fastew._kernels import methods
 from fastew._kernels.arrays import readonly
 from fastew._kernels.records import add_sums, spread
 from fastew._kernels.stacks import sums_by
 from fastew._kernels.tiles import whole
 from fastew._sources.in_memory import MemorySource
-from fastew._variance.fine_rows import FineRows
-from fastew._variance.rows import RecordRows, Rows
 
 # In sorted data, neighbours add to one sum and would queue. Small tables can afford lanes.
 _LANES, _SMALL_TABLE = 4, 2048

@@ -11,6 +11,8 @@ import numpy as np
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats, Mask
+from fastew._influence.rows import RecordRows, Rows
+from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels import methods
 from fastew._kernels.arrays import readonly
 from fastew._kernels.records import spread
@@ -19,8 +21,6 @@ from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
 from fastew._variance.replicate_passes import Passes, passes_over
-from fastew._variance.rows import RecordRows, Rows
-from fastew._variance.statistic import Replicate, Statistic
 
 MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000

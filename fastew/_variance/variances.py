@@ -12,10 +12,10 @@ import numpy as np
 
 from fastew._base.errors import FastewError, TooManyCells
 from fastew._base.typing import Array, Floats
+from fastew._design.stages import Stage
+from fastew._influence.statistic import Replicate, Statistic
+from fastew._influence.support import DomainSample, Support
 from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.stages import Stage
-from fastew._variance.statistic import Replicate, Statistic
-from fastew._variance.support import DomainSample, Support
 from fastew._variance.weighted_design import WeightedDesign
 
 # A domain in one PSU shows as 1 effective PSU in replicates, and one in two PSUs as up to 2.

@@ -12,23 +12,23 @@ import numpy as np
 from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey, sum_by
+from fastew._design.sample_design import SampleDesign
+from fastew._design.stages import Stage
+from fastew._influence.derivative import Derivative
+from fastew._influence.leverage import LeverageCorrection, inflation, lone_respondent_warnings
+from fastew._influence.linearisation import Linearisation
+from fastew._influence.rows import Records, Rows
+from fastew._influence.statistic import Statistic
+from fastew._influence.support import Support
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.methods import adds_up_cells
 from fastew._kernels.tiles import tiled
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
-from fastew._variance.derivative import Derivative
 from fastew._variance.file_replicates import FileReplication, ReplicateColumns
-from fastew._variance.leverage import LeverageCorrection, inflation, lone_respondent_warnings
-from fastew._variance.linearisation import Linearisation
 from fastew._variance.reference import ReferenceVariance
 from fastew._variance.replication import Replication
 from fastew._variance.resampling import DrawnReplication, ReplicateScheme
-from fastew._variance.rows import Records, Rows
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.stages import Stage
-from fastew._variance.statistic import Statistic
-from fastew._variance.support import Support
 from fastew._variance.weighted_cells import WeightedCells
 
 _SMALL_ON_AN_ENGINE = 20_000  # the ESS past which a cell's typical base weight gives its leverage

@@ -8,8 +8,8 @@ from support.samples import assert_close
 
 from fastew import FastewWarning, InputError, Survey
 from fastew._base.errors import collected_warnings
+from fastew._influence import support
 from fastew._statistics.intervals import score_variances
-from fastew._variance import support
 
 RNG = np.random.default_rng(8)
 

@@ -8,9 +8,9 @@ from support.samples import assert_close
 
 from fastew import InputError, Survey
 from fastew._base.errors import collected_warnings
+from fastew._influence import linearisation
 from fastew._kernels import system
 from fastew._kernels.methods import forcing
-from fastew._variance import linearisation
 
 ROWS, RNG = np.arange(5400), np.random.default_rng(0)
 DATA = pd.DataFrame(

@@ -10,10 +10,10 @@ import pytest
 from support.samples import assert_close, chain, population, sample
 
 from fastew import Survey
+from fastew._influence import linearisation
 from fastew._kernels.methods import forcing
 from fastew._sources import engine
 from fastew._steps.base import Step
-from fastew._variance import linearisation
 
 DATA = sample(900, seed=4).assign(f=0.2, g=0.1, area=np.arange(900) % 23)
 DATA.loc[::11, "x"] = np.nan

@@ -15,6 +15,9 @@ import numpy as np
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
 from fastew._cells.computed import Computed, Lookup, Reader
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.rows import RecordRows
+from fastew._influence.statistic import Scores, Statistic
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import SINGULAR
@@ -22,9 +25,6 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.glm.model import Model
 from fastew._statistics.glm.regression import Regression
 from fastew._statistics.glm.support import CoefficientSupport
-from fastew._variance.fine_rows import FineRows
-from fastew._variance.rows import RecordRows
-from fastew._variance.statistic import Scores, Statistic
 from fastew._variance.weighted_cells import WeightedCells
 
 MOST_SCANS = 25  # as many as R's glm allows, and reached only under separation

@@ -7,12 +7,12 @@ import numpy as np
 
 from fastew._base.errors import FastewError, attempt
 from fastew._base.typing import Array, Floats
+from fastew._influence.statistic import Replicate
 from fastew._kernels import methods
 from fastew._kernels.irls import IrlsResult, irls
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.refits import Refits
 from fastew._statistics.glm.model import Model
-from fastew._variance.statistic import Replicate
 
 
 class Regression:

@@ -11,6 +11,9 @@ import numpy as np
 from fastew._base.typing import Floats
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
+from fastew._design.stages import Stage
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.rows import Records, Rows
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
@@ -29,9 +32,6 @@ from fastew._kernels.tiles import (
 )
 from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
-from fastew._variance.fine_rows import FineRows
-from fastew._variance.rows import Records, Rows
-from fastew._variance.stages import Stage
 
 HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
 # Columns and entries, past which a dense inverse is too slow, and leverage is approximated.

@@ -8,15 +8,15 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
+from fastew._design.sample_design import SampleDesign
+from fastew._design.stages import Stage
+from fastew._influence.rows import RecordRows, Records, Rows, WeightSums
 from fastew._kernels.methods import adds_up_cells
 from fastew._kernels.tiles import whole
 from fastew._kernels.variance import centred_products
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT, Scaling
-from fastew._variance.rows import RecordRows, Records, Rows, WeightSums
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.stages import Stage
 
 
 class FineRows(Rows):

@@ -13,21 +13,21 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
-from fastew._kernels.arrays import stable_product
-from fastew._kernels.products import compressed, times
-from fastew._kernels.sparse import diagonal, row_products, sparse_row_products
-from fastew._kernels.tiles import whole
-from fastew._steps.tangent import Block
-from fastew._variance.derivative import Derivative
-from fastew._variance.rows import Rows
-from fastew._variance.shared_sums import (
+from fastew._design.stages import Stage
+from fastew._influence.derivative import Derivative
+from fastew._influence.rows import Rows
+from fastew._influence.shared_sums import (
     equation_forms,
     factor_slopes,
     record_multipliers,
     squares_of_records,
 )
-from fastew._variance.stages import Stage
-from fastew._variance.statistic import Statistic
+from fastew._influence.statistic import Statistic
+from fastew._kernels.arrays import stable_product
+from fastew._kernels.products import compressed, times
+from fastew._kernels.sparse import diagonal, row_products, sparse_row_products
+from fastew._kernels.tiles import whole
+from fastew._steps.tangent import Block
 
 # Between these shares of its parts a variance has lost too many digits, and below them it is 0.
 _DOUBTFUL, _ROUNDING = 1e-6, 1e-13

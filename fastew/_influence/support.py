@@ -9,12 +9,12 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import sum_by
+from fastew._design.sample_design import SampleDesign
+from fastew._design.stages import Stage
+from fastew._influence.rows import Rows, WeightSums
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled, whole
-from fastew._variance.rows import Rows, WeightSums
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.stages import Stage
 
 AMPLE_FREEDOM = 60  # past this, t is within 2% of the normal
 _PREVIEW_ROWS = 30_000  # usually enough to show that every domain has ample PSUs

@@ -15,18 +15,18 @@ from fastew._base.errors import InputError, TooManyCells
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
 from fastew._columns.categorical import members_of
+from fastew._design.sample_design import SampleDesign
+from fastew._design.stages import Stage
+from fastew._influence.derivative import Derivative
+from fastew._influence.rows import Rows
+from fastew._influence.shared_sums import SharedSums
+from fastew._influence.statistic import Statistic
+from fastew._influence.wide_sums import WideSums, rank_of
 from fastew._kernels import methods
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.products import SMALL
 from fastew._kernels.threads import in_parallel
 from fastew._kernels.tiles import whole
-from fastew._variance.derivative import Derivative
-from fastew._variance.rows import Rows
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.shared_sums import SharedSums
-from fastew._variance.stages import Stage
-from fastew._variance.statistic import Statistic
-from fastew._variance.wide_sums import WideSums, rank_of
 
 # Limits on the forms that are held in memory together.
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64

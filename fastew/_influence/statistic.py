@@ -8,9 +8,9 @@ import numpy as np
 
 from fastew._base.errors import FastewError, attempt
 from fastew._base.typing import Floats
+from fastew._influence.rows import Rows
+from fastew._influence.support import Support
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._variance.rows import Rows
-from fastew._variance.support import Support
 
 
 class Replicate(NamedTuple):

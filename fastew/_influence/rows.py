@@ -16,6 +16,8 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import Cells, sum_by
 from fastew._columns.encoding import RecordCodes, flags
+from fastew._design.sample_design import SampleDesign
+from fastew._design.stages import Stage
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import Partition
@@ -25,8 +27,6 @@ from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import AppliedStep
 from fastew._steps.chain import Chain
 from fastew._steps.tangent import COUNT
-from fastew._variance.sample_design import SampleDesign
-from fastew._variance.stages import Stage
 
 
 class WeightSums(NamedTuple):

@@ -12,6 +12,10 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._design.stages import Squares, Stage
+from fastew._influence.derivative import Derivative
+from fastew._influence.rows import Rows
+from fastew._influence.statistic import Scores, Statistic
 from fastew._kernels.gather import gather
 from fastew._kernels.groups import Grouping, TotalPairs, group_products
 from fastew._kernels.model_matrix import ModelMatrix
@@ -19,10 +23,6 @@ from fastew._kernels.products import SMALL, compressed, cross, times
 from fastew._kernels.sparse import row_products, table_totals, times_table
 from fastew._kernels.tiles import whole
 from fastew._steps.tangent import Block
-from fastew._variance.derivative import Derivative
-from fastew._variance.rows import Rows
-from fastew._variance.stages import Squares, Stage
-from fastew._variance.statistic import Scores, Statistic
 
 # A sum that cancels to less than this of its parts is done again, with explicit residuals.
 _DOUBTFUL = 1e-4

@@ -16,7 +16,7 @@ from fastew._columns.categorical import CellVariable, joint_name, level_of, numb
 from fastew._columns.labels import code_key, normalise_text
 from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import POINT, numbers_of
-from fastew._variance.stages import Stage
+from fastew._design.stages import Stage
 
 _CERTAIN = 1e-7  # a sampling fraction so near 1 is 1
 

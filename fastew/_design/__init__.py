@@ -1,0 +1,1 @@
+"""How the sample was drawn: its strata, its clusters and their stages."""
