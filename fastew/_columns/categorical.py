@@ -124,7 +124,7 @@ def is_complete(variables: Sequence[CellVariable]) -> Mask:
 
 
 def joint_name(variables: Sequence[CellVariable]) -> str:
-    return ":".join(str(variable.name) for variable in variables)
+    return ":".join([str(variable.name) for variable in variables])
 
 
 def not_categorical(variable: CellVariable, rows: int) -> InputError:

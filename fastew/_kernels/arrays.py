@@ -6,7 +6,6 @@ from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
 
 _SMALL_PRODUCT = 50_000  # multiplications, for which loading a kernel is not worth it
-_FEW_ROWS = 12  # too short to fill vectors across
 _COLUMNS_AT_ONCE = 32  # which stay in the cache while every row uses them
 
 
@@ -44,10 +43,6 @@ def stacked_product(left: Floats, right: Floats) -> Floats:
 
 def add_products(out: Floats, left: Floats, right: Floats) -> None:
     """Add left rightᵀ to `out`, on and below its diagonal at least. The rows are long."""
-    if len(out) <= _FEW_ROWS:
-        for at, row in enumerate(left):
-            out[at, : at + 1] += np.einsum("i,ji->j", row, right[: at + 1])
-        return
     for first in range(0, left.shape[1], _COLUMNS_AT_ONCE):
         some = slice(first, first + _COLUMNS_AT_ONCE)
         _multiply(out, readonly(left[:, some]), readonly(right[:, some].T), True)

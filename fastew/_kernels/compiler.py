@@ -5,6 +5,11 @@ from contextlib import suppress
 from typing import Any
 
 import numba
+import numpy as np
+
+# Freeing one large block teaches glibc to keep smaller ones for reuse. Otherwise it may hand each
+# table of a job back to the system, and fetching the pages again takes a third of the time.
+np.empty(16 << 20, np.uint8)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 

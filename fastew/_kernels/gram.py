@@ -14,7 +14,7 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._kernels import households, methods
-from fastew._kernels.arrays import add_products, readonly
+from fastew._kernels.arrays import readonly
 from fastew._kernels.jit import kernel
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix, add_by_keys
@@ -22,6 +22,7 @@ from fastew._kernels.sparse import SparseSums, table_totals
 from fastew._kernels.threads import in_parallel, parts
 from fastew._kernels.tiles import TILE, Vector, add_up, tiled, whole
 
+_NUMBERS_AT_ONCE = 1 << 14
 _ENTRIES_PER_ROW = 4  # up to which a dense table of sums by two keys beats sorting the rows
 
 
@@ -195,14 +196,12 @@ def _tables_and_border(tables: PairTables, weights: Vector) -> tuple[Floats, Flo
         if not count:
             return
         _, by_entry, corner = np.split(sums, cuts)
-        # The numbers of all the rows of a tile may be too many for the cache.
-        step = max(2 * TILE // count, 2048)
-        for start in range(rows.start, rows.stop, step):
-            some = slice(start, min(start + step, rows.stop))
-            numbers = matrix.standardised(some)
-            scaled = numbers * own[some.start - rows.start : some.stop - rows.start]
-            add_products(corner.reshape(count, count), scaled, numbers)
-            for amounts, out in zip(readonly(scaled), by_entry.reshape(count, -1), strict=True):
+        # A part of the tile at a time, so that its numbers stay in the cache.
+        for start in range(rows.start, rows.stop, _NUMBERS_AT_ONCE):
+            some = slice(start, min(start + _NUMBERS_AT_ONCE, rows.stop))
+            weights = own[some.start - rows.start : some.stop - rows.start]
+            scaled = matrix.add_number_products(corner.reshape(count, count), some, weights)
+            for amounts, out in zip(scaled, by_entry.reshape(count, -1), strict=True):
                 add_by_keys(amounts, matrix.keys[: matrix.plain], start, out)
                 for keys, values in matrix.valued:
                     add_by_keys(readonly(amounts * values[some]), keys[np.newaxis], start, out)

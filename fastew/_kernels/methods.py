@@ -12,6 +12,7 @@ _WAYS = {
     "areas": ("together", "apart"),
     "vectors": ("whole", "tiles"),
     "gram": ("dense", "sparse"),
+    "curvature": ("renewed", "spared"),
     "sweeps": ("table", "rows"),
     "chain": ("cells", "records"),
     "rows": ("cells", "records"),
@@ -142,6 +143,16 @@ def has_dense_gram(columns: int, tangled: int, groups: int) -> bool:
     sparse = groups * (4e6 + 2e3 * columns + min(tangled, 1000) ** 3 / 10)  # mostly calls to SciPy
     fits = groups * columns**2 <= 1 << 25
     return cheapest("gram", {"sparse": sparse} | ({"dense": dense} if fits else {})) == "dense"
+
+
+def spares_curvature(rows: int, terms: int, numbers: int, columns: int, groups: int) -> bool:
+    """Whether Newton's method had better take some more passes than a new Gram matrix."""
+    factoring = groups * min(columns**3 / 15, 4e6 + 2e3 * columns + 1e7)
+    renewed = rows * (3 * terms + 0.08 * numbers**2) + factoring
+    return (
+        cheapest("curvature", {"renewed": renewed, "spared": 6 * (rows * 2 * terms + 2e5)})
+        == "spared"
+    )
 
 
 def sweeps_on_table(rows: int, entries: int) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels.arrays import readonly
+from fastew._kernels.arrays import add_products, readonly
 from fastew._kernels.exponential import exp
 from fastew._kernels.gather import gather
 from fastew._kernels.jit import kernel
@@ -26,6 +26,7 @@ from fastew._kernels.sparse import times_table
 from fastew._kernels.tiles import Vector, add_up, by_tile, tiled, whole
 
 _LARGEST_EXPONENT = 300  # past which the factors of a product may overflow where it would not
+_FEW_NUMBERS = 12  # too few to fill vectors across, so each pair of them is a dot product
 _LONG_RUN = 1024  # rows that stay in the first cache while a kernel goes over them several times
 _RUN = 256  # rows, each with a sum of its own, so that the compiler can add them side by side
 
@@ -138,7 +139,8 @@ class PackedMatrix:
         with np.errstate(all="ignore"):
             factors = np.exp(table)
             factors[: self.firsts[1]] *= scales.repeat(self.packs[0].size)
-        has_rest = self.numbers or self.patches or self.plain < len(self.packs)
+        has_slopes = any(coefficients[number.column] for number in self.numbers)
+        has_rest = has_slopes or self.patches or self.plain < len(self.packs)
 
         def of_tile(rows: slice) -> Floats:
             out = np.zeros(rows.stop - rows.start) if has_rest else np.empty(rows.stop - rows.start)
@@ -190,6 +192,20 @@ class PackedMatrix:
             np.subtract(values[rows], centre[0], out=row)
             row *= 1 / spread[0]
         return found
+
+    def add_number_products(self, out: Floats, rows: slice, weights: Floats) -> Floats:
+        """Add the lower triangle of Σ w z zᵀ for the numbers z of some rows, and return each w z."""
+        scaled, weights = np.empty((len(self.numbers), len(weights))), readonly(weights)
+        for row, (values, _, centre, spread) in zip(scaled, self.numbers, strict=True):
+            _set_scaled(row, values[rows], centre[0], 1 / spread[0], weights)
+        scaled = readonly(scaled)
+        if len(scaled) > _FEW_NUMBERS:
+            add_products(out, scaled, self.standardised(rows))
+            return scaled
+        for a, row in enumerate(scaled):
+            for b, (values, _, centre, spread) in enumerate(self.numbers[: a + 1]):
+                out[a, b] += _centred_dot(row, values[rows], centre[0]) / spread[0]
+        return scaled
 
     def take(self, rows: Array, *, by_entry: bool = False) -> ModelMatrix:
         """Some rows, with a term for each margin and each number.
@@ -314,6 +330,12 @@ def add_by_keys(amounts: Floats, keys: Array, start: int, sums: Floats) -> None:
 def _add_scaled(out: Floats, values: Floats, centre: float, slope: float) -> None:
     for i in range(len(out)):
         out[i] += (values[i] - centre) * slope
+
+
+@kernel
+def _set_scaled(out: Floats, values: Floats, centre: float, slope: float, weights: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = (values[i] - centre) * slope * weights[i]
 
 
 @kernel

@@ -55,7 +55,9 @@ class Tiled(NDArrayOperatorsMixin):
         return Tiled(self.length, ufunc, inputs)
 
     def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
-        if function in (np.where, np.clip):
+        if function is np.clip:
+            return np.minimum(np.maximum(*inputs[:2]), inputs[2])
+        if function is np.where:
             return elementwise(function, *inputs)
         return function(*map(whole, inputs), **options)
 

@@ -34,7 +34,8 @@ _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
 # them.
 _LANES, _FEW_SLOTS = 8, 64
 # Whether records would collapse is judged from a draw of them, unless they are few.
-_DRAWN_ONE_IN, _FEW_RECORDS = 32, 20_000
+# So many times the root of their number give some hundreds of twins, where the choice is close.
+_DRAWN_PER_ROOT, _FEW_RECORDS = 8, 20_000
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -302,7 +303,8 @@ class MemorySource(Source):
             return True
         # The gaps are random, since even ones would find no twins in a sorted file.
         rng = np.random.default_rng(0)
-        rows = rng.integers(1, 2 * _DRAWN_ONE_IN, len(self) // _DRAWN_ONE_IN).cumsum()
+        gap = math.isqrt(len(self)) // _DRAWN_PER_ROOT
+        rows = rng.integers(1, 2 * gap, len(self) // gap).cumsum()
         rows = rows[rows < len(self)]
         hashes = np.zeros(len(rows), np.uint64)
         for key in keys:
@@ -314,7 +316,7 @@ class MemorySource(Source):
         counts = np.unique(hashes, return_counts=True)[1]
         # Chao's estimate of the number of cells, from those that were drawn once and twice.
         once, twice = int((counts == 1).sum()), int((counts == 2).sum())
-        unseen = once**2 / max(2 * twice + once / (_DRAWN_ONE_IN - 1), 1)
+        unseen = once**2 / max(2 * twice + once / (gap - 1), 1)
         return (len(counts) + unseen) * per_cell > len(self)
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:

@@ -18,7 +18,7 @@ from fastew._columns.categorical import CellVariable
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.system import SplitInverse
-from fastew._kernels.tiles import Vector, anywhere, compact, tiled
+from fastew._kernels.tiles import Vector, anywhere, compact
 from fastew._steps.tangent import Tangent, Tape
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
@@ -125,8 +125,10 @@ class Step:
 
 def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
     """For a step that fits under the incoming weights. A weight of 0 does no harm."""
-    if anywhere(compact(previous.factors) * tiled(cells.sums[0]) < 0):
-        negative = previous.factors * cells.sums[0] < 0
+    has_signs = any(key.kind == "negative" for key in cells.variables)
+    if not (has_signs or anywhere(compact(previous.factors) < 0)):
+        return
+    if (negative := previous.factors * cells.sums[0] < 0).any():
         raise InputError(
             f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "
             "have a negative one. Call positive() first."

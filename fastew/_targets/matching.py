@@ -83,7 +83,7 @@ class MatchedMargin:
     def empty(self) -> Array:
         """The entries that have a target and no respondents."""
         sizes = self.counts.sizes
-        return (~occurring(self.entries, len(sizes)) & (sizes != 0)).nonzero()[0]
+        return ((sizes != 0) > occurring(self.entries, len(sizes))).nonzero()[0]
 
     def totals(self, weights: Floats) -> Floats:
         if self.expected:

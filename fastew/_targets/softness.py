@@ -43,6 +43,8 @@ class Softness:
 
     def strength(self, name: str) -> float:
         """The total, which has no name, is always exact."""
+        if name and not self.strengths:
+            return self.others
         own = (x for known, x in self.strengths.items() if fuzzy_key(known) == fuzzy_key(name))
         return next(own, self.others) if name else math.inf
 

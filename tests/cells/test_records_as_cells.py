@@ -30,8 +30,10 @@ JOBS = {
 def test_both_ways_give_the_same(job, design, missing, force):
     found = []
     for scattered in (False, True):
-        ways = ("records", "tiles", "rows") if scattered else ("cells", "whole", "table")
-        force(**dict(zip(("chain", "vectors", "sweeps"), ways, strict=True)))
+        if scattered:
+            force(chain="records", vectors="tiles", sweeps="rows", curvature="spared")
+        else:
+            force(chain="cells", vectors="whole", sweeps="table", curvature="renewed")
         with collected_warnings():
             survey = JOBS[job](Survey(DATA, weights="d", missing=missing, **design))
             replicated = survey.with_replicates("bootstrap", count=4, seed=1)

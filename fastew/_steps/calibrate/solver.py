@@ -12,6 +12,7 @@ import numpy as np
 
 from fastew._base.progress import status_line
 from fastew._base.typing import Floats, Mask
+from fastew._kernels import methods
 from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.raking import Sweeper
 from fastew._kernels.tiles import Vector
@@ -25,6 +26,7 @@ _HOPEFUL = 4  # iterations, before which a slow step is no reason to look for a 
 _PATIENCE = 50  # steps that bring no smaller gap
 # The factored curvature serves again once the gaps are this small, while each step gains enough.
 _NEAR, _GAIN_TO_REUSE = 3e-3, 20
+_LENIENCE = 8  # in both, where a new curvature costs as much as many passes
 # A level's ridge is the damping times its gap, so its step is at most about 1 / damping even where
 # bounds hold all its rows. A little of the largest gap keeps the whole matrix definite.
 _DAMPING, _LEAST_DAMPING, _OF_LARGEST_GAP, _LEAST_RIDGE = 0.15, 1e-6, 1e-3, 1e-12
@@ -129,6 +131,10 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
     conflicts = np.zeros(best.shape)
     stalled = np.zeros(len(is_open), int)
     first = iterations
+    matrix = weighting.rows.matrix
+    sizes = matrix.rows, matrix.terms, len(matrix.numbers), matrix.columns, matrix.groups.width
+    lenience = _LENIENCE if methods.spares_curvature(*sizes) else 1
+    near, gain = _NEAR * lenience, _GAIN_TO_REUSE / lenience
     is_rough = True  # a curvature from some of the rows serves, until a step falls short
     while (is_open := is_open & (gap > goal)).any() and iterations < options.max_iter:
         if iterations - first >= _USUAL_STEPS and is_open.mean() <= _FEW_GROUPS:
@@ -155,7 +161,7 @@ def _newton(weighting: Weighting, is_open: Mask, iterations: int, show: _Show) -
         least = np.minimum(gap, least)
         is_slow = is_open & (2 * gap > last_gap)
         is_open = is_open & (stalled < _PATIENCE) & ~(is_slow & (least <= options.tol))
-        if (is_open & (gap > goal) & ((gap > _NEAR) | (gap * _GAIN_TO_REUSE > last_gap))).any():
+        if (is_open & (gap > goal) & ((gap > near) | (gap * gain > last_gap))).any():
             curvature = None
         is_rough &= iterations - first < _MOST_ROUGH_STEPS and not (is_slow & (gap < _NEAR)).any()
         for direction in (step, weighting.multipliers) * (iterations > _HOPEFUL):
