@@ -15,7 +15,6 @@ from fastew._base.typing import Floats, Mask
 from fastew._kernels import methods
 from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.raking import Sweeper
-from fastew._kernels.tiles import Vector
 from fastew._steps.calibrate.feasibility import shows_conflict
 from fastew._steps.calibrate.problem import Weighting
 
@@ -56,12 +55,11 @@ def solve(weighting: Weighting, start: Floats | None = None) -> Outcome:
     problem = weighting.problem
     with status_line("Weighting: iteration {:,}, largest gap {:.0e}") as show:
         if start is None:
-            scaled = weighting.incoming * weighting.groups.times(weighting.curve.mean)
-            sweeps = _rake(weighting, scaled, np.zeros(weighting.targets.shape), show)
+            sweeps = _rake(weighting, np.zeros(weighting.targets.shape), show)
         else:
             weighting.move_to(start)
             is_raked = problem.is_plain and not weighting.is_met.all()
-            sweeps = _rake(weighting, weighting.weights, start, show) if is_raked else 0
+            sweeps = _rake(weighting, start, show) if is_raked else 0
         is_open = ~weighting.is_met | problem.options.is_bounded
         if not is_open.any():
             return Outcome(sweeps, np.zeros(weighting.targets.shape))
@@ -77,8 +75,8 @@ def empty_levels(weighting: Weighting) -> Mask:
     return (totals <= 0) & weighting.problem.constraints.counts_persons
 
 
-def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> int:
-    """Sweep the `weights` of the multipliers `start` while that pays, and count the sweeps."""
+def _rake(weighting: Weighting, start: Floats, show: _Show) -> int:
+    """Sweep while that pays, and count the sweeps. They begin at 0, or where the weighting is."""
     problem = weighting.problem
     options, constraints = problem.options, problem.constraints
     # Every distance is near raking at first, so one sweep is a good start for the other problems.
@@ -90,7 +88,10 @@ def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> 
         return 0
     # Each margin can be moved by all the later ones, so each must be well inside.
     tolerance = np.inf if len(constraints.margins) == 1 else options.tol / len(constraints.margins)
-    sweeper = Sweeper(weighting.rows.matrix, weights, _reachable(weighting).ravel())
+    # Dividing the targets by the mean ratio spares every row a product with it.
+    mean = np.ones((len(start), 1)) if start.any() else weighting.curve.mean[:, np.newaxis]
+    weights = weighting.weights if start.any() else weighting.incoming
+    sweeper = Sweeper(weighting.rows.matrix, weights, (_reachable(weighting) / mean).ravel())
     sweeps, last_changes = 0, np.ones(weighting.groups.width)
     while sweeps < most:
         used, changes = sweeper.sweep(tolerance, min(_SWEEPS_AT_ONCE, most - sweeps))
@@ -103,6 +104,7 @@ def _rake(weighting: Weighting, weights: Vector, start: Floats, show: _Show) -> 
         moves = np.log(sweeper.factors).reshape(start.shape)
     is_sound = np.isfinite(moves).all(axis=1, keepdims=True)
     totals = sweeper.totals() if problem.is_plain and is_sound.all() else None
+    totals = None if totals is None else mean * totals.reshape(start.shape)
     del sweeper  # and with it any weights that it holds
     weighting.move_to(start + np.where(is_sound, moves, 0.0), totals)
     return sweeps
