@@ -194,7 +194,7 @@ class PackedMatrix:
         return found
 
     def add_number_products(self, out: Floats, rows: slice, weights: Floats) -> Floats:
-        """Add the lower triangle of Σ w z zᵀ for the numbers z of some rows, and return each w z."""
+        """Add the lower triangle of Σ w z zᵀ for some rows' numbers z, and return each w z."""
         scaled, weights = np.empty((len(self.numbers), len(weights))), readonly(weights)
         for row, (values, _, centre, spread) in zip(scaled, self.numbers, strict=True):
             _set_scaled(row, values[rows], centre[0], 1 / spread[0], weights)

@@ -88,7 +88,7 @@ def parts(length: int, buffer: int = 0, smallest: int = _SMALLEST_PART) -> list[
     if length < 2 * max(smallest, buffer):
         return [slice(0, length)]
     wanted = min(max(length // max(smallest, 8 * buffer), 2), _MOST_PARTS)
-    count = 1 << (wanted.bit_length() - 1)
+    count = 1 << (int(wanted).bit_length() - 1)
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 

@@ -6,6 +6,7 @@ from fastew._base.typing import Floats
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.linearisation import influence_form
 from fastew._influence.rows import Rows
+from fastew._kernels.tiles import whole
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.ratios import mean_or_total
 from fastew._variance.weighted_design import WeightedDesign
@@ -30,4 +31,4 @@ def _scaled_form(weighted: WeightedDesign, column: str, *, by_record: bool) -> t
     if by_record and isinstance(rows, FineRows):
         rows = rows.as_records()
     form = influence_form(weighted.derivative, replace(means.statistic, rows=rows), means.width - 1)
-    return rows, weighted.chain.sampled_rows * form
+    return rows, weighted.chain.sampled_rows * whole(form)

@@ -53,3 +53,17 @@ def test_a_count_of_a_few_records_decides(per_cell, scattered, in_order):
     source = Survey(sample(60_000).assign(id=ids, copy=ids / 7))._state.source
     assert source.is_scattered([GroupingKey("id"), GroupingKey("copy", "number")], 6) == scattered
     assert not chain(sample(60_000))._state.chain.cells.are_records
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_no_tiled_vector_reaches_the_user(job, force):
+    found = []
+    for vectors in ("whole", "tiles"):
+        force(chain="records", vectors=vectors)
+        with collected_warnings():
+            survey = JOBS[job](Survey(DATA, weights="d", cluster="psu", missing="keep"))
+            fit = survey.glm("y ~ z", family="logistic")
+            found.append([survey.influence("z"), survey.plugin_variance("z"), fit["ci_low"]])
+        assert type(found[-1][0]) is np.ndarray
+    for pair in zip(*found, strict=True):
+        assert_close(*pair, 1e-10)

@@ -97,11 +97,12 @@ def test_one_pass_for_all_serves_after_large_margins(steps, design, monkeypatch)
 
     with forcing(variances="each"):
         expected = errors()
-    monkeypatch.delattr(linearisation, "influence_form")
     for way in ("table", "split"):
         with forcing(variances=way):
             for pair in zip(errors(), expected, strict=True):
                 assert_close(*pair, 1e-9)
+        # Only a table hands an estimate whose terms nearly cancel to a pass of its own.
+        monkeypatch.delattr(linearisation, "influence_form", raising=False)
 
 
 def test_many_domains_take_no_pass_of_their_own(monkeypatch):

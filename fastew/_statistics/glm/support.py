@@ -11,6 +11,7 @@ from fastew._design.stages import Stage
 from fastew._influence.rows import Rows
 from fastew._influence.support import DomainSample, Support, Units
 from fastew._kernels.stacks import sums_by
+from fastew._kernels.tiles import whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class CoefficientSupport(Support):
         """Σs², and the mean leverage of the records that the coefficient leans on."""
         rows = self.fitted_rows
         rows = rows if stage.member is None else rows.with_units(self.sample.design)
-        form = rows.form(self.sensitivity(coefficient))
+        form = whole(rows.form(self.sensitivity(coefficient)))
         by_row = rows.products(form, form)
         if not (total := by_row.sum()) > 0:
             return 0.0, 0.0
