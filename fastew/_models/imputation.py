@@ -83,6 +83,7 @@ class Predictors:
         ]
         self._starts = np.cumsum([0, *(each.width for each in self._predictors)])
         self.columns = int(self._starts[-1])
+        self.terms = len(self._predictors)
 
     @cached_property
     def matrix(self) -> PackedMatrix:

@@ -8,7 +8,7 @@ from support.samples import assert_close
 from fastew import ConvergenceError, InputError, Survey
 from fastew._base.errors import collected_warnings
 from fastew._kernels.methods import forcing
-from fastew._steps.calibrate import rows
+from fastew._steps.calibrate import rows, stand_ins
 
 RNG, ROWS = np.random.default_rng(0), np.arange(1800)
 DATA = pd.DataFrame(
@@ -102,3 +102,16 @@ def test_a_draw_of_households_is_not_misled_by_order_or_by_rare_levels(is_sorted
     drawn = Survey(data, cluster="home").rake(targets, within="home", max_iter=15).weights()
     monkeypatch.setattr(rows, "_DRAWN_PER_COLUMN", size)
     assert_close(drawn, Survey(data, cluster="home").rake(targets, within="home").weights(), 1e-9)
+
+
+def test_imputed_levels_as_products_or_as_predictors_give_the_same(monkeypatch):
+    data = SKIPPED.assign(many=pd.Series(ROWS % 20).where(ROWS % 13 > 0))
+    targets = {"many": dict.fromkeys(range(20), 50), "b": {0: 450, 1: 550}}
+    found = []
+    for most in (0, 200):
+        monkeypatch.setattr(stand_ins, "_MOST_OWN_COLUMNS", most)
+        with collected_warnings():
+            survey = Survey(data, weights="d", missing="impute").rake(targets, by="group")
+            found.append([survey.weights(), survey.mean("y", by="many")["se"]])
+    for pair in zip(*found, strict=True):
+        assert_close(*pair, 1e-8)

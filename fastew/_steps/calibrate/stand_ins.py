@@ -12,13 +12,15 @@ from fastew._kernels.packed import Patch
 from fastew._kernels.packs import Margin
 from fastew._models.imputation import Imputer
 
+_MOST_OWN_COLUMNS = 200  # that are worth adding only to make the rows shorter
+
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
     """In the `cells`, the `columns` of the targets get some predictors times the `table`.
 
-    The predictors are those of the `imputer`, or else just a 1. Where they are fewer than the
-    columns, the matrix holds the predictors themselves, in columns that have no target, and their
+    The predictors are those of the `imputer`, or else just a 1. Where that makes for fewer
+    entries, the matrix holds the predictors themselves, in columns that have no target, and their
     totals are then shared out by the table. Otherwise it holds the product.
 
     Attributes:
@@ -47,7 +49,10 @@ class StandIn:
     @property
     def own_columns(self) -> int:
         _, predictors, levels = self.table.shape
-        return predictors if predictors < levels or not self.imputer else 0
+        if not self.imputer or predictors < levels:
+            return predictors
+        is_shorter = 3 * self.imputer.predictors.terms < levels
+        return predictors if is_shorter and predictors <= _MOST_OWN_COLUMNS else 0
 
     @cached_property
     def rows(self) -> Array:
