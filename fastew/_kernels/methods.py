@@ -46,16 +46,18 @@ def cheapest(choice: str, costs: Mapping[str, float]) -> str:
     return min(costs, key=costs.__getitem__)
 
 
-def records_per_cell(are_split: bool, in_memory: bool) -> float:
+def records_per_cell(held: int, are_split: bool, only_calibrates: bool) -> float:
     """How many records a chain's cells must average, to cost less than the records would.
 
-    Collapsing costs a record about what two passes do, and a cell several times a record in each
-    later pass. Cells that bounds split cost a collapse and a solve for each of some four splits.
-    For records on disk it is memory that counts, and a cell takes that of a few records.
+    A cell takes the memory and the time of a few records. A calibration's passes over many records
+    that are `held` in memory are far quicker than collapsing them. Cells that bounds split cost a
+    collapse and a solve for each of some four splits.
     """
     if "chain" in _forced:
         return 1 if _forced["chain"] == "cells" else float("inf")
-    return (150 if are_split else 12) if in_memory else 3
+    if held and are_split:
+        return 150
+    return 25 if only_calibrates and goes_by_tiles(held) else 3
 
 
 def adds_up_cells(records: int, cells: float) -> bool:

@@ -112,6 +112,7 @@ class Step:
     keys: Sequence[GroupingKey] = ()
     values: Sequence[str] = ()
     bounds_each_record = False
+    calibrates = False  # so that it goes over records a tile at a time
     uses_reference = False
     keep = False  # a row that skipped a question is weighted all the same
     impute = False  # and its answer counts as its expected value

@@ -9,6 +9,7 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey, Zones
 from fastew._cells.source import Source
 from fastew._kernels import methods
+from fastew._sources.in_memory import MemorySource
 from fastew._steps.base import Step
 
 _MOST_SPLITS = 30  # where about four are usual
@@ -35,7 +36,9 @@ def cells_for(
         has_first_bounds = len(from_bounded) == 1 and known.has_mixed
         if not has_first_bounds:
             return known
-    per_cell = methods.records_per_cell(are_split, source.holds_records)
+    held = len(source) if isinstance(source, MemorySource) and source.holds_records else 0
+    only_calibrates = not values and all(step.calibrates for step in steps)
+    per_cell = methods.records_per_cell(held, are_split, only_calibrates)
     if (known and known.are_records) or source.is_scattered(list(dict.fromkeys(keys)), per_cell):
         keys.append(EACH_RECORD)
     # Cells that were split for some weights would not hold under others.

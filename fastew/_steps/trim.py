@@ -30,6 +30,7 @@ class TrimStep(Step):
     """
 
     bounds_each_record = True
+    calibrates = True
 
     def __init__(self, limits: Limits | Mapping[str, Limits], weight_bounds: Limits) -> None:
         self.limits, self.weight_bounds = limits, weight_bounds

@@ -48,6 +48,8 @@ _DONE = {
 class CalibrateStep(Step):
     """Matches the cells to the targets, and solves one problem for each group."""
 
+    calibrates = True
+
     def __init__(
         self,
         name: str,
