@@ -73,7 +73,8 @@ def test_the_version_is_the_same_everywhere():
     version = fastew.__version__
     assert CliRunner().invoke(app, ["--version"]).output == f"fastew {version}\n"
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
-    assert f"# Changelog\n\n## {version}\n" in PAGES["changelog.md"].read_text(encoding="utf-8")
+    headings = re.findall(r"(?m)^## (.*)", PAGES["changelog.md"].read_text(encoding="utf-8"))
+    assert next(each for each in headings if each != "Unreleased") == version
 
 
 def test_the_reference_has_every_public_name():
