@@ -180,7 +180,7 @@ def has_overlap(weighting: Weighting, incoming: Sequence[Vector]) -> Mask:
 def require_overlap(weighting: Weighting, incoming: Sequence[Vector]) -> None:
     if not (is_sound := has_overlap(weighting, incoming)).all():
         margins = weighting.problem.constraints.margins
-        where = next(own.where for each in margins if (own := each.matched[is_sound.argmin()]))
+        where = next(own.where for each in margins if (own := each.matched[int(is_sound.argmin())]))
         raise ConvergenceError(
             f"bounds and ratio_bounds leave no possible weight for some records{where}. Widen one."
         )
