@@ -111,6 +111,7 @@ def test_the_gram_matrix_of_rows_and_of_their_sums(shape, options, way):
 
 
 @pytest.mark.parametrize("way", ["dense", "sparse"])
+@pytest.mark.slow
 def test_each_group_of_a_batch_is_solved_as_if_alone(way):
     matrix, x = both_ways("small", 1, 3)
     y, extra = RNG.normal(size=ROWS), np.zeros((3, matrix.columns))
@@ -123,6 +124,7 @@ def test_each_group_of_a_batch_is_solved_as_if_alone(way):
 
 @pytest.mark.parametrize("largest_dense", [system.LARGEST_DENSE, 0])
 @pytest.mark.parametrize("shape", ["one large", "crossed"])
+@pytest.mark.slow
 def test_an_update_of_low_rank_is_never_written_out(shape, largest_dense, monkeypatch):
     monkeypatch.setattr(system, "LARGEST_DENSE", largest_dense)
     (matrix, x), rng = both_ways(shape, 0), np.random.default_rng(2)
