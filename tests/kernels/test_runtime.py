@@ -118,6 +118,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
 
 
 @pytest.mark.parametrize("has_home", [True, False])
+@pytest.mark.slow
 def test_a_cache_is_read_where_it_cannot_be_written(tmp_path, has_home):
     code = "import numpy; from fastew._kernels.keys import occurring;"
     code += "occurring(numpy.zeros(10**5, int), 2);"
@@ -202,6 +203,7 @@ def test_numbas_switch_turns_compiling_off_even_when_kernels_are_cached(tmp_path
         (["a", "b", "c"], {"within": "home"}, 64),
     ],
 )
+@pytest.mark.slow
 def test_a_calibration_of_records_and_its_error_keep_little_for_each(margins, options, most, force):
     force(chain="records")
     data = LARGE.astype(dict.fromkeys("abc", "category")).assign(home=np.arange(len(LARGE)) // 3)

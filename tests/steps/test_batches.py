@@ -51,6 +51,7 @@ OPTIONS = {
     [("error", "dense"), ("keep", "sparse"), ("impute", "dense"), ("impute", "sparse")],
 )
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.slow
 def test_groups_with_different_targets_come_out_as_if_alone(name, missing, gram):
     data, options = DATA if missing == "error" else SKIPPED, {"method": "raking"} | OPTIONS[name]
     design = {"weights": "d", "missing": missing}
