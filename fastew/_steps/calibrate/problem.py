@@ -177,10 +177,10 @@ class Weighting:
         self.curve = CURVES[options.method](self.rows, self.total / arriving, options.ratio_bounds)
         self.limits = problem.weight_limits(self.total)
         self.softness = self._softness()
-        scaled = self.incoming * self.groups.times(self.curve.mean)
-        self._idle = idle_multipliers(self.rows, scaled, self.targets, self.scales, self.softness)
+        self._idle = idle_multipliers(
+            self.rows, self.incoming, self.curve.mean, self.targets, self.scales, self.softness
+        )
         self.base = tiled(problem.base_weights)
-        self._records = self._records_in(size)
 
     def _softness(self) -> Floats:
         """Each soft target's ridge. An empty level gets a huge one, so that it is ignored."""
@@ -192,10 +192,11 @@ class Weighting:
         is_empty = constraints.is_soft & (found <= 0)
         return np.where(is_empty, UNREACHABLE * self.total[:, np.newaxis], found)
 
-    def _records_in(self, size: Floats) -> Vector:
+    @cached_property
+    def _records(self) -> Vector:
         """How many records of its mean base weight each cell counts as."""
         records = compact(self.problem.constraints.records)
-        if np.may_share_memory(size, self.problem.base_weights):  # each cell is a record
+        if np.may_share_memory(self._given[0], self.problem.base_weights):  # each cell is a record
             return 1.0 * records
         return self.size / np.where(records > 0, self.base, np.inf)
 

@@ -17,9 +17,17 @@ _ROUNDS = 4  # each gains about six digits
 
 
 def idle_multipliers(
-    rows: PersonRows, incoming: Vector, targets: Floats, scales: Floats, softness: Floats
+    rows: PersonRows,
+    incoming: Vector,
+    mean: Floats,
+    targets: Floats,
+    scales: Floats,
+    softness: Floats,
 ) -> Floats:
-    """The λ with X λ = 0 whose misses leave the strong targets consistent with the exact ones."""
+    """The λ with X λ = 0 whose misses leave the strong targets consistent with the exact ones.
+
+    `mean` is the ratio that scales each group's `incoming` weights to its total.
+    """
     weakness, idle = rows.constraints.weakness, np.zeros(targets.shape)
     is_strong = (weakness > 0) & (weakness < 1 / _STRONG)
     if not is_strong.any():
@@ -29,7 +37,7 @@ def idle_multipliers(
     absent = is_absent * _ABSENT * scales
     stretch = _STRONGEST / weakness[is_strong].min()
     ridge = np.where(is_strong & ~is_absent, stretch * softness, _EXACT * scales)
-    incoming = np.abs(whole(incoming))
+    incoming = np.abs(whole(incoming * rows.groups.times(mean)))
     plain, ridged = rows.system(incoming, absent), rows.system(incoming, absent, ridge)
     weights = incoming
     for _ in range(_ROUNDS):
