@@ -43,7 +43,7 @@ class Corrector:
     def _rows(self) -> Rows:
         """Each lies in one unit, and is inflated for the leverage of the earlier steps."""
         shared = self._shared
-        needs_records = shared.records and shared.chain.cells.is_mixed.any()
+        needs_records = shared.records and shared.chain.cells.has_mixed
         return shared.inflated(self._by_unit.as_records() if needs_records else self._by_unit)
 
     def variances(
