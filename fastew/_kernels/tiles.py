@@ -22,7 +22,7 @@ from fastew._kernels.threads import in_parallel, parts
 TILE = 1 << 16  # rows: few enough for the cache, and enough to outweigh the calls from Python
 _FEW = 1 << 13  # rows, for which NumPy looks up as quickly as a kernel
 _SMALLEST_PART = 1 << 17
-_ARITHMETIC = {np.add, np.subtract, np.multiply, np.divide, np.minimum, np.maximum}
+_ARITHMETIC = {np.add, np.subtract, np.multiply, np.divide, np.minimum, np.maximum, np.clip}
 _Result = TypeVar("_Result")
 
 
@@ -56,7 +56,7 @@ class Tiled(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
         if function is np.clip:
-            return np.minimum(np.maximum(*inputs[:2]), inputs[2])
+            return Tiled(self.length, function, inputs)
         if function is np.where:
             return elementwise(function, *inputs)
         return function(*map(whole, inputs), **options)
@@ -183,10 +183,10 @@ class _Plan:
 
 def _worked_out(work: Any, rows: slice, inputs: list[Any], spent: list[Array]) -> Array:
     """Arithmetic overwrites a tile that is `spent`, since that is already in the cache."""
-    if not isinstance(work, np.ufunc):
-        return work(rows, *inputs)
-    spare = (each for each in spent if each.flags.owndata and each.dtype == np.float64)
-    return work(*inputs, out=next(spare, None) if work in _ARITHMETIC else None)
+    if work in _ARITHMETIC:
+        spare = (each for each in spent if each.flags.owndata and each.dtype == np.float64)
+        return work(*inputs, out=next(spare, None))
+    return work(*inputs) if isinstance(work, np.ufunc) else work(rows, *inputs)
 
 
 def in_rows(vector: Vector, rows: slice) -> Array:
