@@ -177,7 +177,26 @@ def _of_keys_and_numbers(matrix: PackedMatrix, weights: Vector) -> Any:
     sums, border = _tables_and_border(tables, weights)
     if not is_dense:
         return _sparse(tables, sums, border, large, weights)
-    half = np.zeros((count, matrix.columns + 1, matrix.columns + 1))
+    return _dense(tables, sums, border)
+
+
+def gram_of_table(matrix: PackedMatrix, table: Floats) -> Floats | None:
+    """The same with no pass, from the weights' sums by the keys of a matrix's two plain packs.
+
+    None if the matrix has more than those, or if a pass would be as quick.
+    """
+    tables = PairTables(matrix, [(0, 1), (0, 0), (1, 1)]) if matrix.plain == 2 else None
+    has_more = matrix.terms > 2 or matrix.patches
+    if tables is None or has_more or tables.size >= matrix.rows or not _is_dense(matrix):
+        return None
+    sums = np.append(table, np.zeros(tables.size - len(table)))
+    tables.complete(sums)
+    return _dense(tables, sums, np.zeros((0, matrix.columns)))
+
+
+def _dense(tables: PairTables, sums: Floats, border: Floats) -> Floats:
+    matrix = tables.matrix
+    half = np.zeros((matrix.groups.width, matrix.columns + 1, matrix.columns + 1))
     levels = matrix.levels.columns
     _unpack(sums, tables.pairs, tables.starts, tables.sizes, matrix.firsts, levels, half)
     half = half[:, :-1, :-1]

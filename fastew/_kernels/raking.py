@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._kernels import methods
-from fastew._kernels.gram import PairTables
+from fastew._kernels.gram import PairTables, gram_of_table
 from fastew._kernels.jit import kernel
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.tiles import Vector, add_up
@@ -19,6 +19,7 @@ class Sweeper:
 
     Attributes:
         factors: What each level's weights have been multiplied by so far.
+        is_table: Whether a table stands in for the rows.
     """
 
     def __init__(self, matrix: PackedMatrix, weights: Vector, targets: Floats) -> None:
@@ -28,20 +29,29 @@ class Sweeper:
         self._firsts = matrix.firsts[: matrix.plain + 1]
         self._ratios = np.ones(self._firsts[-1])
         tables = PairTables(matrix, [(0, matrix.plain - 1)])
-        self._is_table = matrix.plain <= 2 and methods.sweeps_on_table(matrix.rows, tables.size)
-        if self._is_table:
+        self.is_table = matrix.plain <= 2 and methods.sweeps_on_table(matrix.rows, tables.size)
+        if self.is_table:
             self._weights = add_up(matrix.rows, tables.size, tables.add, weights)
         else:
             self._weights = np.array(weights, float)
 
-    def totals(self) -> Floats | None:
-        """Each level's total after the sweeps so far, if that takes no pass over the rows."""
-        if not self._is_table:
-            return None
+    def totals(self) -> Floats:
+        """Each level's total after the sweeps so far, from the table."""
         matrix, sums = self._matrix, np.zeros(len(self._ratios))
         for pack in range(matrix.plain):
             _sum_table(self._weights, self._firsts, matrix.groups.width, pack, self._ratios, sums)
         return matrix.levels.totals(sums * self._ratios)
+
+    def gram(self, scales: Floats) -> Floats | None:
+        """Likewise the Gram matrix, with each group's weights scaled, if the table gives it."""
+        matrix = self._matrix
+        if matrix.plain < 2:
+            return None
+        ratios = np.split(self._ratios, self._firsts[1:2])
+        down, across = (each.reshape(len(scales), -1) for each in ratios)
+        table = self._weights.reshape(*down.shape, -1) * across[:, np.newaxis]
+        table *= (down * scales[:, np.newaxis])[:, :, np.newaxis]
+        return gram_of_table(matrix, table.ravel())
 
     def sweep(self, tolerance: float, most: int) -> tuple[int, Floats]:
         """Scale to each margin in turn, until no ratio is `tolerance` from 1.
@@ -52,7 +62,7 @@ class Sweeper:
         changes = np.zeros(matrix.groups.width)
         sweeps = _sweep(
             self._weights,
-            matrix.keys[: 0 if self._is_table else matrix.plain],
+            matrix.keys[: 0 if self.is_table else matrix.plain],
             self._firsts,
             matrix.levels.columns,
             self._targets,

@@ -9,6 +9,8 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._kernels.jit import kernel
 
+_RUN = 256
+
 
 @kernel
 def collapse(
@@ -39,6 +41,42 @@ def collapse(
             table[slot, 2 * pairs] += 1.0
             table[slot, 2 * pairs + 1] = min(table[slot, 2 * pairs + 1], d)
             table[slot, 2 * pairs + 2] = max(table[slot, 2 * pairs + 2], d)
+
+
+@kernel
+def collapse_to_one(base: Floats, values: Array, centres: tuple[float, ...], row: Floats) -> None:
+    """As `collapse` where all records share a slot. Each row of a run has sums of its own, so that
+    the compiler can add them side by side.
+    """
+    pairs = len(centres) * (len(centres) + 1) // 2
+    width = min(_RUN, len(base))
+    sums, v = np.zeros((2 * pairs, width)), np.ones((len(centres), width))
+    lows, highs = np.full(width, np.inf), np.full(width, -np.inf)
+    for first in range(0, len(base), _RUN):
+        d = base[first : first + _RUN]
+        for i in range(len(d)):
+            lows[i] = np.minimum(lows[i], d[i])
+            highs[i] = np.maximum(highs[i], d[i])
+        at = 0
+        for a in range(len(centres)):
+            value = v[a]
+            if a:
+                given, centre = values[a - 1, first:], centres[a]
+                for i in range(len(d)):
+                    value[i] = given[i] - centre
+            for b in range(a + 1):
+                other, once, twice = v[b], sums[at], sums[at + pairs]
+                for i in range(len(d)):
+                    product = d[i] * value[i] * other[i]
+                    once[i] += product
+                    twice[i] += d[i] * product
+                at += 1
+    for at in range(2 * pairs):
+        for i in range(width):
+            row[at] += sums[at, i]
+    row[2 * pairs] += len(base)
+    row[2 * pairs + 1] = min(row[2 * pairs + 1], lows.min())
+    row[2 * pairs + 2] = max(row[2 * pairs + 2], highs.max())
 
 
 @kernel

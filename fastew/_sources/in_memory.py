@@ -371,7 +371,10 @@ class MemorySource(Source):
                 if weights is not None:
                     base = readonly(in_rows(weights, block).astype(float, copy=False))
                 numbers = self._values(values, block)
-                records.collapse(index.slots[block], base, numbers, (0.0, *centres), table)
+                if index.size == 1 and base is not None:
+                    records.collapse_to_one(base, numbers, (0.0, *centres), table[0])
+                else:
+                    records.collapse(index.slots[block], base, numbers, (0.0, *centres), table)
             return table
 
         split = parts(len(self), index.size * layout.width)

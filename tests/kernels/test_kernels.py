@@ -8,6 +8,7 @@ from support import naive
 from support.samples import assert_close, cells, chain, margins, sample
 
 from fastew import Survey
+from fastew._cells.sum_layout import SumLayout
 from fastew._kernels import text
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.cholesky import Cholesky
@@ -20,6 +21,7 @@ from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.packs import Margin
 from fastew._kernels.partition import Partition
 from fastew._kernels.raking import Sweeper
+from fastew._kernels.records import collapse_to_one
 from fastew._kernels.sparse import SparseSums
 
 # Uncompiled, NumPy remarks on the hashes' intended overflow.
@@ -74,6 +76,34 @@ def test_raking_in_packs_takes_the_same_steps_as_one_margin_at_a_time(counts, gr
         sweeper = Sweeper(matrix, start, targets)
     assert [sweeper.sweep(-1.0, 1)[0] for _ in range(2)] == [1, 1]
     assert_close(start * sweeper.factors[levels].prod(axis=0), expected, 1e-13)
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_the_swept_table_gives_the_gram_matrix(groups):
+    rng, counts = RNG(4), [5, 3, 4, 2]
+    group, starts = np.arange(1000, dtype=np.uint32) % groups, np.cumsum([0, *counts])
+    margins = [
+        Margin(rng.integers(count, size=1000), np.arange(*starts[at : at + 2]))
+        for at, count in enumerate(counts)
+    ]
+    matrix = PackedMatrix(margins, 14, Partition(1000, groups, group))
+    start, scales = rng.random(1000), np.array([2.0, 3.0])[:groups]
+    with forcing(sweeps="table"):
+        sweeper = Sweeper(matrix, start, np.tile(np.repeat(600 / np.array(counts), counts), groups))
+    sweeper.sweep(-1.0, 2)
+    x = sum(np.eye(14)[m.columns[m.codes]] for m in margins)
+    weights = start * scales[group] * (sweeper.factors.reshape(-1, 14)[group] ** x).prod(axis=1)
+    expected = [(x.T * weights * (group == each)) @ x for each in range(groups)]
+    assert_close(sweeper.gram(scales), np.array(expected), 1e-13)
+
+
+def test_one_slot_collapses_to_the_sums_of_numpy():
+    d, y, z = RNG(1).lognormal(size=(3, 700))
+    row = SumLayout(2, True).empty(1)[0]
+    collapse_to_one(d, np.array([y, z]), (0.0, 1.0, 2.0), row)
+    v = np.array([np.ones(700), y - 1, z - 2])
+    moments = [((v * power) @ v.T)[np.tril_indices(3)] for power in (d, d**2)]
+    assert_close(row, np.concatenate([*moments, [700, d.min(), d.max()]]), 1e-13)
 
 
 def test_exp_is_within_two_units_in_the_last_place():

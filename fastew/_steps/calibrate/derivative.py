@@ -114,7 +114,8 @@ class CalibrationDerivative:
         softness = (
             weighting.softness * _LEAST_WEAKNESS / np.where(is_tiny, weakness, _LEAST_WEAKNESS)
         )
-        system = rows.system(weighting.weight_slopes, softness)
+        known = weighting.known_gram() if weighting.known_gram else None
+        system = rows.system(weighting.weight_slopes, softness, known=known)
         return _Information(self._constraints, system)
 
     def hat(self) -> Hat:

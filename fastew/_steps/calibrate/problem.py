@@ -9,6 +9,7 @@ a cell, which may be a single record. The problems of a batch are its groups. Th
 `by`, or copies of the cells, one for each area or replicate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -147,8 +148,10 @@ class Weighting:
         is_held: Whether any bound holds it.
         is_held_by_weight: Whether one on the weight itself does.
         gaps: Each target, less the weighted total and what a soft one may be missed by.
+        known_gram: May give Xᵀ diag(`weight_slopes`) X with no pass over the rows.
     """
 
+    known_gram: Callable[[], Floats | None] | None = None
     gaps: Floats
     multipliers: Floats
 
@@ -221,6 +224,7 @@ class Weighting:
     def move_to(self, multipliers: Floats, totals: Floats | None = None) -> None:
         """One pass over the rows, unless the weighted `totals` there are known."""
         self.multipliers = multipliers
+        self.known_gram = None
         # A trial step may overflow. Its gaps then show that, and it is cut back.
         with np.errstate(all="ignore"):
             self._weigh(self.curve.at(multipliers))

@@ -47,12 +47,15 @@ class PersonRows:
         ridge: Floats | None = None,
         *,
         is_rough: bool = False,
+        known: Floats | None = None,
     ) -> BatchSystem:
         """Xᵀ diag(w) X, with what soft targets add to its diagonal, factored.
 
-        A rough one may come from a draw of the rows, where that saves much.
+        A rough one may come from a draw of the rows, where that saves much. A product that is
+        `known` is not worked out again.
         """
-        found, updates = self.constraints.shared_out_gram(self._gram(weights, is_rough))
+        product = self._gram(weights, is_rough) if known is None else known
+        found, updates = self.constraints.shared_out_gram(product)
         return BatchSystem(found, softness, ridge, updates)
 
     def _gram(self, weights: Vector, is_rough: bool) -> Any:

@@ -6,6 +6,7 @@ rest. One pass over the rows serves all groups, and each takes steps of its own 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -103,10 +104,13 @@ def _rake(weighting: Weighting, start: Floats, show: _Show) -> int:
     with np.errstate(all="ignore"):
         moves = np.log(sweeper.factors).reshape(start.shape)
     is_sound = np.isfinite(moves).all(axis=1, keepdims=True)
-    totals = sweeper.totals() if problem.is_plain and is_sound.all() else None
-    totals = None if totals is None else mean * totals.reshape(start.shape)
-    del sweeper  # and with it any weights that it holds
-    weighting.move_to(start + np.where(is_sound, moves, 0.0), totals)
+    reached = start + np.where(is_sound, moves, 0.0)
+    if problem.is_plain and is_sound.all() and sweeper.is_table:
+        weighting.move_to(reached, mean * sweeper.totals().reshape(start.shape))
+        weighting.known_gram = partial(sweeper.gram, mean[:, 0])
+    else:
+        del sweeper  # and with it any weights that it holds
+        weighting.move_to(reached)
     return sweeps
 
 
