@@ -138,10 +138,10 @@ class SurveyState:
         check_choice("scale", scale, get_args(Scale))
         chain = self.chain
         if scale != "raw":
-            return chain.weights().scaled(self._multiplier(scale))
+            return chain.final.scaled(self._multiplier(scale))
         if not isinstance(chain.last, AppliedModel):
             raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
-        return replace(chain.weights(), factors=chain.last.fit.raw_factors)
+        return replace(chain.final, factors=chain.last.fit.raw_factors)
 
     def new_replicates(self, scale: Scale) -> Floats | None:
         """The replicate weights to write. None if the data have them and no step changed them."""

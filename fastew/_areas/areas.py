@@ -164,7 +164,7 @@ class Areas:
         for at, is_in_batch in zip(positions, in_batch, strict=True):
             with collected_warnings():  # which were issued when the areas were weighted
                 chain = next(chains) if is_in_batch else self._each.alone(at).chain
-            yield source.weigh(chain.weights())
+            yield source.weigh(chain.final)
 
     def write(self, path: FilePath, *, name: str = "weight") -> None:
         """Write a long CSV, Parquet or Feather file of each `row`, from 1, its area and its weight.

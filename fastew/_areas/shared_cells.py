@@ -55,7 +55,7 @@ class SharedCells:
         if self._is_apart:
             chain = replace(chain, applied=[*chain.applied, self._unweighting()])
         self.weighted = replace(template.before.weighted, chain=chain)
-        weights = chain.weights()
+        weights = chain.final
         self.size = self.sums(weights.factors * chain.cells.sums[0])
         self.squares = self.sums(weights.multiples**2 * chain.cells.squared_weight_moments[0, 0])
         if weights.constants is not None:

@@ -1,6 +1,8 @@
 """The weights of the records, as told by their cells."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,14 @@ from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.tiles import compact, over_tiles, tiled
+
+
+class WeightTotals(NamedTuple):
+    """Of the records' weights."""
+
+    total: float
+    squares: float
+    largest: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +53,24 @@ class CellWeights:
         ends = self.multiples * np.array([self.cells.min_base_weight, self.cells.max_base_weight])
         return ends if self.constants is None else ends + self.constants
 
-    @property
-    def ess(self) -> float:
+    @cached_property
+    def sums(self) -> WeightTotals:
+        """One pass gives all three."""
         cells = self.cells
         if cells.are_records:
             weights = tiled(cells.sums[0]) * compact(self.factors)
-            sums = over_tiles(len(cells), lambda _, w: (w.sum(), stable_dot(w, w)), weights)
-            total, squares = np.sum(sums, axis=0).tolist()
-            return float(total**2 / squares)
+            total, squares, largest = np.transpose(over_tiles(len(cells), _totals, weights))
+            return WeightTotals(float(total.sum()), float(squares.sum()), float(largest.max()))
         squares = stable_dot(self.multiples**2, cells.squared_weight_moments[0, 0])
         if (constants := self.constants) is not None:
             squares += stable_dot(constants**2, cells.rows)
-        return stable_dot(self.factors, cells.sums[0]) ** 2 / squares
+        total = stable_dot(self.factors, cells.sums[0])
+        return WeightTotals(total, squares, float(self.ends.max()))
+
+    @property
+    def ess(self) -> float:
+        return self.sums.total**2 / self.sums.squares
+
+
+def _totals(_: slice, weights: Floats) -> tuple[float, float, float]:
+    return weights.sum(), stable_dot(weights, weights), weights.max()

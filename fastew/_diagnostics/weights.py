@@ -41,7 +41,7 @@ def step_table(chain: Chain) -> pd.DataFrame:
 
 def weight_distribution(chain: Chain) -> tuple[Floats, Array]:
     """Weights in multiples of their mean, to within 2%, and how many rows have each."""
-    base, weights = chain.source.weights, chain.weights()
+    base, weights = chain.source.weights, chain.final
     fine = chain.source.collapse(
         [] if base is None else [GroupingKey(base, "size")], reuse=chain.cells
     )

@@ -23,7 +23,6 @@ from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import (
     Vector,
     add_up,
-    anywhere,
     as_array,
     looked_up,
     spanning,
@@ -162,7 +161,7 @@ def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:
     if not chain.steps:
         return []
     limit = np.sqrt(_MISSED_VARIANCE / ess) * chain.total
-    if not anywhere(tiled(chain.last.factors) * cells.max_base_weight >= limit):
+    if chain.final.sums.largest < limit:
         return []
     weights, found = chain.last.factors * cells.sums[0], []
     for margin in (margin for step in chain.applied for margin in step.margins):

@@ -201,7 +201,7 @@ class Records:
         if self.chain.cells.are_records:
             weights = self.carrier(0) * compact(self.chain.last.factors)
             return spanning(weights, len(self.source))
-        return self.source.weigh(self.chain.weights())
+        return self.source.weigh(self.chain.final)
 
     @cached_property
     def weights(self) -> Floats:

@@ -117,7 +117,7 @@ class EngineDistribution:
         self._source: Any = weighted.chain.source
         self._cells = cells.rows.cells
         self._sample, self._domain = cells.sample_of(domains), domains.of[cells.rows.slot]
-        weights, cell = weighted.chain.weights(), cells.rows.cell
+        weights, cell = weighted.chain.final, cells.rows.cell
         self._multiples = weights.multiples[cell]
         self._constants = (
             0 * self._multiples if weights.constants is None else weights.constants[cell]

@@ -14,7 +14,6 @@ from fastew._cells.source import Source, is_eligible
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
 from fastew._kernels import methods
-from fastew._kernels.arrays import stable_dot
 from fastew._steps.base import AppliedStep, Context, SplitCells, Step
 from fastew._steps.collapsing import Splitter, cells_for
 from fastew._steps.skipping import keep_warnings
@@ -105,8 +104,12 @@ class Chain:
         return self.applied[-1]
 
     @cached_property
+    def final(self) -> CellWeights:
+        return self.weights(self.last)
+
+    @property
     def total(self) -> float:
-        return stable_dot(self.last.factors, self.cells.sums[0])
+        return self.final.sums.total
 
     @property
     def weighted_rows(self) -> int:
@@ -150,9 +153,8 @@ class Chain:
         """The chain as it was after so many steps."""
         return replace(self, steps=self.steps[:position], applied=self.applied[: position + 1])
 
-    def weights(self, step: AppliedStep | None = None) -> CellWeights:
-        """The weights of the cells after a step, by default the last."""
-        step = step or self.last
+    def weights(self, step: AppliedStep) -> CellWeights:
+        """The weights of the cells after a step."""
         return CellWeights(self.cells, step.factors, step.pinned)
 
     def recompute(self, sums: Floats, count: int | None = None) -> Floats:

@@ -119,7 +119,7 @@ def _limits_by_group(chain: Chain, quantiles: Bounds) -> dict[str, Limits]:
     for number, inside in enumerate(groups.values()):
         group_of[inside] = number
     records = members_of(source.spread_out(chain.cells, group_of))
-    weights = source.weigh(chain.weights())
+    weights = source.weigh(chain.final)
     return {
         where: _limits_at(weights[inside], shares, f"{quantiles!r}{where}")
         for where, inside in zip(groups, records, strict=False)

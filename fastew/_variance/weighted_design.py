@@ -312,7 +312,7 @@ class WeightedDesign:
 
     @cached_property
     def ess(self) -> float:
-        return self.chain.weights().ess
+        return self.chain.final.ess
 
     @cached_property
     def sizes(self) -> tuple[int, float]:
