@@ -17,9 +17,9 @@ import pyarrow as pa
 from fastew._base.errors import InputError, data_changed, quoted
 from fastew._files.formats import Format, format_of, is_gzipped, known_format, suffix_of
 from fastew._files.reader import reading
+from fastew._kernels import methods
 
 LARGEST_UNPACKED = 1 << 30
-_LARGEST_IN_MEMORY = 16 << 20  # bytes, past which a copy of a file goes to disk
 
 
 class Contents:
@@ -33,7 +33,7 @@ class Contents:
         self.path = self._stored = path
         self._stamp, self._bytes = self._current_stamp(), None
         self._stored = path.absolute()
-        if snapshot and path.stat().st_size <= _LARGEST_IN_MEMORY:
+        if snapshot and path.stat().st_size <= methods.file_sizes().held_bytes:
             self._bytes = path.read_bytes()
         elif snapshot:
             with suppress(OSError):  # with no room for a copy, the file itself will do

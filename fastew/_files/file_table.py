@@ -32,6 +32,7 @@ from fastew._files.parts import PartsReader
 from fastew._files.reader import Reader, reading
 from fastew._files.storable import value_texts
 from fastew._files.text.reader import TextReader
+from fastew._kernels import methods
 from fastew._kernels.arrays import readonly
 from fastew._kernels.scratch import allocate, release_pages
 from fastew._kernels.threads import blocks, read_ahead
@@ -46,8 +47,6 @@ _READERS: dict[Format, Callable[[Contents, File], Reader]] = {
 }
 # Past these sizes a file is not copied, and `attach` stays lazy. Text packs about eightfold.
 LARGE_BYTES, LARGE_ROWS, _GZIP_RATIO = 256 << 20, 20_000_000, 8
-_ROWS_IN_MEMORY = 2_000_000  # past which the codes go to temporary files
-_MANY_LABELS = 1 << 16  # past which a column is likely a measurement, and is not encoded
 
 
 class FileTable(Table):
@@ -68,7 +67,7 @@ class FileTable(Table):
         self.names = self.reader.names
         self.dialect = self.reader.dialect
         self.codebook = self.reader.codebook
-        self.on_disk = bool(file.memory_limit) or len(self) > _ROWS_IN_MEMORY
+        self.on_disk = bool(file.memory_limit) or len(self) > methods.file_sizes().held_rows
         self.is_large = self.reader.format in ("text", "parquet") and (
             bool(parts[1:] or file.memory_limit)
             or size * (_GZIP_RATIO if is_gzipped(self.paths[0]) else 1) > LARGE_BYTES
@@ -109,7 +108,7 @@ class FileTable(Table):
     def load(self, names: Iterable[str]) -> None:
         """Each column is encoded, unless it has so many values that it is likely a measurement."""
         if wanted := [name for name in dict.fromkeys(names) if name not in self._types]:
-            self._encode(wanted, _MANY_LABELS)
+            self._encode(wanted, methods.file_sizes().held_labels)
 
     def _encode(self, names: Sequence[str], most_labels: float) -> None:
         builders = {name: CodesBuilder(name, len(self), self.on_disk) for name in names}

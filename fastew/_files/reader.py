@@ -10,9 +10,10 @@ from fastew._base.errors import FastewError, InputError
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
 from fastew._files.formats import Format
+from fastew._kernels import methods
 
 MOST_COLUMNS = 100_000
-_BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 20
+_BATCH_VALUES = 1 << 23
 
 
 class Reader(ABC):
@@ -35,7 +36,7 @@ class Reader(ABC):
 
 def batch_rows(columns: int) -> int:
     """Rows for a batch that is small in memory, and long enough to outweigh its fixed costs."""
-    return min(max(_BATCH_VALUES // max(columns, 1), 4096), _BATCH_ROWS)
+    return min(max(_BATCH_VALUES // max(columns, 1), 4096), methods.file_sizes().batch_rows)
 
 
 @contextmanager

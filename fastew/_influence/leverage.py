@@ -14,11 +14,11 @@ from fastew._columns.categorical import level_of
 from fastew._design.stages import Stage
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import Records, Rows
+from fastew._kernels import methods
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.partition import Partition
-from fastew._kernels.products import SMALL
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import (
     Vector,
@@ -33,8 +33,6 @@ from fastew._steps.base import Hat
 from fastew._steps.chain import Chain
 
 HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
-# Columns and entries, past which a dense inverse is too slow, and leverage is approximated.
-_WIDEST_INVERSE, _LARGEST_TABLE = 1_500, 20_000_000
 _MISSED_VARIANCE = 0.05  # the share of a mean's variance that is worth a warning
 _ALONE = 1 - 1e-9  # a leverage of 1, but for rounding
 
@@ -87,15 +85,16 @@ def _leverages(
     `base` is each row's total base weight, and `typical` one record's.
     """
     slopes = spanning(np.maximum(rows.of_cells(tiled(hat.weights)), 0.0), len(rows))
-    amounts, width = base * slopes, hat.matrix.width
-    widest = SMALL if hat.inverse else _WIDEST_INVERSE
-    if (
-        hat.solve
-        and width // _groups(hat) <= widest
-        and (psus.width if psus else 1) * width <= _LARGEST_TABLE
-    ):
+    amounts = base * slopes
+    way = methods.for_leverage(
+        columns=hat.matrix.width // _groups(hat),
+        entries=hat.matrix.width * (psus.width if psus else 1),
+        can_solve=hat.solve is not None,
+        can_split=hat.inverse is not None,
+    )
+    if way == "dense":
         quadratic, shared = _by_dense_inverse(hat, rows, amounts, psus)
-    elif hat.inverse:
+    elif way == "split":
         quadratic, shared = _by_split_inverse(hat, rows, amounts, psus)
     else:  # the share of its smallest class, which for a single term is exact
         matrix, amounts = hat.matrix.unpacked.take(rows.cell).pattern(), whole(amounts)

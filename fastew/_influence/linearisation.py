@@ -24,13 +24,11 @@ from fastew._influence.statistic import Statistic
 from fastew._influence.wide_sums import WideSums, rank_of
 from fastew._kernels import methods
 from fastew._kernels.arrays import stable_dot
-from fastew._kernels.products import SMALL
 from fastew._kernels.threads import in_parallel
 from fastew._kernels.tiles import whole
 
 # Limits on the forms that are held in memory together.
 _SLOPES_AT_ONCE, _ESTIMATES_AT_ONCE = 1 << 23, 64
-_MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or more
 _SUMS: dict[str, type[SharedSums | WideSums]] = {"table": SharedSums, "split": WideSums}
 
 
@@ -65,11 +63,11 @@ class Linearisation:
         return found
 
     def _require_few_passes(self, estimates: int, rows: int) -> None:
-        if self.derivative.width > SMALL and estimates * rows > _MOST_PASSES * 10**6:
+        if methods.are_too_many_passes(estimates, rows, self.derivative.width):
             raise InputError(
                 f"After these large margins, each standard error takes a pass of its own. "
                 f"{estimates:,} passes over {rows:,} rows are more than the limit of "
-                f"{_MOST_PASSES:,} over a million. Use with_replicates(), or fewer domains."
+                f"{methods.MOST_PASSES:,} over a million. Use with_replicates(), or fewer domains."
             )
 
     def _sums_for_all(

@@ -12,12 +12,12 @@ from fastew._cells.cells import sum_by
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._influence.rows import Rows, WeightSums
+from fastew._kernels import methods
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled, whole
 
 AMPLE_FREEDOM = 60  # past this, t is within 2% of the normal
-_PREVIEW_ROWS = 30_000  # usually enough to show that every domain has ample PSUs
 
 
 class Units(NamedTuple):
@@ -144,7 +144,7 @@ class DomainSample:
     def has_ample_clusters(self, stage: Stage) -> bool:
         """Whether a few of the rows already show that every domain has many PSUs."""
         if stage not in self._is_ample:
-            step = len(self._by_unit) // _PREVIEW_ROWS
+            step = methods.preview_step(len(self._by_unit))
             self._is_ample[stage] = (
                 step > 1
                 and self.sums.rows.min() > 10 * AMPLE_FREEDOM

@@ -21,8 +21,22 @@ _WAYS = {
     "replicates": ("batch", "single"),
     "refits": ("borrowed", "own"),
     "replicate_sums": ("table", "records"),
+    "system": ("dense", "iterated"),
+    "cross": ("dense", "sparse"),
+    "terms": ("packed", "plain"),
+    "multiplier": ("dense", "sparse"),
+    "leverage": ("dense", "split"),
+    "households": ("drawn", "all"),
+    "imputed": ("predictors", "products"),
+    "bounded": ("zones", "weights"),
+    "clusters": ("previewed", "counted"),
+    "files": ("loaded", "streamed"),
+    "text": ("numpy", "kernels"),
 }
 LARGEST_TABLE = 20_000_000  # entries, of which a method may hold some ten tables
+LARGEST_DENSE = 2_000  # columns, whose dense factorisation takes half a second
+SMALL = 300  # columns, for which dense algebra costs less than calls to SciPy
+MOST_PASSES = 10_000  # over a million rows, which take a quarter of an hour or more
 _forced: dict[str, str] = {}
 
 
@@ -40,7 +54,10 @@ def forcing(**ways: str) -> Iterator[None]:
 
 
 def cheapest(choice: str, costs: Mapping[str, float]) -> str:
-    """The way to take. `costs` has the nanoseconds of each way that is possible."""
+    """The way to take, which is the first of any that tie.
+
+    `costs` has each way that is possible, in nanoseconds unless the caller names another unit.
+    """
     if _forced.get(choice) in costs:
         return _forced[choice]
     return min(costs, key=costs.__getitem__)
@@ -94,7 +111,7 @@ def for_variances(
     costs = {"each": each + job.pairs * (2e4 + 3 * (job.units if job.is_clustered else rows))}
     squares = 0 if job.is_clustered else job.blocks**2 * 5e4 + job.cells * terms**2
     if max(estimates, job.units) * width <= LARGEST_TABLE:
-        shared = 2e5 * job.blocks + rows * (25 + 2 * terms) + squares + 1e7 * (width > 300)
+        shared = 2e5 * job.blocks + rows * (25 + 2 * terms) + squares + 1e7 * (width > SMALL)
         shared += job.units * width * (3 + 0.15 * min(width, 2 * job.units))
         own = 4e5 + rows * (10 + 3 * terms) * job.tables + job.pairs * width
         own += (estimates + job.units * job.tables) * width * (20 + 0.2 * min(width, 300))
@@ -107,6 +124,11 @@ def for_variances(
     if dense is not None and dense * max(estimates, dense) <= LARGEST_TABLE:
         costs["split"] = split + estimates * dense * (10 + 0.15 * dense) + job.pairs * (dense + 300)
     return cheapest("variances", costs)
+
+
+def are_too_many_passes(estimates: int, rows: int, parameters: int) -> bool:
+    """Whether a pass for each estimate, where large margins leave no other way, takes too long."""
+    return parameters > SMALL and estimates * rows > MOST_PASSES * 10**6
 
 
 def pairs_all_targets(rows: int, targets: int, terms: int, estimates: int) -> bool:
@@ -197,3 +219,141 @@ def borrows_curvature(rows: int, terms: int, columns: int, is_linear: bool) -> b
     own += factorings * (2e4 + rows * terms**2 + columns**3 / 15)
     borrowed = 8 * (2e3 + rows * (terms / 2 + (1 if is_linear else 2)) + columns**2 / 2)
     return cheapest("refits", {"borrowed": borrowed, "own": own}) == "borrowed"
+
+
+def factors_densely(columns: int, is_step: bool) -> bool:
+    """Whether to factor what elimination left of a system, or to solve it by conjugate gradients.
+
+    Those cost less for a step of Newton's method, which is solved once and need not be exact.
+    """
+    costs = {"dense": columns**3 / 16} if columns <= LARGEST_DENSE else {}
+    if columns:
+        costs["iterated"] = 6.25e7 if is_step else 5e8
+    return cheapest("system", costs) == "dense"
+
+
+def crosses_sparsely(left: int, right: int, rows: int) -> bool:
+    """Whether the product of two matrices with so many columns is quicker as a sparse one.
+
+    The costs are in entries of a dense product.
+    """
+    costs = {"dense": left * right}
+    if min(left, right) > 1:
+        costs["sparse"] = max(SMALL**2, rows)
+    return cheapest("cross", costs) == "sparse"
+
+
+def packs_terms(additions: int, sums: float) -> bool:
+    """Whether to fill a table by packed terms, and then unpack it.
+
+    Args:
+        additions: What plain terms would add to the table. Each is one unit of cost.
+        sums: How many sums would have to be unpacked.
+    """
+    return cheapest("terms", {"plain": additions, "packed": 8 * sums}) == "packed"
+
+
+def multiplies_densely(nonzeros: int, entries: int) -> bool:
+    """Whether products with a sparse matrix are quicker from a dense copy. Costs are in entries."""
+    return cheapest("multiplier", {"sparse": 6 * nonzeros, "dense": entries}) == "dense"
+
+
+def for_leverage(columns: int, entries: int, can_solve: bool, can_split: bool) -> str | None:
+    """A "dense" inverse, a "split" one, or None if neither is possible and leverage is estimated.
+
+    Args:
+        columns: Of each group's fit. The dense inverse takes a solve for each, which is the unit.
+        entries: Of the table of PSUs by all columns, which the dense inverse needs.
+        can_solve: Whether the fit can solve its equations.
+        can_split: Whether it has a split inverse.
+    """
+    costs = {}
+    if can_solve and columns <= 1_500 and entries <= LARGEST_TABLE:
+        costs["dense"] = columns
+    if can_split:
+        costs["split"] = SMALL
+    return cheapest("leverage", costs) if costs else None
+
+
+def households_to_draw(households: int, columns: int) -> int:
+    """How many households give Newton's method its curvature, or 0 if all had better do so.
+
+    The costs are in households. One that is drawn costs more, as it is read out of order.
+    """
+    wanted = 800 * columns  # which give the curvature to a few percent
+    costs = {"drawn": 4 * wanted, "all": households}
+    return wanted if cheapest("households", costs) == "drawn" else 0
+
+
+def holds_predictors(predictors: int, terms: int, levels: int) -> bool:
+    """Whether a matrix should hold the predictors of an imputed answer, or their products.
+
+    Args:
+        predictors: The columns that they would add.
+        terms: How many of those a row has.
+        levels: Of the answer. A row of products has an entry for each, which is the unit of cost.
+    """
+    costs = {"products": levels}
+    if predictors < levels:
+        costs["predictors"] = predictors
+    elif predictors <= 200:  # more columns are not worth adding only to make the rows shorter
+        costs["predictors"] = 3 * terms
+    return cheapest("imputed", costs) == "predictors"
+
+
+def splits_into_zones() -> bool:
+    """Whether bounds should split cells where they bind, and not by every base weight.
+
+    Zones are never more numerous than base weights, so they are taken wherever the steps allow.
+    """
+    return _forced.get("bounded") != "weights"
+
+
+def preview_step(rows: int) -> int:
+    """One row in so many is first searched for ample PSUs. Below 2, there is no such preview."""
+    step = rows // 30_000  # which are usually enough to show that every domain has ample PSUs
+    if "clusters" in _forced:
+        return max(step, 10) if _forced["clusters"] == "previewed" else 1
+    return step
+
+
+class FileSizes(NamedTuple):
+    """How much of a file is held in memory, and how much is read at once.
+
+    Attributes:
+        held_rows: Past these, the codes of its columns go to temporary files.
+        held_bytes: Past these, a copy of the file goes to disk.
+        held_labels: Past these, a column is likely a measurement, and is not encoded.
+        remembered_rows: The rows of text whose places are kept for later passes.
+        batch_rows: The most in one batch.
+        block: The bytes of text that are read at once.
+        block_by_column: A wide file gets more, so that each column has enough to work on.
+    """
+
+    held_rows: int = 2_000_000
+    held_bytes: int = 16 << 20
+    held_labels: int = 1 << 16
+    remembered_rows: int = 2_000_000
+    batch_rows: int = 1 << 20
+    block: int = 4 << 20
+    block_by_column: int = 16 << 10
+
+
+def file_sizes() -> FileSizes:
+    """The sizes that bound memory. Forced to stream, even a small file comes in many pieces."""
+    if _forced.get("files") != "streamed":
+        return FileSizes()
+    return FileSizes(
+        held_rows=0,
+        held_bytes=0,
+        held_labels=30,
+        remembered_rows=25,
+        batch_rows=17,
+        block=501,
+        block_by_column=16,
+    )
+
+
+def splits_text_in_numpy(size: int) -> bool:
+    """Whether NumPy splits a text of so many bytes sooner than the kernels would be loaded."""
+    return cheapest("text", {"numpy": 25 * size, "kernels": 5e7}) == "numpy"

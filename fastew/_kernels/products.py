@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Floats
+from fastew._kernels import methods
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.gram import gram
 from fastew._kernels.model_matrix import ModelMatrix
@@ -14,9 +15,7 @@ from fastew._kernels.sparse import block_diagonal, diagonal, table_totals
 from fastew._kernels.tiles import Vector, as_array
 
 Matrix = ModelMatrix | PackedMatrix | Partition
-SMALL = 300  # columns, for which dense algebra costs less than calls to SciPy
-_DENSE_SHARE = 1 / 6  # of nonzeros, from which a dense product is quicker
-_UNPACKING_COST = 8  # for one sum of a table, in additions for a row
+SMALL = methods.SMALL
 
 
 def cross(left: Matrix, right: Matrix, weights: Vector) -> Any:
@@ -28,7 +27,7 @@ def cross(left: Matrix, right: Matrix, weights: Vector) -> Any:
         return found
     rows = left.shape[0] if isinstance(left, ModelMatrix) else left.rows
     weights = as_array(weights, rows)
-    if min(left.width, right.width) > 1 and left.width * right.width > max(SMALL**2, rows):
+    if methods.crosses_sparsely(left.width, right.width, rows):
         return left.to_sparse().T.tocsr() @ (diagonal(weights) @ right.to_sparse())
     if left is right:
         return left.unpacked.gram(weights)
@@ -42,11 +41,12 @@ def factors(matrix: Matrix, partners: int, rows: int) -> tuple[ModelMatrix, Mode
 
     Otherwise X itself, and None. `rows` are how many will be added to the table.
     """
-    room = rows / (partners * _UNPACKING_COST)
-    if isinstance(matrix, PackedMatrix) and matrix.firsts[-1] + matrix.width < 4 * room:
-        return matrix.by_entry, matrix.entry_levels
+    if isinstance(matrix, PackedMatrix):
+        entries = int(matrix.firsts[-1]) + matrix.width
+        if methods.packs_terms(rows, partners * entries / 4):
+            return matrix.by_entry, matrix.entry_levels
     is_plain = isinstance(matrix, ModelMatrix) and matrix.values is None and matrix.terms > 2
-    if is_plain and 2 * matrix.width < room:
+    if is_plain and methods.packs_terms(rows, partners * 2 * matrix.width):
         return matrix.unpacked.packed
     return matrix.unpacked, None
 
@@ -58,7 +58,8 @@ def unpack(table: Floats, levels: ModelMatrix | None) -> Floats:
 
 def compressed(matrix: Any) -> Any:
     """A sparse matrix in whichever form is quicker to multiply by."""
-    return matrix.toarray() if matrix.nnz > _DENSE_SHARE * np.prod(matrix.shape) else matrix
+    is_dense = methods.multiplies_densely(matrix.nnz, matrix.shape[0] * matrix.shape[1])
+    return matrix.toarray() if is_dense else matrix
 
 
 def times(table: Floats, matrix: Any) -> Floats:

@@ -18,13 +18,13 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels import methods
 from fastew._kernels.arrays import stable_dot, stable_product
 from fastew._kernels.cholesky import ALIASED, Cholesky
 from fastew._kernels.jit import kernel
 from fastew._kernels.sparse import block_diagonal, diagonal, sparse_row_products
 
-# A dense factorisation takes about 5 ms, 60 ms and half a second at these sizes.
-_SMALL, _LARGEST_DENSE_STEP, LARGEST_DENSE = 400, 1_000, 2_000
+_FEW_COLUMNS = 400  # whose dense factorisation takes about 5 ms, so that elimination can stop
 _MOST_NEIGHBOURS, _MOST_COST = 128, 1e9  # eliminating a column costs its neighbours squared
 _MOST_GROWTH = 2  # in the number of nonzeros
 _LEAST_SHARE = 1 / 256  # of the columns, which a round must remove to be worth its cost
@@ -127,7 +127,7 @@ class System:
         self._through: Floats | None = None  # the eliminated part of its basis, over the pivots
         self._rest = self._eliminate(gram.tocsr())
         self._dense = None
-        if self._rest.shape[0] <= (_LARGEST_DENSE_STEP if self._is_step else LARGEST_DENSE):
+        if methods.factors_densely(self._rest.shape[0], self._is_step):
             rest = self._rest.toarray()
             if self._update:
                 basis, middle = self._update
@@ -140,13 +140,14 @@ class System:
         """Eliminate columns in rounds, and return the matrix of the rest."""
         most_nonzeros = _MOST_GROWTH * gram.nnz
         # An update may make H singular on the columns of two rounds, where the pivots are not.
-        while gram.shape[0] > _SMALL and self._through is None:
+        while gram.shape[0] > _FEW_COLUMNS and self._through is None:
             neighbours = np.diff(gram.indptr)
             order = np.lexsort([self._scales, neighbours])
             is_chosen = _unconnected(order, gram.indptr, gram.indices)
             # A costly round pays only for a system that is used often, and that it makes dense.
             cost = (neighbours[is_chosen].astype(float) ** 2).sum()
-            if self._is_step or cost > _MOST_COST or (~is_chosen).sum() > _LARGEST_DENSE_STEP:
+            ends_dense = methods.factors_densely(int((~is_chosen).sum()), is_step=True)
+            if self._is_step or cost > _MOST_COST or not ends_dense:
                 is_chosen &= neighbours <= _MOST_NEIGHBOURS
             is_aliased = gram.diagonal() <= self._tolerance * self._scales
             if self._update:
@@ -158,7 +159,7 @@ class System:
             block = gram[chosen][:, rest]
             multiples = diagonal(inverses) @ block
             reduced = (gram[rest][:, rest] - block.T.tocsr() @ multiples).tocsr()
-            if reduced.nnz > most_nonzeros and len(rest) > _LARGEST_DENSE_STEP:
+            if reduced.nnz > most_nonzeros and not methods.factors_densely(len(rest), is_step=True):
                 break
             self._rounds.append(_Round(chosen, rest, inverses, multiples))
             gram, self._scales = reduced, self._scales[rest]
@@ -249,7 +250,7 @@ class System:
                 own + back @ found.sparse @ back.T, back @ found.basis, found.middle
             )
             # Margins that overlap in a long chain tie each level to all the others.
-            if found.sparse.nnz > max(_MOST_NEIGHBOURS * len(order), LARGEST_DENSE**2):
+            if found.sparse.nnz > max(_MOST_NEIGHBOURS * len(order), methods.LARGEST_DENSE**2):
                 return None
         if self._through is not None:
             found = self._with_update(found, self._through)

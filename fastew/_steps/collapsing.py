@@ -27,7 +27,8 @@ def cells_for(
     are_split = False
     if from_bounded and source.weights is not None:
         is_signed = source.extent(source.weights).low < 0
-        if by_base_weight or is_signed or not all(step.handles_pinned for step in from_bounded):
+        has_zones = methods.splits_into_zones() and all(s.handles_pinned for s in from_bounded)
+        if by_base_weight or is_signed or not has_zones:
             keys.append(GroupingKey(source.weights, "number"))
         else:
             are_split = True

@@ -18,9 +18,10 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.arrays import stable_product
+from fastew._kernels.methods import SMALL
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import Partition
-from fastew._kernels.products import SMALL, Matrix
+from fastew._kernels.products import Matrix
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import SplitInverse
 from fastew._kernels.tiles import Vector, compact

@@ -8,7 +8,6 @@ import pytest
 from support.samples import assert_close, chain, sample
 
 from fastew import FastewWarning, File, InputError, Survey
-from fastew._files.text import reader as text_reader
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
@@ -38,15 +37,16 @@ def test_files_are_streamed_in_order(suffix, tmp_path):
     )
 
 
-def test_a_file_that_expands_hugely_takes_little_memory(monkeypatch):
-    monkeypatch.setattr(text_reader, "_BLOCK", 1 << 20)
+def test_a_file_that_expands_hugely_takes_little_memory(way, force):
+    force(files="loaded")  # in blocks of the usual size
+    file = File("t.csv.gz", memory_limit="300MB" if way == "streamed" else None)
     with gzip.open("t.csv.gz", "wb", 1) as stream:
         stream.write(b"g,t\n")
         for _ in range(100):
             stream.write((b"1," + b"a" * 997 + b"\n") * 1000)
-    Survey("t.csv.gz").rake({"g": {1: 5}})  # loads the kernels
+    Survey(file).rake({"g": {1: 5}})  # loads the kernels
     tracemalloc.start()
-    rows = len(Survey("t.csv.gz").rake({"g": {1: 5}}).weights())
+    rows = len(Survey(file).rake({"g": {1: 5}}).weights())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (rows, peak < 50e6) == (100_000, True)  # half of what it holds

@@ -12,7 +12,6 @@ import pytest
 from support.samples import assert_close, cells, margins, sample
 
 from fastew import FastewError, File, InputError, Survey
-from fastew._files import contents
 
 FRAME = pd.DataFrame({"g": list("aabb"), "y": [1.0, 2, 3, 4]})
 TARGETS = {"g": {"a": 30, "b": 90}}
@@ -66,15 +65,17 @@ def test_text_parts_need_no_last_line_end():
     assert Path("out.csv").read_text() == "g,y,weight\na,1,1.0\na,2,1.0"
 
 
-def test_an_archive_stands_for_its_one_table(monkeypatch):
+def test_an_archive_stands_for_its_one_table():
     with zipfile.ZipFile("t.zip", "w") as archive:
         for name in ("readme.txt", "__MACOSX/._t.parquet", "codebook.pdf"):
             archive.writestr(name, "x")
         archive.writestr("data/t.parquet", FRAME.to_parquet())
     assert Survey("t.zip").mean("y")["estimate"].item() == 2.5
-    monkeypatch.setattr(contents, "LARGEST_UNPACKED", 100)
-    with pytest.raises(InputError, match="unpacks to more than the limit"):
-        Survey("t.zip")
+    with zipfile.ZipFile("huge.zip", "w") as archive:
+        archive.writestr("t.parquet", FRAME.to_parquet())
+        archive.getinfo("t.parquet").file_size = (1 << 30) + 1  # as the archive's index states it
+    with pytest.raises(InputError, match="unpacks to more than the limit of 1 GB"):
+        Survey("huge.zip")
     with zipfile.ZipFile("t.zip", "a") as archive:
         archive.writestr("other.csv", "y\n1\n")
     with pytest.raises(InputError, match=r"must hold one table.*'other.csv'"):

@@ -84,12 +84,18 @@ def test_a_guessed_encoding_is_reported_however_late_it_shows():
     assert survey.total("t")["level"].tolist() == ["café", "plain"]
 
 
-def test_a_long_field_is_read_and_an_endless_one_is_refused(monkeypatch):
+def test_a_long_field_is_read_and_an_endless_one_is_refused():
     content = 's,t\n1,a\n2,"' + "word,\n" * 35_000 + '"\n3,b\n'
     assert survey_of(content).attach()["t"].str.len().tolist() == [1, 210_000, 1]
-    monkeypatch.setattr(text_rows, "LONGEST_ROW", 10)
     with pytest.raises(InputError, match=r"Line 3 .* over the limit"):
         survey_of(content.replace('"\n3', "\n3"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["loaded"], indirect=True)  # tiny pieces would take hours
+def test_a_field_over_the_limit_is_refused_though_it_is_closed(way):
+    with pytest.raises(InputError, match=r"Line 3 .* over the limit of 64 MB"):
+        survey_of(b's,t\n1,a\n2,"' + b"a" * (72 << 20) + b'"\n3,b\n')
 
 
 def test_an_error_gives_the_line_and_not_the_row():
@@ -167,12 +173,12 @@ def test_only_the_columns_in_use_are_interpreted():
     assert list(survey._state.source.table._coded) == ["g"]
 
 
-def test_small_and_large_texts_are_split_alike(monkeypatch):
+def test_small_and_large_texts_are_split_alike(force):
     rng = np.random.default_rng(0)
     regular = ["", "a", " ", "\t", '""', '"a,b"', '"x""y"', '"\r\n"', '" "', "é", "a b", '""""']
 
-    def split(text, size, small):
-        monkeypatch.setattr(text_rows, "_SMALL", small)
+    def split(text, size, method):
+        force(text=method)
         blocks, found = [text[at : at + size] for at in range(0, len(text), size)], []
         try:
             for run in text_rows.split([*blocks, b""], ",", [0, 2, 3]):
@@ -188,4 +194,5 @@ def test_small_and_large_texts_are_split_alike(monkeypatch):
         fields = regular + ['"', 'a"b', '"a"b', ' "a" ', "\r"] * (case % 2)
         lines = [",".join(rng.choice(fields, rng.integers(1, 6))) for _ in range(5)]
         text = (rng.choice(["\n", "\r\n"]).join(lines) + rng.choice(["", "\n"])).encode()
-        assert split(text, 7, 999) == split(text, 999, 999) == split(text, 999, 0), text
+        assert split(text, 7, "numpy") == split(text, 999, "numpy"), text
+        assert split(text, 999, "numpy") == split(text, 999, "kernels"), text

@@ -15,7 +15,7 @@ def test_stopping_early_closes_the_source_and_joins_no_thread(monkeypatch):
         finally:
             events.append("closed")
 
-    monkeypatch.setattr(threads, "_limit", 2)
+    monkeypatch.setenv("FASTEW_THREADS", "2")
     monkeypatch.setattr(threading.Thread, "join", lambda *_: events.append("joined"))
     items = threads.read_ahead(source())
     assert [next(items), next(items)] == [0, 1]

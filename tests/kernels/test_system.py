@@ -5,7 +5,6 @@ import pytest
 from scipy import sparse
 from support.samples import assert_close
 
-from fastew._kernels import system
 from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.gram import as_blocks, gram, gram_of_sums
 from fastew._kernels.methods import forcing
@@ -122,37 +121,37 @@ def test_each_group_of_a_batch_is_solved_as_if_alone(way):
     assert np.isclose(factored.inverse.quadratic(x).sum(), np.linalg.matrix_rank(x.toarray()))
 
 
-@pytest.mark.parametrize("largest_dense", [system.LARGEST_DENSE, 0])
+@pytest.mark.parametrize("way", ["dense", "iterated"])
 @pytest.mark.parametrize("shape", ["one large", "crossed"])
 @pytest.mark.slow
-def test_an_update_of_low_rank_is_never_written_out(shape, largest_dense, monkeypatch):
-    monkeypatch.setattr(system, "LARGEST_DENSE", largest_dense)
+def test_an_update_of_low_rank_is_never_written_out(shape, way, force):
+    force(system=way)
     (matrix, x), rng = both_ways(shape, 0), np.random.default_rng(2)
     update = LowRank(rng.normal(size=(matrix.width, 2)), np.array([[2.0, 1], [1, 3]]))
     x = sparse.vstack([x, np.linalg.cholesky(update.middle).T @ update.basis.T], format="csr")
     inverse, y = np.linalg.pinv((x.T @ x).toarray(), 1e-12, hermitian=True), rng.random(ROWS + 2)
     factored = System(sparse_gram(matrix, np.ones(ROWS)), None, update)
     assert_close(x @ factored.solve(y @ x), x @ (inverse @ (y @ x)), 1e-7)
-    if largest_dense:
+    if way == "dense":
         assert_close(factored.inverse().quadratic(x), (x * (x @ inverse)).sum(axis=1), 1e-8)
 
 
-@pytest.mark.parametrize("largest_dense", [system.LARGEST_DENSE, 0])
+@pytest.mark.parametrize("way", ["dense", "iterated"])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.slow
-def test_fitted_values_and_leverage(shape, largest_dense, monkeypatch):
-    monkeypatch.setattr(system, "LARGEST_DENSE", largest_dense)
+def test_fitted_values_and_leverage(shape, way, force):
+    force(system=way)
     matrix, x = both_ways(shape, 1)
     weights, y = RNG.lognormal(size=ROWS), RNG.normal(size=ROWS)
     inverse = np.linalg.pinv((x.T * weights @ x).toarray(), 1e-12, hermitian=True)
     factored, right = System(sparse_gram(matrix, weights)), (weights * y) @ x
     assert_close(x @ factored.solve(right), x @ (inverse @ right), 1e-7)
-    if largest_dense:
+    if way == "dense":
         assert_close(factored.inverse().quadratic(x), (x * (x @ inverse)).sum(axis=1), 1e-8)
 
 
-def test_conjugate_gradients_keep_their_digits_on_a_long_chain(monkeypatch):
-    monkeypatch.setattr(system, "LARGEST_DENSE", 0)
+def test_conjugate_gradients_keep_their_digits_on_a_long_chain(force):
+    force(system="iterated")
     (matrix, x), rng = both_ways("in a chain", 1), np.random.default_rng(8)
     weights, y = rng.lognormal(size=ROWS), rng.normal(size=ROWS)
     right = (weights * y) @ x

@@ -263,7 +263,7 @@ def test_odd_names_and_labels_are_only_names_and_labels(engine):
     assert sorted(rows[ODD_NAME]) == sorted(data[ODD_NAME])
 
 
-def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monkeypatch):
+def test_errors_are_those_in_memory_and_records_are_never_collected(engine):
     frame = engine(messy().assign(minus=-1.0))
     messages = []
     for data in (frame, messy()):
@@ -284,8 +284,11 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine, monk
     ):
         with pytest.raises(InputError, match=r"needs the records in memory.*(Use|Take)"):
             needs_records()
-    monkeypatch.setattr(engine_module, "MOST_CELLS", 100)
-    with pytest.raises(InputError, match="would bring the records to the driver"):
+
+
+def test_too_many_cells_are_not_brought_to_the_driver():
+    frame = duckdb.connect().sql("select range as z, 1.0::double as y from range(5000001)")
+    with pytest.raises(InputError, match="5,000,000 cells, which would bring the records"):
         Survey(frame).mean("y", by="z")
 
 

@@ -8,7 +8,6 @@ from support.samples import assert_close
 
 from fastew import FastewWarning, InputError, Survey
 from fastew._base.errors import collected_warnings
-from fastew._influence import support
 from fastew._statistics.intervals import score_variances
 
 RNG = np.random.default_rng(8)
@@ -119,7 +118,7 @@ def test_the_score_tests_design_effect_on_both_sides_of_fifteen_cases(base, effe
     assert_close(found, 0.1 * 0.9 * 2 / base * effect, 1e-12)
 
 
-def test_counting_clusters_from_some_rows_changes_no_interval(monkeypatch):
+def test_counting_clusters_from_some_rows_changes_no_interval(force):
     size = 40_000
     rows = pd.DataFrame({"psu": np.arange(size) // 5, "g": RNG.integers(0, 2, size)})
     rows = rows.assign(z=RNG.normal(size=size), w=RNG.random(size) + 1)
@@ -128,7 +127,8 @@ def test_counting_clusters_from_some_rows_changes_no_interval(monkeypatch):
         survey = Survey(rows, weights="w", cluster="psu")
         return survey.tables("g", banner="g").frame, survey.mean("z", by="g")
 
+    force(clusters="counted")
     expected = intervals()
-    monkeypatch.setattr(support, "_PREVIEW_ROWS", 4000)
+    force(clusters="previewed")
     for found, known in zip(intervals(), expected, strict=True):
         pd.testing.assert_frame_equal(found, known)

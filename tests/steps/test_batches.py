@@ -8,7 +8,6 @@ from support.samples import assert_close
 from fastew import ConvergenceError, InputError, Survey
 from fastew._base.errors import collected_warnings
 from fastew._kernels.methods import forcing
-from fastew._steps.calibrate import rows, stand_ins
 
 RNG, ROWS = np.random.default_rng(0), np.arange(1800)
 DATA = pd.DataFrame(
@@ -93,24 +92,25 @@ def test_a_stray_level_is_told_with_its_own_groups():
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
-def test_a_draw_of_households_is_not_misled_by_order_or_by_rare_levels(is_sorted, monkeypatch):
+def test_a_draw_of_households_is_not_misled_by_order_or_by_rare_levels(is_sorted, force):
     rng, size = np.random.default_rng(1), 120_000
     level = rng.choice(4, size, p=[0.9, 0.09, 0.0099, 0.0001])
     data = pd.DataFrame({"level": np.sort(level) if is_sorted else level, "b": np.arange(size) % 2})
     data = data.assign(home=np.arange(size) // 3, n=rng.uniform(1, 2, size // 3).repeat(3))
     data["n"] *= 1 + data.groupby("home")["level"].transform("mean")
     targets = {name: data.groupby(name)["n"].sum().to_dict() for name in ("level", "b")}
+    force(households="drawn")
     drawn = Survey(data, cluster="home").rake(targets, within="home", max_iter=15).weights()
-    monkeypatch.setattr(rows, "_DRAWN_PER_COLUMN", size)
+    force(households="all")
     assert_close(drawn, Survey(data, cluster="home").rake(targets, within="home").weights(), 1e-9)
 
 
-def test_imputed_levels_as_products_or_as_predictors_give_the_same(monkeypatch):
+def test_imputed_levels_as_products_or_as_predictors_give_the_same(force):
     data = SKIPPED.assign(many=pd.Series(ROWS % 20).where(ROWS % 13 > 0))
     targets = {"many": dict.fromkeys(range(20), 50), "b": {0: 450, 1: 550}}
     found = []
-    for most in (0, 200):
-        monkeypatch.setattr(stand_ins, "_MOST_OWN_COLUMNS", most)
+    for way in ("products", "predictors"):
+        force(imputed=way)
         with collected_warnings():
             survey = Survey(data, weights="d", missing="impute").rake(targets, by="group")
             found.append([survey.weights(), survey.mean("y", by="many")["se"]])

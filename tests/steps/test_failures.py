@@ -1,8 +1,10 @@
 """What the solver says when it cannot meet the targets, and when it mends them."""
 
 import io
+import itertools
 import re
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -114,7 +116,8 @@ def test_a_long_solve_shows_progress_on_a_terminal_and_stops_on_ctrl_c(stream, m
             signal.raise_signal(signal.SIGINT)
         return search(*given)
 
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    seconds = itertools.count()  # one passes whenever the clock is read
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
     monkeypatch.setattr(solver, "_line_search", interrupted)
     monkeypatch.setattr("sys.stderr", screen)
     with pytest.raises(KeyboardInterrupt):

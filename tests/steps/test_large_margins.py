@@ -8,8 +8,6 @@ from support.samples import assert_close
 
 from fastew import InputError, Survey
 from fastew._base.errors import collected_warnings
-from fastew._influence import linearisation
-from fastew._kernels import system
 from fastew._kernels.methods import forcing
 
 ROWS, RNG = np.arange(5400), np.random.default_rng(0)
@@ -48,7 +46,7 @@ def indicators(shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.slow
-def test_the_regression_estimator_its_error_and_its_leverage(shape, monkeypatch):
+def test_the_regression_estimator_its_error_and_its_leverage(shape, force):
     x, d, y = indicators(SHAPES[shape]), DATA["d"].to_numpy(), DATA["y"].to_numpy()
     fitted = x @ np.linalg.pinv((x.T * d) @ x, 1e-12, hermitian=True)
     weights = d * (1 + fitted @ ((TRUTH - d) @ x))
@@ -62,13 +60,12 @@ def test_the_regression_estimator_its_error_and_its_leverage(shape, monkeypatch)
 
     corrected = calibrated(small_sample=True).mean("y")["se"]
     assert_close(corrected**2, naive.design_covariance(inflated), 1e-6)
-    for largest_dense in (system.LARGEST_DENSE, 0):
-        monkeypatch.setattr(system, "LARGEST_DENSE", largest_dense)
+    for way in ("dense", "iterated"):
+        force(system=way)
         survey = calibrated(cluster="psu")
         assert_close(survey.weights(), weights, 1e-8)
         expected = naive.design_covariance(u, psu=DATA["psu"])
         assert_close(survey.mean("y")["se"] ** 2, expected, 1e-7)
-        monkeypatch.setattr(system, "_LARGEST_DENSE_STEP", 0)
     if shape == "unrelated":  # the only kind that gets here, and has the diagonal's leverage
         assert_close(calibrated(small_sample=True).mean("y")["se"], corrected, 0.05)
 
@@ -134,15 +131,41 @@ def test_both_ways_allow_for_a_reference_survey_alike():
     assert_close(*found, 1e-9)
 
 
-def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(monkeypatch, force):
+def test_margins_that_overlap_in_a_chain_keep_to_a_pass_for_each_estimate(force):
     def errors():
         survey = Survey(DATA, weights="d", cluster="psu").rake(targets(["home", "work"]))
-        return survey.mean("y", by="job")["se"]
+        return survey.mean("y", by=["age", "sex"])["se"]
 
+    force(variances="split")
     shared = errors()
-    monkeypatch.setattr(system.System, "inverse", lambda _: None)
+    force(system="iterated")  # which has no inverse to share
     assert_close(errors(), shared, 1e-7)
+
+
+def test_too_many_passes_are_refused(force):
+    rows = np.arange(150_000)
+    data = pd.DataFrame({"town": rows % 401, "job": rows // 2, "y": RNG.normal(size=len(rows))})
+    survey = Survey(data).rake({"town": dict.fromkeys(range(401), 500)})
     force(variances="each")
-    monkeypatch.setattr(linearisation, "_MOST_PASSES", 1)
-    with pytest.raises(InputError, match=r"500 passes over 5,400 rows.*with_replicates"):
-        errors()
+    with pytest.raises(InputError, match=r"75,000 passes over 150,000 rows.*with_replicates"):
+        survey.mean("y", by="job")
+
+
+@pytest.mark.parametrize(
+    ("choice", "ways"),
+    [
+        ("cross", ("dense", "sparse")),
+        ("terms", ("packed", "plain")),
+        ("multiplier", ("dense", "sparse")),
+        ("leverage", ("dense", "split")),
+    ],
+)
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_each_way_of_a_product_or_of_leverage_gives_the_same_errors(choice, ways, cluster):
+    found = []
+    for way in ways:
+        with forcing(variances="table", **{choice: way}):
+            survey = Survey(DATA, weights="d", cluster=cluster, small_sample=True)
+            survey = survey.rake(targets(["job", "age", "sex"])).rake(targets(["age", "sex"]))
+            found.append(survey.mean("y", by="age")["se"])
+    assert_close(*found, 1e-9)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support.samples import assert_close, assert_margins, cells, margins, population, sample
+from support.samples import assert_close, assert_margins, cells, population, sample
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
 
@@ -119,8 +119,16 @@ class TestTargetsByGroup:
             self.survey.rake(shares, by="zone", total={"A": 45, "B": 45, "C": 10})
 
 
-def test_too_many_levels_are_refused(monkeypatch):
-    monkeypatch.setattr("fastew._targets.targets.MOST_LEVELS", 6)
-    for targets in (population(), margins(cells(), "ac")):
-        with pytest.raises(InputError, match="7 levels in all, over the limit of 6"):
+def test_too_many_levels_are_refused():
+    targets = {"a": dict.fromkeys(range(2_000_000), 1), "c": {"p": 2_000_000}}
+    with pytest.raises(InputError, match="2,000,001 levels in all, over the limit of 2,000,000"):
+        Survey(sample()).rake(targets)
+
+
+@pytest.mark.slow
+def test_too_many_levels_are_refused_among_the_chosen_margins():
+    levels = dict.fromkeys(range(1_000_001), 1)
+    everyone = Population(pd.DataFrame({"a": list(levels), "c": list(levels)}), count=None)
+    for targets in (everyone, {"a": levels, "c": levels}):
+        with pytest.raises(InputError, match="2,000,002 levels in all, over the limit"):
             Survey(sample()).rake(targets, on=["a", "c"])

@@ -13,7 +13,6 @@ from fastew import Survey
 from fastew._influence import linearisation
 from fastew._kernels.methods import forcing
 from fastew._sources import engine
-from fastew._steps.base import Step
 
 DATA = sample(900, seed=4).assign(f=0.2, g=0.1, area=np.arange(900) % 23)
 DATA.loc[::11, "x"] = np.nan
@@ -138,16 +137,16 @@ def test_an_engine_agrees_and_its_scans_do_not_grow(steps, design, monkeypatch):
     assert counts[2] <= counts[1]
 
 
-def test_an_engine_bounds_more_base_weights_than_it_can_have_cells(monkeypatch):
-    monkeypatch.setattr(engine, "MOST_CELLS", 200)
+def test_an_engine_bounds_many_base_weights_with_few_cells():
     lazy = CHAINS["bounded"](Survey(duckdb.connect().from_df(DATA), weights="d"))
+    assert len(lazy._state.chain.cells) <= 200 < DATA["d"].nunique()
     expected = CHAINS["bounded"](Survey(DATA, weights="d")).weights()
     assert_close(lazy.attach().df()["weight"], expected, 1e-9)
 
 
-def test_zones_give_the_weights_of_a_cell_for_each_record(monkeypatch):
+def test_zones_give_the_weights_of_a_cell_for_each_record(force):
     by_zone = CHAINS["bounded"](Survey(DATA, weights="d"))
-    monkeypatch.setattr(Step, "handles_pinned", False)
+    force(bounded="weights")
     by_record = CHAINS["bounded"](Survey(DATA, weights="d"))
     assert len(by_zone._state.chain.cells) < 50 < len(by_record._state.chain.cells)
     assert_close(by_zone.weights(), by_record.weights(), 1e-9)

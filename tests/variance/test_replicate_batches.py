@@ -67,8 +67,7 @@ def test_a_statistic_of_records_follows_a_chain_with_values(way, kind):
         chain(data, weights=name).mean("z", by="wave")["estimate"] for name in ["d", *names]
     )
     survey = chain(data, weights="d", replicates=Replicates(names, "brr"))
-    with forcing(replicate_sums=way), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(type(survey._state.weighted), "prefers_records", lambda *_: True)
+    with forcing(replicate_sums=way, rows="records"):
         assert_close(survey.mean("z", by="wave")["se"], errors(full.to_numpy(), others), 1e-8)
 
 

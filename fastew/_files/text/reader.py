@@ -30,12 +30,11 @@ from fastew._files.header import (
 from fastew._files.reader import Reader
 from fastew._files.text.encodings import LEGACY, Encoding, NotUtf8, declared_encoding, utf8_blocks
 from fastew._files.text.rows import LONGEST_ROW, OpenQuote, TextRows, first_rows, split
+from fastew._kernels import methods
 from fastew._kernels.threads import read_ahead
 
 _DELIMITERS = ",;\t|"
-# Bytes that are read at once. A wide file gets more, so that each column has enough to work on.
-_BLOCK, _BLOCK_BY_COLUMN, _LARGEST_BLOCK = 4 << 20, 16 << 10, 64 << 20
-_ROWS_REMEMBERED = 2_000_000
+_LARGEST_BLOCK = 64 << 20  # bytes that are read at once, however wide the file is
 _TRIAL_BYTES, _PREVIEW_BYTES = 8 << 10, 64 << 10
 
 
@@ -45,7 +44,10 @@ class TextReader(Reader):
     format = "text"
 
     def __init__(self, contents: Contents, file: File) -> None:
-        self.contents, self._file, self._block = contents, file, _BLOCK
+        self.contents = contents
+        self._file = file
+        self._sizes = methods.file_sizes()
+        self._block = self._sizes.block
         self.encoding = declared_encoding(contents, file.encoding)
         try:
             self._open()
@@ -79,7 +81,8 @@ class TextReader(Reader):
         if not any(map(filled, preview)):
             self._raise_for_open_quote()
         self.header = find_header(preview, self._file.header_rows, self.contents.path)
-        self._block = min(max(_BLOCK, _BLOCK_BY_COLUMN * len(self.header.names)), _LARGEST_BLOCK)
+        for_width = self._sizes.block_by_column * len(self.header.names)
+        self._block = min(max(self._sizes.block, for_width), _LARGEST_BLOCK)
         columns = named_columns(self.header, self._check_rows())
         self.names, self._places = list(columns.values()), {n: at for at, n in columns.items()}
         self.codebook = question_texts(self.header, columns)
@@ -133,7 +136,7 @@ class TextReader(Reader):
         self.length, self.width, has_values, heading = 0, len(names), set(), b""
         tables: dict[int, list[Array]] = {}
         for rows in read_ahead(self._checked(unnamed)):
-            if rows.number < _ROWS_REMEMBERED or rows.block in tables:
+            if rows.number < self._sizes.remembered_rows or rows.block in tables:
                 tables.setdefault(rows.block, []).append(rows.table.copy())
             records = rows.records(end)
             short, long = rows.fields[records] < needed, rows.filled[records] > len(names)

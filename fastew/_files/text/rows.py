@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from fastew._base.typing import Array
 from fastew._files.reader import MOST_COLUMNS
+from fastew._kernels import methods
 from fastew._kernels import text as kernels
 from fastew._kernels.small_text import gather_fields, split_regular_rows
 
 LONGEST_ROW = 64 << 20  # bytes, past which a quote was surely left open
 _BOUNDS_AT_ONCE, _ROWS_AT_ONCE = 1 << 22, 1 << 18
-_SMALL = 2_000_000  # bytes, which NumPy splits in a twentieth of a second
 
 
 class OpenQuote(Exception):
@@ -103,7 +103,7 @@ def split(
 
 def _is_small(data: Array, block: int) -> bool:
     """A small text has one block, and then the empty one. A longer one has the kernels anyway."""
-    return len(data) <= _SMALL and block <= 1
+    return block <= 1 and methods.splits_text_in_numpy(len(data))
 
 
 def _runs(

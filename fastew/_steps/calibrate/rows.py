@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
+from fastew._kernels import methods
 from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.exponential import exp
 from fastew._kernels.gram import gram, gram_of_sums
@@ -14,8 +15,6 @@ from fastew._kernels.households import members_in_order
 from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.tiles import Vector, as_array
 from fastew._steps.calibrate.constraints import Constraints
-
-_DRAWN_PER_COLUMN = 800  # households, which give the curvature to a few percent
 
 
 class PersonRows:
@@ -128,8 +127,8 @@ class HouseholdRows(PersonRows):
         that neither the order of the rows nor a rare level can mislead.
         """
         households, matrix = self._households, self.matrix
-        wanted = _DRAWN_PER_COLUMN * matrix.width
-        if 4 * wanted > households.width or matrix.plain < len(matrix.packs):
+        wanted = methods.households_to_draw(households.width, matrix.width)
+        if not wanted or matrix.plain < len(matrix.packs):
             return None
         sizes = np.abs(matrix.totals(self._incoming))
         is_level = self.constraints.counts_persons.ravel() & (sizes > 0)

@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
+from fastew._kernels import methods
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import Patch
 from fastew._kernels.packs import Margin
 from fastew._models.imputation import Imputer
-
-_MOST_OWN_COLUMNS = 200  # that are worth adding only to make the rows shorter
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +48,10 @@ class StandIn:
     @property
     def own_columns(self) -> int:
         _, predictors, levels = self.table.shape
-        if not self.imputer or predictors < levels:
+        if not self.imputer:
             return predictors
-        is_shorter = 3 * self.imputer.predictors.terms < levels
-        return predictors if is_shorter and predictors <= _MOST_OWN_COLUMNS else 0
+        terms = self.imputer.predictors.terms
+        return predictors if methods.holds_predictors(predictors, terms, levels) else 0
 
     @cached_property
     def rows(self) -> Array:
