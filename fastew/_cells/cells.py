@@ -11,9 +11,7 @@ from fastew._base.errors import data_changed
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.encoding import RecordCodes
-from fastew._kernels import records
-from fastew._kernels.arrays import readonly
-from fastew._kernels.tiles import Vector, add_up
+from fastew._kernels.partition import sum_by as sum_by
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 
@@ -163,12 +161,3 @@ class Zones:
 
 def _same_labels(one: CellVariable, other: CellVariable) -> bool:
     return np.array_equal(one.labels, other.labels)
-
-
-def sum_by(index: Vector, amounts: Vector, length: int) -> Floats:
-    """The sum of the amounts with each index in `range(length)`."""
-
-    def add(totals: Floats, _: slice, places: Array, tile: Array) -> None:
-        records.add_by(readonly(places), readonly(np.asarray(tile, float)), totals)
-
-    return add_up(len(index), length, add, index, amounts)

@@ -26,7 +26,8 @@ class Grouping(NamedTuple):
     @classmethod
     def of(cls, group: Array, count: int) -> "Grouping":
         """The grouping, given the group of each row."""
-        return cls(*_counting_sort(readonly(group.astype(np.uint32, copy=False)), count))
+        order, starts = counting_sort(readonly(group.astype(np.uint32, copy=False)), count)
+        return cls(order, starts.astype(np.int64))
 
     @classmethod
     def of_single_rows(cls, count: int) -> "Grouping":
@@ -89,8 +90,10 @@ def group_products(
 
 
 @kernel
-def _counting_sort(group: Array, count: int) -> tuple[Array, Array]:
-    starts, order = np.zeros(count + 1, np.int64), np.empty(len(group), np.uint32)
+def counting_sort(group: Array, count: int) -> tuple[Array, Array]:
+    """The rows in order of their `group`, and where each of `count` groups starts among them."""
+    starts = np.zeros(count + 1, np.uint32)
+    order = np.empty(len(group), np.uint32)
     for own in group:
         starts[own + 1] += 1
     for own in range(count):

@@ -7,24 +7,6 @@ from fastew._kernels.jit import kernel
 
 
 @kernel
-def members_in_order(household: Array, count: int) -> tuple[Array, Array]:
-    """Sort the rows by household, with a counting sort.
-
-    Returns the rows in that order, and where each household starts among them.
-    """
-    starts = np.zeros(count + 1, np.uint32)
-    for own in household:
-        starts[own + 1] += 1
-    for h in range(count):
-        starts[h + 1] += starts[h]
-    members, places = np.empty(len(household), np.uint32), starts.copy()
-    for row in range(len(household)):
-        members[places[household[row]]] = row
-        places[household[row]] += 1
-    return members, starts
-
-
-@kernel
 def sum_rows(
     columns: Array, values: Floats | None, width: int, scales: Floats, starts: Array
 ) -> tuple[Floats, Array, Array]:

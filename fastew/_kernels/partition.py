@@ -1,5 +1,6 @@
 """Rows that each lie in one class, such as the groups of a batch or the households."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,15 @@ from fastew._kernels.records import add_by
 from fastew._kernels.tiles import Vector, add_up, as_array, looked_up, over_tiles, whole
 
 
+def sum_by(index: Vector, amounts: Vector, length: int) -> Floats:
+    """The sum of the amounts with each index in `range(length)`."""
+
+    def add(totals: Floats, _: slice, places: Array, tile: Array) -> None:
+        add_by(readonly(places), readonly(np.asarray(tile, float)), totals)
+
+    return add_up(len(index), length, add, index, amounts)
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Which of `width` classes each of so many `rows` is in. One class needs no `of_row`.
@@ -26,6 +36,16 @@ class Partition:
     of_row: Array | None = None
     terms = 1
 
+    @classmethod
+    def of_pieces(cls, rows: int, width: int, pieces: Iterable[tuple[Any, Any]]) -> "Partition":
+        """Each piece has some rows, and their class or classes. Any other row is in the first."""
+        if width == 1:
+            return cls(rows)
+        of_row = np.zeros(rows, np.uint32)
+        for own, classes in pieces:
+            of_row[own] = classes
+        return cls(rows, width, of_row)
+
     def times(self, by_class: Array) -> Vector:
         """Each row's entry of `by_class`, or the one number if all are alike."""
         if self.of_row is None or (by_class == by_class[0]).all():
@@ -37,12 +57,11 @@ class Partition:
 
     def totals(self, vector: Vector) -> Floats:
         """The sum in each class."""
+        if self.of_row is not None:
+            return sum_by(self.of_row, vector, self.width)
 
-        def add(sums: Floats, rows: slice, tile: Array) -> None:
-            if self.of_row is None:
-                sums += tile.sum()
-            else:
-                add_by(readonly(self.of_row[rows]), readonly(np.asarray(tile, float)), sums)
+        def add(sums: Floats, _: slice, tile: Array) -> None:
+            sums += tile.sum()
 
         return add_up(self.rows, self.width, add, vector)
 
@@ -84,15 +103,19 @@ class Partition:
         firsts = np.arange(times, dtype=np.uint32) * np.uint32(self.width)
         of_row = np.add.outer(firsts, self.classes).ravel() if times * self.width > 1 else None
         rows, classes = (np.tile(np.arange(count), times) for count in (self.rows, self.width))
-        return Selection(Partition(len(rows), len(classes), of_row), rows, classes)
+        return Selection(Partition(len(rows), len(classes), of_row), rows, classes, times)
 
 
 class Selection(NamedTuple):
-    """A new `partition`, and the old row and the old class behind each of its own."""
+    """A new `partition`, and the old row and the old class behind each of its own.
+
+    If it only repeats all the rows, `copies` says how often.
+    """
 
     partition: Partition
     rows: Array
     classes: Array
+    copies: int = 0
 
     def of_rows(self, vector: Vector) -> Any:
         """The new rows' entries of a vector, which may be None."""

@@ -9,11 +9,12 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Bounds, Floats
 from fastew._cells.cells import Cells
 from fastew._columns.categorical import members_of
+from fastew._kernels.partition import Partition
 from fastew._sources.in_memory import in_memory
 from fastew._steps.base import AppliedStep, Context, Step
 from fastew._steps.calibrate.applied import AppliedCalibration, solved
 from fastew._steps.calibrate.constraints import Constraints
-from fastew._steps.calibrate.groups import Group, partition_of
+from fastew._steps.calibrate.groups import Group
 from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.chain import Chain
 from fastew._steps.wording import joined
@@ -42,7 +43,9 @@ class TrimStep(Step):
         groups = [_whole_group(cells, own, where) for where, own in inside.items()]
         bounds = np.array([NO_LIMITS if each == _ALL_EQUAL else each for each in used])
         tightest = float(bounds[:, 0].max()), float(bounds[:, 1].min())
-        partition, unknown = partition_of(groups, len(cells)), np.zeros(len(groups))
+        pieces = ((group.cells, at) for at, group in enumerate(groups))
+        partition = Partition.of_pieces(len(cells), len(groups), pieces)
+        unknown = np.zeros(len(groups))
         problem = CalibrationProblem(
             Constraints.of(groups, partition, cells.rows_with(has_weight), unknown + 1),
             unknown,

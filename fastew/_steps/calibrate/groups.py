@@ -191,13 +191,3 @@ def gathered(pieces: Iterable[tuple[Array, Any]], rows: int) -> Array:
     found = np.zeros(rows, joined.dtype)
     found[np.concatenate(cells)] = joined
     return found
-
-
-def partition_of(groups: Sequence[Group], rows: int) -> Partition:
-    """Any cell that is in no group counts as in the first."""
-    if len(groups) == 1:
-        return Partition(rows)
-    of_row = np.zeros(rows, np.uint32)
-    for at, group in enumerate(groups):
-        of_row[group.cells] = at
-    return Partition(rows, len(groups), of_row)

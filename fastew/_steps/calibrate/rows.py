@@ -8,10 +8,11 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._kernels import methods
+from fastew._kernels.arrays import readonly
 from fastew._kernels.batch_system import BatchSystem
 from fastew._kernels.exponential import exp
 from fastew._kernels.gram import gram, gram_of_sums
-from fastew._kernels.households import members_in_order
+from fastew._kernels.groups import counting_sort
 from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.tiles import Vector, as_array
 from fastew._steps.calibrate.constraints import Constraints
@@ -67,7 +68,7 @@ class Households(Partition):
 
     def in_order(self) -> tuple[Array, Array]:
         """The cells of household h are `members[starts[h] : starts[h + 1]]`. The last has none."""
-        members, starts = members_in_order(self.classes, self.width)
+        members, starts = counting_sort(readonly(self.classes), self.width)
         starts[-1] = starts[-2]
         return members, starts
 
@@ -75,7 +76,17 @@ class Households(Partition):
         """The number of households whose cells differ in this."""
         return int((self.highest(by_cell) != self.lowest(by_cell))[:-1].sum())
 
+    def _repeated(self, copies: int) -> "Households":
+        """Each copy has households of its own, and all share the last."""
+        count = self.width - 1
+        firsts = np.arange(copies, dtype=np.uint32) * np.uint32(count)
+        numbers = np.add.outer(firsts, self.classes)
+        numbers[:, self.classes == count] = copies * count
+        return Households(numbers.size, copies * count + 1, numbers.ravel())
+
     def picked(self, chosen: Selection) -> "Households":
+        if chosen.copies:
+            return self._repeated(chosen.copies)
         own = self.classes[chosen.rows]
         keys = chosen.partition.classes.astype(np.int64) * self.width + own
         none = np.iinfo(np.int64).max

@@ -73,12 +73,8 @@ class Split:
     @cached_property
     def partition(self) -> Partition:
         """Of all the cells. Those that were not chosen are in the first group."""
-        rows = len(self.whole.all_rows)
-        if self.group_of is None or len(self.sets) == 1:
-            return Partition(rows)
-        of_row = np.zeros(rows, np.uint32)
-        of_row[self.whole.chosen] = self.group_of
-        return Partition(rows, len(self.sets), of_row)
+        pieces = [(self.whole.chosen, self.group_of)]
+        return Partition.of_pieces(len(self.whole.all_rows), len(self.sets), pieces)
 
     def where(self, groups: Iterable[int]) -> str:
         """A phrase for some groups, which messages add."""
