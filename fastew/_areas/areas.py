@@ -1,6 +1,7 @@
 """The result of `Survey.areas`."""
 
 import html
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fastew._areas.batch import Batch
-from fastew._areas.each import AreaMessages, EachArea
+from fastew._areas.each import EachArea
 from fastew._areas.estimates import FIGURES, figures_of, table_for
-from fastew._areas.fit import fit_of
+from fastew._areas.fit import solved_and_fit
 from fastew._areas.report import write_report
 from fastew._base.arguments import as_names, user_path
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
@@ -42,10 +42,8 @@ class Areas:
         self._each = each
         self._inputs = [*each.base.chain.inputs, *inputs]
         self._inhabited = np.flatnonzero(each.totals > 0)
-        messages = AreaMessages(each)
-        self._batch = Batch.of(each)
-        self._summary, self._balance = fit_of(each, self._batch, messages)
-        messages.issue()
+        each.warn_of_base()
+        self._batches, self._summary, self._balance = solved_and_fit(each)
 
     def mean(
         self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
@@ -83,8 +81,8 @@ class Areas:
         self, column: str, by: Sequence[str], confidence: float, mean: bool
     ) -> pd.DataFrame:
         critical_value(confidence)
-        ratios = table_for(self._each, self._batch, column, by, mean)
-        found = figures_of(self._each, self._batch, ratios, by, confidence)
+        ratios = table_for(self._each, self._batches, column, by, mean)
+        found = figures_of(self._each, self._batches, ratios, by, confidence)
         _, areas, count = found.shape
         domains, what = ratios.labels(np.tile(np.arange(count), areas))
         named = {
@@ -158,13 +156,10 @@ class Areas:
 
     def _weights_of(self, positions: Array) -> Iterator[Floats]:
         source = in_memory(self._each.base.source, "An area's weights", "Ask for estimates")
-        batch = self._batch
-        in_batch = np.isin(positions, batch.areas if batch else ())
-        chains = batch.chains(positions[in_batch]) if batch else iter(())
-        for at, is_in_batch in zip(positions, in_batch, strict=True):
-            with collected_warnings():  # which were issued when the areas were weighted
-                chain = next(chains) if is_in_batch else self._each.alone(at).chain
-            yield source.weigh(chain.final)
+        batch_of = {at: batch for batch in self._batches for at in batch.areas.tolist()}
+        for batch, areas in itertools.groupby(positions.tolist(), batch_of.__getitem__):
+            yield from (source.weigh(own.final) for own in batch.chains(np.array([*areas])))
+            batch.put_away()
 
     def write(self, path: FilePath, *, name: str = "weight") -> None:
         """Write a long CSV, Parquet or Feather file of each `row`, from 1, its area and its weight.

@@ -1,17 +1,22 @@
-"""The areas as a batch of the solver, in chunks of bounded size."""
+"""The areas as batches of the solver, in chunks of bounded size."""
 
-from collections.abc import Iterator
+import heapq
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from fastew._areas.each import EachArea
+from fastew._areas.each import AreaMessages, EachArea
 from fastew._areas.shared_cells import SharedCells
 from fastew._areas.targets import AreaTargets
 from fastew._areas.template import Template
+from fastew._base.errors import FastewError, TooManyCells
 from fastew._base.progress import status_line
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Mask
+from fastew._cells.cells import GroupingKey
+from fastew._kernels import methods
 from fastew._kernels.tiles import as_array
 from fastew._state import SurveyState
 from fastew._steps.base import AppliedStep, Context
@@ -24,9 +29,9 @@ from fastew._targets.counts import CountTable
 from fastew._targets.matching import MatchedMargin
 from fastew._targets.numbers import MatchedNumber
 
-ROWS_AT_ONCE = 1 << 16  # few enough for the cache, and enough to outweigh the calls from Python
-_GRAM_ENTRIES_AT_ONCE = 1 << 20
-_CHUNKS_KEPT = 4  # the others are set up again from their multipliers
+_SET_UP = ("template", "cells", "targets", "_copies", "_kept")
+_ROWS_PER_BATCH = 1000  # which take as much memory as its objects
+_RECORDS_PER_WEIGHT = 10  # from which cells by base weight are few
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,50 +53,101 @@ class Chunk:
 
 
 class Batch:
-    """Solves the areas, and keeps little more than their multipliers.
+    """Some areas that share a template. Of their solution it keeps little but the multipliers.
 
     Attributes:
-        areas: Those that it solved. Any other has no people, or needs a step of its own.
-        multipliers: A row for every area.
+        areas: Their positions among all areas, in order.
+        multipliers: A row for each of them.
         moves: Likewise, what reconciling added to the targets.
+        is_kept: Whether there is room to keep it set up between uses.
     """
 
-    def __init__(self, each: EachArea, template: Template) -> None:
+    multipliers: Floats
+    moves: Floats
+
+    def __init__(self, each: EachArea, areas: Array) -> None:
         self._each = each
-        self.template = template
-        self.cells = SharedCells(template)
-        self._copies = self.cells.problem  # as many as the last chunk had, for the next to reuse
-        self.targets = AreaTargets(each, template.problem)
-        columns = self.cells.problem.constraints.columns
-        self._at_once = min(ROWS_AT_ONCE // len(self.cells), _GRAM_ENTRIES_AT_ONCE // columns**2)
-        self.multipliers = np.zeros((len(each.totals), columns))
+        self.areas = areas
+        self.is_kept = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Applied steps hold closures, so a copy in another process is set up again.
+        return {name: value for name, value in vars(self).items() if name not in _SET_UP}
+
+    def put_away(self) -> None:
+        """After a use, forget what can be set up again, unless it `is_kept`."""
+        for name in () if self.is_kept else _SET_UP:
+            vars(self).pop(name, None)
+
+    @cached_property
+    def template(self) -> Template:
+        return Template.of(self._each, self.areas)
+
+    @cached_property
+    def cells(self) -> SharedCells:
+        return SharedCells(self.template, len(self.areas))
+
+    @cached_property
+    def targets(self) -> AreaTargets:
+        return AreaTargets(self._each, self.template.problem, self.areas)
+
+    @cached_property
+    def _copies(self) -> CalibrationProblem:
+        """As many as the last chunk had, for the next to reuse."""
+        return self.cells.problem
+
+    @cached_property
+    def _kept(self) -> dict[bytes, Chunk]:
+        """A few chunks. The others are set up again from their multipliers."""
+        return {}
+
+    @property
+    def kept_rows(self) -> int:
+        return sum(chunk.weighting.groups.rows for chunk in self._kept.values())
+
+    def rows_of(self, areas: Array | int) -> Array:
+        """Where some of its areas are among all of them."""
+        return np.searchsorted(self.areas, areas)
+
+    def solve(self, show: Callable[[int], None]) -> Mask:
+        """Returns which areas were met. `show` is told how many have been tried."""
+        applied = self.template.applied
+        assert applied.multipliers is not None
+        self.multipliers = np.zeros((len(self.areas), applied.multipliers.shape[1]))
         self.moves = np.zeros(self.multipliers.shape)
-        self._kept: dict[bytes, Chunk] = {}
-        is_solved = np.zeros(len(each.totals), bool)
-        with status_line("Weighting: area {:,} of {:,}") as show:
-            for areas in self._runs(np.flatnonzero(self.targets.is_sound)):
-                is_solved[areas] = self._solve(areas)
-                show(areas[-1] + 1, len(is_solved))
-        self.areas = np.flatnonzero(is_solved)
+        if len(self.areas) == 1:  # its template has done that, on cells that fit its bounds
+            self._note(self.areas, applied.multipliers, applied.problem)
+            return np.ones(1, bool)
+        is_met = np.zeros(len(self.areas), bool)
+        for areas in self._runs(self.areas[self.targets.is_sound]):
+            rows = self.rows_of(areas)
+            stated = self.targets.stated_totals(rows)
+            weighting = reconciled(self._weighting(areas), None, stated)[0]
+            self._note(areas, weighting.multipliers, weighting.problem)
+            incoming = weighting.base * weighting.old
+            is_met[rows] = weighting.is_met & has_overlap(weighting, [incoming])
+            if is_met[rows].all() and methods.keeps_areas(self.kept_rows + weighting.groups.rows):
+                weighting.settle()
+                self._kept[areas.tobytes()] = Chunk(areas, weighting)
+            show(rows[-1] + 1)
+        return is_met
 
-    @classmethod
-    def of(cls, each: EachArea) -> "Batch | None":
-        template = Template.of(each)
-        return None if template is None else cls(each, template)
+    def _note(self, areas: Array, multipliers: Floats, problem: CalibrationProblem) -> None:
+        self.multipliers[self.rows_of(areas)] = multipliers
+        if problem.constraints.moves is not None:
+            self.moves[self.rows_of(areas)] = problem.constraints.moves
 
-    def __reduce__(self) -> tuple[object, ...]:
-        # Applied steps hold closures, so a copy in another process solves again.
-        return Batch.of, (self._each,)
-
-    def _runs(self, areas: Array, most: int = ROWS_AT_ONCE) -> Iterator[Array]:
-        count = max(min(self._at_once, most), 1)
+    def _runs(self, areas: Array, most: float = np.inf) -> Iterator[Array]:
+        count = methods.areas_at_once(len(self.cells), self.multipliers.shape[1])
+        count = int(max(min(count, most), 1))
         return (areas[at : at + count] for at in range(0, len(areas), count))
 
     def _problem(self, copies: CalibrationProblem, areas: Array) -> CalibrationProblem:
-        problem = self.targets.put_in(copies, areas)
-        if not self.moves[areas].any():
+        rows = self.rows_of(areas)
+        problem = self.targets.put_in(copies, rows)
+        if not self.moves[rows].any():
             return problem
-        return replace(problem, constraints=replace(problem.constraints, moves=self.moves[areas]))
+        return replace(problem, constraints=replace(problem.constraints, moves=self.moves[rows]))
 
     def _weighting(self, areas: Array) -> Weighting:
         cells = self.cells
@@ -99,33 +155,18 @@ class Batch:
             copies = self._copies = cells.problem.picked(cells.problem.groups.repeat(len(areas)))
         problem = self._problem(copies, areas)
         own = problem.constraints
-        # Targets enter the rows only through numbers, stand-ins and margins that are left out.
-        if not (own.numbers or own.stand_ins) and all(m.has_level.all() for m in own.margins):
+        if not (own.numbers or own.stand_ins):  # through which alone targets enter the rows
             vars(own).update(matrix=copies.constraints.matrix)
         return weighting_of(problem, cells.size, cells.old)
 
-    def _solve(self, areas: Array) -> Array:
-        """Returns which of them were met."""
-        stated = self.targets.stated_totals(areas)
-        weighting = reconciled(self._weighting(areas), None, stated)[0]
-        self.multipliers[areas] = weighting.multipliers
-        if (moves := weighting.problem.constraints.moves) is not None:
-            self.moves[areas] = moves
-        is_met = weighting.is_met & has_overlap(weighting, [weighting.base * weighting.old])
-        has_room = len(self._kept) < _CHUNKS_KEPT and weighting.groups.rows <= ROWS_AT_ONCE
-        if has_room and is_met.all():
-            weighting.settle()
-            self._kept[areas.tobytes()] = Chunk(areas, weighting)
-        return is_met
-
-    def chunks(self, areas: Array, most: int = ROWS_AT_ONCE) -> Iterator[Chunk]:
-        """Some of the solved areas in the order given, at `most` so many at a time."""
+    def chunks(self, areas: Array, most: float = np.inf) -> Iterator[Chunk]:
+        """Some of its areas in the order given, at `most` so many at a time."""
         for some in self._runs(areas, most):
             yield self._kept.get(some.tobytes()) or self._chunk(some)
 
     def _chunk(self, areas: Array) -> Chunk:
         weighting = self._weighting(areas)
-        weighting.move_to(self.multipliers[areas])
+        weighting.move_to(self.multipliers[self.rows_of(areas)])
         weighting.settle()
         return Chunk(areas, weighting)
 
@@ -141,7 +182,8 @@ class Batch:
         template = self.template
         before = template.before.chain
         areas = np.array([at])
-        context = Context(before.source, before.cells, self.multipliers[areas], before.applied)
+        start = self.multipliers[self.rows_of(areas)]
+        context = Context(before.source, before.cells, start, before.applied)
         margins, numbers = self.matched(at)
         last = solved(
             template.applied.title,
@@ -162,16 +204,74 @@ class Batch:
     def matched(self, at: int) -> tuple[list[MatchedMargin], list[MatchedNumber]]:
         """The margins and numbers that one area's step would show."""
         applied = self.template.applied
-        named = [i for i, m in enumerate(self.cells.problem.constraints.margins) if m.example.name]
+        row = self.rows_of(at)
+        named = [i for i, m in enumerate(applied.problem.constraints.margins) if m.example.name]
         margins = [
-            replace(margin, counts=CountTable(margin.counts.variables, self.targets.sizes[i][at]))
+            replace(margin, counts=CountTable(margin.counts.variables, self.targets.sizes[i][row]))
             for margin, i in zip(applied.margins, named, strict=True)
-            if self.targets.has_margin[i][at]
         ]
         numbers = list(applied.numbers)  # which end in any that are only watched
         for i, targets in enumerate(self.targets.numbers):
-            numbers[i] = replace(numbers[i], target=replace(numbers[i].target, value=targets[at]))
+            numbers[i] = replace(numbers[i], target=replace(numbers[i].target, value=targets[row]))
         return margins, numbers
+
+
+def solved_batches(each: EachArea, messages: AreaMessages) -> Iterator[Batch]:
+    """Batches that hold each area with people once, in the order of their first areas.
+
+    A batch that fails is tried again in parts. So the error is that of the first area at fault.
+    """
+    sets = each.alike()
+    if _is_better_split(each):
+        sets = list(np.concatenate(sets)[:, np.newaxis])
+    waiting = sorted((areas[0], areas) for areas in sets)
+    chain = each.base.chain
+    rows = chain.sampled_rows if chain.source.holds_records else len(chain.cells)
+    held = 0
+    done = 0
+    with status_line("Weighting: area {:,} of {:,}") as line:
+
+        def show(tried: int) -> None:
+            line(done + tried, np.count_nonzero(each.totals))
+
+        while waiting:
+            batch = Batch(each, heapq.heappop(waiting)[1])
+            with messages.about(batch.areas.tolist()):
+                parts = _parts_left(batch, show)
+            for areas in parts:
+                heapq.heappush(waiting, (areas[0], areas))
+            if not parts:
+                held += rows + batch.kept_rows + _ROWS_PER_BATCH
+                batch.is_kept = not done or methods.keeps_areas(held)
+                done += len(batch.areas)
+                show(0)
+                yield batch
+
+
+def _parts_left(batch: Batch, show: Callable[[int], None]) -> list[Array]:
+    """Solve a batch, or else say into which smaller ones to divide its areas."""
+    areas = batch.areas
+    try:
+        is_met = batch.solve(show)
+    except FastewError as error:
+        if len(areas) == 1:
+            raise
+        # An engine may be unable to send a cell for each base weight, but can split at one bound.
+        return np.array_split(areas, len(areas) if isinstance(error, TooManyCells) else 2)
+    if is_met.all():
+        return []
+    return [*areas[~is_met, np.newaxis], *([areas[is_met]] if is_met.any() else [])]
+
+
+def _is_better_split(each: EachArea) -> bool:
+    """Whether each area had better be a batch of its own, with cells split at its bounds."""
+    chain = each.base.chain
+    source = chain.source
+    if each.given.scheme or not (each.options.bounds_weights and source.weights):
+        return False
+    keys = [*chain.cells.variables, GroupingKey(source.weights, "number")]
+    are_distinct = partial(source.is_scattered, keys, _RECORDS_PER_WEIGHT)
+    return methods.areas_split_cells(int(chain.cells.rows.sum()), len(chain.cells), are_distinct)
 
 
 def weighting_of(copies: CalibrationProblem, size: Floats, old: Floats) -> Weighting:

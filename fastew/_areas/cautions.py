@@ -6,7 +6,6 @@ import numpy as np
 
 from fastew._areas.batch import Batch, Chunk
 from fastew._areas.each import AreaMessages
-from fastew._base.errors import warn
 from fastew._steps.calibrate.applied import may_have_notes
 from fastew._steps.skipping import keep_warnings
 
@@ -14,13 +13,10 @@ from fastew._steps.skipping import keep_warnings
 def note_weighting(batch: Batch, chunk: Chunk, ess: list[float], messages: AreaMessages) -> None:
     """The warnings of the step itself, for the areas of a chunk."""
 
-    def of_solution(at: int) -> None:
-        for message in batch.survey(at).chain.last.warnings:
-            warn(message)
-
     template = batch.template
     messages.add(template.warnings, chunk.areas.tolist())
-    messages.of_each(of_solution, chunk.areas[may_have_notes(chunk.weighting)])
+    for at in chunk.areas[may_have_notes(chunk.weighting)].tolist():
+        messages.add(batch.survey(at).chain.last.warnings, [at])
     applied = template.applied
     step = template.chain.steps[-1]
     has_skipped = any(margin.entries.min() < 0 for margin in applied.margins)

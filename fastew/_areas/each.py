@@ -1,18 +1,20 @@
 """What it means to weight a survey to each area, and how messages name the areas."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from fastew._base.arguments import Names
 from fastew._base.errors import FastewError, InputError, collected_warnings, quoted, warn
-from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
+from fastew._columns.categorical import members_of
 from fastew._state import SurveyState
-from fastew._steps.calibrate.problem import CalibrationOptions
+from fastew._steps.calibrate.applied import AppliedCalibration
+from fastew._steps.calibrate.problem import CalibrationOptions, CalibrationProblem
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.chain import Chain
 from fastew._targets.amounts import Measure
@@ -21,7 +23,8 @@ from fastew._targets.softness import Softness
 from fastew._targets.targets import Counts
 from fastew._targets.wide_table import WideTargets
 
-_Result = TypeVar("_Result")
+# Any weights meet this tolerance, so a step with these options stops once its cells are matched.
+ONLY_MATCHING = CalibrationOptions("linear", tol=np.inf, max_iter=1)
 _MOST_WARNINGS = 3
 
 
@@ -41,6 +44,10 @@ class EachArea:
     options: CalibrationOptions
     soft: Softness
     within: str | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickled chain runs its steps again, so `base` would get its dropped rows back.
+        return {name: value for name, value in vars(self).items() if name != "base"}
 
     @cached_property
     def of_persons(self) -> list[Names]:
@@ -69,58 +76,81 @@ class EachArea:
             raise InputError("No area has any people. Check the targets' columns.")
         return totals
 
-    def soft_step(self) -> CalibrateStep:
-        """A weighting to all areas together, which any sample can meet."""
-        self.soft.require_among(map(margin_name, self.targets.levels))
-        sizes = {
-            m: own[self.totals > 0].mean(axis=0)[np.newaxis]
-            for m, own in self.targets.sizes.items()
-        }
-        together = Counts(WideTargets([None], self.targets.levels, sizes).of_group(0))
-        return self.given.planner.calibration(
-            "calibrate", together, None, CalibrationOptions("linear"), within=self.within, soft=True
-        )
+    def _mean_targets(self, areas: Array) -> Counts:
+        sizes = {m: own[areas].mean(axis=0, keepdims=True) for m, own in self.targets.sizes.items()}
+        return Counts(WideTargets([None], self.targets.levels, sizes).of_group(0))
 
     @cached_property
     def softly(self) -> tuple[Chain, list[str]]:
-        """The chain with that step, and its warnings that would hold for any targets."""
+        """The chain with a soft step to all areas, and its warnings that hold for any targets."""
+        self.soft.require_among(map(margin_name, self.targets.levels))
+        together = self._mean_targets(np.flatnonzero(self.totals))
         with collected_warnings() as raised:
-            chain = self.given.then(self.soft_step()).chain
+            step = self.given.planner.calibration(
+                "calibrate", together, None, CalibrationOptions(), within=self.within, soft=True
+            )
+            step.options = ONLY_MATCHING
+            chain = self.given.then(step).chain
         return chain, [message for message in raised if message not in chain.warnings]
 
     @cached_property
     def base(self) -> SurveyState:
         """The survey on the areas' cells, less any rows that are dropped for lack of a level.
 
-        The soft weighting finds those, and any fault that all areas share.
+        The soft step finds those, and any fault that all areas share.
         """
         chain = self.softly[0]
-        chain = chain.up_to(len(chain.steps) - 1)
-        for message in set(chain.warnings) - set(self.given.ran.warnings if self.given.ran else ()):
-            warn(message)
-        return replace(self.given, ran=chain)
+        return replace(self.given, ran=chain.up_to(len(chain.steps) - 1))
 
-    def alone(self, at: int) -> SurveyState:
-        """One area as a step. A soft margin that counts nobody there says nothing about it."""
-        own, strengths = Counts(), dict[str, float]()
-        for margin, levels in self.targets.of_group(at).items():
+    @property
+    def problem(self) -> CalibrationProblem:
+        """That of the soft step, with the areas' distance and bounds."""
+        applied = self.softly[0].last
+        assert isinstance(applied, AppliedCalibration)
+        return replace(applied.problem, options=self.options)
+
+    def warn_of_base(self) -> None:
+        known = self.given.ran.warnings if self.given.ran else ()
+        for message in self.base.chain.warnings:
+            if message not in known:
+                warn(message)
+
+    def alike(self) -> list[Array]:
+        """The areas that have people, in sets that weight the same rows by the same margins.
+
+        An exact target of 0 rules out its level's rows. A soft margin that counts nobody is left
+        out, and so is no help in imputing either.
+        """
+        areas = np.flatnonzero(self.totals)
+        traits = []
+        for margin, sizes in self.targets.sizes.items():
+            if not self.soft.is_soft(margin_name(margin)):
+                traits += [] if number_name(margin) else [sizes[areas] == 0]
+            elif _is_count(margin):
+                traits.append(sizes[areas].any(axis=1, keepdims=True))
+        packed = np.packbits(np.hstack(traits), axis=1)
+        kinds: dict[bytes, int] = {}
+        kind_of = np.array([kinds.setdefault(row.tobytes(), len(kinds)) for row in packed])
+        return [areas[members] for members in members_of(kind_of)]
+
+    def step(self, areas: Array) -> CalibrateStep:
+        """The step to the mean targets of some areas that are `alike`."""
+        own = Counts()
+        strengths = {}
+        for margin, levels in self._mean_targets(areas).items():
             strength = self.soft.strength(name := margin_name(margin))
-            is_count = not any(number_name((each,)) for each in margin)
-            if strength == np.inf or not is_count or any(levels.values()):
+            if strength == np.inf or not _is_count(margin) or any(levels.values()):
                 own[margin] = levels
-                strengths |= {name: strength} if strength < np.inf else {}
-        step = self.base.planner.calibration(
-            "calibrate",
-            own,
-            None,
-            self.options,
-            self.totals[at],
-            None,
-            self.within,
-            None,
-            strengths,
+                if strength < np.inf:
+                    strengths[name] = strength
+        total = self.totals[areas].mean()
+        return self.base.planner.calibration(
+            "calibrate", own, None, self.options, total, within=self.within, soft=strengths
         )
-        return self.base.then(step)
+
+
+def _is_count(margin: Names) -> bool:
+    return not any(number_name((each,)) for each in margin)
 
 
 class AreaMessages:
@@ -134,20 +164,16 @@ class AreaMessages:
         for message in messages if areas else ():
             self._areas.setdefault(message, []).extend(areas)
 
-    def of_each(self, work: Callable[[int], _Result], areas: Array) -> list[_Result]:
-        """The work on each of some areas. Its warnings are kept for `issue`."""
-        found = []
-        with status_line("Weighting: area {:,} of {:,}") as show:
-            for at in areas.tolist():
-                try:
-                    with collected_warnings() as raised:
-                        found.append(work(at))
-                except FastewError as error:
-                    kind = InputError if isinstance(error, InputError) else type(error)
-                    raise kind(f"In the area {self._labels[at]!r}: {error}") from None
-                self.add(raised, [at])
-                show(len(found), len(areas))
-        return found
+    @contextmanager
+    def about(self, areas: Sequence[int]) -> Iterator[None]:
+        """Meanwhile, warnings are kept for `issue`, and an error names the first of the areas."""
+        try:
+            with collected_warnings() as raised:
+                yield
+        except FastewError as error:
+            kind = InputError if isinstance(error, InputError) else type(error)
+            raise kind(f"In the area {self._labels[areas[0]]!r}: {error}") from None
+        self.add(raised, areas)
 
     def issue(self) -> None:
         areas = {message: sorted(set(own)) for message, own in self._areas.items()}

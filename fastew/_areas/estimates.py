@@ -1,6 +1,7 @@
 """Each area's means or totals, with their intervals."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from fastew._areas.cautions import note_lone_respondents
 from fastew._areas.each import AreaMessages, EachArea
 from fastew._areas.variances import variances_in
 from fastew._base.errors import InputError, TooManyCells, collected_warnings
+from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
 from fastew._kernels import methods
 from fastew._statistics.inference import Request, inferring
@@ -22,12 +24,13 @@ MOST_ESTIMATES = 5_000_000  # of one column in all areas, which take about a gig
 
 
 def table_for(
-    each: EachArea, batch: Batch | None, column: str, by: Sequence[str], mean: bool
+    each: EachArea, batches: Sequence[Batch], column: str, by: Sequence[str], mean: bool
 ) -> Ratios:
-    """The statistic before any area's weighting, with each slot in one cell of the batch."""
-    weighted = batch.cells.weighted if batch else each.base.weighted
-    keys: Sequence[Any] = batch.cells.keys if batch else ()
-    ratios = mean_or_total(weighted, column, by, mean=mean, split_by=keys)
+    """The statistic before any area's weighting, which says what estimates each area has."""
+    if _is_whole(each, batches):
+        ratios = _table_of(batches[0], column, by, mean)
+    else:
+        ratios = mean_or_total(each.base.weighted, column, by, mean=mean)
     if len(each.totals) * len(ratios.domain) > MOST_ESTIMATES:
         raise InputError(
             f"{len(each.totals):,} areas × {len(ratios.domain):,} estimates of {column!r} is over "
@@ -37,8 +40,21 @@ def table_for(
     return ratios
 
 
+def _is_whole(each: EachArea, batches: Sequence[Batch]) -> bool:
+    """Whether several areas are all in one batch, which drops no rows of its own."""
+    if len(batches) > 1 or len(batches[0].areas) == 1:
+        return False
+    return batches[0].template.chain.sampled_rows == each.base.chain.sampled_rows
+
+
+def _table_of(batch: Batch, column: str, by: Sequence[str], mean: bool) -> Ratios:
+    """Each of its slots lies in one cell of the batch."""
+    keys: Sequence[Any] = batch.cells.keys
+    return mean_or_total(batch.cells.weighted, column, by, mean=mean, split_by=keys)
+
+
 def figures_of(
-    each: EachArea, batch: Batch | None, ratios: Ratios, by: Sequence[str], confidence: float
+    each: EachArea, batches: Sequence[Batch], ratios: Ratios, by: Sequence[str], confidence: float
 ) -> Floats:
     """As `FIGURES` × areas × estimates."""
     mean = ratios.bottom is not None
@@ -46,21 +62,34 @@ def figures_of(
     found = np.zeros((len(FIGURES), len(each.totals), count))
     found[:4] = np.nan if mean else 0.0
     messages = AreaMessages(each)
-    done = np.zeros(0, np.intp)
-    if batch and batch.areas.size and _go_together(batch, ratios):
-        done = _together(batch, ratios, confidence, found)
-        note_lone_respondents(batch, done.tolist(), messages)
-    solved = set(batch.areas.tolist() if batch else ())
+    is_whole = _is_whole(each, batches)
 
-    def apart(at: int) -> None:
-        with collected_warnings():  # which were issued when the areas were weighted
-            state = batch.survey(at) if batch and at in solved else each.alone(at)
-        frame = estimate_columns(state.weighted, ratios.name, by, mean, confidence)
+    def together(batch: Batch) -> Array:
+        with collected_warnings():  # which `ratios` gave
+            own = ratios if is_whole else _table_of(batch, ratios.name, by, mean)
+        if len(own.domain) != count or not _go_together(batch, own):
+            return batch.areas[:0]
+        done = _together(batch, own, confidence, found)
+        note_lone_respondents(batch, done.tolist(), messages)
+        return done
+
+    def apart(batch: Batch, at: int) -> None:
+        frame = estimate_columns(batch.survey(at).weighted, ratios.name, by, mean, confidence)
         if len(frame) != count:
             raise InputError("Its zero targets drop all of some level. Use soft=True for them.")
         found[:, at] = frame[FIGURES].to_numpy(float).T
 
-    messages.of_each(apart, np.setdiff1d(np.flatnonzero(each.totals > 0), done))
+    with status_line("Weighting: area {:,} of {:,}") as show:
+        for batch in batches:
+            left = batch.areas
+            if len(left) > 1:  # one area has nothing to share, and may have cells held at a bound
+                with nullcontext() if is_whole else messages.about(left.tolist()):
+                    left = np.setdiff1d(left, together(batch))
+            for at in left.tolist():
+                with messages.about([at]):
+                    apart(batch, at)
+                show(at + 1, len(each.totals))
+            batch.put_away()
     messages.issue()
     return found
 

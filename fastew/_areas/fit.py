@@ -1,23 +1,22 @@
 """How well each area's weights meet its targets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fastew._areas.batch import Batch, Chunk
+from fastew._areas.batch import Batch, Chunk, solved_batches
 from fastew._areas.cautions import note_weighting
 from fastew._areas.each import AreaMessages, EachArea
+from fastew._areas.targets import warn_of_rescaling
 from fastew._base.formatting import shares_of
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
-from fastew._diagnostics.balance import balance_of_step
 from fastew._targets.matching import MatchedMargin
 
 _FIGURES = ["before", "after", "target", "difference", "gap"]
-_COLUMNS = ["variable", "level", "n", *_FIGURES]
 
 
 class _Balance(NamedTuple):
@@ -27,36 +26,34 @@ class _Balance(NamedTuple):
     after: Floats
     target: Array | float
     gap: Floats
-    is_shown: Array | bool = True
 
 
-def fit_of(
-    each: EachArea, batch: Batch | None, messages: AreaMessages
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The summary and the balance, with the worst areas first and their positions as the index."""
+def solved_and_fit(each: EachArea) -> tuple[Sequence[Batch], pd.DataFrame, pd.DataFrame]:
+    """Weight all areas. Returns their batches, the summary and the balance.
+
+    The two frames have the worst areas first, and their positions as the index.
+    """
+    messages = AreaMessages(each)
     ess = np.full(len(each.totals), np.nan)
     gaps = ess.copy()
+    batches = []
     frames = []
-    if batch and batch.areas.size:
+    rescaled = []
+    for batch in solved_batches(each, messages):
+        batches.append(batch)
         frames.append(_of_batch(batch, ess, messages))
-
-    def of_one(at: int) -> pd.DataFrame:
-        state = each.alone(at)
-        ess[at] = state.weighted.ess
-        frame = balance_of_step(state.chain)[_COLUMNS]
-        return frame.set_axis(np.full(len(frame), at))
-
-    others = np.setdiff1d(np.flatnonzero(each.totals > 0), batch.areas if batch else ())
-    balance = pd.concat([*frames, *messages.of_each(of_one, others)])
-    if batch:
-        batch.targets.warn_of_rescaling(batch.areas)
+        rescaled += batch.targets.rescaled
+        batch.put_away()
+    warn_of_rescaling(rescaled)
+    messages.issue()
+    balance = pd.concat(frames)
     counted = shares_of(balance)
     np.fmax.at(gaps, counted.index.to_numpy(), counted["gap"].abs().to_numpy())
     summary = pd.DataFrame({"total": each.totals, "ess": ess, "largest_gap": gaps})
     # Gaps of mere rounding are all alike, and the least precise area then comes first.
     order = np.lexsort([ess, -gaps * (gaps > 1e-8 * each.totals)])
-    rank = order.argsort()
-    return summary.iloc[order], balance.iloc[np.argsort(rank[balance.index], kind="stable")]
+    by_rank = np.argsort(order.argsort()[balance.index], kind="stable")
+    return batches, summary.iloc[order], balance.iloc[by_rank]
 
 
 def _of_batch(batch: Batch, ess: Floats, messages: AreaMessages) -> pd.DataFrame:
@@ -70,9 +67,9 @@ def _of_batch(batch: Batch, ess: Floats, messages: AreaMessages) -> pd.DataFrame
         note_weighting(batch, chunk, ess[chunk.areas].tolist(), messages)
         parts = [*_of_margins(batch, chunk), *_of_numbers(batch, chunk)]
         tables.append(np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=2))
-    before, after, target, gap, is_shown = np.concatenate(tables, axis=1)
-    area, row = is_shown.nonzero()
-    figures = (each[area, row] for each in (before, after, target, after - target, gap))
+    before, after, target, gap = np.concatenate(tables, axis=1)
+    area, row = np.indices(gap.shape).reshape(2, -1)
+    figures = (each.ravel() for each in (before, after, target, after - target, gap))
     frame = _labels(batch).take(row).set_axis(batch.areas[area])
     return frame.assign(**dict(zip(_FIGURES, figures, strict=True)))
 
@@ -108,11 +105,11 @@ def _of_margins(batch: Batch, chunk: Chunk) -> Iterator[_Balance]:
             incoming = (skipped * cells.old).sum() * weighting.curve.mean
             first -= incoming[:, np.newaxis] * columns.sizes
             last -= np.einsum("s,as->a", skipped, chunk.factors)[:, np.newaxis] * columns.sizes
-        yield _of_margin(margin, first, last, columns.sizes)._replace(is_shown=columns.has_level)
+        yield _of_margin(margin, first, last, columns.sizes)
 
 
 def _of_margin(margin: MatchedMargin, before: Floats, after: Floats, sizes: Floats) -> _Balance:
-    """From its totals in each area, as `balance_of_step` shows them."""
+    """From its totals in each area, as `Survey.balance` shows them."""
 
     def sums(totals: Floats) -> Floats:
         found = totals.sum(axis=1, keepdims=True)
@@ -137,6 +134,6 @@ def _of_numbers(batch: Batch, chunk: Chunk) -> Iterator[_Balance]:
         sizes, totals = np.einsum("ks,as->ka", sums, chunk.factors)[..., np.newaxis]
         target: Array | float = number.target.value
         if at < len(batch.targets.numbers):  # and not just watched
-            target = batch.targets.numbers[at][chunk.areas, np.newaxis]
+            target = batch.targets.numbers[at][batch.rows_of(chunk.areas), np.newaxis]
         target = target / (sizes if number.target.is_total else 1.0)
         yield _Balance(total / size, totals / sizes, target, totals / sizes - target)

@@ -35,7 +35,7 @@ class SharedCells:
         old: Its incoming factor.
     """
 
-    def __init__(self, template: Template) -> None:
+    def __init__(self, template: Template, areas: int) -> None:
         problem = template.problem
         self._chain = chain = template.before.chain
         self._is_apart = sees_base_weights(problem)
@@ -55,7 +55,7 @@ class SharedCells:
         if self._is_apart:
             chain = replace(chain, applied=[*chain.applied, self._unweighting()])
         self.weighted = replace(template.before.weighted, chain=chain)
-        weights = chain.final
+        weights = replace(chain.final, pinned=template.applied.pinned)
         self.size = self.sums(weights.factors * chain.cells.sums[0])
         self.squares = self.sums(weights.multiples**2 * chain.cells.squared_weight_moments[0, 0])
         if weights.constants is not None:
@@ -76,6 +76,8 @@ class SharedCells:
             yield from constraints.answers.codes.values()
         if problem.households:
             yield problem.households.classes
+        if self._is_apart and self._chain.cells.are_records:  # whose keys may lack the weights
+            yield from (problem.base_weights, self._chain.last.factors)
         yield from map(self._values_of, self.keys if self._is_apart else ())
 
     def _values_of(self, key: GroupingKey) -> Array:

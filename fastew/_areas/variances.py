@@ -32,11 +32,12 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
     count = len(ratios.domain)
     replicates = weighted.replication.count if weighted.replication else 1
     most = _DEVIATIONS_AT_ONCE // max(count * replicates, 1)
-    figures = np.zeros((4, len(batch.multipliers), count))
-    is_plain = np.zeros(len(batch.multipliers), bool)
+    figures = np.zeros((4, len(batch.areas), count))
+    is_plain = np.zeros(len(batch.areas), bool)
     with collected_warnings() as raised:  # so that the chunks say each thing once
         for chunk in batch.chunks(batch.areas, most):
-            figures[:, chunk.areas], is_plain[chunk.areas] = _of_chunk(table, chunk, corrector)
+            own = batch.rows_of(chunk.areas)
+            figures[:, own], is_plain[own] = _of_chunk(table, chunk, corrector)
     for message in raised:
         warn(message)
     if not corrector:
@@ -45,7 +46,7 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
         )
     estimates, variances, ess, freedom = figures[:, is_plain].reshape(4, -1)
     rows = np.tile(ratios.sample.sums.rows[ratios.domain], is_plain.sum())
-    return np.flatnonzero(is_plain), Variances(estimates, variances, ess[:0], freedom, rows, ess)
+    return batch.areas[is_plain], Variances(estimates, variances, ess[:0], freedom, rows, ess)
 
 
 def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tuple[Floats, Mask]:

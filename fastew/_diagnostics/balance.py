@@ -51,15 +51,6 @@ def balance_on_used_margins(chain: Chain) -> pd.DataFrame:
     return _standardised(frames) if frames else pd.DataFrame()
 
 
-def balance_of_step(chain: Chain) -> pd.DataFrame:
-    """The balance before and after the last step, with each `gap` in its target's own units."""
-    step, start = chain.last, replace(chain.applied[-2], margins=(), numbers=())
-    table, after = balance_on_used_margins(replace(chain, applied=[start, step])), _ends(chain)[1]
-    gaps = [margin.totals(after) - margin.wanted(after) for margin in step.margins]
-    table["gap"] = np.concatenate([*gaps, table["difference"].to_numpy()[sum(map(len, gaps)) :]])
-    return table
-
-
 def _ends(chain: Chain) -> tuple[Floats, Floats]:
     """Each cell's weight before all steps and after them."""
     size = chain.cells.sums[0]

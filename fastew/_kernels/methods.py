@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 _WAYS = {
     "areas": ("together", "apart"),
+    "area_cells": ("shared", "split"),
+    "area_chunks": ("many", "single"),
+    "area_setups": ("kept", "renewed"),
     "vectors": ("whole", "tiles"),
     "gram": ("dense", "sparse"),
     "curvature": ("renewed", "spared"),
@@ -156,6 +159,34 @@ def areas_go_together(rows: int, estimates: int, replicates: int, inverted: int)
     together = estimates * each + inverted**3 / 10
     apart = 4e6 + 300 * rows + 1e6 * replicates
     return cheapest("areas", {"together": together, "apart": apart}) == "together"
+
+
+def areas_split_cells(records: int, cells: int, are_distinct: Callable[[], bool]) -> bool:
+    """Whether each area should split the cells at its bounds, or all share one for each weight.
+
+    `are_distinct` says whether nearly every record would then be a cell, which is work to find.
+    """
+    split = 3e7 + 60 * records + 6e4 * cells
+    is_long = 450 * records > split and are_distinct()
+    costs = {"shared": 450.0 * (records if is_long else cells), "split": split}
+    return cheapest("area_cells", costs) == "split"
+
+
+def areas_at_once(cells: int, columns: int) -> int:
+    """How many areas the solver takes together: enough to outweigh the calls from Python.
+
+    Their copies of the `cells`, and their Gram matrices of so many `columns`, must fit the cache.
+    """
+    most = max(min((1 << 16) // cells, (1 << 20) // columns**2), 1)
+    return most if cheapest("area_chunks", {"many": 1e6 / most, "single": 1e6}) == "many" else 1
+
+
+def keeps_areas(rows: int) -> bool:
+    """Whether to keep chunks or batches of areas set up, if they have so many `rows` in all."""
+    costs = {"renewed": 100.0 * rows}
+    if rows <= 5 << 16:
+        costs["kept"] = 0.0
+    return cheapest("area_setups", costs) == "kept"
 
 
 def has_dense_gram(columns: int, tangled: int, groups: int) -> bool:

@@ -1,4 +1,4 @@
-"""Each area is the survey calibrated to its targets, whether it is solved in a batch or alone."""
+"""Each area is the survey calibrated to its targets, however the areas are batched."""
 
 import duckdb
 import numpy as np
@@ -7,7 +7,6 @@ import pytest
 from support.samples import assert_close, households
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
-from fastew._areas import batch
 from fastew._base.errors import collected_warnings
 
 DATA = households(200).assign(x=lambda rows: rows["x"].where(rows.index % 9 > 0))
@@ -60,7 +59,7 @@ def test_soft_targets_in_each_kind_of_survey(kind, method):
     survey, options = SURVEYS[kind](), {"soft": {"a": 20}, "method": method}
     with collected_warnings():
         areas = survey.areas(ZONES, each="zone", on=ON, **options)
-        assert len(areas._batch.areas) == 3
+        assert [len(batch.areas) for batch in areas._batches] == [3]
         assert_same(areas, lambda at: alone(survey, at, **options), [0, 1, 3])
 
 
@@ -81,17 +80,18 @@ def test_each_option(options):
     assert_close(areas.weights()[:, 1], alone(survey, 1, **options).weights(), 1e-9)
 
 
-def test_chunks_give_what_steps_give(monkeypatch):
-    def results():
-        areas = Survey(DATA, weights="d").areas(ZONES, each="zone", on=ON, soft=True)
-        return areas.mean("z"), areas.total("a"), areas.summary(), areas.balance()
-
-    monkeypatch.setattr(batch, "ROWS_AT_ONCE", 12)
-    in_batch = results()
-    monkeypatch.setattr(batch.Batch, "of", lambda each: None)
-    for found, expected in zip(in_batch, results(), strict=True):
-        pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-7)
-    means, totals, summary, balance = in_batch
+@pytest.mark.parametrize("chunks", ["many", "single"])
+@pytest.mark.parametrize("setups", ["kept", "renewed"])
+def test_chunks_give_what_steps_give(force, chunks, setups):
+    force(area_chunks=chunks, area_setups=setups)
+    survey = Survey(DATA, weights="d")
+    with collected_warnings():
+        areas = survey.areas(ZONES, each="zone", on=ON, soft=True)
+        assert_same(areas, lambda at: alone(survey, at, soft=True), [0, 1, 3])
+        means = areas.mean("z")
+        totals = areas.total("a")
+    summary = areas.summary()
+    balance = areas.balance()
     assert means["estimate"].isna().tolist() == [False, False, True, False]
     assert (totals.query("zone == 'empty'")[["estimate", "se"]] == 0).all(axis=None)
     assert summary["largest_gap"][:3].is_monotonic_decreasing and summary["zone"][3] == "empty"

@@ -1,6 +1,7 @@
 """Every option is solved in the batch, and gives what the survey weighted to one area gives."""
 
 import pickle
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -9,10 +10,10 @@ import pytest
 from support.samples import households
 
 from fastew import ConvergenceError, InputError, Population, Replicates, Survey
-from fastew._areas import template
 from fastew._base.errors import collected_warnings
-from fastew._diagnostics.balance import balance_of_step
+from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._kernels.methods import forcing
+from fastew._sources import engine
 
 DATA = households(150)
 DATA["everyone"] = np.where(DATA["region"] == "N", 200, 400)
@@ -103,10 +104,23 @@ QUICK = [
 ]
 
 
-def assert_as_alone(survey, targets, calls=(("mean", "x", "b"), ("total", "c", None)), **options):
+def balance_of_step(chain):
+    """The balance before and after the last step, with each gap in its target's own units."""
+    step = chain.last
+    start = replace(chain.applied[-2], margins=(), numbers=())
+    table = balance_on_used_margins(replace(chain, applied=[start, step]))
+    after = step.factors * chain.cells.sums[0]
+    gaps = np.concatenate([margin.totals(after) - margin.wanted(after) for margin in step.margins])
+    return table.assign(gap=[*gaps, *table["difference"][len(gaps) :]])
+
+
+CALLS = (("mean", "x", "b"), ("total", "c", None))
+
+
+def assert_as_alone(survey, targets, calls=CALLS, batches=None, **options):
     with collected_warnings():
         areas = survey.areas(targets, "zone", **options)
-        assert len(areas._batch.areas) == len(targets)
+        assert [each.areas.tolist() for each in areas._batches] == (batches or [list(targets)])
         found = [getattr(areas, kind)(column, by=by) for kind, column, by in calls]
         for zone, own in targets.items():
             own = {margin: levels for margin, levels in own.items() if any(levels.values())}
@@ -151,34 +165,95 @@ def test_each_way_of_summing(ways):
         assert_as_alone(SURVEYS["raked"](), targets, bounds=(0.75, 1.3))
 
 
-def test_a_soft_margin_that_counts_nobody_says_nothing():
-    targets = {zone: targets_of(zone, ["a", "b"]) for zone in range(3)}
-    targets[1]["a"] = dict.fromkeys("xyz", 0)
-    assert_as_alone(design(SKIPPED, missing="keep"), targets, soft=True, bounds=(0.75, 1.3))
+@pytest.mark.parametrize("kind", ["keeping", "imputing after a rake"])
+def test_a_soft_margin_that_counts_nobody_says_nothing(kind):
+    targets = {zone: targets_of(zone, ["a", "b", "numeric(z)"]) for zone in range(5)}
+    for zone, margin in [(0, "b"), (1, "a"), (3, "a")]:
+        targets[zone][margin] = dict.fromkeys(targets[zone][margin], 0)
+    with collected_warnings():
+        survey = SURVEYS[kind]()
+    assert_as_alone(survey, targets, batches=[[0], [1, 3], [2, 4]], soft=True, bounds=(0.75, 1.3))
 
 
-def test_zero_targets_that_drop_rows_get_a_step():
-    targets = {zone: targets_of(zone, ["a"]) for zone in range(3)}
-    targets[1]["a"]["x"] = 0
+def without_x(zones, margins):
+    """Five areas, some of which have nobody in one level."""
+    targets = {zone: targets_of(zone, margins) for zone in range(5)}
+    for zone in zones:
+        targets[zone]["a"]["y"] += targets[zone]["a"]["x"]
+        targets[zone]["a"]["x"] = 0
+    return targets
+
+
+DROPPING = {
+    "design": lambda: design(SKIPPED, missing="drop"),
+    "raked": lambda: design(missing="drop").rake(EARLIER),
+    "bounded before": lambda: design(missing="drop").rake(EARLIER, bounds=(0.8, 1.2)),
+    "bootstrap": lambda: design(missing="drop").with_replicates("bootstrap", count=5, seed=1),
+    "small sample": lambda: design(missing="drop", small_sample=True),
+    "on an engine": lambda: design(duckdb.connect().from_df(DATA), missing="drop"),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.6, 1.6)}])
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[] if kind == "raked" else pytest.mark.slow) for kind in DROPPING],
+)
+def test_areas_that_drop_the_same_rows_share_a_batch(kind, options):
+    targets = without_x([0, 3], ["a", "b"])
+    assert_as_alone(DROPPING[kind](), targets, batches=[[0, 3], [1, 2, 4]], **options)
+
+
+@pytest.mark.parametrize("setups", ["kept", "renewed"])
+def test_zero_targets_drop_rows_in_their_own_areas(force, setups):
+    force(area_setups=setups)
+    targets = without_x([1, 3], ["a"])
     survey = design(missing="drop")
+    with collected_warnings() as wanted:
+        alone = [survey.rake(own) for own in targets.values()]
     with collected_warnings() as raised:
         areas = survey.areas(targets, "zone")
-    assert areas._batch.areas.tolist() == [0, 2]
-    assert len(raised) == 1 and raised[0].endswith("This holds for the areas 1.")
-    with collected_warnings():
-        alone = [survey.rake(own) for own in targets.values()]
+    assert raised == [f"{wanted[0]} This holds for the areas 1, 3."]
     np.testing.assert_allclose(areas.weights().T, [each.weights() for each in alone], 1e-9)
     np.testing.assert_allclose(areas.mean("x")["se"], [x.mean("x")["se"][0] for x in alone], 1e-8)
+    with pytest.raises(InputError, match="In the area 1: Its zero targets drop all of some level"):
+        areas.mean("x", by="a")
 
 
-def test_a_large_sample_splits_its_cells_at_the_bounds(monkeypatch):
-    targets = {zone: targets_of(zone, ["b"]) for zone in range(2)}
-    together = design().areas(targets, "zone", bounds=(0.8, 1.2))
-    monkeypatch.setattr(template, "_MANY_RECORDS", 0)
-    monkeypatch.setattr(template, "_RECORDS_PER_SPLIT_CELL", 0)
-    apart = design().areas(targets, "zone", bounds=(0.8, 1.2))
-    assert apart._batch is None
-    np.testing.assert_allclose(apart.weights(), together.weights(), 1e-9)
+def test_rescaling_is_told_once_for_all_batches():
+    targets = without_x([1, 3], ["a", "b"])
+    for own in targets.values():
+        own["b"][1] += 1
+    with collected_warnings() as raised:
+        design(missing="drop").areas(targets, "zone")
+    assert [each for each in raised if "rescaled" in each] == [
+        "In 5 areas, the targets of 'b' do not sum to the total of 'a', and were rescaled."
+    ]
+
+
+@pytest.mark.parametrize("chain", ["cells", "records"])
+@pytest.mark.parametrize("kind", ["records", "bounded before"])
+def test_each_area_may_split_the_cells_at_its_bounds(force, kind, chain):
+    force(area_cells="split", chain=chain)
+    targets = {zone: targets_of(zone, ["a", "b"]) for zone in range(2)}
+    assert_as_alone(SURVEYS[kind](), targets, batches=[[0], [1]], bounds=(0.75, 1.3))
+
+
+def test_an_engine_splits_cells_if_it_cannot_send_one_for_each_weight(monkeypatch):
+    monkeypatch.setattr(engine, "MOST_CELLS", 60)
+    survey = Survey(duckdb.connect().from_df(DATA), weights="d")
+    targets = {zone: targets_of(zone, ["a", "b"]) for zone in range(2)}
+    assert_as_alone(survey, targets, CALLS[:1], [[0], [1]], bounds=(0.75, 1.3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("kind", ["bounded before", "imputing after a rake", "bootstrap"])
+def test_a_batch_of_one_area(kind, option):
+    margins, options = OPTIONS[option]
+    with collected_warnings():
+        survey = SURVEYS[kind]()
+    assert_as_alone(survey, {0: targets_of(0, margins)}, **options)
 
 
 LONE = DATA.assign(a=DATA["a"].mask(DATA.index == 0, "w"), twin=DATA["b"])
@@ -231,6 +306,15 @@ def test_errors_are_those_of_the_area_alone(faulty, options):
     assert str(raised.value) == f"In the area 'q': {wanted.value}"
 
 
+def test_the_error_is_that_of_the_first_area_at_fault():
+    targets = {zone: targets_of(zone, ["a", "b"]) for zone in range(6)}
+    targets[2]["a"] = {"x": 1, "y": 2, "z": 3}
+    targets[3]["a"] = {"x": 1e6, "y": 2, "z": 3}  # so that the areas' mean is at fault too
+    targets[4]["a"]["x"] = 0
+    with pytest.raises(InputError, match="In the area 2: The margins contradict each other"):
+        design().areas(targets, "zone")
+
+
 def test_too_many_estimates_are_refused_at_once():
     records = pd.DataFrame({"b": np.arange(5000) % 2, "d": np.arange(5000), "y": 1.5})
     zones = pd.DataFrame({"zone": range(1001), "even": 4, "odd": 5})
@@ -242,6 +326,14 @@ def test_too_many_estimates_are_refused_at_once():
 def test_areas_can_be_pickled():
     areas = design().areas({0: targets_of(0, ["a", "b"])}, "zone", bounds=(0.75, 1.3))
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(areas)).mean("x"), areas.mean("x"))
+
+
+def test_areas_that_drop_rows_can_be_pickled():
+    data = DATA.assign(b=DATA["b"].mask(DATA["c"] == "p"))
+    with collected_warnings():
+        areas = design(data, missing="drop").areas(without_x([1, 3], ["a", "b"]), "zone")
+        copy = pickle.loads(pickle.dumps(areas))
+        pd.testing.assert_frame_equal(copy.mean("x", by="c"), areas.mean("x", by="c"))
 
 
 def test_results_are_the_same_for_any_number_of_threads(monkeypatch):
