@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from fastew._base.arguments import Names
@@ -18,6 +19,7 @@ class Measure(NamedTuple):
     number: str | None
 
     @classmethod
+    @lru_cache(maxsize=256)  # each of many groups names the same margins
     def of(cls, names: Names) -> "Measure | None":
         """That of `households(size)` or `("region", "numeric(income)")`, and else None."""
         homes = [re.fullmatch(r"\s*households\(\s*`?(.+?)`?\s*\)\s*", name) for name in names]

@@ -80,11 +80,20 @@ class CountTable:
         return self._margins[tuple(names)]
 
 
-def total_rows(variable: CellVariable, sizes: Floats, where: str) -> Mask:
-    """The rows whose label says that they add up the others."""
-    words = [
+def _words(variable: CellVariable) -> list[str]:
+    return [
         normalise_text(label).lower() if isinstance(label, str) else "" for label in variable.labels
     ]
+
+
+def may_have_totals(variable: CellVariable) -> bool:
+    """Whether `total_rows` could find any, under some sizes."""
+    return not TOTAL_WORDS.isdisjoint(_words(variable))
+
+
+def total_rows(variable: CellVariable, sizes: Floats, where: str) -> Mask:
+    """The rows whose label says that they add up the others."""
+    words = _words(variable)
     if TOTAL_WORDS.isdisjoint(words):
         return np.zeros(len(sizes), bool)
     totals = np.array([word in _TOTALS for word in words], bool)

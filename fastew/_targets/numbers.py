@@ -18,10 +18,12 @@ from fastew._kernels.arrays import stable_dot
 from fastew._kernels.tiles import over_tiles, tiled
 from fastew._targets.counts import CountTable
 
+_NUMERIC = re.compile(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*")
+
 
 def number_name(names: Names) -> str | None:
     """The x of a margin `numeric(x)`, or None for any other margin."""
-    found = re.fullmatch(r"\s*numeric\(\s*`?(.+?)`?\s*\)\s*", names[0]) if len(names) == 1 else None
+    found = _NUMERIC.fullmatch(names[0]) if len(names) == 1 else None
     return found[1] if found else None
 
 

@@ -1,6 +1,6 @@
 """Margins to weight to, from a population, a mapping or a table of margins."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,7 +10,7 @@ import numpy as np
 
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
-from fastew._base.typing import Floats, Mask
+from fastew._base.typing import Array, Floats
 from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
@@ -18,7 +18,7 @@ from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers, numbers_of
 from fastew._sources.opening import TableLike
 from fastew._targets.amounts import AmountTable, Measure
-from fastew._targets.counts import CountTable, total_rows
+from fastew._targets.counts import CountTable, may_have_totals, total_rows
 from fastew._targets.margins_file import read_margins
 from fastew._targets.numbers import NumberTarget, number_name
 from fastew._targets.population_table import PopulationTable
@@ -221,9 +221,10 @@ def _from_mappings(
 ) -> list[TargetSet]:
     """`sets` has each group's targets, or one set under the key None."""
     parts = {}
+    reader = _MarginReader(remembers=len(sets) > 1)
     for group, targets in sets.items():
         with _naming(group):
-            parts[group] = _from_mapping(targets, on)
+            parts[group] = _from_mapping(targets, on, reader)
     of_persons = _normalised(
         {g: own.persons for g, own in parts.items()},
         are_counts,
@@ -258,7 +259,39 @@ class _Parts(NamedTuple):
     totals: list[AmountTable]
 
 
-def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> _Parts:
+class _MarginReader:
+    """Reads margins of counts. Groups mostly list the same levels, which it reads only once."""
+
+    def __init__(self, remembers: bool) -> None:
+        self._remembers = remembers
+        # For some levels that were seen, their variables and where each was in the mapping.
+        self._layouts: dict[Hashable, tuple[Sequence[CellVariable], Array]] = {}
+
+    def count_table(self, names: Names, levels: Any) -> CountTable:
+        if not (self._remembers and _is_mapping(levels) and len(levels)):
+            return _count_table(names, levels)
+        keys, given = zip(*levels.items(), strict=True)
+        identity = names, keys, repr(keys)  # 1, 1.0 and True are equal, but are not one label
+        if (layout := self._layouts.get(identity)) and _are_plain_sizes(given):
+            variables, order = layout
+            return CountTable(variables, np.array(given, float)[order] + 0.0)  # so never -0.0
+        counts = _count_table(names, levels)
+        # Levels that add up, or that may be totals, depend on the sizes.
+        if len(counts.sizes) == len(keys) and not any(map(may_have_totals, counts.variables)):
+            places = CountTable.of(variables_of(names, keys), np.arange(len(keys), dtype=float))
+            self._layouts[identity] = counts.variables, places.sizes.astype(np.intp)
+        return counts
+
+
+def _are_plain_sizes(given: Sequence[Any]) -> bool:
+    """Whether they are numbers that `_count_table` would accept as they are."""
+    are_numbers = all(issubclass(kind, Real) for kind in set(map(type, given)))
+    return are_numbers and all(0 <= size < np.inf for size in given) and any(given)
+
+
+def _from_mapping(
+    targets: Mapping[Any, Any], on: list[Names] | None, reader: _MarginReader
+) -> _Parts:
     if on is None:  # before the slow work of reading them
         require_few_levels([len(own) for own in targets.values() if _is_mapping(own)])
     given = _Parts([], [], [], [])
@@ -266,9 +299,9 @@ def _from_mapping(targets: Mapping[Any, Any], on: list[Names] | None) -> _Parts:
         if name := number_name(names := as_names(key, "A margin")):
             given.numbers.append(NumberTarget.given(name, levels))
         elif (measure := Measure.of(names)) is None:
-            given.persons.append(_count_table(names, levels))
+            given.persons.append(reader.count_table(names, levels))
         elif measure.number is None:
-            given.households.append(_count_table(measure.variables, levels))
+            given.households.append(reader.count_table(measure.variables, levels))
         else:
             given.totals.append(AmountTable(_totals_table(measure, levels), measure.number))
     found = given if on is None else _chosen(given, on)
@@ -370,43 +403,50 @@ def _normalised(
     are_counts: bool = False,
     is_soft: Callable[[CountTable], bool] = lambda _: False,
 ) -> list[TargetSet]:
-    shares = not are_counts and all(_whole(counts) for own in sets.values() for counts in own)
+    totals = {group: [each.sizes.sum() for each in own] for group, own in sets.items()}
+    shares = not are_counts and all(_whole(total) for own in totals.values() for total in own)
     found = []
     for group, count_tables in sets.items():
         with _naming(group):
-            found.append(_margins(count_tables, shares, np.array(list(map(is_soft, count_tables)))))
+            are_soft = list(map(is_soft, count_tables))
+            found.append(_margins(count_tables, totals[group], shares, are_soft))
     return found
 
 
-def _whole(counts: CountTable) -> float | None:
-    """1 or 100, if the sizes are shares of that."""
-    total = counts.sizes.sum()
+def _whole(total: float) -> float | None:
+    """1 or 100, if sizes with this total are shares of that."""
     return next((w for w in (1.0, 100.0) if abs(total / w - 1) <= _ROUNDED_SHARES + 1e-9), None)
 
 
-def _margins(count_tables: Sequence[CountTable], shares: bool, are_soft: Mask) -> TargetSet:
+def _margins(
+    count_tables: Sequence[CountTable],
+    totals: Sequence[float],
+    shares: bool,
+    are_soft: Sequence[bool],
+) -> TargetSet:
     """The total is that of the first exact margin, and only those must agree on it."""
     names = [":".join(counts.names) for counts in count_tables]
-    totals = np.array([counts.sizes.sum() for counts in count_tables])
-    exact = np.flatnonzero(~are_soft) if not are_soft.all() else np.zeros(1, int)
-    low, high = exact[totals[exact].argmin()], exact[totals[exact].argmax()]
+    exact = [at for at, is_soft in enumerate(are_soft) if not is_soft] or [0]
+    low = min(exact, key=totals.__getitem__)
+    high = max(exact, key=totals.__getitem__)
     if not shares and totals[high] > totals[low] * (1 + ROUNDED_COUNTS + 1e-9):
         raise InputError(
             f"The margins contradict each other: {names[high]!r} sums to {totals[high]:,.10g} but "
             f"{names[low]!r} to {totals[low]:,.10g}. Give all as counts of one population, or all "
             f"as shares.{SOFT_OFFER}"
         )
-    wholes = [(_whole(counts) or 1.0) if shares else totals[exact[0]] for counts in count_tables]
+    wholes = [(_whole(total) or 1.0) if shares else totals[exact[0]] for total in totals]
     warnings = [
         f"The targets of {name!r} sum to {total:,.10g}, and were rescaled to {whole:,.10g}."
         for name, total, whole in zip(names, totals, wholes, strict=True)
         if abs(total / whole - 1) > 1e-7
     ]
     scaled = [
-        replace(t, sizes=t.sizes / total) for t, total in zip(count_tables, totals, strict=True)
+        CountTable(t.variables, t.sizes / total)
+        for t, total in zip(count_tables, totals, strict=True)
     ]
     total = None if shares else float(totals[exact[0]])
-    return TargetSet(scaled, total, warnings, stated_totals=totals.tolist())
+    return TargetSet(scaled, total, warnings, stated_totals=list(map(float, totals)))
 
 
 def rounding_unit(sizes: Floats) -> float:

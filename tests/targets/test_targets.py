@@ -1,10 +1,12 @@
 """Targets as users give them, and the matching of labels to them."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from support.samples import assert_close, assert_margins, cells, population, sample
 
 from fastew import ConvergenceError, FastewWarning, InputError, Population, Survey
+from fastew._targets.targets import resolve
 
 
 class TestTargetsThatUsersGetWrong:
@@ -132,3 +134,28 @@ def test_too_many_levels_are_refused_among_the_chosen_margins():
     for targets in (everyone, {"a": levels, "c": levels}):
         with pytest.raises(InputError, match="2,000,002 levels in all, over the limit"):
             Survey(sample()).rake(targets, on=["a", "c"])
+
+
+def test_groups_that_list_the_same_levels_are_each_read_as_if_alone():
+    groups = [
+        {"a": {"x": 1, "y": 2, "All": 4, "z": 3}, ("b", "c"): {(1, "p"): 4, (0, "p"): 6}},
+        {"a": {"x": 1, "y": 2, "All": 6, "z": 3}, ("b", "c"): {(1, "p"): 1, (0, "p"): 5}},
+        {"a": {"x": 7}, ("b", "c"): {(True, "p"): 7, (False, "p"): 0}},
+        {"a": {"x": "1,000"}, ("b", "c"): {(1, "p"): 1000.0, (0, "p"): -0.0}},
+    ]
+
+    def read(targets):
+        return [
+            repr([(table.sizes, table.variables) for table in each.count_tables])
+            for each in resolve(targets, None, None, ("g",)).sets
+        ]
+
+    assert read(dict(enumerate(groups))) == [read({0: each})[0] for each in groups]
+
+
+@pytest.mark.parametrize("sizes", [(-1, 2), (0, 0), (np.nan, 1), (np.inf, 1)])
+def test_a_later_group_with_the_same_levels_has_its_sizes_checked(sizes):
+    targets = {0: {"a": {"x": 1, "y": 2}}, 1: {"a": dict(zip("xy", sizes, strict=True))}}
+    targets[1]["c"] = {"p": 3}  # or a group of zeros would be as good as not listed
+    with pytest.raises(InputError, match="In the group 1: The targets of 'a' must be finite"):
+        Survey(sample()).rake(targets, by="b")
