@@ -109,8 +109,8 @@ class Batch:
         """Where some of its areas are among all of them."""
         return np.searchsorted(self.areas, areas)
 
-    def solve(self, show: Callable[[int], None]) -> Mask:
-        """Returns which areas were met. `show` is told how many have been tried."""
+    def solve(self, show: Callable[..., None]) -> Mask:
+        """Returns which areas were met. `show` is told the number of the latest."""
         applied = self.template.applied
         assert applied.multipliers is not None
         self.multipliers = np.zeros((len(self.areas), applied.multipliers.shape[1]))
@@ -129,7 +129,7 @@ class Batch:
             if is_met[rows].all() and methods.keeps_areas(self.kept_rows + weighting.groups.rows):
                 weighting.settle()
                 self._kept[areas.tobytes()] = Chunk(areas, weighting)
-            show(rows[-1] + 1)
+            show(areas[-1] + 1)
         return is_met
 
     def _note(self, areas: Array, multipliers: Floats, problem: CalibrationProblem) -> None:
@@ -228,27 +228,22 @@ def solved_batches(each: EachArea, messages: AreaMessages) -> Iterator[Batch]:
     chain = each.base.chain
     rows = chain.sampled_rows if chain.source.holds_records else len(chain.cells)
     held = 0
-    done = 0
-    with status_line("Weighting: area {:,} of {:,}") as line:
-
-        def show(tried: int) -> None:
-            line(done + tried, np.count_nonzero(each.totals))
-
+    with status_line(f"Weighting: area {{:,}} of {len(each.totals):,}") as show:
         while waiting:
             batch = Batch(each, heapq.heappop(waiting)[1])
+            show(batch.areas[0] + 1)
             with messages.about(batch.areas.tolist()):
                 parts = _parts_left(batch, show)
             for areas in parts:
                 heapq.heappush(waiting, (areas[0], areas))
             if not parts:
-                held += rows + batch.kept_rows + _ROWS_PER_BATCH
-                batch.is_kept = not done or methods.keeps_areas(held)
-                done += len(batch.areas)
-                show(0)
+                size = rows + batch.kept_rows + _ROWS_PER_BATCH
+                batch.is_kept = not held or methods.keeps_areas(held + size)
+                held += size
                 yield batch
 
 
-def _parts_left(batch: Batch, show: Callable[[int], None]) -> list[Array]:
+def _parts_left(batch: Batch, show: Callable[..., None]) -> list[Array]:
     """Solve a batch, or else say into which smaller ones to divide its areas."""
     areas = batch.areas
     try:

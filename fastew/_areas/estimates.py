@@ -21,6 +21,7 @@ from fastew._statistics.ratios import Ratios, mean_or_total
 
 FIGURES = ["estimate", "se", "ci_low", "ci_high", "n", "ess"]
 MOST_ESTIMATES = 5_000_000  # of one column in all areas, which take about a gigabyte
+_LOST_LEVEL = "Its zero targets drop all of some level. Use soft=True for them."
 
 
 def table_for(
@@ -73,12 +74,6 @@ def figures_of(
         note_lone_respondents(batch, done.tolist(), messages)
         return done
 
-    def apart(batch: Batch, at: int) -> None:
-        frame = estimate_columns(batch.survey(at).weighted, ratios.name, by, mean, confidence)
-        if len(frame) != count:
-            raise InputError("Its zero targets drop all of some level. Use soft=True for them.")
-        found[:, at] = frame[FIGURES].to_numpy(float).T
-
     with status_line("Weighting: area {:,} of {:,}") as show:
         for batch in batches:
             left = batch.areas
@@ -87,7 +82,11 @@ def figures_of(
                     left = np.setdiff1d(left, together(batch))
             for at in left.tolist():
                 with messages.about([at]):
-                    apart(batch, at)
+                    weighted = batch.survey(at).weighted
+                    frame = estimate_columns(weighted, ratios.name, by, mean, confidence)
+                    if len(frame) != count:
+                        raise InputError(_LOST_LEVEL)
+                found[:, at] = frame[FIGURES].to_numpy(float).T
                 show(at + 1, len(each.totals))
             batch.put_away()
     messages.issue()

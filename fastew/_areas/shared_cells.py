@@ -10,7 +10,9 @@ from fastew._areas.template import Template, sees_base_weights
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import EACH_RECORD, GroupingKey, sum_by
 from fastew._columns.categorical import CellVariable, number_combinations
+from fastew._columns.encoding import RecordCodes
 from fastew._influence.rows import Rows
+from fastew._kernels import methods
 from fastew._kernels.partition import Partition, Selection
 from fastew._kernels.tiles import whole
 from fastew._steps.base import AppliedStep
@@ -24,6 +26,10 @@ class SharedCells:
     Most problems see only each cell's incoming weight. That is then its `size`, and `old` is 1. The
     others must tell base weights from incoming factors. For them `weighted` has the base weights,
     and the factors are parameters of its chain, which `Statistic.model` knows as this object.
+
+    Args:
+        template: That of some areas.
+        areas: How many they are.
 
     Attributes:
         weighted: The survey's design and steps, through which an area's influences pass.
@@ -39,15 +45,21 @@ class SharedCells:
         problem = template.problem
         self._chain = chain = template.before.chain
         self._is_apart = sees_base_weights(problem)
-        keys = chain.cells.variables if self._is_apart else template.chain.steps[-1].keys
-        self.keys = [key for key in keys if key != EACH_RECORD]
         self._has_weight = chain.last.has_weight
         chosen = np.flatnonzero(self._has_weight)
-        traits = [_coded(each[chosen]) for each in self._traits(problem)]
-        numbers, firsts = number_combinations(traits, len(chosen))
+        keys = chain.cells.variables if self._is_apart else template.chain.steps[-1].keys
+        self.keys = [key for key in keys if key != EACH_RECORD]
+        # The records of one area need not be keyed by their base weights, so they cannot merge.
+        if chain.cells.are_records and not (areas > 1 and methods.areas_merge_records(areas)):
+            numbers = firsts = np.arange(len(chosen))
+        else:
+            traits = [_coded(each[chosen]) for each in self._traits(problem)]
+            numbers, firsts = number_combinations(traits, len(chosen))
         self._firsts = chosen[firsts]
         self.cell_of = np.zeros(len(chain.cells), np.uint32)  # any will do for one without weight
         self.cell_of[chosen] = numbers
+        if chain.cells.are_records:  # one key of codes is far quicker than several of numbers
+            self.keys = [GroupingKey("", "given", RecordCodes(self.cell_of, np.arange(len(self))))]
         problem = problem.picked(Selection(Partition(len(firsts)), self._firsts, np.zeros(1, int)))
         records = self.sums(chain.cells.rows).astype(np.int64)
         self.problem = replace(problem, constraints=replace(problem.constraints, records=records))
@@ -76,8 +88,6 @@ class SharedCells:
             yield from constraints.answers.codes.values()
         if problem.households:
             yield problem.households.classes
-        if self._is_apart and self._chain.cells.are_records:  # whose keys may lack the weights
-            yield from (problem.base_weights, self._chain.last.factors)
         yield from map(self._values_of, self.keys if self._is_apart else ())
 
     def _values_of(self, key: GroupingKey) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 _WAYS = {
     "areas": ("together", "apart"),
     "area_cells": ("shared", "split"),
+    "area_records": ("merged", "each"),
     "area_chunks": ("many", "single"),
     "area_setups": ("kept", "renewed"),
     "vectors": ("whole", "tiles"),
@@ -170,6 +171,11 @@ def areas_split_cells(records: int, cells: int, are_distinct: Callable[[], bool]
     is_long = 450 * records > split and are_distinct()
     costs = {"shared": 450.0 * (records if is_long else cells), "split": split}
     return cheapest("area_cells", costs) == "split"
+
+
+def areas_merge_records(areas: int) -> bool:
+    """Whether to look for records that no area can part, which takes as long as two areas do."""
+    return cheapest("area_records", {"each": 450.0 * areas, "merged": 1000.0}) == "merged"
 
 
 def areas_at_once(cells: int, columns: int) -> int:

@@ -165,6 +165,15 @@ def test_each_way_of_summing(ways):
         assert_as_alone(SURVEYS["raked"](), targets, bounds=(0.75, 1.3))
 
 
+@pytest.mark.parametrize("way", ["merged", "each"])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.75, 1.3)}])
+@pytest.mark.parametrize("kind", ["dropping", "bounded before"])
+def test_records_may_be_merged_or_not(force, kind, options, way):
+    force(chain="records", area_records=way)
+    targets = {zone: targets_of(zone, ["a", "b"]) for zone in range(2)}
+    assert_as_alone(SURVEYS[kind](), targets, **options)
+
+
 @pytest.mark.parametrize("kind", ["keeping", "imputing after a rake"])
 def test_a_soft_margin_that_counts_nobody_says_nothing(kind):
     targets = {zone: targets_of(zone, ["a", "b", "numeric(z)"]) for zone in range(5)}
