@@ -1,8 +1,8 @@
 """How a calibration's targets change with the reference survey that estimated them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -19,13 +19,29 @@ from fastew._targets.targets import TargetSet
 _Entries = tuple[Mask, Array | int, Floats | float]
 
 
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """The reference's `cells` in one `group`, and their `counts`.
+
+    Attributes:
+        layer: How many groups had these cells before.
+        placed: For each margin so far, which cells count, their levels and the scale of those.
+    """
+
+    group: int
+    cells: Array
+    counts: CountTable
+    layer: int
+    placed: dict[int, _Entries] = field(default_factory=dict)
+
+
 def size_term(sets: Sequence[TargetSet]) -> Estimated:
     """For each group, the relative change in its size."""
 
-    def entries(counts: CountTable, _: int) -> Iterator[_Entries]:
-        yield np.ones(len(counts.sizes), bool), 0, 1 / counts.sizes.sum()
+    def entries(part: _Part) -> Iterator[_Entries]:
+        yield np.ones(len(part.cells), bool), 0, 1 / part.counts.sizes.sum()
 
-    return _term(sets, [], 1, entries)
+    return _term(sets, partial(_by_group, sets), [], 1, entries)
 
 
 def target_terms(
@@ -43,16 +59,22 @@ def target_terms(
     imputes = constraints.answers is not None
     answered = [groups.totals(weighting.weights * (own | imputes)) for own in is_answered]
 
-    def of_margin(at: int, counts: CountTable, group: int) -> Iterator[_Entries]:
-        if margin := margins[at].matched[group]:
-            entries = counts.entries_in(margin.counts.variables)
-            size = counts.sizes[entries >= 0].sum()
-            yield entries >= 0, entries, answered[at][group] / size / margins[at].units[group]
+    def of_margin(at: int, part: _Part) -> Iterator[_Entries]:
+        if not (margin := margins[at].matched[part.group]):
+            return
+        if at not in part.placed:
+            entries = part.counts.entries_in(margin.counts.variables)
+            there = entries >= 0
+            scale = answered[at][part.group] / part.counts.sizes[there].sum()
+            part.placed[at] = there, entries, scale / margins[at].units[part.group]
+        yield part.placed[at]
 
-    def own(counts: CountTable, group: int) -> Iterator[_Entries]:
+    def own(part: _Part) -> Iterator[_Entries]:
+        counts = part.counts
+        group = part.group
         for at, margin in enumerate(margins):
             summed = margin.example.table and margin.example.table.number
-            for there, entries, scale in of_margin(at, counts, group):
+            for there, entries, scale in of_margin(at, part):
                 amounts = numbers_of(counts[summed]) if summed else 1.0
                 yield there, constraints.starts[at] + entries, scale * amounts
         for at, column in enumerate(numbers):
@@ -64,38 +86,40 @@ def target_terms(
                 deviations = (values - constraints.centres[group, at]) / number.spread
                 yield there, constraints.of_numbers.start + at, scale * deviations
 
-    def of_all(at: int, counts: CountTable, group: int) -> Iterator[_Entries]:
-        return ((there, 0, scale) for there, _, scale in of_margin(at, counts, group))
+    def of_all(at: int, part: _Part) -> Iterator[_Entries]:
+        return ((there, 0, scale) for there, _, scale in of_margin(at, part))
 
     names = [name for margin in margins for name in margin.example.counts.names]
     names += [m.example.table.number for m in margins if m.example.table and m.example.table.number]
     names += [name for number in numbers for name in number.example.needs]
+    by_group = lru_cache(maxsize=1)(partial(_by_group, sets))  # all terms load the same table
     others = []
     for at, margin in enumerate(margins):
         taken = np.zeros(weighting.targets.shape)
         taken[:, constraints.levels(at)] = -margin.sizes
-        others.append((_term(sets, names, 1, partial(of_all, at)), taken))
-    return _term(sets, names, constraints.columns, own), others
+        others.append((_term(sets, by_group, names, 1, partial(of_all, at)), taken))
+    return _term(sets, by_group, names, constraints.columns, own), others
 
 
 def _term(
     sets: Sequence[TargetSet],
+    by_group: Callable[[CountTable], list[_Part]],
     names: Sequence[str],
     columns: int,
-    entries: Callable[[CountTable, int], Iterator[_Entries]],
+    entries: Callable[[_Part], Iterator[_Entries]],
 ) -> Estimated:
     """A term with so many columns for each group. Disjoint groups share the terms of its matrix."""
 
     def loading(counts: CountTable) -> ModelMatrix:
         width, length = columns * len(sets), len(counts.sizes)
         terms: dict[tuple[int, int], tuple[Array, Floats]] = {}
-        for group, (cells, inside, layer) in enumerate(_by_group(counts, sets)):
-            for at, (there, column, value) in enumerate(entries(inside, group)):
-                if (layer, at) not in terms:
-                    terms[layer, at] = np.full(length, width, np.uint32), np.zeros(length)
-                places, values = terms[layer, at]
-                places[cells] = np.where(there, group * columns + column, width)
-                values[cells] = np.where(there, value, 0.0)
+        for part in by_group(counts):
+            for at, (there, column, value) in enumerate(entries(part)):
+                if (part.layer, at) not in terms:
+                    terms[part.layer, at] = np.full(length, width, np.uint32), np.zeros(length)
+                places, values = terms[part.layer, at]
+                places[part.cells] = np.where(there, part.group * columns + column, width)
+                values[part.cells] = np.where(there, value, 0.0)
         places, values = map(np.array, zip(*terms.values(), strict=True))
         return ModelMatrix(places, width, values)
 
@@ -103,10 +127,8 @@ def _term(
     return Estimated(sets[0].reference, [*(each.name for each in sets[0].group), *names], loading)
 
 
-def _by_group(
-    counts: CountTable, sets: Sequence[TargetSet]
-) -> Iterator[tuple[Array, CountTable, int]]:
-    """The reference's cells for each group, their table, and how many groups had them before."""
+def _by_group(sets: Sequence[TargetSet], counts: CountTable) -> list[_Part]:
+    """The reference's cells for each group."""
     distinct = {id(each): each for each in sets}
     variables = [
         replace(first, codes=np.concatenate([each.group[at].codes for each in distinct.values()]))
@@ -115,7 +137,9 @@ def _by_group(
     members = members_of(counts.entries_in(variables) + 1)[1:]
     cells = dict(zip(distinct, members, strict=True))
     uses = dict.fromkeys(distinct, 0)
-    for key in map(id, sets):
+    parts = []
+    for group, key in enumerate(map(id, sets)):
         own = [variable.take(cells[key]) for variable in counts.variables]
-        yield cells[key], CountTable(own, counts.sizes[cells[key]]), uses[key]
+        parts.append(_Part(group, cells[key], CountTable(own, counts.sizes[cells[key]]), uses[key]))
         uses[key] += 1
+    return parts
