@@ -1,6 +1,6 @@
 """A book of tables: every question under the total and each banner variable, in one frame."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -83,11 +83,15 @@ def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOption
             columns, questions, options.missing, [*unasked, *_design_columns(weighted)]
         )
         tabulator = Tabulator(inference, banner, options.min_base, options.adjust)
-        tables = [
-            table
+        with_no_answer = "no_answer" in options.show
+        parts = {
+            item: _parts(item, question.conditions, tabulator, columns, with_no_answer)
             for question in asked.questions
-            for table in _tables_of(question, tabulator, columns, "no_answer" in options.show)
-        ]
+            for item in _items(question)
+        }
+        tabulator.finish()
+        figures = {item: _joined(item.name, each) for item, each in parts.items()}
+    tables = [table for question in asked.questions for table in _tables_of(question, figures)]
     if options.show:
         is_weighted = bool(weighted.chain.steps or weighted.chain.source.weights)
         extended = partial(with_extras, show=options.show, banner=banner, is_weighted=is_weighted)
@@ -105,21 +109,20 @@ def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOption
     )
 
 
-def _tables_of(
-    question: Question, tabulator: Tabulator, columns: SurveyColumns, with_no_answer: bool
-) -> Iterator[_Table]:
+def _items(question: Question) -> Iterable[Question]:
+    return question.content.items.values() if isinstance(question.content, Grid) else [question]
+
+
+def _tables_of(question: Question, figures: Mapping[Question, Figures]) -> Iterator[_Table]:
     """One table, or for a grid one for each item and then their summary."""
-    content, base, notes = question.content, question.conditions, question.description.notes
+    content, notes = question.content, question.description.notes
     is_sorted = bool(question.description.keys.get("sort"))
     if not isinstance(content, Grid):
-        figures = _figures(question, base, tabulator, columns, with_no_answer)
-        yield _Table(
-            question.name, question.title, notes, _sorted(figures) if is_sorted else figures
-        )
+        own = figures[question]
+        yield _Table(question.name, question.title, notes, _sorted(own) if is_sorted else own)
         return
     items = {
-        label: _Table(x.name, x.title, notes, _figures(x, base, tabulator, columns, with_no_answer))
-        for label, x in content.items.items()
+        label: _Table(x.name, x.title, notes, figures[x]) for label, x in content.items.items()
     }
     if is_sorted:
         items = dict(sorted(items.items(), key=lambda item: -_headline_total(item[1].figures)))
@@ -128,13 +131,13 @@ def _tables_of(
     yield _Table(question.name, f"{question.title} - Summary", notes, _summary(items))
 
 
-def _figures(
+def _parts(
     question: Question,
     base: Conditions,
     tabulator: Tabulator,
     columns: SurveyColumns,
     with_no_answer: bool,
-) -> Figures:
+) -> list[Figures]:
     content, name, of_base = question.content, question.name, [column for column, _ in base]
     assert not isinstance(content, Grid)
     own = content.columns if isinstance(content, Ticks) else list(filter(None, [content.column]))
@@ -146,6 +149,10 @@ def _figures(
     if with_no_answer:
         own = own or [columns[name]]
         parts += tabulator.of_answers(name, [*own, *of_base], partial(no_answer, own, base))
+    return parts
+
+
+def _joined(name: str, parts: Sequence[Figures]) -> Figures:
     if not parts[0].values["n"][0, 0]:
         warn(f"No weighted row is in the base of {name!r}, so its table is empty.")
     return Figures.joined(parts)

@@ -4,28 +4,31 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from fastew._base.typing import Adjustment, Array, Floats
+from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
 from fastew._influence.statistic import Statistic
+from fastew._kernels.products import SMALL
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
 from fastew._statistics.inference import Findings, Inference, Request
-from fastew._statistics.intervals import DEFAULT_WILSON
 from fastew._statistics.quantiles import woodruff
 from fastew._statistics.ratios import number_in
 from fastew._tables.banner import Banner, BannerVariable
+from fastew._tables.batch import Batch, BatchInference
 from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
 from fastew._tables.letters import Comparisons
 from fastew._tables.slots import CellSlots, RecordSlots, Slots
 from fastew._variance.weighted_cells import Domains, WeightedCells
 
-SHARES = ("share", "net", "no_answer")
 _USUAL_ANSWERS = 5  # by which a question is expected to split the cells
 _MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own
+_LARGEST_BATCH = 1 << 19  # numbers in its arrays, which then stay in the processor's cache
+_MOST_TABLES = 32  # in a batch, past which there is no overhead left to save
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +60,23 @@ class Figures:
 
 
 class Tabulator:
-    """Works out figures, with their intervals, bases and letters."""
+    """Works out figures, with their intervals, bases and letters.
+
+    Crosstabs wait to be worked out in batches, so their figures may have no values until `finish`.
+    """
 
     def __init__(
         self, inference: Inference, banner: Banner, min_base: float, adjust: Adjustment | None
     ) -> None:
-        self._inference, self._weighted, self._banner = inference, inference.weighted, banner
+        self._weighted = inference.weighted
+        self._inference = BatchInference(inference.weighted, inference.confidence)
+        self._inference.cautions = inference.cautions
+        self._banner = banner
         self._min_base, self._adjust = min_base, adjust
         self._names = list(banner.letters.values())
+        self._waiting: dict[Crosstab, Figures] = {}
+        self._groups: list[Array] = []  # of the columns that the waiting crosstabs compare
+        self._size = 0  # of their arrays
 
     def of_answers(
         self, name: str, columns: Sequence[Column], lines_of: Callable[[Slots], Iterable[Lines]]
@@ -74,6 +86,9 @@ class Tabulator:
             [self._of_lines(name, variables, slots, lines) for lines in lines_of(slots.slots)]
             for variables, slots in self._slots(columns)
         ]
+        if len(parts) == 1:
+            return parts[0]
+        self.finish()
         return [_merged(each) for each in zip(*parts, strict=True)]
 
     def _slots(
@@ -104,46 +119,100 @@ class Tabulator:
     def _of_lines(
         self, name: str, variables: Sequence[BannerVariable], slots: BannerSlots, lines: Lines
     ) -> Figures:
-        table = Crosstab(slots, lines)
-        is_share = np.tile([kind in SHARES for kind in lines.kinds], self._banner.width)
-        request = Request(name, is_share, DEFAULT_WILSON)
-        groups = [each.places for each in variables]
-        values = self._tested(table.statistic, request, table.unclustered, groups, self._names)
-        values["count"] = np.einsum("ca,la->cl", table.sums.rows, lines.worth)
-        values["sd"] = _standard_deviations(table.spreads, values["n"])
-        return Figures(lines.kinds, lines.labels, values)
+        table = Crosstab(name, slots, lines)
+        if self._waiting and not self._can_join(table):
+            self.finish()
+        if not self._waiting:
+            self._groups = [each.places for each in variables]
+        figures = self._waiting[table] = Figures(lines.kinds, lines.labels, {})
+        self._size += self._size_of(table)
+        if 2 * self._size_of(table) > _LARGEST_BATCH or len(self._waiting) == _MOST_TABLES:
+            self.finish()
+        return figures
+
+    def _size_of(self, table: Crosstab) -> int:
+        """About how many numbers it adds to a batch's arrays."""
+        weighted = self._weighted
+        # Replicates warn of each statistic, and the sums of a wide chain cost a batch's square.
+        if weighted.scheme or weighted.derivative.width > SMALL:
+            return _LARGEST_BATCH
+        pairs = len(table.worth) * sum(len(each) ** 2 for each in self._groups)
+        slopes = (table.entries.width + table.estimates.size) * (weighted.derivative.width + 1)
+        return table.entries.columns.size + slopes + pairs + table.worth.size * _MOST_TABLES
+
+    def _can_join(self, table: Crosstab) -> bool:
+        """How PSUs are counted depends on the base, so with clusters a batch has only one."""
+        first = next(iter(self._waiting))
+        return (
+            table.banner is first.banner
+            and (table.sample is first.sample or not self._weighted.is_clustered)
+            and self._size + self._size_of(table) <= _LARGEST_BATCH
+        )
+
+    def finish(self) -> None:
+        """Fill in the figures of the crosstabs that are waiting."""
+        if not self._waiting:
+            return
+        batch = Batch(list(self._waiting))
+        counts, spreads, squares = np.concatenate([x.moments() for x in batch.tables], axis=1)
+        unclustered = squares / batch.sizes**2
+        values = self._tested(
+            batch.statistic, batch.request, unclustered, batch.starts, self._groups, self._names
+        )
+        values["count"] = counts.T
+        values["sd"] = _standard_deviations((spreads / batch.sizes).T, values["n"])
+        for figures, ends in zip(self._waiting.values(), pairwise(batch.starts), strict=True):
+            figures.values.update({name: each[:, slice(*ends)] for name, each in values.items()})
+        self._waiting = {}
+        self._size = 0
 
     def _tested(
         self,
         statistic: Statistic,
         request: Request,
         unclustered: Floats,
+        starts: Array,
         groups: Sequence[Array],
         names: Sequence[str],
     ) -> dict[str, Array]:
-        """`unclustered` is columns × lines. Columns are compared within the `groups`."""
-        assert statistic.support
-        sample, (_, lines) = statistic.support.sample, unclustered.shape
+        """The values of some `Figures`, as columns × lines.
+
+        Args:
+            statistic: Its estimates go line by line.
+            request: How to read them.
+            unclustered: Their variances without clusters or fitting, as lines × columns.
+            starts: The first line of each table, and then the number of lines.
+            groups: The columns that are compared with one another.
+            names: The letter of each column.
+        """
+        support = statistic.support
+        assert support
+        lines, columns = shape = unclustered.shape
         least, inference = least_base(self._min_base), self._inference
-        comparisons = Comparisons(each[sample.ess[each] >= least] for each in groups)
+        is_large = support.ess.reshape(shape).max(axis=0) >= least
+        comparisons = Comparisons(each[is_large[each]] for each in groups)
         found, p_values = inference.comparisons(
-            statistic, request, comparisons.of_lines(lines), unclustered.ravel()
+            statistic, request, comparisons.of_lines(lines, columns), unclustered.ravel()
         )
-        values = {name: each.reshape(-1, lines) for name, each in found.columns.items()}
+        values = {name: each.reshape(shape) for name, each in found.columns.items()}
         if self._weighted.is_clustered:
-            values["ess"] = values["ess"] / _cluster_effects(
-                values["se"] ** 2, unclustered, request
-            )
-        is_testable = (values["ess"][:, 0] >= least) & (found.freedom[::lines] > 0)
+            is_share = np.broadcast_to(request.is_share, lines * columns).reshape(shape)
+            for at in map(slice, starts, starts[1:]):
+                values["ess"][at] /= _cluster_effects(
+                    values["se"][at] ** 2, unclustered[at], is_share[at]
+                )
+        has_freedom = (found.freedom.reshape(shape)[starts[:-1]] > 0).repeat(np.diff(starts), 0)
+        is_testable = (values["ess"] >= least) & has_freedom
         is_significant = comparisons.significant(
-            p_values.reshape(-1, lines), is_testable, 1 - inference.confidence, self._adjust
+            p_values.reshape(lines, -1), is_testable, 1 - inference.confidence, self._adjust
         )
         values["letters"] = comparisons.letters(values["estimate"], is_significant, names)
-        values["size"] = np.repeat(sample.sums.weights, lines).reshape(-1, lines)
-        return values
+        values["size"] = support.of_base(support.sample.sums.weights).reshape(shape)
+        return {name: each.T for name, each in values.items()}
 
     def of_number(self, name: str, conditions: Conditions) -> list[Figures]:
         """Its mean, and its median where the records are at hand and no weight is negative."""
+        self.finish()  # so that warnings name the questions in their order
         weighted, means, medians = self._weighted, [], []
         has_median = weighted.records and weighted.chain.last.factors.min() >= 0
         for variable in self._banner.variables:
@@ -182,7 +251,8 @@ class Tabulator:
         values = self._tested(
             ratios.statistic,
             Request(name),
-            spreads / np.maximum(sample.ess, 1)[:, np.newaxis],
+            spreads.T / np.maximum(sample.ess, 1),
+            np.array([0, 1]),
             [np.arange(domains.count)],
             [self._names[at] for at in variable.places],
         )
@@ -194,13 +264,10 @@ def least_base(min_base: float) -> float:
     return min_base - 1e-9
 
 
-def _cluster_effects(variances: Floats, unclustered: Floats, request: Request) -> Floats:
+def _cluster_effects(variances: Floats, unclustered: Floats, is_share: Mask) -> Floats:
     """What the design multiplies each column's variances by, over its shares if it has any."""
-    is_share = np.broadcast_to(request.is_share, variances.size).reshape(variances.shape)
     counts = is_share if is_share.any() else ~is_share
-    actual, simple = (
-        np.nansum(each * counts, axis=1, keepdims=True) for each in (variances, unclustered)
-    )
+    actual, simple = (np.nansum(each * counts, axis=0) for each in (variances, unclustered))
     return np.maximum(actual / np.where(simple > 0, simple, np.inf), 1.0)
 
 

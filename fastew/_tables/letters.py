@@ -20,50 +20,50 @@ class Comparisons:
         ]
         self._group, self._left, self._right = np.array(pairs, np.intp).reshape(-1, 3).T
 
-    def of_lines(self, lines: int) -> Pairs:
-        """Those pairs for each line, where estimate `column * lines + line` is one figure."""
-        sides = (
-            side[:, np.newaxis] * lines + np.arange(lines) for side in (self._left, self._right)
-        )
-        return Pairs(*(side.ravel() for side in sides))
+    def of_lines(self, lines: int, columns: int) -> Pairs:
+        """Those pairs for each line, where estimate `line * columns + column` is one figure."""
+        starts = np.arange(lines)[:, np.newaxis] * columns
+        return Pairs((starts + self._left).ravel(), (starts + self._right).ravel())
 
     def significant(
         self, p_values: Floats, is_testable: Mask, alpha: float, adjust: Adjustment | None
     ) -> Mask:
-        """`p_values` is pairs × lines. One line's tests within one group form a family."""
-        found, tested = (
-            np.zeros(p_values.shape, bool),
-            is_testable[self._left] & is_testable[self._right],
-        )
-        families = self._group if adjust else np.zeros(len(tested))
-        for family in np.unique(families[tested]):
-            pairs = tested & (families == family)
-            found[pairs] = _significant(p_values[pairs], alpha, adjust)
+        """`p_values` is lines × pairs, and `is_testable` is lines × columns.
+
+        One line's tests within one group form a family.
+        """
+        tested = is_testable[:, self._left] & is_testable[:, self._right]
+        if not adjust:
+            return tested & (p_values < alpha)
+        found = np.zeros(p_values.shape, bool)
+        for family in np.unique(self._group):
+            pairs = self._group == family
+            found[:, pairs] = _adjusted(p_values[:, pairs], tested[:, pairs], alpha, adjust)
         return found
 
     def letters(self, estimates: Floats, is_significant: Mask, names: Sequence[str]) -> Array:
-        """For each figure of columns × lines, the letters of the columns that it beats."""
-        pair, line = np.nonzero(is_significant)
+        """For each figure of lines × columns, the letters of the columns that it beats."""
+        line, pair = np.nonzero(is_significant)
         left, right = self._left[pair], self._right[pair]
-        left_wins = estimates[left, line] > estimates[right, line]
+        left_wins = estimates[line, left] > estimates[line, right]
         higher, lower = np.where(left_wins, left, right), np.where(left_wins, right, left)
-        found = np.full(estimates.shape, "", object)
+        found = np.full(estimates.size, "", object)
         joiner = " " if max(map(len, names)) > 1 else ""  # past Z, a column has two letters
         order = np.argsort(lower, kind="stable")
-        for *figure, beaten in zip(
-            *(each[order].tolist() for each in (higher, line, lower)), strict=True
-        ):
-            so_far = found[tuple(figure)]
-            found[tuple(figure)] = f"{so_far}{joiner}{names[beaten]}" if so_far else names[beaten]
-        return found
+        figures = line * estimates.shape[1] + higher
+        for figure, beaten in zip(figures[order].tolist(), lower[order].tolist(), strict=True):
+            so_far = found[figure]
+            found[figure] = f"{so_far}{joiner}{names[beaten]}" if so_far else names[beaten]
+        return found.reshape(estimates.shape)
 
 
-def _significant(p_values: Floats, alpha: float, adjust: Adjustment | None) -> Mask:
-    """Each column of `p_values` is one family of tests."""
-    tests = len(p_values)
+def _adjusted(p_values: Floats, tested: Mask, alpha: float, adjust: Adjustment) -> Mask:
+    """The `tested` entries of each row of `p_values` are one family of tests."""
+    tests = tested.sum(axis=1, keepdims=True)
+    p_values = np.where(tested, p_values, np.nan)  # which sorts last, and never passes
     if adjust != "holm":
-        return p_values < alpha / (tests if adjust else 1)
-    order = np.argsort(p_values, axis=0)
-    limits = alpha / (tests - np.arange(tests))
-    passes = np.take_along_axis(p_values, order, 0) < limits[:, np.newaxis]
-    return np.take_along_axis(np.logical_and.accumulate(passes, 0), np.argsort(order, axis=0), 0)
+        return p_values < alpha / np.maximum(tests, 1)
+    order = np.argsort(p_values, axis=1)
+    limits = alpha / np.maximum(tests - np.arange(p_values.shape[1]), 1)
+    passes = np.take_along_axis(p_values, order, 1) < limits
+    return np.take_along_axis(np.logical_and.accumulate(passes, 1), np.argsort(order, axis=1), 1)
