@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,8 @@ class Answers:
 
     @cached_property
     def is_stray(self) -> Mask:
-        return stray_codes(self.numbers)
+        is_word = np.isnan(self.numbers)
+        return ~is_word if is_word.all() else stray_codes(self.numbers)
 
     @property
     def is_chosen(self) -> Mask:
@@ -74,11 +75,14 @@ class Answers:
 
     def only(self, which: Array | Sequence[int]) -> "Answers":
         """Those of a mask, or those at some positions."""
-        return replace(self, items=[self.items[at] for at in np.arange(len(self))[which]])
+        places = np.arange(len(self.items))[which].tolist()
+        if places == list(range(len(self.items))):
+            return self  # with what it has worked out
+        return Answers(self.name, [self.items[at] for at in places], self.is_ordered)
 
     def sorted_by(self, key: Callable[[int], Any]) -> "Answers":
         """`key` takes an answer's position."""
-        return replace(self, items=[self.items[at] for at in sorted(range(len(self)), key=key)])
+        return self.only(sorted(range(len(self)), key=key))
 
     def taken_by(self, item: Any) -> Mask:
         """Which of them a value or a range names, by label or by code."""
@@ -90,7 +94,7 @@ class Answers:
         return exact
 
     def any_of(self, items: Iterable[Any]) -> Mask:
-        return np.any([np.zeros(len(self), bool), *map(self.taken_by, items)], axis=0)
+        return reduce(np.logical_or, map(self.taken_by, items), np.zeros(len(self), bool))
 
     @cached_property
     def _readings(self) -> list[CellVariable]:
@@ -175,28 +179,38 @@ class Answers:
         labels = self.labels
         if self.is_ordered or not any(isinstance(label, str) for label in labels):
             return self
-        views = [label for label in labels if not is_no_opinion(label)]
-        rank = dict(zip(views, words.ranks_of(views), strict=False))
-        amounts = list(map(words.amounts_in, labels))
-        has_bands = 2 * sum(map(bool, amounts)) >= len(views)
+        return self.only(_reading_order(*labels))
 
-        def place(at: int) -> tuple[int, tuple[float, ...]]:
-            if labels[at] in rank:
-                return 0, (-rank[labels[at]],)
-            if has_bands and amounts[at]:
-                return 0, amounts[at]
-            if str(labels[at]).casefold() == ("none" if has_bands else "yes"):
-                return 0, (-np.inf,)
-            return words.lateness(labels[at]), (np.inf,)
 
-        return self.sorted_by(place)
+@lru_cache(maxsize=256, typed=True)  # since the questions of a survey share a few scales
+def _reading_order(*labels: Any) -> list[int]:
+    views = [label for label in labels if not is_no_opinion(label)]
+    rank = dict(zip(views, words.ranks_of(views), strict=False))
+    amounts = list(map(words.amounts_in, labels))
+    has_bands = 2 * sum(map(bool, amounts)) >= len(views)
+
+    def place(at: int) -> tuple[int, tuple[float, ...]]:
+        if labels[at] in rank:
+            return 0, (-rank[labels[at]],)
+        if has_bands and amounts[at]:
+            return 0, amounts[at]
+        if str(labels[at]).casefold() == ("none" if has_bands else "yes"):
+            return 0, (-np.inf,)
+        return words.lateness(labels[at]), (np.inf,)
+
+    return sorted(range(len(labels)), key=place)
 
 
 def as_number(value: Any) -> float:
     """A number, or the text of one. NaN for anything else."""
     if type(value) in (int, float):
         return float(value)
-    key = fuzzy_key(value)
+    return _number_in(str(value))
+
+
+@lru_cache(maxsize=1024)
+def _number_in(text: str) -> float:
+    key = fuzzy_key(text)
     return float(key) if isinstance(key, Decimal) else np.nan
 
 

@@ -71,7 +71,7 @@ class SurveyColumns:
     def __init__(self, source: Source, spellings: Mapping[str, CellVariable]) -> None:
         self.source, self._spellings = source, spellings
         self._columns: dict[str, Column] = {}
-        self._is_mixed: dict[str, bool] = {}
+        self._is_numeric: dict[str, bool | None] = {}
 
     def period(self, name: str) -> tuple[str, str] | None:
         """The period and the column of a name such as `month(day)`."""
@@ -96,18 +96,17 @@ class SurveyColumns:
         return self.source.codebook.offered(self.source.find(name))
 
     def is_numeric(self, name: str) -> bool:
-        return not (self.period(name) or self.is_mixed(name)) and self.source.is_numeric(name)
+        return not (self.period(name) or self.is_mixed(name)) and bool(self._is_numeric[name])
 
     def is_mixed(self, name: str) -> bool:
         """Whether it has many numbers and a few words, which the source refuses to read."""
-        if name not in self._is_mixed:
+        if name not in self._is_numeric:
             self.source.load([name])
             try:
-                self.source.is_numeric(name)
-                self._is_mixed[name] = False
+                self._is_numeric[name] = self.source.is_numeric(name)
             except InputError:
-                self._is_mixed[name] = True
-        return self._is_mixed[name]
+                self._is_numeric[name] = None
+        return self._is_numeric[name] is None
 
     def missing_in_file(self, name: str) -> list[Answer]:
         """The codes that the file declares missing, as far as it lists them. No row has them."""

@@ -5,6 +5,7 @@ Each of its keys comes from the user, or else from the file, or else from a gues
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, get_args
 
 import numpy as np
@@ -108,8 +109,8 @@ class Description:
                 taken.append(named)
                 own.append(item)
                 self.shared.used.append(item)
-        found = np.any([np.zeros(len(answers), bool), *taken], axis=0)
-        if (said := answers.only(found & answers.is_chosen)).items:
+        found = reduce(np.logical_or, taken, np.zeros(len(answers), bool))
+        if taken and (said := answers.only(found & answers.is_chosen)).items:
             self.notes.append(f"The base leaves out {in_words(said)}.")
         if guessed is not None and "missing" not in self.given:
             if (unsaid := answers.only(guessed & ~found & answers.is_chosen)).items:

@@ -154,5 +154,10 @@ def point_in(label: object) -> float | None:
     """The number of a label such as "7" or "10 - Extremely likely"."""
     if isinstance(label, int | float):
         return None if isinstance(label, bool) else label
+    return _point(str(label))
+
+
+@lru_cache(maxsize=1024)
+def _point(label: str) -> float | None:
     numbers = re.findall(r"(?<!\w)-?\d+(?:\.\d+)?", text := normalise_text(label))
     return float(numbers[0]) if len(numbers) == 1 and not Range.of(text) else None
