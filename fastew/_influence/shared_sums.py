@@ -222,12 +222,13 @@ class _Pairs:
         values = gradient.nonzeros
         places = (each.astype(np.int64).tobytes() for each in (gradient.columns, left, right))
         self.of_totals, position = _pairs_of_totals(*places, len(values), gradient.width)
-        self._slopes = (values[:, np.newaxis, left] * values[:, right]).reshape(-1, len(left))
+        slopes = values.take(left, axis=1)[:, np.newaxis] * values.take(right, axis=1)
+        self._slopes = slopes.reshape(-1, len(left))
         self._position = position.reshape(self._slopes.shape)
         self.covariances, self.parts = np.zeros(len(left)), np.zeros(len(left))
 
     def add(self, products: Floats) -> None:
-        terms = self._slopes * products[self._position]
+        terms = self._slopes * products.take(self._position)
         total, size = terms.sum(axis=0), np.abs(terms).sum(axis=0)
         # A share of a domain that lies in one unit has a total of exactly 0 there.
         is_real = np.abs(total) > _ROUNDING * size

@@ -78,7 +78,7 @@ class BannerVariable:
         levels = [level_of(variables, slot) for slot in firsts]
         return cls(name, columns, levels, _keys(slots, columns)[firsts], start)
 
-    @property
+    @cached_property
     def places(self) -> Array:
         return np.arange(self.start, self.start + len(self.levels))
 

@@ -129,11 +129,11 @@ def _side_by_side(parts: Sequence[ModelMatrix]) -> ModelMatrix:
     if len(parts) == 1:
         return parts[0]
     *starts, width = np.cumsum([0, *(part.width for part in parts)], dtype=np.uint32)
-    terms = [
-        np.where(part.columns == part.width, width, part.columns + start)
-        for part, start in zip(parts, starts, strict=True)
-    ]
-    return ModelMatrix(np.concatenate(terms), int(width))
+    columns = np.array([part.columns for part in parts])
+    for own, part, start in zip(columns, parts, starts, strict=True):
+        own += start
+        own[part.columns == part.width] = width
+    return ModelMatrix(columns.reshape(-1, columns.shape[2]), int(width))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -90,7 +90,7 @@ def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOption
             for item in _items(question)
         }
         tabulator.finish()
-        figures = {item: _joined(item.name, each) for item, each in parts.items()}
+    figures = {item: Figures.joined(each) for item, each in parts.items()}
     tables = [table for question in asked.questions for table in _tables_of(question, figures)]
     if options.show:
         is_weighted = bool(weighted.chain.steps or weighted.chain.source.weights)
@@ -149,13 +149,9 @@ def _parts(
     if with_no_answer:
         own = own or [columns[name]]
         parts += tabulator.of_answers(name, [*own, *of_base], partial(no_answer, own, base))
-    return parts
-
-
-def _joined(name: str, parts: Sequence[Figures]) -> Figures:
-    if not parts[0].values["n"][0, 0]:
+    if parts[0].values and not parts[0].values["n"][0, 0]:
         warn(f"No weighted row is in the base of {name!r}, so its table is empty.")
-    return Figures.joined(parts)
+    return parts
 
 
 def _sorted(figures: Figures) -> Figures:
@@ -198,23 +194,24 @@ def _frame(
         for table in tables
         for label, kind in zip(table.figures.labels, table.figures.kinds, strict=True)
     ]
-    question, level, kind, wording = (
-        _objects(each).repeat(len(columns)) for each in zip(*lines, strict=True)
-    )
-    banner, column = (np.tile(_objects(each), len(lines)) for each in zip(*columns, strict=True))
+    line, place = np.divmod(np.arange(len(lines) * len(columns)), len(columns))
+    question, level, kind, wording = (_taken(each, line) for each in zip(*lines, strict=True))
+    banner, column = (_taken(each, place) for each in zip(*columns, strict=True))
     values = {
-        name: np.hstack([table.figures.values[name] for table in tables]).T.ravel()
+        name: np.concatenate([table.figures.values[name].T for table in tables]).ravel()
         for name in _FIGURES
     }
     return pd.DataFrame(
         {"question": question, "level": level, "banner": banner, "column": column}
         | values
-        | {"small_base": values["ess"] < least_base(min_base), "kind": kind, "wording": wording}
+        | {"small_base": values["ess"] < least_base(min_base), "kind": kind, "wording": wording},
+        copy=False,
     )
 
 
-def _objects(items: Sequence[Any]) -> Array:
-    return np.fromiter(items, object, len(items))
+def _taken(items: Sequence[Any], places: Array) -> Any:
+    """pandas works out the type from the few items, and not from all their repeats."""
+    return pd.Series(np.fromiter(items, object, len(items))).array.take(places)
 
 
 def _legend(options: BookOptions, has_banner: bool) -> str:

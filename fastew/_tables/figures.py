@@ -27,7 +27,7 @@ from fastew._variance.weighted_cells import Domains, WeightedCells
 
 _USUAL_ANSWERS = 5  # by which a question is expected to split the cells
 _MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own
-_LARGEST_BATCH = 1 << 19  # numbers in its arrays, which then stay in the processor's cache
+_LARGEST_BATCH = 1 << 20  # numbers in its arrays
 _MOST_TABLES = 32  # in a batch, past which there is no overhead left to save
 
 
@@ -63,6 +63,7 @@ class Tabulator:
     """Works out figures, with their intervals, bases and letters.
 
     Crosstabs wait to be worked out in batches, so their figures may have no values until `finish`.
+    Those with nobody in their base never wait.
     """
 
     def __init__(
@@ -120,23 +121,24 @@ class Tabulator:
         self, name: str, variables: Sequence[BannerVariable], slots: BannerSlots, lines: Lines
     ) -> Figures:
         table = Crosstab(name, slots, lines)
-        if self._waiting and not self._can_join(table):
+        groups = [each.places for each in variables]
+        size = self._size_of(table, groups)
+        if self._waiting and not (self._can_join(table) and self._size + size <= _LARGEST_BATCH):
             self.finish()
-        if not self._waiting:
-            self._groups = [each.places for each in variables]
         figures = self._waiting[table] = Figures(lines.kinds, lines.labels, {})
-        self._size += self._size_of(table)
-        if 2 * self._size_of(table) > _LARGEST_BATCH or len(self._waiting) == _MOST_TABLES:
+        self._groups = groups
+        self._size += size
+        if 2 * size > _LARGEST_BATCH or not table.sample.sums.rows[0]:
             self.finish()
         return figures
 
-    def _size_of(self, table: Crosstab) -> int:
+    def _size_of(self, table: Crosstab, groups: Sequence[Array]) -> int:
         """About how many numbers it adds to a batch's arrays."""
         weighted = self._weighted
         # Replicates warn of each statistic, and the sums of a wide chain cost a batch's square.
         if weighted.scheme or weighted.derivative.width > SMALL:
             return _LARGEST_BATCH
-        pairs = len(table.worth) * sum(len(each) ** 2 for each in self._groups)
+        pairs = len(table.worth) * sum(len(each) ** 2 for each in groups)
         slopes = (table.entries.width + table.estimates.size) * (weighted.derivative.width + 1)
         return table.entries.columns.size + slopes + pairs + table.worth.size * _MOST_TABLES
 
@@ -146,7 +148,7 @@ class Tabulator:
         return (
             table.banner is first.banner
             and (table.sample is first.sample or not self._weighted.is_clustered)
-            and self._size + self._size_of(table) <= _LARGEST_BATCH
+            and len(self._waiting) < _MOST_TABLES
         )
 
     def finish(self) -> None:
