@@ -12,8 +12,8 @@ from fastew._areas.each import AreaMessages, EachArea
 from fastew._areas.targets import warn_of_rescaling
 from fastew._base.formatting import shares_of
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
+from fastew._kernels.partition import sum_by
 from fastew._targets.matching import MatchedMargin
 
 _FIGURES = ["before", "after", "target", "difference", "gap"]

@@ -8,12 +8,12 @@ import numpy as np
 
 from fastew._areas.template import Template, sees_base_weights
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import EACH_RECORD, GroupingKey, sum_by
+from fastew._cells.cells import EACH_RECORD, GroupingKey
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.encoding import RecordCodes
 from fastew._influence.rows import Rows
 from fastew._kernels import methods
-from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.partition import Partition, Selection, sum_by
 from fastew._kernels.tiles import whole
 from fastew._steps.base import AppliedStep
 from fastew._steps.calibrate.problem import CalibrationProblem

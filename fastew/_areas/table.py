@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._areas.shared_cells import SharedCells
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import sum_by
+from fastew._kernels.partition import sum_by
 from fastew._statistics.ratios import Ratios
 
 

@@ -11,7 +11,7 @@ from fastew._base.errors import data_changed
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable, find_cells
 from fastew._columns.encoding import RecordCodes
-from fastew._kernels.partition import sum_by as sum_by
+from fastew._kernels.partition import sum_by
 
 SIZE_CLASSES = 50  # per unit of log weight, so a class is 2% wide
 

@@ -10,13 +10,14 @@ import pandas as pd
 from fastew._base.arguments import Names, check_choice
 from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Array, Floats, LonelyPsu, Mask
-from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import LARGEST, Source
 from fastew._columns.categorical import CellVariable, joint_name, level_of, number_combinations
 from fastew._columns.labels import code_key, normalise_text
 from fastew._columns.missing import is_missing_word
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._design.stages import Stage
+from fastew._kernels.partition import sum_by
 
 _CERTAIN = 1e-7  # a sampling fraction so near 1 is 1
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.partition import Partition
+from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.tiles import whole
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from fastew._base.errors import InputError
 from fastew._base.formatting import is_total
 from fastew._base.typing import Array, Floats, On
-from fastew._cells.cells import GroupingKey, sum_by
+from fastew._cells.cells import GroupingKey
 from fastew._columns.categorical import (
     CellVariable,
     is_complete,
@@ -21,6 +21,7 @@ from fastew._columns.categorical import (
 from fastew._columns.labels import match_levels
 from fastew._columns.missing import is_missing_word
 from fastew._columns.selectors import bands
+from fastew._kernels.partition import sum_by
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.calibrate.within import Within
 from fastew._steps.chain import Chain

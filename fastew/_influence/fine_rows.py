@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import Cells
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._influence.rows import RecordRows, Records, Rows, WeightSums
 from fastew._kernels.methods import adds_up_cells
+from fastew._kernels.partition import sum_by
 from fastew._kernels.tiles import whole
 from fastew._kernels.variance import centred_products
 from fastew._steps.base import AppliedStep

@@ -9,7 +9,6 @@ import copy
 import numpy as np
 
 from fastew._base.typing import Floats
-from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
 from fastew._design.stages import Stage
 from fastew._influence.fine_rows import FineRows
@@ -18,7 +17,7 @@ from fastew._kernels import methods
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
-from fastew._kernels.partition import Partition
+from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import (
     Vector,

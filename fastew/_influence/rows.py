@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import Cells
 from fastew._columns.encoding import RecordCodes, flags
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.partition import Partition
+from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.products import Matrix, factors, unpack
 from fastew._kernels.tiles import Vector, as_array, compact, dot, looked_up, spanning, tiled, whole
 from fastew._sources.in_memory import MemorySource

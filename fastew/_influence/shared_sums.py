@@ -18,8 +18,9 @@ from fastew._influence.rows import Rows
 from fastew._influence.statistic import Scores, Statistic
 from fastew._kernels.gather import gather
 from fastew._kernels.groups import Grouping, TotalPairs, group_products
+from fastew._kernels.methods import SMALL
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._kernels.products import SMALL, compressed, cross, times
+from fastew._kernels.products import compressed, cross, times
 from fastew._kernels.sparse import row_products, table_totals, times_table
 from fastew._kernels.tiles import whole
 from fastew._steps.tangent import Block

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._influence.rows import Rows, WeightSums
 from fastew._kernels import methods
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled, whole
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._design.stages import Stage
 from fastew._influence.derivative import Derivative
 from fastew._influence.rows import Rows
@@ -24,6 +23,7 @@ from fastew._influence.shared_sums import (
 )
 from fastew._influence.statistic import Statistic
 from fastew._kernels.arrays import stable_product
+from fastew._kernels.partition import sum_by
 from fastew._kernels.products import compressed, times
 from fastew._kernels.sparse import diagonal, row_products, sparse_row_products
 from fastew._kernels.tiles import whole

@@ -15,7 +15,6 @@ from fastew._kernels.sparse import block_diagonal, diagonal, table_totals
 from fastew._kernels.tiles import Vector, as_array
 
 Matrix = ModelMatrix | PackedMatrix | Partition
-SMALL = methods.SMALL
 
 
 def cross(left: Matrix, right: Matrix, weights: Vector) -> Any:

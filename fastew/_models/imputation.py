@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.gram import as_blocks, gram
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.packs import Margin
-from fastew._kernels.partition import Partition
+from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.products import factors, unpack
 from fastew._kernels.sparse import times_table
 from fastew._kernels.tiles import whole

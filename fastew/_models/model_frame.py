@@ -9,12 +9,13 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import Cells
 from fastew._columns.categorical import CellVariable, find_cells, level_of, number_combinations
 from fastew._columns.labels import match_levels
 from fastew._columns.number_parsing import numbers_of
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._models.centring import centred
 from fastew._models.formula import Formula
 from fastew._models.model_columns import ModelColumns, PredictorValues

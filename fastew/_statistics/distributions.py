@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import GroupingKey, sum_by
+from fastew._cells.cells import GroupingKey
 from fastew._cells.computed import Computed, Lookup
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows
@@ -15,6 +15,7 @@ from fastew._influence.support import DomainSupport
 from fastew._kernels.arrays import readonly
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
 from fastew._statistics.ratios import Ratios
 from fastew._variance.weighted_cells import Domains, WeightedCells

@@ -8,7 +8,6 @@ import pandas as pd
 from fastew._base.arguments import check_choice
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats, Interval, VarianceKind
-from fastew._cells.cells import sum_by
 from fastew._columns.categorical import (
     CellVariable,
     level_of,
@@ -19,6 +18,7 @@ from fastew._columns.labels import in_natural_order, match_cells
 from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._models.centring import centred
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit

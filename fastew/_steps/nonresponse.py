@@ -4,10 +4,11 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise, quoted
 from fastew._base.typing import Floats
-from fastew._cells.cells import GroupingKey, sum_by
+from fastew._cells.cells import GroupingKey
 from fastew._columns.categorical import joint_name, level_of, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._models.response import as_boolean
 from fastew._steps.base import AppliedStep, Context, Hat, Step, refuse_negative
 from fastew._steps.rescale import rescaled_change, weight_change

@@ -4,13 +4,14 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError, pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.labels import merge_spellings
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.families import LOGISTIC
 from fastew._kernels.irls import IrlsResult, irls
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._models.centring import centred
 from fastew._models.formula import Formula, Term, parse
 from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical

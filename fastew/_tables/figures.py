@@ -12,7 +12,7 @@ import numpy as np
 from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
 from fastew._influence.statistic import Statistic
-from fastew._kernels.products import SMALL
+from fastew._kernels.methods import SMALL
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
 from fastew._statistics.inference import Findings, Inference, Request

@@ -8,9 +8,9 @@ import numpy as np
 
 from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._columns.categorical import CellVariable, is_complete, number_combinations
 from fastew._columns.labels import match_cells, normalise_text
+from fastew._kernels.partition import sum_by
 
 _TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sub-total", "sum"})
 _PERHAPS_TOTALS = frozenset({"all", "overall", "both"})

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import Cells
 from fastew._columns.categorical import (
     CellVariable,
     find_cells,
@@ -22,6 +22,7 @@ from fastew._columns.labels import match_levels, nearest
 from fastew._columns.missing import is_missing_word
 from fastew._columns.selectors import bands
 from fastew._kernels.keys import occurring
+from fastew._kernels.partition import sum_by
 from fastew._targets.amounts import AmountTable
 from fastew._targets.counts import CountTable
 

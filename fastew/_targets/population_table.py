@@ -10,10 +10,11 @@ import numpy as np
 
 from fastew._base.errors import InputError, collected_warnings, pluralise, warn
 from fastew._base.typing import Mask
-from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import normalise_text
+from fastew._kernels.partition import sum_by
 from fastew._targets.counts import TOTAL_WORDS, CountTable, total_rows
 
 _COUNT_NAMES = (

@@ -11,11 +11,11 @@ import numpy as np
 from fastew._base.arguments import Names, as_names
 from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable, find_cells, is_complete, level_of, members_of
 from fastew._columns.labels import match, nearest
 from fastew._columns.number_parsing import as_numbers, numbers_of
+from fastew._kernels.partition import sum_by
 from fastew._sources.opening import TableLike
 from fastew._targets.amounts import AmountTable, Measure
 from fastew._targets.counts import CountTable, may_have_totals, total_rows

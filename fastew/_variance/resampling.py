@@ -8,11 +8,11 @@ import numpy as np
 from fastew._base.arguments import check_choice, require_whole
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Array, Floats, Mask, Resampling
-from fastew._cells.cells import sum_by
 from fastew._cells.source import Source
 from fastew._design.stages import Stage
 from fastew._influence.rows import Records
 from fastew._kernels.bootstrap import rao_wu
+from fastew._kernels.partition import sum_by
 from fastew._kernels.records import spread
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._variance.replication import MOST_REPLICATES, Replication

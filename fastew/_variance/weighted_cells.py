@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, listing, pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask, Selector
-from fastew._cells.cells import Cells, GroupingKey, sum_by
+from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._columns.selectors import selected
@@ -17,6 +17,7 @@ from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows, Records, Rows, WeightSums
 from fastew._influence.support import DomainSample
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._steps.chain import Chain
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
-from fastew._cells.cells import GroupingKey, sum_by
+from fastew._cells.cells import GroupingKey
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._influence.derivative import Derivative
@@ -22,6 +22,7 @@ from fastew._influence.statistic import Statistic
 from fastew._influence.support import Support
 from fastew._kernels.arrays import stable_product
 from fastew._kernels.methods import adds_up_cells
+from fastew._kernels.partition import sum_by
 from fastew._kernels.tiles import tiled
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
@@ -142,7 +143,8 @@ class WeightedDesign:
     def corrected(self) -> "WeightedDesign":
         """The same with `small_sample`, sharing what does not depend on that."""
         corrected = replace(self, small_sample=True)
-        vars(corrected).update(stages=self.stages, derivative=self.derivative)
+        for name in ("stages", "derivative", "reference_variance"):
+            vars(corrected)[name] = getattr(self, name)
         return corrected
 
     @cached_property

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import sum_by
 from fastew._design.stages import Stage
 from fastew._influence.rows import Rows
 from fastew._influence.support import DomainSample, Support, Units
+from fastew._kernels.partition import sum_by
 from fastew._kernels.stacks import sums_by
 from fastew._kernels.tiles import whole
 

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.packed import Number, PackedMatrix
 from fastew._kernels.packs import LARGEST_PACK, LARGEST_SUMMED_PACK, Margin
-from fastew._kernels.partition import Partition, Selection
+from fastew._kernels.partition import Partition, Selection, sum_by
 from fastew._kernels.sparse import diagonal
 from fastew._kernels.system import LowRank
 from fastew._kernels.tiles import compact, whole

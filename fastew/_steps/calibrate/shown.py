@@ -8,8 +8,8 @@ import numpy as np
 
 from fastew._base.errors import pluralise
 from fastew._base.typing import Floats, Mask
-from fastew._cells.cells import sum_by
 from fastew._columns.categorical import level_of
+from fastew._kernels.partition import sum_by
 from fastew._kernels.tiles import whole
 from fastew._steps.calibrate.constraints import Constraints
 from fastew._steps.calibrate.groups import Group

@@ -8,11 +8,12 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, InputError, listing, quoted
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells, sum_by
+from fastew._cells.cells import Cells
 from fastew._columns.categorical import level_of
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.families import RegressionFamily
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.partition import sum_by
 from fastew._models.formula import Formula
 from fastew._models.model_frame import ModelFrame, population_cells_of
 from fastew._models.regression import Prediction, Regression, RegressionFit
