@@ -3,6 +3,7 @@
 from fastew._areas.areas import Areas
 from fastew._base.errors import ConvergenceError, FastewError, FastewWarning, InputError
 from fastew._datasets import schools
+from fastew._design.replicate_columns import Replicates
 from fastew._diagnostics.summary import Summary
 from fastew._files.file import File
 from fastew._kernels.threads import set_threads
@@ -10,7 +11,6 @@ from fastew._model import Model
 from fastew._population import Population
 from fastew._survey import Survey
 from fastew._tables.tables import Tables
-from fastew._variance.file_replicates import Replicates
 
 __version__ = "0.2.0"
 

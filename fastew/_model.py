@@ -4,9 +4,9 @@ import pandas as pd
 
 from fastew._base.arguments import as_names
 from fastew._base.typing import Columns, Interval, VarianceKind
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_estimates
 from fastew._steps.equivalent.model import AppliedModel
-from fastew._variance.weighted_design import WeightedDesign
 
 
 class Model:

@@ -10,13 +10,13 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Columns, Recode, Where
 from fastew._files.file import File
 from fastew._files.locating import parts_of
+from fastew._inference.reference import ReferenceTable
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.preparation import prepare
 from fastew._targets.cross_table import SIZE, stacked
 from fastew._targets.population_table import PopulationTable
 from fastew._targets.targets import TargetsInput
-from fastew._variance.reference import ReferenceTable
-from fastew._variance.weighted_design import WeightedDesign
 
 
 class Population:

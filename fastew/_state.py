@@ -11,16 +11,16 @@ from fastew._base.errors import InputError, pluralise, warn
 from fastew._base.typing import Floats, LonelyPsu, Missing, Resampling, Scale, Selector
 from fastew._cells.source import Source
 from fastew._cells.weights import CellWeights
+from fastew._design.replicate_columns import ReplicateColumns, Replicates, warn_of_unused_replicates
+from fastew._design.resampling import ReplicateScheme
 from fastew._design.sample_design import SampleDesign
+from fastew._inference.replication import Replication
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._steps.base import Step
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel
 from fastew._steps.planning import Planner
-from fastew._variance.file_replicates import ReplicateColumns, Replicates, warn_of_unused_replicates
-from fastew._variance.replication import Replication
-from fastew._variance.resampling import ReplicateScheme
-from fastew._variance.weighted_design import WeightedDesign
 
 
 @dataclass(eq=False)

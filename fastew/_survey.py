@@ -36,9 +36,12 @@ from fastew._base.typing import (
     Total,
     Where,
 )
+from fastew._design.replicate_columns import Replicates
 from fastew._diagnostics.balance import balance, balance_on_own_targets
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
+from fastew._inference.intervals import DEFAULT_WALD
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._model import Model
 from fastew._population import Population, Reference, TargetsLike, inputs_of, origin_of, unwrapped
 from fastew._sources.in_memory import in_memory
@@ -50,7 +53,6 @@ from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import covariance, differences
 from fastew._statistics.glm.coefficients import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.intervals import DEFAULT_WALD
 from fastew._statistics.means import estimate_columns, to_frame
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
@@ -64,8 +66,6 @@ from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
 from fastew._targets.area_targets import area_targets
 from fastew._targets.softness import Softness
-from fastew._variance.file_replicates import Replicates
-from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import pandas as pd
 from fastew import InputError, Replicates, Survey
 from fastew._base.errors import warn
 from fastew._base.typing import Mask
+from fastew._design.replicate_columns import ReplicateColumns
 from fastew._sources.in_memory import in_memory
-from fastew._variance.file_replicates import ReplicateColumns
 from r_bridge._session import call
 from r_bridge._wrappers import Design
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from fastew import Survey
 from fastew._cells.cells import Cells
+from fastew._inference.replication import psus_of_records
 from fastew._sources.in_memory import in_memory
 from fastew._targets.matching import MatchedMargin
-from fastew._variance.resampling import psus_of_records
 from r_bridge._cases import ESTIMATE, STANDARD_ERROR, Case
 from r_bridge._comparison import Comparison
 from r_bridge._session import call

@@ -19,10 +19,10 @@ from fastew._base.errors import InputError, collected_warnings, pluralise, quote
 from fastew._base.typing import Array, Columns, FilePath, Floats, Label
 from fastew._columns.labels import match
 from fastew._files.write import write_batches
+from fastew._inference.frames import result_frame
+from fastew._inference.intervals import critical_value
+from fastew._inference.replication import MOST_WEIGHTS
 from fastew._sources.in_memory import in_memory
-from fastew._statistics.intervals import critical_value
-from fastew._statistics.results import result_frame
-from fastew._variance.replication import MOST_WEIGHTS
 
 
 class Areas:

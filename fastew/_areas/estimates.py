@@ -14,8 +14,8 @@ from fastew._areas.variances import variances_in
 from fastew._base.errors import InputError, TooManyCells, collected_warnings
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats
+from fastew._inference.inference import Request, inferring
 from fastew._kernels import methods
-from fastew._statistics.inference import Request, inferring
 from fastew._statistics.means import estimate_columns
 from fastew._statistics.ratios import Ratios, mean_or_total
 

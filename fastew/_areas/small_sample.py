@@ -17,6 +17,7 @@ from fastew._areas.slopes import Slopes, never
 from fastew._areas.table import AreaTable
 from fastew._base.typing import Array, Floats
 from fastew._design.sample_design import SampleDesign
+from fastew._inference.variances import Variances, variances_of
 from fastew._influence.leverage import LeverageCorrection
 from fastew._influence.rows import Rows, WeightSums
 from fastew._influence.statistic import Statistic
@@ -25,7 +26,6 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.system import SplitInverse
 from fastew._kernels.tiles import Vector, as_array, whole
 from fastew._steps.base import Hat
-from fastew._variance.variances import Variances, variances_of
 
 
 class Corrector:

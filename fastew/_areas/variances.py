@@ -11,11 +11,11 @@ from fastew._areas.small_sample import Corrector
 from fastew._areas.table import AreaTable
 from fastew._base.errors import collected_warnings, warn
 from fastew._base.typing import Array, Floats, Mask
+from fastew._design.replicate_columns import ReplicateColumns
+from fastew._inference.variances import Variances, freedom_of_domains
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Statistic
 from fastew._statistics.ratios import Ratios
-from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.variances import Variances, freedom_of_domains
 
 _DEVIATIONS_AT_ONCE = 1 << 23  # replicates × estimates
 

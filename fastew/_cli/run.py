@@ -11,9 +11,9 @@ from fastew._areas.report import ASSUMPTION, SUMMARY_COLUMNS
 from fastew._base.errors import pluralise
 from fastew._base.formatting import as_text, formatted, formatted_balance, formatted_estimates
 from fastew._cli.terminal import notice, progress
+from fastew._design.resampling import ReplicateScheme
 from fastew._diagnostics.summary import summarise
 from fastew._recipes.job import Job
-from fastew._variance.resampling import ReplicateScheme
 
 
 def run_job(job: Job, warnings: list[str], as_json: bool) -> None:

@@ -21,6 +21,8 @@ from fastew._columns.categorical import (
 from fastew._columns.labels import match_levels
 from fastew._columns.missing import is_missing_word
 from fastew._columns.selectors import bands
+from fastew._inference.weighted_cells import WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.partition import sum_by
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.calibrate.within import Within
@@ -30,8 +32,6 @@ from fastew._targets.counts import CountTable
 from fastew._targets.matching import LevelMatcher, MatchedMargin
 from fastew._targets.numbers import NumberTarget
 from fastew._targets.targets import TargetSet
-from fastew._variance.weighted_cells import WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def balance_on_used_margins(chain: Chain) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.weights import weight_distribution
 from fastew._files.drafts import replacing
 from fastew._files.formats import known_format
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.equivalent.model import latest_model
@@ -32,7 +33,6 @@ from fastew._tables.book import BookOptions, tabulate
 from fastew._tables.layout import Layout
 from fastew._tables.method import margin_of_error, method_statement
 from fastew._targets.population_table import PopulationTable
-from fastew._variance.weighted_design import WeightedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,14 +10,14 @@ from fastew._base.arguments import as_names
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.formatting import as_text, formatted, formatted_balance, printable
 from fastew._cells.source import is_eligible
+from fastew._design.replicate_columns import ReplicateColumns
 from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.weights import step_table
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_estimates
 from fastew._statistics.means import estimate_columns
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, latest_model
-from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.weighted_design import WeightedDesign
 
 STEP_COLUMNS = {
     "step": ("step", "{}"),

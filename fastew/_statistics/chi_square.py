@@ -7,12 +7,12 @@ from fastew._base.arguments import as_names
 from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Floats, Mask
 from fastew._columns.categorical import CellVariable
+from fastew._inference.inference import inferring
+from fastew._inference.variances import design_freedom, freedom_of_domains
+from fastew._inference.weighted_cells import WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._statistics.inference import inferring
 from fastew._statistics.ratios import Ratios
-from fastew._variance.variances import design_freedom, freedom_of_domains
-from fastew._variance.weighted_cells import WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_TABLE = 2_000  # cells, since their covariance matrix is dense
 # Cochran's rule, in effective cases: no cell expects under 1, and at most a fifth under 5.

@@ -9,11 +9,11 @@ from fastew._base.errors import InputError, quoted
 from fastew._base.typing import Label
 from fastew._columns.categorical import joint_name, level_of
 from fastew._columns.labels import match, nearest
-from fastew._statistics.inference import Request, inferring
+from fastew._inference.frames import result_frame
+from fastew._inference.inference import Request, inferring
+from fastew._inference.variances import Pairs
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics.ratios import MOST_ESTIMATES, Ratios
-from fastew._statistics.results import result_frame
-from fastew._variance.variances import Pairs
-from fastew._variance.weighted_design import WeightedDesign
 
 _LARGEST_MATRIX = 2_000  # estimates, since the matrix has their square
 

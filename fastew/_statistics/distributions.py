@@ -8,6 +8,8 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import GroupingKey
 from fastew._cells.computed import Computed, Lookup
+from fastew._inference.weighted_cells import Domains, WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows
 from fastew._influence.statistic import Scores, Statistic
@@ -18,8 +20,6 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
 from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
 from fastew._statistics.ratios import Ratios
-from fastew._variance.weighted_cells import Domains, WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 # A quantile is first placed in a band of values, so that only the records of that band are sorted.
 _MOST_BANDS, _RECORDS_PER_BAND = 4096, 256

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from fastew._base.typing import Floats
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.linearisation import influence_form
 from fastew._influence.rows import Rows
 from fastew._kernels.tiles import whole
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.ratios import mean_or_total
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def influence(weighted: WeightedDesign, column: str) -> Floats:

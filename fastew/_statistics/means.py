@@ -9,12 +9,12 @@ import pandas as pd
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Columns, Deff, Floats, Interval
-from fastew._statistics.inference import Inference, Request, inferring
-from fastew._statistics.intervals import DEFAULT_WALD
+from fastew._inference.frames import result_frame
+from fastew._inference.inference import Inference, Request, inferring
+from fastew._inference.intervals import DEFAULT_WALD
+from fastew._inference.variances import design_freedom
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics.ratios import Ratios, mean_or_total
-from fastew._statistics.results import result_frame
-from fastew._variance.variances import design_freedom
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def estimate_columns(

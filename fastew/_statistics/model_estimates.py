@@ -15,6 +15,11 @@ from fastew._columns.categorical import (
     number_combinations,
 )
 from fastew._columns.labels import in_natural_order, match_cells
+from fastew._inference.frames import result_frame
+from fastew._inference.intervals import interval_ends
+from fastew._inference.reference import ReferenceTable
+from fastew._inference.weighted_cells import Domains, WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.model_matrix import ModelMatrix
@@ -22,16 +27,11 @@ from fastew._kernels.partition import sum_by
 from fastew._models.centring import centred
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
-from fastew._statistics.intervals import interval_ends
-from fastew._statistics.results import result_frame
 from fastew._statistics.small_areas import model_variances
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._steps.tangent import estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
-from fastew._variance.reference import ReferenceTable
-from fastew._variance.weighted_cells import Domains, WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def require_response(fitted: EquivalentFit) -> None:

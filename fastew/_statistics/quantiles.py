@@ -8,14 +8,14 @@ import pandas as pd
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
 from fastew._cells.cells import GroupingKey
+from fastew._inference.frames import result_frame
+from fastew._inference.inference import Findings, Inference, Request, inferring
+from fastew._inference.intervals import critical_value
+from fastew._inference.variances import design_freedom
+from fastew._inference.weighted_cells import Domains, WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics.distributions import EngineDistribution, RecordDistribution
-from fastew._statistics.inference import Findings, Inference, Request, inferring
-from fastew._statistics.intervals import critical_value
-from fastew._statistics.results import result_frame
 from fastew._steps.base import refuse_negative
-from fastew._variance.variances import design_freedom
-from fastew._variance.weighted_cells import Domains, WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def quantiles(

@@ -10,12 +10,12 @@ import numpy as np
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable
+from fastew._inference.weighted_cells import Domains, WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Scores, Statistic
 from fastew._influence.support import DomainSample, DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
-from fastew._variance.weighted_cells import Domains, WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 MOST_ESTIMATES = 100_000
 

@@ -11,10 +11,10 @@ from fastew._base.arguments import as_names
 from fastew._base.errors import InputError
 from fastew._base.typing import Array
 from fastew._columns.categorical import CellVariable, is_complete, level_of, number_combinations
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._questions.column import MOST_ANSWERS, Column, SurveyColumns
 from fastew._tables.slots import CellSlots, Slots
-from fastew._variance.weighted_design import WeightedDesign
 
 TOTAL = "Total"
 MOST_LEVELS = 60

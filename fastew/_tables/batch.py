@@ -9,14 +9,14 @@ import numpy as np
 
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Array, Floats
+from fastew._inference.inference import Findings, Inference, Request
+from fastew._inference.intervals import DEFAULT_WILSON
+from fastew._inference.variances import Pairs, Variances, variances_of
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Replicate, Scores, Statistic
 from fastew._influence.support import DomainSample, DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
-from fastew._statistics.inference import Findings, Inference, Request
-from fastew._statistics.intervals import DEFAULT_WILSON
 from fastew._tables.crosstab import Crosstab
-from fastew._variance.variances import Pairs, Variances, variances_of
 
 
 class Batch:

@@ -12,19 +12,19 @@ import pandas as pd
 from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Adjustment, Array, Extra, Questions, Selector
+from fastew._design.replicate_columns import ReplicateColumns
+from fastew._inference.inference import inferring
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._questions.column import SurveyColumns
 from fastew._questions.question import Conditions, Grid, Number, Question, Ticks
 from fastew._questions.questionnaire import Questionnaire
 from fastew._questions.words import lateness
-from fastew._statistics.inference import inferring
 from fastew._tables.banner import Banner, banner_headings
 from fastew._tables.extras import with_extras
 from fastew._tables.figures import Figures, Tabulator, least_base
 from fastew._tables.lines import lines_of, no_answer
 from fastew._tables.method import method_statement
 from fastew._tables.tables import Tables
-from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.weighted_design import WeightedDesign
 
 _FIGURES = ("estimate", "se", "ci_low", "ci_high", "n", "ess", "letters")
 

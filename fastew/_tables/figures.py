@@ -11,11 +11,12 @@ import numpy as np
 
 from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
+from fastew._inference.inference import Findings, Inference, Request
+from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._influence.statistic import Statistic
 from fastew._kernels.methods import SMALL
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
-from fastew._statistics.inference import Findings, Inference, Request
 from fastew._statistics.quantiles import woodruff
 from fastew._statistics.ratios import number_in
 from fastew._tables.banner import Banner, BannerVariable
@@ -23,7 +24,6 @@ from fastew._tables.batch import Batch, BatchInference
 from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
 from fastew._tables.letters import Comparisons
 from fastew._tables.slots import CellSlots, RecordSlots, Slots
-from fastew._variance.weighted_cells import Domains, WeightedCells
 
 _USUAL_ANSWERS = 5  # by which a question is expected to split the cells
 _MOST_CELLS_A_SCAN = 100_000  # past which each banner variable gets a table of its own

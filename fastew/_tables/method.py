@@ -1,8 +1,8 @@
 """How a survey was weighted, in plain sentences that can be pasted into a report."""
 
-from fastew._statistics.intervals import critical_value
+from fastew._inference.intervals import critical_value
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._steps.wording import joined
-from fastew._variance.weighted_design import WeightedDesign
 
 
 def margin_of_error(ess: float) -> float:

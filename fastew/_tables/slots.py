@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fastew._base.typing import Array, Mask
+from fastew._inference.weighted_cells import WeightedCells
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.rows import RecordRows, Rows, WeightSums
 from fastew._questions.column import Column
-from fastew._variance.weighted_cells import WeightedCells
-from fastew._variance.weighted_design import WeightedDesign
 
 
 class Slots(ABC):

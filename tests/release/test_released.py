@@ -20,7 +20,7 @@ every_release = pytest.mark.parametrize(
 
 # Results that were wrong as released, by the start of their place. `small_sample` counted leverage
 # twice in its degrees of freedom, and its chi-square test rejected too often. tests/statistics and
-# tests/variance check the right values.
+# tests/inference check the right values.
 CORRECTED = re.compile(
     r"/(quantile trim|small sample|subset), mean/rows/0/[45] "
     r"|/tables/rows/\d/[67] |/chi square/rows"

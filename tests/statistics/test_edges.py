@@ -8,7 +8,7 @@ from support.samples import assert_close
 
 from fastew import FastewWarning, InputError, Survey
 from fastew._base.errors import collected_warnings
-from fastew._statistics.intervals import score_variances
+from fastew._inference.intervals import score_variances
 
 RNG = np.random.default_rng(8)
 

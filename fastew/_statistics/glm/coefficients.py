@@ -9,12 +9,12 @@ import pandas as pd
 from fastew._base.arguments import check_choice
 from fastew._base.errors import quoted, warn
 from fastew._base.typing import Family, Label
+from fastew._inference.frames import result_frame
+from fastew._inference.inference import RECORDS_PER_PARAMETER, Request, inferring
+from fastew._inference.variances import design_freedom
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics.glm.fits import fit_on_rows, fit_on_sums
 from fastew._statistics.glm.model import Model
-from fastew._statistics.inference import RECORDS_PER_PARAMETER, Request, inferring
-from fastew._statistics.results import result_frame
-from fastew._variance.variances import design_freedom
-from fastew._variance.weighted_design import WeightedDesign
 
 # A level's test rejects too often with fewer effective cases. Logits need fewer than shares do.
 _FEWEST_CASES = {"logistic": 5, "linear": 15}

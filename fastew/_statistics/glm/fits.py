@@ -15,6 +15,7 @@ import numpy as np
 from fastew._base.errors import InputError
 from fastew._base.typing import Floats
 from fastew._cells.computed import Computed, Lookup, Reader
+from fastew._inference.weighted_cells import WeightedCells
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows
 from fastew._influence.statistic import Scores, Statistic
@@ -25,7 +26,6 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.glm.model import Model
 from fastew._statistics.glm.regression import Regression
 from fastew._statistics.glm.support import CoefficientSupport
-from fastew._variance.weighted_cells import WeightedCells
 
 MOST_SCANS = 25  # as many as R's glm allows, and reached only under separation
 _SETTLED = 1e-18  # the fall in the mean deviance that one more Newton step would bring

@@ -12,6 +12,8 @@ from fastew._cells.cells import GroupingKey
 from fastew._cells.source import Source
 from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import match, nearest
+from fastew._inference.weighted_cells import Domains
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.support import DomainSample
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.families import FAMILIES
@@ -20,8 +22,6 @@ from fastew._models.centring import centring
 from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
 from fastew._models.response import Response
-from fastew._variance.weighted_cells import Domains
-from fastew._variance.weighted_design import WeightedDesign
 
 
 class Model:

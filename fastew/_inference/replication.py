@@ -1,17 +1,21 @@
 """Variances from replicates, each of which redoes the whole chain on other base weights."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.progress import status_line
-from fastew._base.typing import Array, Floats, Mask
-from fastew._influence.rows import RecordRows, Rows
+from fastew._base.typing import Array, Floats
+from fastew._design.replicate_columns import ReplicateColumns
+from fastew._design.resampling import ReplicateWeights
+from fastew._design.stages import Stage
+from fastew._influence.fine_rows import FineRows
+from fastew._influence.replicate_passes import Passes, fine_passes, passes_over
+from fastew._influence.rows import RecordRows, Records, Rows
 from fastew._influence.statistic import Replicate, Statistic
 from fastew._kernels import methods
 from fastew._kernels.arrays import readonly
@@ -20,9 +24,7 @@ from fastew._kernels.sparse import row_products
 from fastew._kernels.threads import in_parallel
 from fastew._sources.in_memory import MemorySource, in_memory
 from fastew._steps.chain import Chain
-from fastew._variance.replicate_passes import Passes, passes_over
 
-MOST_REPLICATES = 20_000
 MOST_WEIGHTS = 500_000_000
 _MOST_REMEMBERED = 1 << 25  # numbers of each kind, or 270 MB
 _MOST_SLOTS = 1 << 18  # in all the replicates that a statistic gets at once
@@ -33,28 +35,30 @@ _Solved = tuple[list[Floats], list[Floats | FastewError]]
 _Batch = dict[int, Replicate | FastewError]  # by their places in a chunk
 
 
-class Replication(ABC):
+class Replication:
     """The replicates of one chain, which go through it in chunks."""
 
-    chain: Chain
-    count: int
-    freedom: float  # the most that a variance from them can have
-    _solved: dict[range, _Solved] | None = None
-    _weighted: dict[range, list[_Batch]] | None = None
-    _bases: dict[int, Array] | None = None
-
-    @abstractmethod
-    def _base_weights(self, replicate: int) -> Array: ...
-
-    @abstractmethod
-    def _scales(self, usable: Mask) -> Floats:
-        """What each squared deviation counts for. Usable replicates stand in for the others."""
+    def __init__(self, chain: Chain, replicates: ReplicateWeights) -> None:
+        self.chain = chain
+        self.count = replicates.count
+        self.freedom = replicates.freedom
+        self._replicates = replicates
+        self._base_weights = replicates.base_weights
+        self._scales = replicates.scales_of
+        self._solved: dict[range, _Solved] | None = None
+        self._weighted: dict[range, list[_Batch]] | None = None
+        self._bases: dict[int, Array] | None = None
 
     @property
     def source(self) -> MemorySource:
         return in_memory(self.chain.source, "An array of replicates", "Ask for standard errors")
 
     def _passes(self, rows: Rows) -> Passes:
+        engine: Any = self.chain.source
+        if not isinstance(engine, MemorySource):
+            assert isinstance(rows, FineRows) and isinstance(self._replicates, ReplicateColumns)
+            sums = engine.sums_under_each(rows.cells, self._replicates.names)
+            return fine_passes(rows, lambda replicate: sums[replicate])
         return passes_over(
             rows,
             self.source,
@@ -186,6 +190,18 @@ class Replication(ABC):
                 raise ConvergenceError(f"{failed}, too many for a standard error. {first}")
             warn(f"{failed} and are left out, so standard errors may be too small. {first}")
         return [None if isinstance(each, FastewError) else each for each in results]
+
+
+def psus_of_records(records: Records, stage: Stage) -> tuple[Array, Array]:
+    """Each record's PSU, numbered stratum by stratum, and the stratum of each PSU."""
+    if stage.member is not None:
+        return stage.member.astype(np.uint32).take(records.unit), stage.stratum
+    sampled = np.flatnonzero(~records.chain.dropped.take(records.cell))
+    strata = stage.stratum[records.unit[sampled]]
+    order = np.argsort(strata, kind="stable")
+    psu = np.zeros(len(records.unit), np.uint32)
+    psu[sampled[order]] = np.arange(len(sampled))
+    return psu, strata[order]
 
 
 def _errors_among(solved: Sequence[Floats | FastewError]) -> list[bool | FastewError]:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -13,13 +13,9 @@ from fastew._base.arguments import as_names, check_choice, matching, require_abo
 from fastew._base.errors import InputError, pluralise, quoted, warn
 from fastew._base.typing import Array, Columns, Floats, Mask, ReplicateMethod
 from fastew._cells.source import LARGEST, Source
-from fastew._influence.fine_rows import FineRows
-from fastew._influence.rows import Rows
+from fastew._design.resampling import MOST_REPLICATES
 from fastew._kernels.arrays import readonly
-from fastew._sources.in_memory import MemorySource
-from fastew._steps.chain import Chain
-from fastew._variance.replicate_passes import Passes, fine_passes
-from fastew._variance.replication import MOST_REPLICATES, Replication
+from fastew._sources.in_memory import in_memory
 
 _WEIGHT_STEM = re.compile(r"(?i)wg?t|weight|brr|jk|jack|fay|boot|bsw|rep_?w")
 _MANY_COLUMNS = 10  # numbered alike, from which they look like a set of replicates
@@ -83,15 +79,18 @@ class ReplicateColumns:
             raise InputError(
                 "Replicate weights need the full sample's too. Name them with weights=."
             )
-        self.method, self.names = given.method, _matching(given.columns, source)
-        count = len(self.names)
+        self._source = source
+        self.method = given.method
+        self.names = _matching(given.columns, source)
+        self.count = count = len(self.names)
         if not 2 <= count <= MOST_REPLICATES:
             raise InputError(
                 f"{given.columns!r} gives {pluralise(count, 'column')} of replicate weights, and "
                 f"there must be 2 to {MOST_REPLICATES:,}. The columns are "
                 f"{quoted(source.names, 20)}."
             )
-        self.scales, self.freedom = _scales(given, count), given.df or count - 1
+        self.scales = _scales(given, count)
+        self.freedom = given.df or count - 1
         source.load_extents(self.names)
         for name in self.names:
             if blank_is_zero:
@@ -107,6 +106,14 @@ class ReplicateColumns:
                 f"{source.extent(source.weights).high:.4g}. If they are factors, multiply each by "
                 f"{source.weights!r} first."
             )
+
+    def base_weights(self, replicate: int) -> Array:
+        source = in_memory(self._source, "An array of replicates", "Ask for standard errors")
+        column = source.numbers(self.names[replicate])
+        return readonly(column if column.dtype in _READ_IN_PLACE else column.astype(float))
+
+    def scales_of(self, usable: Mask) -> Floats:
+        return usable * self.scales * self.scales.sum() / (self.scales[usable].sum() or 1)
 
 
 def _warn_of_strays(names: Sequence[str], source: Source) -> None:
@@ -189,27 +196,3 @@ def warn_of_unused_replicates(source: Source) -> None:
                 "standard errors may be far too small. Use "
                 f"replicates=fastew.Replicates({pattern!r}, method), or --replicate-weights."
             )
-
-
-class FileReplication(Replication):
-    """The chain, redone on each of the columns."""
-
-    def __init__(self, chain: Chain, columns: ReplicateColumns) -> None:
-        self.chain, self.columns, self.count = chain, columns, len(columns.names)
-        self.freedom = columns.freedom
-
-    def _base_weights(self, replicate: int) -> Array:
-        column = self.source.numbers(self.columns.names[replicate])
-        return readonly(column if column.dtype in _READ_IN_PLACE else column.astype(float))
-
-    def _scales(self, usable: Mask) -> Floats:
-        scales = self.columns.scales
-        return usable * scales * scales.sum() / (scales[usable].sum() or 1)
-
-    def _passes(self, rows: Rows) -> Passes:
-        source: Any = self.chain.source
-        if isinstance(source, MemorySource):
-            return super()._passes(rows)
-        assert isinstance(rows, FineRows)
-        sums = source.sums_under_each(rows.cells, self.columns.names)
-        return fine_passes(rows, lambda replicate: sums[replicate])

@@ -1,7 +1,7 @@
-"""Bootstrap and jackknife replicates, drawn from the first stage of the design."""
+"""Replicate weights, and those that are drawn from the first stage of the design."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import Protocol, get_args
 
 import numpy as np
 
@@ -10,14 +10,31 @@ from fastew._base.errors import InputError, warn
 from fastew._base.typing import Array, Floats, Mask, Resampling
 from fastew._cells.source import Source
 from fastew._design.stages import Stage
-from fastew._influence.rows import Records
 from fastew._kernels.bootstrap import rao_wu
 from fastew._kernels.partition import sum_by
 from fastew._kernels.records import spread
 from fastew._sources.in_memory import MemorySource, in_memory
-from fastew._variance.replication import MOST_REPLICATES, Replication
 
+MOST_REPLICATES = 20_000
 _DEFAULT_COUNT = 200  # which gives a standard error to about 5%
+
+
+class ReplicateWeights(Protocol):
+    """Other base weights for the same records.
+
+    Attributes:
+        count: The number of replicates.
+        freedom: The most degrees of freedom that a variance from them can have.
+    """
+
+    count: int
+    freedom: float
+
+    def base_weights(self, replicate: int) -> Array:
+        """Each record's, in any type of number."""
+
+    def scales_of(self, usable: Mask) -> Floats:
+        """What each squared deviation counts for. Usable replicates stand in for the others."""
 
 
 def _records(source: Source) -> MemorySource:
@@ -48,17 +65,34 @@ class ReplicateScheme:
         )
 
 
-class DrawnReplication(Replication):
-    """Replicates whose base weights are multiplied PSU by PSU."""
+class DrawnReplicates:
+    """Bootstrap or jackknife replicates, whose base weights are multiplied PSU by PSU.
 
-    def __init__(self, records: Records, stage: Stage, scheme: ReplicateScheme) -> None:
-        self.chain, self.scheme, self.strata = records.chain, scheme, stage
-        self._base = None if records.source.weights is None else records.source.base_weights()
+    Args:
+        scheme: Which to draw.
+        stage: The first stage of the design.
+        source: The records.
+        psu: Each record's PSU, numbered stratum by stratum.
+        stratum: Each PSU's stratum.
+    """
+
+    def __init__(
+        self,
+        scheme: ReplicateScheme,
+        stage: Stage,
+        source: MemorySource,
+        psu: Array,
+        stratum: Array,
+    ) -> None:
+        self.scheme = scheme
+        self.strata = stage
+        self.psu = psu
+        self.stratum = stratum
+        self._base = None if source.weights is None else source.base_weights()
         if stage.borrows_centre.any():
             raise InputError(
                 "Replicates have no lonely_psu='adjust'. Use 'average', or merge strata."
             )
-        self.psu, self.stratum = psus_of_records(records, stage)
         self.left_out = np.flatnonzero(((stage.counts > 1) & (stage.correction > 0))[self.stratum])
         self.count = len(self.left_out)
         if scheme.method == "bootstrap":
@@ -77,7 +111,7 @@ class DrawnReplication(Replication):
         # lonely_psu="average" can push the correction past 1, and a multiplier below 0.
         self.inflation = max(float(stage.correction.max()), 1.0)
 
-    def _base_weights(self, replicate: int) -> Floats:
+    def base_weights(self, replicate: int) -> Floats:
         weights = np.empty(len(self.psu))
         spread(self.psu, self._base, self._multipliers(replicate), weights)
         return weights
@@ -95,21 +129,9 @@ class DrawnReplication(Replication):
         multipliers[psu] = 0.0
         return multipliers
 
-    def _scales(self, usable: Mask) -> Floats:
+    def scales_of(self, usable: Mask) -> Floats:
         if self.scheme.method == "bootstrap":
             return usable * self.inflation / max(usable.sum(), 1)
         stratum: Array = self.stratum[self.left_out]
         counts = np.maximum(sum_by(stratum, usable, len(self.strata.counts)), 1)
         return usable * (self.strata.correction * (self.strata.counts - 1) / counts)[stratum]
-
-
-def psus_of_records(records: Records, stage: Stage) -> tuple[Array, Array]:
-    """Each record's PSU, numbered stratum by stratum, and the stratum of each PSU."""
-    if stage.member is not None:
-        return stage.member.astype(np.uint32).take(records.unit), stage.stratum
-    sampled = np.flatnonzero(~records.chain.dropped.take(records.cell))
-    strata = stage.stratum[records.unit[sampled]]
-    order = np.argsort(strata, kind="stable")
-    psu = np.zeros(len(records.unit), np.uint32)
-    psu[sampled[order]] = np.arange(len(sampled))
-    return psu, strata[order]

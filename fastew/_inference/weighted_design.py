@@ -12,8 +12,13 @@ import numpy as np
 from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Array, Floats, Selector
 from fastew._cells.cells import GroupingKey
+from fastew._design.replicate_columns import ReplicateColumns
+from fastew._design.resampling import DrawnReplicates, ReplicateScheme
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
+from fastew._inference.reference import ReferenceVariance
+from fastew._inference.replication import Replication, psus_of_records
+from fastew._inference.weighted_cells import WeightedCells
 from fastew._influence.derivative import Derivative
 from fastew._influence.leverage import LeverageCorrection, inflation, lone_respondent_warnings
 from fastew._influence.linearisation import Linearisation
@@ -26,11 +31,6 @@ from fastew._kernels.partition import sum_by
 from fastew._kernels.tiles import tiled
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
-from fastew._variance.file_replicates import FileReplication, ReplicateColumns
-from fastew._variance.reference import ReferenceVariance
-from fastew._variance.replication import Replication
-from fastew._variance.resampling import DrawnReplication, ReplicateScheme
-from fastew._variance.weighted_cells import WeightedCells
 
 _SMALL_ON_AN_ENGINE = 20_000  # the ESS past which a cell's typical base weight gives its leverage
 
@@ -150,11 +150,14 @@ class WeightedDesign:
     @cached_property
     def replication(self) -> Replication | None:
         if isinstance(self.scheme, ReplicateColumns):
-            return FileReplication(self.chain, self.scheme)
+            return Replication(self.chain, self.scheme)
         if self.scheme is None:
             return None
         assert self.records
-        return DrawnReplication(self.records, self.stages[0], self.scheme)
+        stage = self.stages[0]
+        psus = psus_of_records(self.records, stage)
+        drawn = DrawnReplicates(self.scheme, stage, self.records.source, *psus)
+        return Replication(self.chain, drawn)
 
     @property
     def has_only_replicates(self) -> bool:

@@ -9,12 +9,12 @@ import numpy as np
 
 from fastew._base.errors import collected_warnings
 from fastew._base.typing import Array, Floats, Interval, Mask
+from fastew._inference import intervals
+from fastew._inference.cautions import Cautions
+from fastew._inference.intervals import DEFAULT_WALD, FEW_CASES, is_default
+from fastew._inference.variances import NO_PAIRS, Pairs, Variances, satterthwaite, variances_of
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
-from fastew._statistics import intervals
-from fastew._statistics.cautions import Cautions
-from fastew._statistics.intervals import DEFAULT_WALD, FEW_CASES, is_default
-from fastew._variance.variances import NO_PAIRS, Pairs, Variances, satterthwaite, variances_of
-from fastew._variance.weighted_design import WeightedDesign
 
 _TOO_NARROW = 1.1  # what `small_sample` must widen an interval by, for a warning
 # Past both of these, the correction for small samples cannot matter that much.

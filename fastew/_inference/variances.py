@@ -12,11 +12,11 @@ import numpy as np
 
 from fastew._base.errors import FastewError, TooManyCells
 from fastew._base.typing import Array, Floats
+from fastew._design.replicate_columns import ReplicateColumns
 from fastew._design.stages import Stage
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Replicate, Statistic
 from fastew._influence.support import DomainSample, Support
-from fastew._variance.file_replicates import ReplicateColumns
-from fastew._variance.weighted_design import WeightedDesign
 
 # A domain in one PSU shows as 1 effective PSU in replicates, and one in two PSUs as up to 2.
 _ONE_PSU, _ONE_PSU_CAUTIOUSLY = 1.1, 1.5

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats
+from fastew._inference.weighted_cells import WeightedCells
 from fastew._influence.derivative import Derivative
 from fastew._influence.linearisation import slopes_of
 from fastew._influence.shared_sums import slopes_in_parameters
@@ -20,7 +21,6 @@ from fastew._steps.chain import Chain
 from fastew._steps.tangent import Estimated
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
-from fastew._variance.weighted_cells import WeightedCells
 
 _MOST_SLOPES = 30_000_000  # estimates times parameters, of which a few tables are held
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from fastew._base.errors import pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
 from fastew._influence.support import DomainSupport
 from fastew._kernels.partition import sum_by
-from fastew._variance.weighted_design import WeightedDesign
 
 _FEW_RECORDS = 30  # which may all agree by chance
 _ROUNDING = 1e-7  # as a share of an estimate, about the tolerance of the weighting
