@@ -5,7 +5,7 @@ import pandas as pd
 from fastew._base.arguments import as_names
 from fastew._base.typing import Columns, Interval, VarianceKind
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._statistics import model_estimates
+from fastew._statistics import model_coefficients, model_estimates
 from fastew._steps.equivalent.model import AppliedModel
 
 
@@ -28,7 +28,7 @@ class Model:
             >>> weighted.model.coef.index[:3].tolist()
             ['Intercept', 'stype[H]', 'stype[M]']
         """
-        return model_estimates.coefficients(self._fit)
+        return pd.Series(*model_coefficients.coefficients(self._fit), name="coef")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -38,7 +38,8 @@ class Model:
             >>> weighted.model.cov.shape
             (6, 6)
         """
-        return model_estimates.coefficient_covariance(self._fit)
+        matrix, names = model_coefficients.coefficient_covariance(self._fit)
+        return pd.DataFrame(matrix, names, names)
 
     @property
     def converged(self) -> bool:
@@ -68,7 +69,7 @@ class Model:
             >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
             ['stype[E]', 'stype[H]', 'stype[M]']
         """
-        return model_estimates.effects(self._fit)
+        return pd.Series(*model_coefficients.effects(self._fit), name="effect")
 
     def estimate(
         self,
@@ -96,9 +97,8 @@ class Model:
             2     M     0.478  0.071
         """
         names = as_names(by, "by")
-        return model_estimates.estimate(
-            self._weighted, self._applied, names, confidence, variance, interval
-        )
+        found = model_estimates.estimate(self._weighted, self._applied, names, variance, interval)
+        return found.frame(confidence)
 
     def __repr__(self) -> str:
         pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self.sd.items())

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ from fastew._base.typing import Columns, Recode, Where
 from fastew._files.file import File
 from fastew._files.locating import parts_of
 from fastew._inference.reference import ReferenceTable
+from fastew._inference.variances import covariances_of
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._sources.opening import TableLike, open_source
 from fastew._sources.preparation import prepare
@@ -85,7 +87,7 @@ TargetsLike = Population | Reference | Mapping[Any, Mapping[Any, Any]] | TableLi
 def unwrapped(targets: TargetsLike) -> TargetsInput:
     """Targets as the lower layers take them."""
     if isinstance(targets, Reference):
-        return ReferenceTable(targets._weighted)
+        return ReferenceTable(targets._weighted, partial(covariances_of, targets._weighted))
     return targets._table if isinstance(targets, Population) else targets
 
 

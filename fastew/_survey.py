@@ -40,7 +40,8 @@ from fastew._design.replicate_columns import Replicates
 from fastew._diagnostics.balance import balance, balance_on_own_targets
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
-from fastew._inference.intervals import DEFAULT_WALD
+from fastew._inference.readings import DEFAULT_WALD
+from fastew._inference.results import margin_of_error
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._model import Model
 from fastew._population import Population, Reference, TargetsLike, inputs_of, origin_of, unwrapped
@@ -50,10 +51,10 @@ from fastew._sources.preparation import prepare
 from fastew._sources.write_weights import attach, export
 from fastew._state import SurveyState
 from fastew._statistics.chi_square import chi_square
-from fastew._statistics.contrasts import covariance, differences
+from fastew._statistics.contrasts import differences
 from fastew._statistics.glm.coefficients import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.means import estimate_columns, to_frame
+from fastew._statistics.means import of_columns, with_options
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps.base import Step
@@ -62,7 +63,6 @@ from fastew._steps.equivalent.model import latest_model
 from fastew._steps.positive import PositiveStep
 from fastew._steps.trim import planned_trim
 from fastew._tables.book import BookOptions, questionnaire_of, tabulate
-from fastew._tables.method import margin_of_error
 from fastew._tables.tables import Tables
 from fastew._targets.area_targets import area_targets
 from fastew._targets.softness import Softness
@@ -518,7 +518,8 @@ class Survey(Reference):
                estimate   se
             0     660.7  5.3
         """
-        return estimate_columns(self._weighted, column, by, True, confidence, interval, deff)
+        means = of_columns(self._weighted, column, by, interval=interval, deff=deff)
+        return means.frame(confidence)
 
     def total(
         self,
@@ -534,7 +535,7 @@ class Survey(Reference):
             >>> weighted.total("stype")["estimate"].round().tolist()
             [4421.0, 755.0, 1018.0]
         """
-        return estimate_columns(self._weighted, column, by, False, confidence, DEFAULT_WALD, deff)
+        return of_columns(self._weighted, column, by, mean=False, deff=deff).frame(confidence)
 
     def ratio(
         self,
@@ -552,7 +553,7 @@ class Survey(Reference):
             1.05
         """
         quotient = ratio(self._weighted, numerator, denominator, as_names(by, "by"))
-        return to_frame(self._weighted, quotient, confidence, deff=deff)
+        return with_options(self._weighted, quotient, deff=deff).frame(confidence)
 
     def quantile(
         self,
@@ -570,7 +571,7 @@ class Survey(Reference):
             >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
             [559.0, 667.0]
         """
-        return quantiles(self._weighted, column, q, as_names(by, "by"), confidence)
+        return quantiles(self._weighted, column, q, as_names(by, "by")).frame(confidence)
 
     def glm(
         self,
@@ -589,7 +590,7 @@ class Survey(Reference):
             >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
             ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
-        return glm(self._weighted, formula, family, confidence, reference)
+        return glm(self._weighted, formula, family, reference).frame(confidence)
 
     def chi_square(self, a: str, b: str) -> pd.DataFrame:
         """Rao and Scott's test of independence, as R's `svychisq` does it by default.
@@ -598,7 +599,7 @@ class Survey(Reference):
             >>> weighted.chi_square("stype", "awards").columns.tolist()
             ['statistic', 'df1', 'df2', 'p_value']
         """
-        return chi_square(self._weighted, a, b)
+        return chi_square(self._weighted, a, b).frame()
 
     def difference(
         self, column: str, *, by: Columns, reference: Label = None, confidence: float = 0.95
@@ -611,7 +612,7 @@ class Survey(Reference):
             [['H', 'E'], ['M', 'E']]
         """
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
-        return differences(self._weighted, means, reference, confidence)
+        return differences(self._weighted, means, reference).frame(confidence)
 
     def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
@@ -621,7 +622,7 @@ class Survey(Reference):
             (3, 3)
         """
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
-        return covariance(self._weighted, means)
+        return means.estimates(self._weighted).cov_frame()
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.

@@ -43,7 +43,7 @@ def comparisons(job: Job, unchecked: list[str]) -> Iterator[Comparison]:
         yield from _Step(records.source, chain, position, unchecked).comparisons()
     if chain.steps:
         unchecked.append("The steps' part in the standard errors. The fixtures check that.")
-    if survey._weighted.reference_variance:
+    if survey._weighted.references:
         unchecked.append("The variance that a reference survey adds, which R lacks.")
     if survey._state.small_sample:
         unchecked.append("The small-sample correction, which R lacks.")

@@ -3,6 +3,8 @@
 import html
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fastew._areas.each import EachArea
-from fastew._areas.estimates import FIGURES, figures_of, table_for
+from fastew._areas.estimates import AreaEstimates, table_for
 from fastew._areas.fit import solved_and_fit
 from fastew._areas.report import write_report
 from fastew._base.arguments import as_names, user_path
@@ -19,9 +21,8 @@ from fastew._base.errors import InputError, collected_warnings, pluralise, quote
 from fastew._base.typing import Array, Columns, FilePath, Floats, Label
 from fastew._columns.labels import match
 from fastew._files.write import write_batches
-from fastew._inference.frames import result_frame
-from fastew._inference.intervals import critical_value
 from fastew._inference.replication import MOST_WEIGHTS
+from fastew._inference.results import Several, labelled
 from fastew._sources.in_memory import in_memory
 
 
@@ -74,23 +75,23 @@ class Areas:
     ) -> pd.DataFrame:
         if not (names := as_names(columns, "column")):
             raise InputError("Name at least one column to estimate.")
-        frames = [self._of_column(name, as_names(by, "by"), confidence, mean) for name in names]
-        return pd.concat(frames, ignore_index=True)
+        makers = [partial(self._of_column, name, as_names(by, "by"), mean) for name in names]
+        return Several(self._each.base.weighted, makers).frame(confidence)
 
-    def _of_column(
-        self, column: str, by: Sequence[str], confidence: float, mean: bool
-    ) -> pd.DataFrame:
-        critical_value(confidence)
+    def _of_column(self, column: str, by: Sequence[str], mean: bool) -> AreaEstimates:
         ratios = table_for(self._each, self._batches, column, by, mean)
-        found = figures_of(self._each, self._batches, ratios, by, confidence)
-        _, areas, count = found.shape
-        domains, what = ratios.labels(np.tile(np.arange(count), areas))
-        named = {
-            f"by_{name}" if name in self._each.each else name: x for name, x in domains.items()
-        }
-        numbers = dict(zip(FIGURES, found.reshape(len(FIGURES), -1), strict=True))
-        numbers["n"] = numbers["n"].astype(np.int64)
-        return result_frame(self._labels(np.arange(areas).repeat(count)) | named, **what, **numbers)
+        areas = len(self._each.totals)
+        count = len(ratios.domain)
+        own = ratios.labels(np.tile(np.arange(count), areas))
+        named = {f"by_{x}" if x in self._each.each else x: own.domains[x] for x in own.domains}
+        return AreaEstimates(
+            weighted=self._each.base.weighted,
+            labels=replace(own, domains=self._labels(np.arange(areas).repeat(count)) | named),
+            each=self._each,
+            batches=self._batches,
+            ratios=ratios,
+            by=by,
+        )
 
     def _labels(self, positions: Any) -> dict[str, Any]:
         each, groups = self._each.each, self._each.targets.groups
@@ -98,7 +99,7 @@ class Areas:
         return {name: table[name].array[np.asarray(positions)] for name in each}
 
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return result_frame(self._labels(frame.index), **frame.reset_index(drop=True))
+        return labelled(self._labels(frame.index), dict(frame.reset_index(drop=True).items()))
 
     def summary(self) -> pd.DataFrame:
         """Each area's `total`, `ess` and `largest_gap` to a target count, the worst first.

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ import numpy as np
 from fastew._areas.batch import Batch
 from fastew._areas.cautions import note_lone_respondents
 from fastew._areas.each import AreaMessages, EachArea
+from fastew._areas.slopes import never
 from fastew._areas.variances import variances_in
 from fastew._base.errors import InputError, TooManyCells, collected_warnings
 from fastew._base.progress import status_line
-from fastew._base.typing import Array, Floats
-from fastew._inference.inference import Request, inferring
+from fastew._base.typing import Array
+from fastew._inference.estimates import Estimates
+from fastew._inference.readings import Findings, Reading
+from fastew._inference.results import Inference, Results, inferring
+from fastew._influence.statistic import Statistic
 from fastew._kernels import methods
-from fastew._statistics.means import estimate_columns
 from fastew._statistics.ratios import Ratios, mean_or_total
 
-FIGURES = ["estimate", "se", "ci_low", "ci_high", "n", "ess"]
 MOST_ESTIMATES = 5_000_000  # of one column in all areas, which take about a gigabyte
 _LOST_LEVEL = "Its zero targets drop all of some level. Use soft=True for them."
 
@@ -54,43 +57,77 @@ def _table_of(batch: Batch, column: str, by: Sequence[str], mean: bool) -> Ratio
     return mean_or_total(batch.cells.weighted, column, by, mean=mean, split_by=keys)
 
 
-def figures_of(
-    each: EachArea, batches: Sequence[Batch], ratios: Ratios, by: Sequence[str], confidence: float
-) -> Floats:
-    """As `FIGURES` × areas × estimates."""
-    mean = ratios.bottom is not None
-    count = len(ratios.domain)
-    found = np.zeros((len(FIGURES), len(each.totals), count))
-    found[:4] = np.nan if mean else 0.0
-    messages = AreaMessages(each)
-    is_whole = _is_whole(each, batches)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AreaEstimates(Results):
+    """The `ratios` of one area after another. Their warnings name the areas."""
 
-    def together(batch: Batch) -> Array:
-        with collected_warnings():  # which `ratios` gave
-            own = ratios if is_whole else _table_of(batch, ratios.name, by, mean)
-        if len(own.domain) != count or not _go_together(batch, own):
-            return batch.areas[:0]
-        done = _together(batch, own, confidence, found)
-        note_lone_respondents(batch, done.tolist(), messages)
-        return done
+    each: EachArea
+    batches: Sequence[Batch]
+    ratios: Ratios
+    by: Sequence[str]
 
-    with status_line("Weighting: area {:,} of {:,}") as show:
-        for batch in batches:
-            left = batch.areas
-            if len(left) > 1:  # one area has nothing to share, and may have cells held at a bound
-                with nullcontext() if is_whole else messages.about(left.tolist()):
-                    left = np.setdiff1d(left, together(batch))
-            for at in left.tolist():
-                with messages.about([at]):
-                    weighted = batch.survey(at).weighted
-                    frame = estimate_columns(weighted, ratios.name, by, mean, confidence)
-                    if len(frame) != count:
-                        raise InputError(_LOST_LEVEL)
-                found[:, at] = frame[FIGURES].to_numpy(float).T
-                show(at + 1, len(each.totals))
-            batch.put_away()
-    messages.issue()
-    return found
+    def findings(self, inference: Inference) -> Findings:
+        shape = len(self.each.totals), len(self.ratios.domain)
+        found = np.zeros((len(Findings._fields), *shape))
+        found[:4] = np.nan if self._is_mean else 0.0  # of an area with no people
+        messages = AreaMessages(self.each)
+
+        def fill(areas: Array, estimates: Estimates) -> None:
+            with inferring(estimates.weighted, inference.confidence) as own:
+                found[:, areas] = np.reshape(estimates.findings(own), (len(found), len(areas), -1))
+
+        is_whole = _is_whole(self.each, self.batches)
+        with status_line("Weighting: area {:,} of {:,}") as show:
+            for batch in self.batches:
+                left = batch.areas
+                if len(left) > 1:  # one area has nothing to share, and may have cells at a bound
+                    with nullcontext() if is_whole else messages.about(left.tolist()):
+                        done, estimates = self._together(batch, is_whole)
+                        if estimates:
+                            fill(done, estimates)
+                    note_lone_respondents(batch, done.tolist(), messages)
+                    left = np.setdiff1d(left, done)
+                for at in left.tolist():
+                    with messages.about([at]):
+                        fill(np.array([at]), self._alone(batch, at))
+                    show(at + 1, shape[0])
+                batch.put_away()
+        messages.issue()
+        findings = Findings(*found.reshape(len(found), -1))
+        return findings._replace(rows=findings.rows.astype(np.int64))
+
+    @property
+    def _is_mean(self) -> bool:
+        return self.ratios.bottom is not None
+
+    def _alone(self, batch: Batch, area: int) -> Estimates:
+        weighted = batch.survey(area).weighted
+        ratios = mean_or_total(weighted, self.ratios.name, self.by, mean=self._is_mean)
+        if len(ratios.domain) != len(self.ratios.domain):
+            raise InputError(_LOST_LEVEL)
+        return ratios.estimates(weighted)
+
+    def _together(self, batch: Batch, is_whole: bool) -> tuple[Array, Estimates | None]:
+        """The areas that have nothing of their own to say, and their estimates."""
+        ratios = self.ratios
+        with collected_warnings():  # which the whole table gave
+            ratios = ratios if is_whole else _table_of(batch, ratios.name, self.by, self._is_mean)
+        if len(ratios.domain) != len(self.ratios.domain) or not _go_together(batch, ratios):
+            return batch.areas[:0], None
+        areas, variances = variances_in(batch, ratios)
+        if not areas.size:
+            return areas, None
+        weighted = replace(batch.template.before.weighted, chain=batch.template.chain)
+        # The warnings go by the step's parameters, but the template's weights are no area's.
+        vars(weighted).update(cautions=[], ess=batch.template.before.weighted.ess)
+        weakest = areas[variances.ess.reshape(len(areas), -1).sum(axis=1).argmin()]
+        return areas, Estimates(
+            weighted=weighted,
+            statistic=Statistic(ratios.cells.rows, variances.estimates, never),
+            reading=Reading(ratios.name, ratios.is_share),
+            variances=lambda *_: variances,
+            probe=partial(self._alone, batch, weakest),
+        )
 
 
 def _go_together(batch: Batch, ratios: Ratios) -> bool:
@@ -107,17 +144,3 @@ def _go_together(batch: Batch, ratios: Ratios) -> bool:
         weighted.replication.count if weighted.replication else 0,
         batch.multipliers.shape[1] * weighted.small_sample,
     )
-
-
-def _together(batch: Batch, ratios: Ratios, confidence: float, found: Floats) -> Array:
-    """Fill in the figures of the areas that have nothing of their own to say, and return those."""
-    areas, variances = variances_in(batch, ratios)
-    if areas.size:
-        weighted = replace(batch.template.before.weighted, chain=batch.template.chain)
-        # The warnings go by the step's parameters, but the template's weights are no area's.
-        vars(weighted).update(cautions=[], ess=batch.template.before.weighted.ess)
-        with inferring(weighted, confidence) as inference:
-            findings = inference.from_variances(variances, Request(ratios.name, ratios.is_share))
-        for figure, values in zip(found, findings.columns.values(), strict=True):
-            figure[areas] = values.reshape(len(areas), -1)
-    return areas

@@ -12,7 +12,9 @@ from fastew._areas.table import AreaTable
 from fastew._base.errors import collected_warnings, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._design.replicate_columns import ReplicateColumns
-from fastew._inference.variances import Variances, freedom_of_domains
+from fastew._inference.freedom import freedom_of_domains
+from fastew._inference.parts import linearised_parts
+from fastew._inference.variances import Variances
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Statistic
 from fastew._statistics.ratios import Ratios
@@ -92,5 +94,5 @@ def _linearised(table: AreaTable, slopes: Slopes) -> Floats:
     rows = table.ratios.cells.rows
     statistic = Statistic(rows, slopes.estimates, never, model=model, direct=slopes.direct)
     everyone = np.arange(len(slopes.estimates))
-    parts = table.cells.weighted.linearised(statistic, everyone, everyone)
-    return np.sum([found for found, _ in parts], axis=0)
+    parts = linearised_parts(table.cells.weighted)
+    return np.sum([part.covariances(statistic, everyone, everyone) for part in parts], axis=0)

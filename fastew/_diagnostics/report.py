@@ -25,13 +25,14 @@ from fastew._diagnostics.summary import STEP_COLUMNS, Summary, summarise
 from fastew._diagnostics.weights import weight_distribution
 from fastew._files.drafts import replacing
 from fastew._files.formats import known_format
+from fastew._inference.results import margin_of_error
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_estimates
-from fastew._statistics.means import estimate_columns
+from fastew._statistics.means import of_columns
 from fastew._steps.equivalent.model import latest_model
 from fastew._tables.book import BookOptions, tabulate
 from fastew._tables.layout import Layout
-from fastew._tables.method import margin_of_error, method_statement
+from fastew._tables.method import method_statement
 from fastew._targets.population_table import PopulationTable
 
 if TYPE_CHECKING:
@@ -74,9 +75,9 @@ class Report:
         if by and not columns:
             raise InputError("by needs something to estimate. Name a column with estimate=.")
         with collected_warnings() as raised:
-            found = [("mean", estimate_columns(weighted, column, by)) for column in columns] + list(
-                answers
-            )
+            found = [
+                ("mean", of_columns(weighted, column, by).frame()) for column in columns
+            ] + list(answers)
             estimates = {
                 f"estimates_{at}" if at > 1 else "estimates": each
                 for at, each in enumerate(found, 1)
@@ -92,7 +93,7 @@ class Report:
                     area = max(areas, key=lambda name: len(chain.target_levels[name].labels))
                     estimates["small_areas"] = (
                         "model estimate",
-                        model_estimates.estimate(weighted, applied, [area]),
+                        model_estimates.estimate(weighted, applied, [area]).frame(),
                     )
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
         return cls(weighted, summary, balance_on_used_margins(chain), estimates, noted)

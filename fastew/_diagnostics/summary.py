@@ -15,7 +15,7 @@ from fastew._diagnostics.balance import balance_on_used_margins
 from fastew._diagnostics.weights import step_table
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_estimates
-from fastew._statistics.means import estimate_columns
+from fastew._statistics.means import of_columns
 from fastew._steps.chain import Chain
 from fastew._steps.equivalent.model import AppliedModel, latest_model
 
@@ -138,8 +138,8 @@ def _model_facts(weighted: WeightedDesign, applied: AppliedModel) -> list[str]:
     if response is None or fit.formula.response is None:
         return facts
     try:
-        predicted = model_estimates.estimate(weighted, applied)
-        means = estimate_columns(weighted, fit.formula.response)
+        predicted = model_estimates.estimate(weighted, applied).frame()
+        means = of_columns(weighted, fit.formula.response).frame()
     except InputError as error:  # a lonely PSU need not hide the rest
         return [*facts, f"No estimates: {error}"]
     if response.label is not None:

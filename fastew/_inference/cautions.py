@@ -6,6 +6,7 @@ import numpy as np
 
 from fastew._base.errors import pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
+from fastew._inference.readings import Findings
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
 from fastew._influence.support import DomainSupport
@@ -38,35 +39,30 @@ class Cautions:
         self._worst_bias = 1.0, ""
         self.has_intervals = False
         self.too_narrow = ""  # the first statistic that `small_sample` would widen
+        self.passed = np.inf  # the fewest degrees of freedom for which it would not
 
-    def _note(self, message: str, name: str, which: Mask) -> None:
-        if count := int(np.count_nonzero(which)):
-            self._found.setdefault(message, Counter())[name] += count
+    def _note(self, message: str, name: str | Array, which: Mask) -> None:
+        if which.any():
+            names = np.broadcast_to(np.asarray(name, object), len(which))[which]
+            self._found.setdefault(message, Counter()).update(names.tolist())
 
-    def check_shares(self, name: str, estimates: Floats, is_share: Mask | bool) -> None:
+    def check_shares(self, name: str | Array, estimates: Floats, is_share: Mask | bool) -> None:
         self._note(_OUTSIDE, name, is_share & (np.abs(estimates - 0.5) > 0.5 + _ROUNDING))
 
-    def check_intervals(
-        self,
-        name: str,
-        estimates: Floats,
-        se: Floats,
-        low: Floats,
-        high: Floats,
-        freedom: Floats,
-        rows: Array,
-    ) -> None:
+    def check_intervals(self, name: str | Array, findings: Findings) -> None:
+        estimates, se, low, high, freedom, rows, _ = findings
         self.has_intervals = True
         self._note(_NO_FREEDOM, name, ~(freedom > 0) & np.isfinite(estimates))
         is_flat = (high - low <= 1e-12 * np.abs(estimates)) & (se <= 1e-12 * np.abs(estimates))
         self._note(_NO_WIDTH, name, is_flat & (rows < _FEW_RECORDS))
 
-    def check_weights(self, statistic: Statistic, name: str, se: Floats) -> None:
+    def check_weights(self, statistic: Statistic, name: str | Array, se: Floats) -> None:
         """For weights that sum below 0, or that shift an estimate by more than its error."""
         support, rows, scores = statistic.support, statistic.rows, statistic.scores
         if not isinstance(support, DomainSupport) or scores is None:
             return
-        self._note(_NO_WEIGHT, name, support.is_centred & (support.sample.sums.weights < 0))
+        sizes = support.of_base(support.sample.sums.weights)
+        self._note(_NO_WEIGHT, name, support.is_centred & (sizes < 0))
         known = np.flatnonzero(se > 0)
         if (bias := rows.chain.last.bias) is None or not known.size:
             return
@@ -74,6 +70,7 @@ class Cautions:
         biases = scores.linear(sum_by(rows.slot, shifts, rows.slots))[known]
         excess = np.abs(biases) / (se + _ROUNDING * np.abs(statistic.estimates))[known]
         worst = excess.argmax()
+        name = name if isinstance(name, str) else name[known[worst]]
         message = (
             f"{bias.cause}, which shifts the estimate of {name!r} by about {biases[worst]:+.2g}, "
             f"more than its standard error of {se[known[worst]]:.2g}. {bias.remedy}"

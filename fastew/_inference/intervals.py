@@ -3,7 +3,7 @@
 from functools import lru_cache
 from numbers import Real
 from statistics import NormalDist
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +12,9 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Interval
 from fastew._kernels.arrays import readonly
 
-
-class _Default(str):
-    """Tells a default interval from one that was asked for, which `small_sample` must respect."""
-
-
-DEFAULT_WALD = cast(Interval, _Default("wald"))
-DEFAULT_WILSON = cast(Interval, _Default("wilson"))
 FEW_CASES = 15  # effective ones on the rarer side of a share, below which its variance is unsure
 _EDGE = 1e-12  # a share so near 0 or 1 is that, but for rounding
 Sides = tuple[Floats, Floats]
-
-
-def is_default(interval: Interval) -> bool:
-    return isinstance(interval, _Default)
 
 
 def critical_value(confidence: float, freedom: Array | None = None) -> Any:

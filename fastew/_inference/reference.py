@@ -1,6 +1,7 @@
 """A reference survey in place of a population, and the variance that it adds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Protocol
 
@@ -23,6 +24,7 @@ from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 
 _MOST_SLOPES = 30_000_000  # estimates times parameters, of which a few tables are held
+_Covariances = Callable[[Statistic, Array, Array], Floats]  # of some pairs, under a survey's design
 
 
 class _Weighted(Protocol):
@@ -33,7 +35,6 @@ class _Weighted(Protocol):
     @property
     def most_freedom(self) -> float: ...
     def cells_by(self, labels: Sequence[str]) -> WeightedCells: ...
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats: ...
 
 
 class ReferenceTable(PopulationTable):
@@ -41,8 +42,9 @@ class ReferenceTable(PopulationTable):
 
     is_estimated = True
 
-    def __init__(self, weighted: _Weighted) -> None:
+    def __init__(self, weighted: _Weighted, covariances: _Covariances) -> None:
         super().__init__(weighted.chain.source, None)
+        self._covariances = covariances
         self._weighted = weighted
 
     @property
@@ -72,14 +74,16 @@ class ReferenceTable(PopulationTable):
     def totals(self, terms: Sequence[Estimated]) -> "_Totals":
         cells, counts = self._slots(list(dict.fromkeys(n for term in terms for n in term.names)))
         loading = reduce(ModelMatrix.beside, (term.loading(counts) for term in terms))
-        return _Totals(self._weighted, cells, loading)
+        return _Totals(self._covariances, cells, loading)
 
 
 class _Totals:
     """The totals Lᵀ N of a reference survey, for a `loading` L of its slots that have weight."""
 
-    def __init__(self, weighted: _Weighted, cells: WeightedCells, loading: ModelMatrix) -> None:
-        self._weighted = weighted
+    def __init__(
+        self, covariances: _Covariances, cells: WeightedCells, loading: ModelMatrix
+    ) -> None:
+        self._covariances = covariances
         self._cells = cells
         self._loading = loading
         self._by_slot = loading.take(np.maximum(cells.has_weight.cumsum() - 1, 0))
@@ -100,7 +104,7 @@ class _Totals:
             lambda again: np.einsum("ek,k", slopes, self._under(again.totals)),
             direct=lambda which: self._coefficients * self._by_slot.times(slopes[which]),
         )
-        return self._weighted.covariances(statistic, left, right)
+        return self._covariances(statistic, left, right)
 
     def own_covariances(self, left: Array, right: Array) -> Floats:
         """Of some pairs of the totals themselves."""
@@ -111,7 +115,7 @@ class _Totals:
             lambda again: self._under(again.totals),
             Scores(self._coefficients, self._by_slot, ModelMatrix.identity(width)),
         )
-        return self._weighted.covariances(statistic, left, right)
+        return self._covariances(statistic, left, right)
 
     @cached_property
     def _matrix(self) -> Floats:
@@ -121,24 +125,38 @@ class _Totals:
         return matrix
 
 
+@dataclass(frozen=True, eq=False)
 class ReferenceVariance:
-    """What the reference surveys of a chain add. They are independent of it and of each other."""
+    """What one reference survey adds. It is independent of the sample and of any other.
 
-    def __init__(self, derivative: Derivative) -> None:
-        self._derivative = derivative
-        self._parts = []
+    Attributes:
+        derivative: That of the chain.
+        places: The chain's parameters whose equations have the survey's `totals`.
+        freedom: The survey's degrees of freedom.
+    """
+
+    derivative: Derivative
+    places: Array
+    totals: _Totals
+    freedom: float
+
+    @classmethod
+    def of_chain(cls, derivative: Derivative) -> list["ReferenceVariance"]:
+        """One for each reference survey that the steps used."""
+        found = []
         blocks = [(block, block.estimated) for block in derivative.blocks if block.estimated]
         for reference in dict.fromkeys(term.reference for _, term in blocks):
             assert isinstance(reference, ReferenceTable)
             own = [(block, term) for block, term in blocks if term.reference == reference]
             places = np.r_[tuple(derivative.places[block] for block, _ in own)]
-            self._parts.append((places, reference.totals([t for _, t in own]), reference.freedom))
+            totals = reference.totals([term for _, term in own])
+            found.append(cls(derivative, places, totals, reference.freedom))
+        return found
 
-    def covariances(
-        self, statistic: Statistic, left: Array, right: Array
-    ) -> Iterator[tuple[Floats, float]]:
-        """What each survey adds to some pairs of estimates, and its degrees of freedom."""
-        count, width = len(statistic.estimates), self._derivative.width
+    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        """What it adds to some pairs of estimates."""
+        count = len(statistic.estimates)
+        width = self.derivative.width
         if count * width > _MOST_SLOPES:
             raise InputError(
                 f"The standard errors of {count:,} estimates depend on {width:,} parameters that a "
@@ -146,19 +164,18 @@ class ReferenceVariance:
                 "Ask for fewer domains, merge levels, or give its totals as a Population, which "
                 "takes them as known."
             )
-        slopes = self._slopes(statistic)
-        for places, totals, freedom in self._parts:
-            yield totals.covariances(np.ascontiguousarray(slopes[:, places]), left, right), freedom
+        slopes = np.ascontiguousarray(self._slopes(statistic)[:, self.places])
+        return self.totals.covariances(slopes, left, right)
 
     def _slopes(self, statistic: Statistic) -> Floats:
         """Each estimate's b, which is also its slope in what a reference adds to the equations."""
-        derivative, rows, scores = self._derivative, statistic.rows, statistic.scores
+        derivative = self.derivative
         slopes = np.zeros((len(statistic.estimates), derivative.width))
         if statistic.direct:
             each = (slopes_of(derivative, statistic, at) for at in range(len(slopes)))
             return np.array([derivative.backward(*own[1:])[0] for own in each])
-        if scores:
-            slopes = slopes_in_parameters(derivative, rows, scores)
+        if statistic.scores:
+            slopes = slopes_in_parameters(derivative, statistic.rows, statistic.scores)
         if statistic.model:
             slopes += derivative.in_model(*statistic.model, slice(None))
         return derivative.of_table(slopes)

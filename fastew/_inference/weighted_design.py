@@ -1,8 +1,7 @@
 """What a statistic needs from a survey: its tables, and a way to get their variances."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError, TooManyCells, warn
-from fastew._base.typing import Array, Floats, Selector
+from fastew._base.typing import Selector
 from fastew._cells.cells import GroupingKey
 from fastew._design.replicate_columns import ReplicateColumns
 from fastew._design.resampling import DrawnReplicates, ReplicateScheme
@@ -20,15 +19,11 @@ from fastew._inference.reference import ReferenceVariance
 from fastew._inference.replication import Replication, psus_of_records
 from fastew._inference.weighted_cells import WeightedCells
 from fastew._influence.derivative import Derivative
-from fastew._influence.leverage import LeverageCorrection, inflation, lone_respondent_warnings
+from fastew._influence.leverage import LeverageCorrection, lone_respondent_warnings
 from fastew._influence.linearisation import Linearisation
 from fastew._influence.rows import Records, Rows
-from fastew._influence.statistic import Statistic
-from fastew._influence.support import Support
-from fastew._kernels.arrays import stable_product
 from fastew._kernels.methods import adds_up_cells
 from fastew._kernels.partition import sum_by
-from fastew._kernels.tiles import tiled
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
 
@@ -143,7 +138,7 @@ class WeightedDesign:
     def corrected(self) -> "WeightedDesign":
         """The same with `small_sample`, sharing what does not depend on that."""
         corrected = replace(self, small_sample=True)
-        for name in ("stages", "derivative", "reference_variance"):
+        for name in ("stages", "derivative", "references"):
             vars(corrected)[name] = getattr(self, name)
         return corrected
 
@@ -162,7 +157,7 @@ class WeightedDesign:
     @property
     def has_only_replicates(self) -> bool:
         """Whether replicates give all of the variance."""
-        return bool(self.scheme) and not (self.linearisations or self.reference_variance)
+        return bool(self.scheme) and not (self.linearisations or self.references)
 
     def replication_to_export(self) -> Replication:
         assert self.replication
@@ -191,9 +186,9 @@ class WeightedDesign:
         return [Linearisation(derivative, self.design, each) for derivative, each in parts]
 
     @cached_property
-    def reference_variance(self) -> ReferenceVariance | None:
+    def references(self) -> list[ReferenceVariance]:
         uses_one = any(step.uses_reference for step in self.chain.steps)
-        return ReferenceVariance(self.derivative) if uses_one else None
+        return ReferenceVariance.of_chain(self.derivative) if uses_one else []
 
     @cached_property
     def _correction(self) -> LeverageCorrection | None:
@@ -217,94 +212,15 @@ class WeightedDesign:
             )
             return rows
 
-    def _inflated_plain_rows(self) -> Rows:
-        return self.inflated(self.plain_rows)
-
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        """Of some pairs of the estimates. Those of an estimate that is missing are NaN."""
-        parts = [found for found, _ in self.linearised(statistic, left, right)]
-        if self.replication:
-            parts.append(self.replication.covariances(statistic, left, right))
-        scales = self.lonely_scales(statistic)
-        return sum(parts) * np.sqrt(scales[left] * scales[right])
-
-    def linearised(
-        self, statistic: Statistic, left: Array, right: Array
-    ) -> Iterator[tuple[Floats, Stage | float]]:
-        """Each part of those covariances that no replicates cover, and where it comes from.
-
-        That is a stage, or for a reference survey its degrees of freedom.
-        """
-        is_known = np.isfinite(statistic.estimates)
-        known = np.flatnonzero(is_known[left] & is_known[right])
-        wanted = left[known], right[known]
-        first, second = wanted if statistic.transform is None else np.tril_indices(len(is_known))
-
-        def placed(found: Floats) -> Floats:
-            if (transform := statistic.transform) is not None:
-                matrix = _symmetric(found, len(transform))
-                found = stable_product(stable_product(transform, matrix), transform.T)[wanted]
-            out = np.full(len(left), np.nan)
-            out[known] = found
-            return out
-
-        if not known.size:
-            yield np.full(len(left), np.nan), 0.0
-            return
-        if self.linearisations:
-            rows = self.inflated(statistic.rows)
-            rows = rows.with_units(self.design) if self._counts_response else rows
-        for part in self.linearisations:
-            on_rows = replace(statistic, rows=rows)
-            found = placed(part.covariances(on_rows, first, second, self._inflated_plain_rows))
-            own = self._own_inflation(statistic.support, rows, part.stage)
-            yield found if own is None else found * np.sqrt(own[left] * own[right]), part.stage
-        if self.reference_variance:
-            for found, freedom in self.reference_variance.covariances(statistic, first, second):
-                yield placed(found), freedom
-
-    def _own_inflation(self, support: Support | None, rows: Rows, stage: Stage) -> Floats | None:
-        """What a statistic's own fit hides of each variance, beyond the chain's leverage."""
-        if not (self.small_sample and support) or stage.response is not None:
-            return None
-        with suppress(TooManyCells):
-            units = support.units(stage)
-            found = inflation(np.where(units.number > 1, units.leverage, 0.0), stage)
-            if rows.inflation is not None:
-                found /= np.maximum(support.mean_over_rows(rows, tiled(rows.inflation) ** 2), 1.0)
-            return np.maximum(found, 1.0)
-        return None
-
-    def lonely_scales(self, statistic: Statistic) -> Floats:
-        """Under "average", only a domain's own strata stand in for its own lonely ones, as in R.
-
-        After a step, every stratum has a part in every domain.
-        """
-        support, (stage, *later) = statistic.support, self.stages
-        if self.design.lonely != "average" or self.chain.steps or later or not support:
-            return np.ones(len(statistic.estimates))
-        with_company = support.sample.strata(stage, ~stage.is_lonely)
-        own = support.sample.strata(stage) / np.where(with_company > 0, with_company, np.nan)
-        overall = (stage.counts > 0).sum() / ((stage.counts > 0) & ~stage.is_lonely).sum()
-        return support.of_base(own / overall)
-
-    def covariance_matrix(self, statistic: Statistic) -> Floats:
-        count = len(statistic.estimates)
-        return _symmetric(self.covariances(statistic, *np.tril_indices(count)), count)
-
-    def standard_errors(self, statistic: Statistic) -> Floats:
-        everyone = np.arange(len(statistic.estimates))
-        return np.sqrt(np.maximum(self.covariances(statistic, everyone, everyone), 0.0))
-
     @property
     def has_variance(self) -> bool:
         """Whether estimates vary at all, which those of a census do not."""
-        if isinstance(self.scheme, ReplicateColumns) or self.reference_variance:
+        if isinstance(self.scheme, ReplicateColumns) or self.references:
             return True
-        return self._counts_response or any(stage.correction.any() for stage in self.stages)
+        return self.counts_response or any(stage.correction.any() for stage in self.stages)
 
     @property
-    def _counts_response(self) -> bool:
+    def counts_response(self) -> bool:
         return any(part.stage.response is not None for part in self.linearisations)
 
     @property
@@ -355,10 +271,3 @@ class WeightedDesign:
     def sampling_stage(self) -> Stage:
         """The first stage, unless all its units were taken."""
         return next((stage for stage in self.stages if stage.correction.any()), self.stages[0])
-
-
-def _symmetric(lower: Floats, size: int) -> Floats:
-    """The matrix with this lower triangle, row by row."""
-    matrix, (left, right) = np.zeros((size, size)), np.tril_indices(size)
-    matrix[left, right] = matrix[right, left] = lower
-    return matrix

@@ -1,32 +1,32 @@
-"""The model's own results: its coefficients, and its prediction poststratified to domains."""
+"""A weighting model's prediction, averaged over the population or over each of its domains."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from fastew._base.arguments import check_choice
-from fastew._base.errors import InputError, quoted
+from fastew._base.errors import InputError, quoted, warn
 from fastew._base.typing import Array, Floats, Interval, VarianceKind
-from fastew._columns.categorical import (
-    CellVariable,
-    level_of,
-    members_of,
-    number_combinations,
-)
+from fastew._columns.categorical import CellVariable, level_of, members_of, number_combinations
 from fastew._columns.labels import in_natural_order, match_cells
-from fastew._inference.frames import result_frame
-from fastew._inference.intervals import interval_ends
+from fastew._inference.estimates import Estimates
+from fastew._inference.freedom import rough_freedom
+from fastew._inference.parts import KnownPart, Pairs, Part, parts_of
+from fastew._inference.readings import DEFAULT_WALD, Reading
 from fastew._inference.reference import ReferenceTable
+from fastew._inference.results import Labels
+from fastew._inference.variances import Variances, covariances_of, variances_of
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Replicate, Statistic
-from fastew._kernels.cholesky import Cholesky
+from fastew._influence.support import DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
-from fastew._models.centring import centred
 from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
+from fastew._statistics.model_coefficients import require_response
 from fastew._statistics.small_areas import model_variances
 from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
 from fastew._steps.tangent import estimated_by
@@ -34,135 +34,176 @@ from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
 
 
-def require_response(fitted: EquivalentFit) -> None:
-    if fitted.model.response is None:
-        raise InputError("This model has no response. Put one in the formula, as in 'y ~ a + b'.")
+class _Areas(NamedTuple):
+    """The domains of the population.
 
+    Attributes:
+        cells: For each, the model matrix of its population cells, and their shares.
+        labels: The `by` variables, with an entry for each domain.
+        within: Likewise, the model's variables of which each domain has only one level.
+    """
 
-def treatment_coding(fitted: EquivalentFit) -> tuple[list[str], Floats]:
-    """The names of R's coefficients, and the matrix that maps the fit's columns to them."""
-    require_response(fitted)
-    frame = fitted.model.frame
-    coding, to_origin = centred(frame.terms.with_reference_levels(), frame.sample)
-    width = coding.width
-    gram = coding.matrix(frame.sample).beside(frame.matrix).gram(np.ones(frame.sample.length))
-    solver = Cholesky(gram[:width, :width], np.arange(width))
-    matrix = np.zeros((width, frame.terms.width))
-    for column in fitted.regression.regression.basis:
-        matrix[:, column] = solver.solve(gram[:width, width + column])
-    # Between codings of categories the map is whole numbers. Noise would let huge variances leak.
-    whole = np.abs(matrix - matrix.round()) < (1e-9 if frame.matrix.values is None else 0)
-    matrix[whole] = matrix.round()[whole]
-    matrix = matrix if to_origin is None else to_origin @ matrix
-    matrix[np.setdiff1d(np.arange(width), solver.kept)] = np.nan
-    return coding.names, matrix
+    cells: list[tuple[ModelMatrix, Floats]]
+    labels: list[CellVariable]
+    within: dict[str, CellVariable]
 
-
-def coefficients(fitted: EquivalentFit) -> pd.Series:
-    names, matrix = treatment_coding(fitted)
-    values = matrix @ fitted.coefficients
-    values[0] += fitted.model.response.centre if fitted.model.response else 0.0
-    return pd.Series(values, names, name="coef")
-
-
-def coefficient_covariance(fitted: EquivalentFit) -> pd.DataFrame:
-    names, matrix = treatment_coding(fitted)
-    solved = np.array([fitted.regression.fit.information.solve(row) for row in matrix])
-    return pd.DataFrame(fitted.dispersion * matrix @ solved.T, names, names)
-
-
-def effects(fitted: EquivalentFit) -> pd.Series:
-    """The coefficients of the pooled levels."""
-    require_response(fitted)
-    terms = fitted.model.frame.terms
-    names = np.array(terms.names)[terms.pooled]
-    return pd.Series(fitted.coefficients[terms.pooled], names, name="effect")
+    def predictions(self, fit: RegressionFit) -> list[Prediction]:
+        found = [fit.poststratify(*area) for area in self.cells]
+        if unknown := [at for at, area in enumerate(found) if not area.is_estimable]:
+            raise InputError(
+                f"The sample does not determine the prediction for "
+                f"{quoted(level_of(self.labels, at) for at in unknown)}, because predictors are "
+                "aliased there. Leave out or pool one of the aliased terms."
+            )
+        return found
 
 
 def estimate(
     weighted: WeightedDesign,
     applied: AppliedModel,
     by: Sequence[str] = (),
-    confidence: float = 0.95,
     variance: VarianceKind | None = None,
     interval: Interval | None = None,
-) -> pd.DataFrame:
+) -> Estimates:
     """The prediction of one of the chain's models, averaged over each domain of the population."""
-    chain = weighted.chain
-    fitted, position = applied.fit, chain.applied.index(applied)
+    fitted = applied.fit
     require_response(fitted)
-    model, formula = fitted.model, fitted.formula
-    assert model.response is not None
+    response = fitted.model.response
+    assert response is not None
     check_choice("variance", variance, ("design", "model", None))
-    model_based = variance == "model" or (variance is None and bool(formula.pooled and by))
-    if interval in ("logit", "wilson") and not model.family.is_for_shares:
+    check_choice("interval", interval, ("wald", "logit", "wilson", None))
+    is_model_based = variance == "model" or (
+        variance is None and bool(fitted.formula.pooled and by)
+    )
+    is_logistic = fitted.model.family.is_for_shares
+    if interval in ("logit", "wilson") and not is_logistic:
         raise InputError(f"interval={interval!r} is for the logistic family. Leave it out.")
     if weighted.subset:
         raise InputError("The model's estimate is of the population, and not of a subset. Use by=.")
-    areas, labels = _areas(fitted, by)
+    areas = _areas(fitted, by)
+    # A model-based variance takes the model's word for how much a level's records vary.
+    statistic = _statistic(
+        weighted, applied, areas._replace(within={}) if is_model_based else areas
+    )
+    added = _reference_parts(fitted, areas.labels, statistic.estimates - response.centre)
+    own = [_model_part(weighted, applied, areas, statistic)] if is_model_based else None
 
-    def predictions(fit: RegressionFit) -> list[Prediction]:
-        found = [fit.poststratify(*area) for area in areas]
-        if unknown := [at for at, area in enumerate(found) if not area.is_estimable]:
-            raise InputError(
-                f"The sample does not determine the prediction for "
-                f"{quoted(level_of(labels, at) for at in unknown)}, because predictors are aliased "
-                "there. Leave out or pool one of the aliased terms."
-            )
-        return found
+    def variances(under: WeightedDesign, statistic: Statistic, pairs: Pairs) -> Variances:
+        return variances_of(under, statistic, pairs, [*(own or parts_of(under)), *added])
 
-    found = predictions(fitted.regression)
-    centre = model.response.centre
-    values = centre + np.array([area.estimate for area in found])
-    observed = [name for name in by if chain.source.has(name)]
-
-    def recompute(again: Replicate) -> Floats:
-        sums = again.sums
-        refit = model.predict(sums, chain.recompute(sums, position)).fitted
-        return centre + np.array([area.estimate for area in predictions(refit)])
-
-    def design_variances() -> Floats:
-        slopes = (fitted, np.array([area.gradient for area in found]))
-        return (
-            weighted.standard_errors(
-                Statistic(weighted.plain_rows, values, recompute, model=slopes)
-            )
-            ** 2
-        )
-
-    if model_based:
-        design = weighted.design
-        is_simple = not (design.cluster or design.fpc or chain.source.weights or position > 1)
-        sampling = design_variances() if formula.pooled and not is_simple else None
-        variances = model_variances(fitted, predictions, sampling)
-    else:
-        variances = design_variances()
-    se = np.sqrt(variances + _reference_variances(fitted, labels, values - centre))
-    rows = ess = np.full(len(areas), np.nan)
-    if len(observed) == len(by):
-        rows, ess = _sample_sizes(
-            WeightedDesign(chain.up_to(position), weighted.design).cells_by(by), labels, len(areas)
-        )
-    interval = interval or ("logit" if model_based and model.family.is_for_shares else "wald")
-    freedom = np.full(len(areas), weighted.most_freedom) if weighted.small_sample else None
-    low, high = interval_ends(values, se, ess, confidence, interval, freedom)
-    return result_frame(
-        Domains(np.zeros(0), len(areas), labels).columns(np.arange(len(areas))),
-        variable=formula.response,
-        level=model.response.label,
-        estimate=values,
-        se=se,
-        ci_low=low,
-        ci_high=high,
-        n=rows,
-        ess=ess,
+    name = str(fitted.formula.response)
+    is_share = is_logistic or _linear_shares(weighted, fitted, statistic.estimates)
+    interval = interval or ("logit" if is_model_based and is_logistic else DEFAULT_WALD)
+    count = len(areas.cells)
+    sizes = _sample_sizes(weighted, applied, areas)
+    labels = Labels(
+        Domains(np.zeros(0), count, areas.labels).columns(np.arange(count)),
+        {"variable": fitted.formula.response, "level": response.label},
+        lambda _: sizes,
+    )
+    return Estimates(
+        weighted=weighted,
+        statistic=statistic,
+        reading=Reading(name, is_share, interval),
+        labels=labels,
+        variances=variances,
     )
 
 
-def _reference_variances(
+def _statistic(weighted: WeightedDesign, applied: AppliedModel, areas: _Areas) -> Statistic:
+    chain = weighted.chain
+    fitted = applied.fit
+    position = chain.applied.index(applied)
+    assert fitted.model.response is not None
+    centre = fitted.model.response.centre
+
+    def recompute(again: Replicate) -> Floats:
+        refit = fitted.model.predict(again.sums, chain.recompute(again.sums, position)).fitted
+        return centre + np.array([area.estimate for area in areas.predictions(refit)])
+
+    found = areas.predictions(fitted.regression)
+    support = _support(weighted, fitted, areas)
+    return Statistic(
+        support.sample.rows,
+        centre + np.array([area.estimate for area in found]),
+        recompute,
+        model=(fitted, np.array([area.gradient for area in found])),
+        support=support,
+    )
+
+
+def _support(weighted: WeightedDesign, fitted: EquivalentFit, areas: _Areas) -> DomainSupport:
+    """A domain that lies within a level of an unpooled term rests on that level's respondents.
+
+    Where it lies within several, the level with the fewest PSUs or records counts.
+    """
+    terms = (term.categoricals for term in fitted.formula.terms if not term.pooled)
+    groups = dict.fromkeys(tuple(name for name in term if name in areas.within) for term in terms)
+    names = list(dict.fromkeys(name for group in groups for name in group))
+    cells, has_answered = _respondents(weighted, names, str(fitted.formula.response))
+    members = ModelMatrix.indicators(~has_answered, 1)  # all respondents come first
+    choices = [np.zeros(len(areas.cells), np.intp)]
+    for group in filter(None, groups):
+        variables = [areas.within[name] for name in group]
+        level_of_area, firsts = number_combinations(variables, len(areas.cells))
+        levels = [variable.take(firsts) for variable in variables]
+        level = match_cells([cells.table[name] for name in group], levels, len(cells.table))
+        level = np.where(has_answered & (level >= 0), level, len(firsts))
+        choices.append(members.width + level_of_area)
+        members = members.beside(ModelMatrix.indicators(level, len(firsts)))
+    sample = cells.sample_in(members)
+    # A level has no records here if the sample has its numbers, and only the population its band.
+    freedom = np.where(sample.sums.rows > 0, rough_freedom(weighted, sample), np.inf)
+    table = np.array(choices)
+    ranks = freedom[table] + sample.ess[table] / (1 + sample.ess.max()) / 2
+    return DomainSupport(sample, np.take_along_axis(table, ranks.argmin(axis=0)[np.newaxis], 0)[0])
+
+
+def _respondents(
+    weighted: WeightedDesign, names: Sequence[str], response: str
+) -> tuple[WeightedCells, Array]:
+    """The table by these variables, and which of its slots have the response."""
+    if weighted.chain.source.is_numeric(response):
+        cells = weighted.cells_by(names, [response])
+        return cells, ~cells.table.lacks(response)
+    cells = weighted.cells_by([*names, response])
+    return cells, cells.table[response].codes >= 0
+
+
+def _model_part(
+    weighted: WeightedDesign, applied: AppliedModel, areas: _Areas, statistic: Statistic
+) -> Part:
+    """The mean squared errors under the model, which allow for what the design adds."""
+    chain = weighted.chain
+    is_first = chain.applied.index(applied) == 1
+    is_simple = is_first and not (
+        weighted.design.cluster or weighted.design.fpc or chain.source.weights
+    )
+    sampling = None
+    if applied.fit.formula.pooled and not is_simple:
+        everyone = np.arange(len(areas.cells))
+        plain = replace(statistic, support=None)
+        sampling = np.maximum(covariances_of(weighted, plain, everyone, everyone), 0.0)
+    return KnownPart(
+        model_variances(applied.fit, areas.predictions, sampling), weighted.most_freedom
+    )
+
+
+def _linear_shares(weighted: WeightedDesign, fitted: EquivalentFit, values: Floats) -> Array:
+    """Which of a linear model's estimates are shares. It warns of those that cannot be."""
+    source = weighted.chain.source
+    name = str(fitted.formula.response)
+    is_binary = not source.is_numeric(name) or set(source.extent(name)[:2]) <= {0.0, 1.0}
+    is_inside = np.abs(values - 0.5) <= 0.5 + 1e-9
+    if is_binary and not is_inside.all():
+        warn(f"The linear model puts a share of {name!r} outside 0 to 1. Use family='logistic'.")
+    return is_binary & is_inside
+
+
+def _reference_parts(
     fitted: EquivalentFit, labels: Sequence[CellVariable], means: Floats
-) -> Floats:
-    """What a reference survey's own error adds to each area's mean of the predictions."""
+) -> list[Part]:
+    """What any reference survey's own error adds to each domain's mean of the predictions."""
 
     def loading(counts: CountTable) -> ModelMatrix:
         area = counts.entries_in(labels)
@@ -172,20 +213,18 @@ def _reference_variances(
 
     names = [*fitted.formula.variables, *(variable.name for variable in labels)]
     if (term := estimated_by(fitted.population, names, loading)) is None:
-        return np.zeros(len(means))
+        return []
     assert isinstance(term.reference, ReferenceTable)
-    return term.reference.totals([term]).own_covariances(*[np.arange(len(means))] * 2)
+    variances = term.reference.totals([term]).own_covariances(*[np.arange(len(means))] * 2)
+    return [KnownPart(variances, term.reference.freedom)]
 
 
-def _areas(
-    fitted: EquivalentFit, by: Sequence[str]
-) -> tuple[list[tuple[ModelMatrix, Floats]], list[CellVariable]]:
-    """Each domain's population cells and their shares, and the domains' labels."""
+def _areas(fitted: EquivalentFit, by: Sequence[str]) -> _Areas:
     frame = fitted.model.frame
     formula = fitted.formula
     population = fitted.population
     if not by:
-        return [(frame.population, frame.shares)], []
+        return _Areas([(frame.population, frame.shares)], [], {})
     if not isinstance(population, PopulationTable):
         raise InputError(
             "Estimates by domain need the joint table. Pass a Population, not margins."
@@ -200,12 +239,26 @@ def _areas(
         (frame.terms.matrix(population_cells.take(members)), sizes[members] / sizes[members].sum())
         for members in members_of(area_of)
     ]
-    return areas, [variable.take(representatives) for variable in variables]
+    within = {
+        name: variable.take(representatives)
+        for name, variable in population_cells.categoricals.items()
+        if variable.codes.min() >= 0
+        and (variable.codes[representatives][area_of] == variable.codes).all()
+    }
+    return _Areas(areas, [variable.take(representatives) for variable in variables], within)
 
 
 def _sample_sizes(
-    cells: WeightedCells, labels: Sequence[CellVariable], count: int
-) -> tuple[Array, Floats]:
+    weighted: WeightedDesign, applied: AppliedModel, areas: _Areas
+) -> dict[str, Array]:
     """The rows in each domain, and their effective number under the model's weights."""
-    area = match_cells([cells.table[v.name] for v in labels], labels, len(cells.table))
-    return cells.sizes(Domains(np.where(area >= 0, area, count), count, labels))
+    chain = weighted.chain
+    names = [variable.name for variable in areas.labels]
+    count = len(areas.cells)
+    if not all(map(chain.source.has, names)):
+        return dict.fromkeys(("n", "ess"), np.full(count, np.nan))
+    fitted = WeightedDesign(chain.up_to(chain.applied.index(applied)), weighted.design)
+    cells = fitted.cells_by(names)
+    area = match_cells([cells.table[name] for name in names], areas.labels, len(cells.table))
+    rows, ess = cells.sizes(Domains(np.where(area >= 0, area, count), count, areas.labels))
+    return {"n": rows, "ess": ess}

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable
+from fastew._inference.estimates import Estimates
+from fastew._inference.readings import Reading
+from fastew._inference.results import Labels
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Scores, Statistic
@@ -132,11 +134,19 @@ class Ratios:
             np.einsum("ag,abg,bg->g", centred, self.cells.table.weighted_moments, centred)
         )
 
-    def labels(self, rows: Array) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The `by` columns of some estimates, and the columns that say what was estimated."""
-        level = self.levels.labels[rows % self.width] if self.levels else [None] * len(rows)
-        what = {"variable": [self.name] * len(rows), "level": np.array(level, object)}
-        return self.domains.columns(self.domain[rows]), what
+    def labels(self, which: Array) -> Labels:
+        """Those of some estimates."""
+        level = self.levels.labels[which % self.width] if self.levels else [None] * len(which)
+        what = {"variable": [self.name] * len(which), "level": np.array(level, object)}
+        return Labels(self.domains.columns(self.domain[which]), what)
+
+    def estimates(self, weighted: WeightedDesign) -> Estimates:
+        return Estimates(
+            weighted=weighted,
+            statistic=self.statistic,
+            reading=Reading(self.name, self.is_share),
+            labels=self.labels(np.arange(len(self.domain))),
+        )
 
 
 def _unit(cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:

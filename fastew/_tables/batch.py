@@ -1,17 +1,14 @@
 """Several crosstabs as one statistic, so that a book pays Python's overhead once for them all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from itertools import pairwise
 
 import numpy as np
 
-from fastew._base.errors import collected_warnings
 from fastew._base.typing import Array, Floats
-from fastew._inference.inference import Findings, Inference, Request
-from fastew._inference.intervals import DEFAULT_WILSON
-from fastew._inference.variances import Pairs, Variances, variances_of
+from fastew._inference.estimates import Estimates
+from fastew._inference.readings import DEFAULT_WILSON, Reading
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Replicate, Scores, Statistic
 from fastew._influence.support import DomainSample, DomainSupport
@@ -40,11 +37,17 @@ class Batch:
     def _of_lines(self, by_table: Sequence[object] | Array) -> Array:
         return np.repeat(np.asarray(by_table), self._lines, axis=0)
 
-    @property
-    def request(self) -> "BatchRequest":
+    def as_estimates(self, weighted: WeightedDesign) -> Estimates:
+        """Each warns under the name of its own table."""
+        columns = self.estimates.shape[1]
+        names = self._of_lines(np.array([table.name for table in self.tables], object))
         is_share = [each for table in self.tables for each in table.is_share]
-        by_estimate = np.repeat(is_share, self.estimates.shape[1])
-        return BatchRequest(self.tables[0].name, by_estimate, DEFAULT_WILSON, tables=self.tables)
+        return Estimates(
+            weighted=weighted,
+            statistic=self.statistic,
+            reading=Reading(names.repeat(columns), np.repeat(is_share, columns), DEFAULT_WILSON),
+            probe=lambda: Batch(self.tables[:1]).as_estimates(weighted),
+        )
 
     @property  # it refers to this object, and a cycle would keep the entries alive
     def statistic(self) -> Statistic:
@@ -134,46 +137,3 @@ def _side_by_side(parts: Sequence[ModelMatrix]) -> ModelMatrix:
         own += start
         own[part.columns == part.width] = width
     return ModelMatrix(columns.reshape(-1, columns.shape[2]), int(width))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BatchRequest(Request):
-    tables: Sequence[Crosstab]
-
-
-class BatchInference(Inference):
-    """Works out a batch at once, but checks each of its tables alone, under its own name."""
-
-    def _route(
-        self,
-        statistic: Statistic,
-        request: Request,
-        pairs: Pairs,
-        conclude: Callable[[Variances, bool], Findings],
-    ) -> tuple[Variances, Findings]:
-        if not isinstance(request, BatchRequest) or len(request.tables) == 1:
-            return super()._route(statistic, request, pairs, conclude)
-        weighted = self.weighted
-        found = variances_of(weighted, statistic, pairs)
-        concluded = cache(partial(conclude, found))
-
-        def checked(table: Crosstab, at: slice) -> Findings:
-            own = Variances(*(each[at] for each in found))._replace(of_differences=np.zeros(0))
-            alone = Request(table.name, np.asarray(request.is_share)[at], request.interval)
-
-            def conclude_own(given: Variances, is_corrected: bool) -> Findings:
-                if given is own:
-                    return Findings(*(each[at] for each in concluded(is_corrected)))
-                return self._each(alone)(given, is_corrected)
-
-            def corrected() -> Variances:
-                with collected_warnings():
-                    return variances_of(weighted.corrected, Batch([table]).statistic)
-
-            if weighted.chain.last.bias or table.sample.sums.weights.min() < 0:
-                self.cautions.check_weights(Batch([table]).statistic, table.name, np.sqrt(own.own))
-            return self._checked(own, alone, conclude_own, corrected)
-
-        edges = np.cumsum([0, *(table.estimates.size for table in request.tables)]).tolist()
-        each = map(checked, request.tables, (slice(*ends) for ends in pairwise(edges)))
-        return found, Findings(*map(np.concatenate, zip(*each, strict=True)))

@@ -13,7 +13,7 @@ from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Adjustment, Array, Extra, Questions, Selector
 from fastew._design.replicate_columns import ReplicateColumns
-from fastew._inference.inference import inferring
+from fastew._inference.results import inferring
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._questions.column import SurveyColumns
 from fastew._questions.question import Conditions, Grid, Number, Question, Ticks
@@ -82,7 +82,7 @@ def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOption
         asked = Questionnaire.of(
             columns, questions, options.missing, [*unasked, *_design_columns(weighted)]
         )
-        tabulator = Tabulator(inference, banner, options.min_base, options.adjust)
+        tabulator = Tabulator(weighted, inference, banner, options.min_base, options.adjust)
         with_no_answer = "no_answer" in options.show
         parts = {
             item: _parts(item, question.conditions, tabulator, columns, with_no_answer)

@@ -11,16 +11,18 @@ import numpy as np
 
 from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
-from fastew._inference.inference import Findings, Inference, Request
+from fastew._inference.estimates import Estimates
+from fastew._inference.readings import Findings, Reading
+from fastew._inference.results import Inference
 from fastew._inference.weighted_cells import Domains, WeightedCells
-from fastew._influence.statistic import Statistic
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.methods import SMALL
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
-from fastew._statistics.quantiles import woodruff
+from fastew._statistics.quantiles import quantiles_in
 from fastew._statistics.ratios import number_in
 from fastew._tables.banner import Banner, BannerVariable
-from fastew._tables.batch import Batch, BatchInference
+from fastew._tables.batch import Batch
 from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
 from fastew._tables.letters import Comparisons
 from fastew._tables.slots import CellSlots, RecordSlots, Slots
@@ -67,11 +69,15 @@ class Tabulator:
     """
 
     def __init__(
-        self, inference: Inference, banner: Banner, min_base: float, adjust: Adjustment | None
+        self,
+        weighted: WeightedDesign,
+        inference: Inference,
+        banner: Banner,
+        min_base: float,
+        adjust: Adjustment | None,
     ) -> None:
-        self._weighted = inference.weighted
-        self._inference = BatchInference(inference.weighted, inference.confidence)
-        self._inference.cautions = inference.cautions
+        self._weighted = weighted
+        self._inference = inference
         self._banner = banner
         self._min_base, self._adjust = min_base, adjust
         self._names = list(banner.letters.values())
@@ -159,7 +165,7 @@ class Tabulator:
         counts, spreads, squares = np.concatenate([x.moments() for x in batch.tables], axis=1)
         unclustered = squares / batch.sizes**2
         values = self._tested(
-            batch.statistic, batch.request, unclustered, batch.starts, self._groups, self._names
+            batch.as_estimates(self._weighted), unclustered, batch.starts, self._groups, self._names
         )
         values["count"] = counts.T
         values["sd"] = _standard_deviations((spreads / batch.sizes).T, values["n"])
@@ -170,8 +176,7 @@ class Tabulator:
 
     def _tested(
         self,
-        statistic: Statistic,
-        request: Request,
+        estimates: Estimates,
         unclustered: Floats,
         starts: Array,
         groups: Sequence[Array],
@@ -180,25 +185,24 @@ class Tabulator:
         """The values of some `Figures`, as columns × lines.
 
         Args:
-            statistic: Its estimates go line by line.
-            request: How to read them.
+            estimates: They go line by line.
             unclustered: Their variances without clusters or fitting, as lines × columns.
             starts: The first line of each table, and then the number of lines.
             groups: The columns that are compared with one another.
             names: The letter of each column.
         """
-        support = statistic.support
+        support = estimates.statistic.support
         assert support
         lines, columns = shape = unclustered.shape
         least, inference = least_base(self._min_base), self._inference
         is_large = support.ess.reshape(shape).max(axis=0) >= least
         comparisons = Comparisons(each[is_large[each]] for each in groups)
-        found, p_values = inference.comparisons(
-            statistic, request, comparisons.of_lines(lines, columns), unclustered.ravel()
+        found, p_values = estimates.tested(
+            inference, comparisons.of_lines(lines, columns), unclustered.ravel()
         )
         values = {name: each.reshape(shape) for name, each in found.columns.items()}
         if self._weighted.is_clustered:
-            is_share = np.broadcast_to(request.is_share, lines * columns).reshape(shape)
+            is_share = np.broadcast_to(estimates.reading.is_share, lines * columns).reshape(shape)
             for at in map(slice, starts, starts[1:]):
                 values["ess"][at] /= _cluster_effects(
                     values["se"][at] ** 2, unclustered[at], is_share[at]
@@ -231,9 +235,8 @@ class Tabulator:
                 )
             )
             if has_median:
-                medians.append(
-                    woodruff(self._inference, name, np.array([0.5]), keys, domains_of)[1]
-                )
+                median = quantiles_in(weighted, name, np.array([0.5]), keys, domains_of)
+                medians.append(median.findings(self._inference))
         found = [
             Figures(["mean"], ["Mean"], {n: np.vstack([m[n] for m in means]) for n in means[0]})
         ]
@@ -251,8 +254,7 @@ class Tabulator:
         sample = ratios.sample
         spreads = (ratios.simple_variances() * sample.sums.weights)[:, np.newaxis]
         values = self._tested(
-            ratios.statistic,
-            Request(name),
+            Estimates(weighted=self._weighted, statistic=ratios.statistic, reading=Reading(name)),
             spreads.T / np.maximum(sample.ess, 1),
             np.array([0, 1]),
             [np.arange(domains.count)],

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from fastew._base.typing import Adjustment, Array, Floats, Mask
-from fastew._inference.variances import Pairs
+from fastew._inference.parts import Pairs
 
 
 class Comparisons:

@@ -1,12 +1,8 @@
 """How a survey was weighted, in plain sentences that can be pasted into a report."""
 
-from fastew._inference.intervals import critical_value
+from fastew._inference.results import margin_of_error
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._steps.wording import joined
-
-
-def margin_of_error(ess: float) -> float:
-    return float(critical_value(0.95) * 0.5 / ess**0.5)
 
 
 def method_statement(weighted: WeightedDesign) -> list[str]:

@@ -1,17 +1,17 @@
-"""The frame of a regression's coefficients, with their intervals and tests."""
+"""A regression's coefficients."""
 
 from collections.abc import Mapping
 from typing import get_args
 
 import numpy as np
-import pandas as pd
 
 from fastew._base.arguments import check_choice
 from fastew._base.errors import quoted, warn
 from fastew._base.typing import Family, Label
-from fastew._inference.frames import result_frame
-from fastew._inference.inference import RECORDS_PER_PARAMETER, Request, inferring
-from fastew._inference.variances import design_freedom
+from fastew._inference.estimates import RECORDS_PER_PARAMETER, Estimates
+from fastew._inference.freedom import design_freedom
+from fastew._inference.readings import Reading
+from fastew._inference.results import Labels, with_p_values
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics.glm.fits import fit_on_rows, fit_on_sums
 from fastew._statistics.glm.model import Model
@@ -25,33 +25,31 @@ def glm(
     weighted: WeightedDesign,
     text: str,
     family: Family,
-    confidence: float,
     reference: Mapping[str, Label] | None = None,
-) -> pd.DataFrame:
-    """The coefficients of the formula in `text`, with t intervals."""
+) -> Estimates:
+    """The coefficients of the formula in `text`, which get t intervals and p-values."""
     check_choice("family", family, get_args(Family))
-    with inferring(weighted, confidence) as inference:
-        model = Model(weighted, text, family, reference or {})
-        needs_scans = model.formula.numbers and not weighted.records
-        statistic, is_separated = (fit_on_sums if needs_scans else fit_on_rows)(model)
-        if is_separated:
-            warn(
-                f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels."
-            )
-        elif weighted.has_variance:
-            _warn_of_thin_levels(model, family)
-        base, fitted = model.cells.sample_of(model.domain), np.isfinite(statistic.estimates).sum()
-        residual = design_freedom(weighted, base)[0] + 1 - fitted
-        is_small = bool(base.ess[0] < RECORDS_PER_PARAMETER * fitted)
-        request = Request(text, usual_freedom=residual, most_freedom=residual, is_suspect=is_small)
-        found = inference.estimates(statistic, request)
-    return result_frame(
-        {},
-        term=model.terms.names,
-        variable=model.formula.response,
-        level=model.response.label,
-        **found.columns,
-        p_value=found.p_values,
+    model = Model(weighted, text, family, reference or {})
+    needs_scans = model.formula.numbers and not weighted.records
+    statistic, is_separated = (fit_on_sums if needs_scans else fit_on_rows)(model)
+    if is_separated:
+        warn(f"Separation in {text!r}: some coefficients are infinite. Merge the sparse levels.")
+    elif weighted.has_variance:
+        _warn_of_thin_levels(model, family)
+    base = model.cells.sample_of(model.domain)
+    fitted = np.isfinite(statistic.estimates).sum()
+    residual = design_freedom(weighted, base)[0] + 1 - fitted
+    is_small = bool(base.ess[0] < RECORDS_PER_PARAMETER * fitted)
+    what = {
+        "term": model.terms.names,
+        "variable": model.formula.response,
+        "level": model.response.label,
+    }
+    return Estimates(
+        weighted=weighted,
+        statistic=statistic,
+        reading=Reading(text, usual_freedom=residual, most_freedom=residual, is_suspect=is_small),
+        labels=Labels(what=what, after=with_p_values),
     )
 
 

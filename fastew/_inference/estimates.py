@@ -1,0 +1,147 @@
+"""Estimates with their influences, and the one route from them to intervals and warnings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fastew._base.errors import InputError, collected_warnings
+from fastew._base.typing import Floats
+from fastew._inference import readings
+from fastew._inference.intervals import FEW_CASES
+from fastew._inference.parts import NO_PAIRS, Pairs, symmetric
+from fastew._inference.readings import Findings, Reading
+from fastew._inference.results import Inference, Labels, Results, inferring
+from fastew._inference.variances import Variances, covariances_of, variances_of
+from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.statistic import Statistic
+
+_LARGEST_MATRIX = 2_000  # estimates, since the matrix has their square
+_TOO_NARROW = 1.1  # what `small_sample` must widen an interval by, for a warning
+# Past both of these, the correction for small samples cannot matter that much.
+_LARGE_DOMAIN = 150
+RECORDS_PER_PARAMETER = 70
+_FEWER = 0.8  # of the degrees of freedom that have passed, from which to check again
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimates(Results):
+    """Some estimates, with all that their intervals need.
+
+    Attributes:
+        statistic: Their values, influences and support, and how to redo them on a replicate.
+        reading: Which intervals they get.
+        compared: If given, the figures are these differences between the estimates.
+        variances: Finds their variances under a survey, which may be the corrected one.
+        probe: Gives a few estimates that can stand for all, where `small_sample` is only tried.
+    """
+
+    statistic: Statistic
+    reading: Reading
+    compared: Pairs | None = None
+    variances: Callable[[WeightedDesign, Statistic, Pairs], Variances] = variances_of
+    probe: Callable[[], "Estimates"] | None = None
+
+    def differences(self, pairs: Pairs, labels: Labels) -> "Estimates":
+        return replace(self, compared=pairs, labels=labels)
+
+    def cov(self) -> Floats:
+        """The covariance matrix of the estimates."""
+        count = len(self.statistic.estimates)
+        lower = covariances_of(self.weighted, self.statistic, *np.tril_indices(count))
+        return symmetric(lower, count)
+
+    def cov_frame(self) -> pd.DataFrame:
+        """The same with labels, and with the warnings that the estimates' own frame would give."""
+        if (count := len(self.statistic.estimates)) > _LARGEST_MATRIX:
+            raise InputError(
+                f"{count:,} estimates are over the limit of {_LARGEST_MATRIX:,} for a matrix. "
+                "Use fewer domains, or difference() for the pairs that you need."
+            )
+        with inferring(self.weighted, 0.95, many=True) as inference:
+            self.findings(inference)
+            matrix = self.cov()
+        index = self.labels.index()
+        return pd.DataFrame(matrix, index, index)
+
+    def findings(self, inference: Inference) -> Findings:
+        return self._checked(self._found(self.weighted), inference)
+
+    def tested(
+        self, inference: Inference, pairs: Pairs, unclustered: Floats
+    ) -> tuple[Findings, Floats]:
+        """The findings, and for each pair the p-value of its two being equal.
+
+        `unclustered` has each estimate's variance, had its records been drawn one by one.
+        """
+        weighted = self.weighted
+        found = self.variances(weighted, self.statistic, pairs)
+        findings = self._checked(found, inference)
+        return findings, readings.p_values_of_pairs(
+            weighted, pairs, found, self.reading, unclustered
+        )
+
+    def _found(self, weighted: WeightedDesign) -> Variances:
+        return self.variances(weighted, self.statistic, self.compared or NO_PAIRS)
+
+    def _read(self, found: Variances, confidence: float, is_corrected: bool) -> Findings:
+        how = found, self.reading, confidence, is_corrected
+        if self.compared is None:
+            return readings.of_estimates(*how)
+        return readings.of_differences(self.weighted, self.compared, *how)
+
+    def _checked(self, found: Variances, inference: Inference) -> Findings:
+        weighted = self.weighted
+        reading = self.reading
+        confidence, cautions = inference
+        if reading.centre is None:
+            cautions.check_weights(self.statistic, reading.name, np.sqrt(found.own))
+        findings = self._read(found, confidence, weighted.small_sample)
+        cautions.check_shares(reading.name, found.estimates, reading.is_share)
+        if not (weighted.has_variance or (found.own > 0).any()):
+            return findings._replace(low=findings.estimate, high=findings.estimate)
+        cautions.check_intervals(reading.name, findings)
+        is_open = not (weighted.small_sample or cautions.too_narrow)
+        if is_open and self._widening(found, findings, inference) > _TOO_NARROW:
+            cautions.too_narrow = np.ravel(reading.name).tolist()[0]
+        return findings
+
+    def _widening(self, found: Variances, plain: Findings, inference: Inference) -> float:
+        """What `small_sample` would do to the intervals, at most.
+
+        Large samples pass on their sizes alone. Leverage is worked out only where it must decide.
+        """
+        weighted = self.weighted
+        confidence, cautions = inference
+        fewest = found.freedom[found.freedom > 0].min(initial=np.inf)
+        cases = np.minimum(found.estimates, 1 - found.estimates) * found.ess
+        is_suspect = (
+            self.reading.is_suspect
+            or fewest < _LARGE_DOMAIN
+            or weighted.parameters * RECORDS_PER_PARAMETER > weighted.ess
+            or np.any(self.reading.is_share & (cases < FEW_CASES))
+        )
+        if not is_suspect:
+            return 1.0
+        widening = _largest_ratio(plain, self._read(found, confidence, True))
+        if not weighted.records:
+            return widening / max(1 - weighted.parameters / weighted.ess, 0.1)
+        if widening > _TOO_NARROW or weighted.scheme or fewest >= _FEWER * cautions.passed:
+            return widening
+        cautions.passed = fewest
+        tried = self.probe() if self.probe else self
+        with collected_warnings():
+            if self.probe:
+                plain = tried._read(tried._found(tried.weighted), confidence, False)
+            return _largest_ratio(
+                plain, tried._read(tried._found(tried.weighted.corrected), confidence, True)
+            )
+
+
+def _largest_ratio(plain: Findings, wider: Findings) -> float:
+    """Of the intervals' widths, leaving out those that have none but for rounding."""
+    before = plain.high - plain.low
+    after = wider.high - wider.low
+    is_real = (after > 1e-7 * np.abs(plain.high)) & np.isfinite(before)
+    return float((after[is_real] / np.maximum(before, 1e-100 * after)[is_real]).max(initial=0.0))
