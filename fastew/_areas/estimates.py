@@ -17,7 +17,7 @@ from fastew._base.errors import InputError, TooManyCells, collected_warnings
 from fastew._base.progress import status_line
 from fastew._base.typing import Array
 from fastew._inference.estimates import Estimates
-from fastew._inference.readings import Findings, Reading
+from fastew._inference.readings import Findings
 from fastew._inference.results import Inference, Results, inferring
 from fastew._influence.statistic import Statistic
 from fastew._kernels import methods
@@ -124,7 +124,7 @@ class AreaEstimates(Results):
         return areas, Estimates(
             weighted=weighted,
             statistic=Statistic(ratios.cells.rows, variances.estimates, never),
-            reading=Reading(ratios.name, ratios.is_share),
+            reading=ratios.reading,
             variances=lambda *_: variances,
             probe=partial(self._alone, batch, weakest),
         )

@@ -34,7 +34,7 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
     count = len(ratios.domain)
     replicates = weighted.replication.count if weighted.replication else 1
     most = _DEVIATIONS_AT_ONCE // max(count * replicates, 1)
-    figures = np.zeros((4, len(batch.areas), count))
+    figures = np.zeros((5, len(batch.areas), count))
     is_plain = np.zeros(len(batch.areas), bool)
     with collected_warnings() as raised:  # so that the chunks say each thing once
         for chunk in batch.chunks(batch.areas, most):
@@ -46,13 +46,15 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
         figures[3] = np.minimum(
             figures[3], freedom_of_domains(weighted, ratios.sample)[ratios.domain]
         )
-    estimates, variances, ess, freedom = figures[:, is_plain].reshape(4, -1)
+    estimates, variances, ess, freedom, sizes = figures[:, is_plain].reshape(5, -1)
     rows = np.tile(ratios.sample.sums.rows[ratios.domain], is_plain.sum())
-    return batch.areas[is_plain], Variances(estimates, variances, ess[:0], freedom, rows, ess)
+    return batch.areas[is_plain], Variances(
+        estimates, variances, ess[:0], freedom, rows, ess, sizes
+    )
 
 
 def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tuple[Floats, Mask]:
-    """The estimates, their variances, ESS and freedom; and which areas have nothing to warn of."""
+    """The estimates, their variances, ESS, freedom and sizes; and which areas need no warning."""
     weighted = table.cells.weighted
     ratios = table.ratios
     estimates = table.estimates(ratios.cells.totals, chunk.factors)
@@ -77,7 +79,8 @@ def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tu
         for which, own in enumerate(slopes):
             variances[:, which] += _linearised(table, own)
         freedom = np.fmax(ess - 1, 1)
-    return np.array([estimates, np.maximum(variances, 0.0), ess, freedom]), is_plain
+    sizes = weights[:, ratios.domain]
+    return np.array([estimates, np.maximum(variances, 0.0), ess, freedom, sizes]), is_plain
 
 
 def _slopes(table: AreaTable, chunk: Chunk) -> Iterator[Slopes]:

@@ -121,6 +121,7 @@ class Estimates(Results):
             or fewest < _LARGE_DOMAIN
             or weighted.parameters * RECORDS_PER_PARAMETER > weighted.ess
             or np.any(self.reading.is_share & (cases < FEW_CASES))
+            or (self.reading.counts and np.any(self.reading.counts.cases(found) < FEW_CASES))
         )
         if not is_suspect:
             return 1.0

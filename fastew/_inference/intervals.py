@@ -130,6 +130,34 @@ def cautious_ends(
     )
 
 
+def count_ends(
+    count: Floats, se: Floats, size: Floats, ess: Floats, confidence: float, freedom: Floats
+) -> tuple[Floats, Floats]:
+    """A count's interval: that of its share, times the `size` of its domain.
+
+    The size may be an estimate too. Whatever variance a share would not explain is put down to
+    that, up to the part that it has under Poisson sampling, and it widens both sides alike.
+    """
+    with np.errstate(all="ignore"):
+        p = np.clip(count / size, 0.0, 1.0)
+        variance = (se / size) ** 2
+        of_share = np.clip(p * (1 - p) / np.maximum(ess - 1, 1e-9), variance * (1 - p), variance)
+        low, high = cautious_ends(p, np.sqrt(of_share), ess, confidence, freedom)
+        rest = critical_value(confidence, freedom) * np.sqrt(variance - of_share)
+        return size * np.maximum(p - np.hypot(p - low, rest), 0), size * (
+            p + np.hypot(high - p, rest)
+        )
+
+
+def odds_ends(
+    odds: Floats, se: Floats, ess: Floats, confidence: float, freedom: Floats
+) -> tuple[Floats, Floats]:
+    """The interval of one count over another, from that of the first one's share of both."""
+    with np.errstate(all="ignore"):
+        low, high = cautious_ends(odds / (1 + odds), se / (1 + odds) ** 2, ess, confidence, freedom)
+        return low / (1 - low), high / (1 - high)
+
+
 def newcombe_ends(
     shares: Sides, errors: Sides, lows: Sides, highs: Sides, se: Floats
 ) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """Which interval or test each estimate gets, given its variance."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,34 @@ DEFAULT_WALD: Interval = _Default("wald")  # type: ignore[assignment]
 DEFAULT_WILSON: Interval = _Default("wilson")  # type: ignore[assignment]
 
 
+class Counts(NamedTuple):
+    """Estimates that get a share's care under `small_sample`.
+
+    Attributes:
+        kind: A "total" of some records, one such total as a "part" of another, or the "odds" of one
+            against another.
+        base: The share of each estimate's domain that it is taken among.
+    """
+
+    kind: Literal["total", "part", "odds"]
+    base: Floats | float = 1.0
+
+    def cases(self, found: Variances) -> Floats:
+        """The effective number on the rarer side."""
+        wholes: dict[str, Floats | float] = {"total": found.sizes, "odds": 1 + found.estimates}
+        with np.errstate(all="ignore"):
+            shares = found.estimates / wholes.get(self.kind, 1.0)
+        return np.minimum(shares, 1 - shares) * found.ess * self.base
+
+    def ends(self, found: Variances, confidence: float, freedom: Floats) -> tuple[Floats, Floats]:
+        se = np.sqrt(found.own)
+        ess = found.ess * self.base
+        if self.kind == "total":
+            return intervals.count_ends(found.estimates, se, found.sizes, ess, confidence, freedom)
+        ends = intervals.odds_ends if self.kind == "odds" else intervals.cautious_ends
+        return ends(found.estimates, se, ess, confidence, freedom)
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """How some estimates are to be read. A field may have one entry for all, or one for each.
@@ -29,6 +57,7 @@ class Reading:
         name: What warnings call the estimate.
         is_share: Whether it lies between 0 and 1. Only then does it get the `interval`.
         interval: The kind of interval for shares.
+        counts: What it is, if it counts records and is no share of its domain.
         usual_freedom: R's degrees of freedom. Without them, the default is the normal interval.
         most_freedom: A cap on the degrees of freedom that `small_sample` finds.
         centre: Where `small_sample` centres the intervals, if not on the estimates.
@@ -38,6 +67,7 @@ class Reading:
     name: str | Array
     is_share: Mask | bool = False
     interval: Interval = DEFAULT_WALD
+    counts: Counts | None = None
     usual_freedom: Floats | float = np.inf
     most_freedom: Floats | float = np.inf
     centre: float | None = None
@@ -79,6 +109,10 @@ def of_estimates(
         freedom = np.minimum(found.freedom, reading.most_freedom)
         centre = centre if reading.centre is None else centre * 0 + reading.centre
     low, high = intervals.wald_ends(centre, se, confidence, freedom)
+    if is_corrected and reading.counts:
+        # Negative weights can leave a count no share of anything.
+        is_sound = (reading.counts.cases(found) > -1e-6) & (found.sizes > 0)
+        low, high = np.where(is_sound, reading.counts.ends(found, confidence, freedom), (low, high))
     if np.any(reading.is_share):
         kind = reading.interval
         if is_corrected and isinstance(kind, _Default):

@@ -23,6 +23,7 @@ class Variances(NamedTuple):
             them. They are 0 where there can be no interval.
         rows: The records in the estimate's base.
         ess: Their effective number.
+        sizes: Their total weight.
     """
 
     estimates: Floats
@@ -31,6 +32,7 @@ class Variances(NamedTuple):
     freedom: Floats
     rows: Array
     ess: Floats
+    sizes: Floats
 
 
 def variances_of(
@@ -51,6 +53,7 @@ def variances_of(
         np.where(rough > 0, _combined(spreads), 0.0),
         support.rows,
         support.ess,
+        support.of_base(support.sample.sums.weights),
     )
 
 

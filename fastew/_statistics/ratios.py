@@ -10,7 +10,7 @@ from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
 from fastew._columns.categorical import CellVariable
 from fastew._inference.estimates import Estimates
-from fastew._inference.readings import Reading
+from fastew._inference.readings import Counts, Reading
 from fastew._inference.results import Labels
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
@@ -37,6 +37,7 @@ class Ratios:
     offset: float = 0.0
     levels: CellVariable | None = None
     is_share: bool = False
+    counts: Counts | None = None
 
     @property
     def width(self) -> int:
@@ -140,11 +141,15 @@ class Ratios:
         what = {"variable": [self.name] * len(which), "level": np.array(level, object)}
         return Labels(self.domains.columns(self.domain[which]), what)
 
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.name, self.is_share, counts=self.counts)
+
     def estimates(self, weighted: WeightedDesign) -> Estimates:
         return Estimates(
             weighted=weighted,
             statistic=self.statistic,
-            reading=Reading(self.name, self.is_share),
+            reading=self.reading,
             labels=self.labels(np.arange(len(self.domain))),
         )
 
@@ -186,15 +191,26 @@ def mean_or_total(
     cells = weighted.cells_by([*by, column, *split_by])
     levels, one = cells.variable(column), _unit(cells, None)
     domains = _observed(cells, by, column, levels.codes < 0)
-    return Ratios(column, cells, domains, one, one if mean else None, levels=levels, is_share=mean)
+    if mean:
+        return Ratios(column, cells, domains, one, one, levels=levels, is_share=True)
+    return Ratios(column, cells, domains, one, None, levels=levels, counts=Counts("total"))
 
 
 def number_in(cells: WeightedCells, domains: Domains, column: str, *, mean: bool) -> Ratios:
     """Each domain's mean or total of one of the table's numbers."""
-    top, bottom = _unit(cells, column, centred=mean), _unit(cells, None) if mean else None
-    is_share = mean and set(cells.chain.source.extent(column)[:2]) <= {0.0, 1.0}
-    offset = mean * cells.table.centre_of(column)
-    return Ratios(column, cells, domains, top, bottom, offset, is_share=is_share)
+    top = _unit(cells, column, centred=mean)
+    if not mean:
+        counts = Counts("total") if _marks_some(cells, column) else None
+        return Ratios(column, cells, domains, top, None, counts=counts)
+    is_share = set(cells.chain.source.extent(column)[:2]) <= {0.0, 1.0}
+    offset = cells.table.centre_of(column)
+    return Ratios(column, cells, domains, top, _unit(cells, None), offset, is_share=is_share)
+
+
+def _marks_some(cells: WeightedCells, column: str) -> bool:
+    """Whether it runs from 0 to 1. A column of nothing but 1 counts everyone, and is no share."""
+    low, high, _ = cells.chain.source.extent(column)
+    return low == 0 and high in (0, 1)
 
 
 def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) -> Ratios:
@@ -203,4 +219,20 @@ def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) ->
     cells = weighted.cells_by(by, [top, bottom])
     name, table = f"{top}/{bottom}", cells.table
     domains = _observed(cells, by, name, table.lacks(top) | table.lacks(bottom))
-    return Ratios(name, cells, domains, _unit(cells, top), _unit(cells, bottom))
+    above = _unit(cells, top)
+    below = _unit(cells, bottom)
+    counts = None
+    if _marks_some(cells, top) and set(weighted.chain.source.extent(bottom)[:2]) <= {0.0, 1.0}:
+        counts = _of_two_counts(cells, domains, above[:, 0], below[:, 0])
+    return Ratios(name, cells, domains, above, below, counts=counts)
+
+
+def _of_two_counts(cells: WeightedCells, domains: Domains, top: Floats, bottom: Floats) -> Counts:
+    """The first is a part of the second if it has no record outside it."""
+    tops, bottoms = (domains.sums(np.einsum("a,ag", each, cells.totals)) for each in (top, bottom))
+    shared = domains.sums(np.einsum("a,abg,b->g", top, cells.table.weighted_moments, bottom))
+    sizes = domains.sums(cells.totals[0])
+    sizes = np.where(sizes > 0, sizes, np.nan)
+    if np.allclose(shared, tops, 1e-9, 1e-9 * np.abs(bottoms).max()):
+        return Counts("part", bottoms / sizes)
+    return Counts("odds", (tops + bottoms) / sizes)
