@@ -89,8 +89,8 @@ class Corrector:
         )
         own.chain = replace(shared.chain, applied=[replace(shared.chain.last, hat=lambda: hat)])
         rows = LeverageCorrection(own, shared.stages[0], shared.records).applied_to(self._rows)
-        if self._rows.inflation is not None and rows.inflation is not None:
-            rows.inflation = np.maximum(rows.inflation, self._rows.inflation)
+        if self._rows.leverage and rows.leverage:
+            rows.leverage = rows.leverage.highest(self._rows.leverage)
         return rows
 
     def _support(self, factors: Floats, sums: WeightSums, estimates: Floats) -> DomainSupport:
@@ -174,5 +174,5 @@ class _Support(DomainSupport):
 
     factors: Floats
 
-    def mean_over_rows(self, rows: Rows, by_row: Floats) -> Floats:
-        return super().mean_over_rows(cast(Rows, _Reweighted(rows, self.factors)), by_row)
+    def mean_over_rows(self, rows: Rows, by_row: Vector, power: int = 2) -> Floats:
+        return super().mean_over_rows(cast(Rows, _Reweighted(rows, self.factors)), by_row, power)

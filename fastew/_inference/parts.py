@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +61,15 @@ class Part(ABC):
         """Of estimate `left[i]` with estimate `right[i]`, or NaN if either is missing."""
 
     @abstractmethod
-    def freedom(self, support: Support, rough: Floats) -> Floats:
+    def freedom(self, statistic: Statistic, rough: Floats) -> Floats:
         """Each estimate's degrees of freedom. `rough` is a quick bound on those of its domain."""
 
     def spread(self, statistic: Statistic, pairs: Pairs, rough: Floats) -> Spread:
-        assert statistic.support
         count = len(statistic.estimates)
         left, right = (np.concatenate([np.arange(count), side]) for side in pairs)
         own, shared = np.split(self.covariances(statistic, left, right), [count])
         of_differences = np.add(*pairs.sides(own)) - 2 * shared
-        return Spread(own, of_differences, self.freedom(statistic.support, rough))
+        return Spread(own, of_differences, self.freedom(statistic, rough))
 
 
 def parts_of(weighted: WeightedDesign) -> list[Part]:
@@ -95,7 +95,7 @@ class KnownPart(Part):
         assert np.array_equal(left, right)
         return self.variances[left]
 
-    def freedom(self, support: Support, rough: Floats) -> Floats:
+    def freedom(self, statistic: Statistic, rough: Floats) -> Floats:
         return self.degrees * np.ones(len(rough))
 
 
@@ -146,20 +146,40 @@ class _Sampled(_Linearised):
         return found * np.sqrt(scales[left] * scales[right])
 
     def _hidden(self, support: Support | None, rows: Rows) -> Floats | float:
-        """What makes up for the part of each variance that a statistic's own fit hides."""
+        """What makes up for the variance that an estimate's own fit or lone respondents hide."""
         stage = self.linearisation.stage
         if not (self.weighted.small_sample and support) or stage.response is not None:
             return 1.0
         with suppress(TooManyCells):
             units = support.units(stage)
             found = inflation(np.where(units.number > 1, units.leverage, 0.0), stage)
-            if rows.inflation is not None:
-                found /= np.maximum(support.mean_over_rows(rows, tiled(rows.inflation) ** 2), 1.0)
-            return np.maximum(found, 1.0)
+            if not rows.leverage:
+                return found
+            made_up = support.mean_over_rows(rows, tiled(rows.leverage.inflation) ** 2)
+            return np.maximum(found / np.maximum(made_up, 1.0), 1.0) / _shown(support, rows)
         return 1.0
 
-    def freedom(self, support: Support, rough: Floats) -> Floats:
-        return _freedom_at(self.weighted, self.linearisation.stage, support, rough)
+    def freedom(self, statistic: Statistic, rough: Floats) -> Floats:
+        stage = self.linearisation.stage
+        found = _freedom_at(self.weighted, stage, statistic, rough)
+        rows = self._rows(statistic)
+        if not rows.leverage or rows.leverage.absorbed is None or stage.response is not None:
+            return found
+        # Each thin level uses up a degree of freedom, and its lone respondents give none.
+        assert statistic.support
+        mean = partial(statistic.support.mean_over_rows, rows)
+        absorbed = rows.leverage.absorbed
+        shown = _shown(statistic.support, rows)
+        left = (found + 1) * mean(1.0 * (absorbed < 1), 1) ** 2 * mean(1 - absorbed) / shown**2
+        return np.minimum(found, np.where(left > 0, np.maximum(left, 1.0), 0.0))
+
+
+def _shown(support: Support, rows: Rows) -> Floats | float:
+    """The share of each variance that is not from lone respondents, and so stands in for theirs."""
+    if not rows.leverage or rows.leverage.absorbed is None:
+        return 1.0
+    found = support.mean_over_rows(rows, 1.0 * (rows.leverage.absorbed < 1))
+    return np.where(found > 0, found, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +191,7 @@ class _Referred(_Linearised):
     def _of_gradient(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         return self.reference.covariances(statistic, left, right)
 
-    def freedom(self, support: Support, rough: Floats) -> Floats:
+    def freedom(self, statistic: Statistic, rough: Floats) -> Floats:
         return np.full(len(rough), self.reference.freedom)
 
 
@@ -187,9 +207,9 @@ class _Replicated(Part):
         found = self.replication.covariances(statistic, left, right)
         return found * np.sqrt(scales[left] * scales[right])
 
-    def freedom(self, support: Support, rough: Floats) -> Floats:
+    def freedom(self, statistic: Statistic, rough: Floats) -> Floats:
         if not isinstance(self.weighted.scheme, ReplicateColumns):
-            rough = _freedom_at(self.weighted, self.weighted.stages[0], support, rough)
+            rough = _freedom_at(self.weighted, self.weighted.stages[0], statistic, rough)
         return np.minimum(rough, self.replication.freedom)
 
     def spread(self, statistic: Statistic, pairs: Pairs, rough: Floats) -> Spread:
@@ -215,7 +235,7 @@ class _Replicated(Part):
         everyone = np.arange(len(figures))
         found = self.replication.covariances(whole, everyone, everyone)
         own, of_differences, of_sizes = np.split(found, np.cumsum([len(rough), len(pairs.left)]))
-        freedom = self.freedom(support, rough)
+        freedom = self.freedom(statistic, rough)
         if are_in_file:
             of_domains = freedom_in_file(self.weighted, sizes, of_sizes, support.sample.ess)
             freedom = np.minimum(freedom, support.of_domains(of_domains))
@@ -231,11 +251,14 @@ def _scaled(spread: Spread, pairs: Pairs, scales: Floats) -> Spread:
     return Spread(spread.own * scales, spread.of_differences * both + rest, spread.freedom)
 
 
-def _freedom_at(weighted: WeightedDesign, stage: Stage, support: Support, rough: Floats) -> Floats:
+def _freedom_at(
+    weighted: WeightedDesign, stage: Stage, statistic: Statistic, rough: Floats
+) -> Floats:
     """Satterthwaite's degrees of freedom at one stage, or without `small_sample` the rough ones."""
+    assert statistic.support
     with suppress(TooManyCells):
         if weighted.small_sample:
-            return np.maximum(support.freedom(stage), 1.0)
+            return np.maximum(statistic.support.freedom(stage), 1.0)
     return rough
 
 

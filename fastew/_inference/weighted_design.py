@@ -255,7 +255,7 @@ class WeightedDesign:
     @cached_property
     def cautions(self) -> list[str]:
         """The warnings that hold for every standard error."""
-        return lone_respondent_warnings(self.chain, self.ess)
+        return lone_respondent_warnings(self.chain, self.ess, self.small_sample and not self.scheme)
 
     @property
     def unsampled_share(self) -> float:

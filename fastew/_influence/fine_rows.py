@@ -68,7 +68,7 @@ class FineRows(Rows):
             slopes = self._in_slopes(direct.take(self.slot, axis=1) * self.factors)
         for row, scale in (by_sums or {}).items():
             slopes[self._width if row == COUNT else row] += self._spread(scale)
-        return slopes if self.inflation is None else slopes * self.inflation
+        return slopes * self.leverage.inflation if self.leverage else slopes
 
     def base_after(self, step: AppliedStep) -> tuple[Floats, Floats]:
         total, squares = self.cells.sums[0], self.cells.squared_weight_moments[0, 0]

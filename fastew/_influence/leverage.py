@@ -1,10 +1,12 @@
 """Leverage: how far the chain's fits bend towards a record, and so hide that record's error.
 
 Dividing each influence by 1 − h is the one-step jackknife. A PSU's leverage is that of an error
-which all its records share.
+which all its records share. What a thin level hides is known exactly, and the jackknife would make
+up for it twice.
 """
 
 import copy
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from fastew._base.typing import Floats
 from fastew._columns.categorical import level_of
 from fastew._design.stages import Stage
 from fastew._influence.fine_rows import FineRows
-from fastew._influence.rows import Records, Rows
+from fastew._influence.rows import Leverage, Records, Rows
+from fastew._influence.thin_levels import ALONE, HIGHEST_LEVERAGE, ThinLevels, thin_levels
 from fastew._kernels import methods
 from fastew._kernels.arrays import stacked_product
 from fastew._kernels.model_matrix import ModelMatrix
@@ -28,16 +31,14 @@ from fastew._kernels.tiles import (
     tiled,
     whole,
 )
-from fastew._steps.base import Hat
+from fastew._steps.base import AppliedStep, Hat
 from fastew._steps.chain import Chain
 
-HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
 _MISSED_VARIANCE = 0.05  # the share of a mean's variance that is worth a warning
-_ALONE = 1 - 1e-9  # a leverage of 1, but for rounding
 
 
 class LeverageCorrection:
-    """What multiplies the influences in each of the `rows`, which must each lie in one unit."""
+    """The `Leverage` of each of the `rows`, which must each lie in one unit."""
 
     def __init__(self, rows: Rows, stage: Stage, records: Records | None) -> None:
         self._rows = rows
@@ -46,45 +47,79 @@ class LeverageCorrection:
         if stage.member is not None:
             of_rows = whole(looked_up(stage.member.astype(np.uint32), rows.unit_of))
             psus = Partition(len(rows), len(stage.stratum), of_rows)
-        highest: Vector = 0.0
-        for step in rows.chain.applied:
-            if step.hat:
-                found = _leverages(step.hat(), rows, *rows.base_after(step), psus)
-                # A record that is fitted exactly has no residual to inflate.
-                highest = np.maximum(highest, np.where(found < _ALONE, found, 0.0))
-        self._inflation = as_array(inflation(highest, stage), len(rows))
+        steps = (step for step in rows.chain.applied if step.hat)
+        self._leverage = reduce(Leverage.highest, (_of_step(x, rows, stage, psus) for x in steps))
 
     def applied_to(self, rows: Rows) -> Rows:
-        """A table's rows, which must each lie in one unit, with their influences inflated."""
+        """A table's rows, which must each lie in one unit, with their leverage."""
         own = self._rows
         if isinstance(own, FineRows) and isinstance(rows, FineRows):
             rows = copy.copy(rows)
-            rows.inflation = self._inflation[rows.cells.within(own.cells)]
+            rows.leverage = self._leverage.spread(
+                partial(np.take, indices=rows.cells.within(own.cells))
+            )
             return rows
         assert self._records
         if isinstance(own, FineRows):
-            self._inflation = self._records.source.spread_out(own.cells, self._inflation)
+            self._leverage = self._leverage.spread(
+                partial(self._records.source.spread_out, own.cells)
+            )
             self._rows = own.as_records()
         rows = copy.copy(rows.as_records())
-        rows.records, rows.inflation = self._records, self._inflation
+        rows.records = self._records
+        rows.leverage = self._leverage
         return rows
 
 
+def _of_step(step: AppliedStep, rows: Rows, stage: Stage, psus: Partition | None) -> Leverage:
+    assert step.hat
+    hat = step.hat()
+    base, typical = rows.base_after(step)
+    slopes = spanning(np.maximum(rows.of_cells(tiled(hat.weights)), 0.0), len(rows))
+    amounts = base * slopes
+    typical = typical * slopes
+    leverage = as_array(_leverages(hat, rows, amounts, typical, psus), len(rows))
+    # A record that is fitted exactly has no residual to inflate.
+    inflated = as_array(
+        inflation(np.where(tiled(leverage) < ALONE, leverage, 0.0), stage), len(rows)
+    )
+    thin = thin_levels(hat, rows, amounts, typical, leverage, psus) if hat.has_levels else None
+    if thin is None:
+        return Leverage(inflated)
+    absorbed = np.zeros(len(rows))
+    absorbed[thin.rows] = np.where(thin.is_alone, thin.is_free, np.minimum(thin.explained, ALONE))
+    exact = _exact_inflation(thin, leverage[thin.rows], stage)
+    inflated[thin.rows] = np.where(thin.is_alone, 1.0, exact)
+    return Leverage(inflated, absorbed)
+
+
+def _exact_inflation(thin: ThinLevels, leverage: Floats, stage: Stage) -> Floats:
+    """The root of what thin levels hide, times the jackknife's factor for any other leverage."""
+    after_one, after_all, after_fit = (
+        1 - np.minimum(each, HIGHEST_LEVERAGE) for each in (thin.share, thin.explained, leverage)
+    )
+    kept = np.maximum(thin.kept, (1 - HIGHEST_LEVERAGE) ** 2) * after_all / after_one
+    found = np.sqrt(_allowed(stage) / kept) * np.maximum(after_all / after_fit, 1.0)
+    return np.maximum(found, 1.0)
+
+
+def _allowed(stage: Stage) -> float:
+    """1 less the leverage of 1 / units, for which the variance already allows."""
+    return 1 - 1 / max(int(stage.counts.sum()), 1)
+
+
 def inflation(leverage: Vector, stage: Stage) -> Vector:
-    """1 / (1 − h), less the leverage of 1 / units for which the variance already allows."""
-    allowed = 1 - 1 / max(int(stage.counts.sum()), 1)
-    return np.maximum(allowed / (1 - np.minimum(leverage, HIGHEST_LEVERAGE)), 1.0)
+    """1 / (1 − h), but for what the variance already allows."""
+    return np.maximum(_allowed(stage) / (1 - np.minimum(leverage, HIGHEST_LEVERAGE)), 1.0)
 
 
 def _leverages(
-    hat: Hat, rows: Rows, base: Vector, typical: Vector, psus: Partition | None
+    hat: Hat, rows: Rows, amounts: Vector, typical: Vector, psus: Partition | None
 ) -> Vector:
     """Of each row's records, or of their PSU if that is more.
 
-    `base` is each row's total base weight, and `typical` one record's.
+    `amounts` is each row's weight in the fit, and `typical` that of one of its records.
     """
-    slopes = spanning(np.maximum(rows.of_cells(tiled(hat.weights)), 0.0), len(rows))
-    amounts = base * slopes
     way = methods.for_leverage(
         columns=hat.matrix.width // _groups(hat),
         entries=hat.matrix.width * (psus.width if psus else 1),
@@ -106,7 +141,7 @@ def _leverages(
                 return sums.at(matrix.columns[0], psus.classes) * quadratic * (amounts > 0)
             squares = sums.values**2 * shares[sums.rows]
             shared = sum_by(sums.columns, squares, psus.width) / matrix.terms
-    own = typical * slopes * quadratic
+    own = typical * quadratic
     if psus is None or shared is None:
         return own
     sizes = psus.totals(amounts)
@@ -153,8 +188,12 @@ def _by_split_inverse(
     return rows.of_cells(quadratic(matrix)), quadratic(totals)
 
 
-def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:
-    """Name the levels that one heavy record stands for. It has no residual to show its variance."""
+def lone_respondent_warnings(chain: Chain, ess: float, is_pooled: bool) -> list[str]:
+    """Name the levels that one heavy record stands for. It has no residual to show its variance.
+
+    That variance is left out, unless it `is_pooled` from the other levels.
+    """
+    fate = "borrow that variance from other levels" if is_pooled else "leave out that variance"
     cells, has_weight = chain.cells, chain.last.has_weight
     if not chain.steps:
         return []
@@ -170,6 +209,6 @@ def lone_respondent_warnings(chain: Chain, ess: float) -> list[str]:
             found.append(
                 f"One respondent stands for {level_of(margin.counts.variables, entry)!r} of "
                 f"{margin.name!r}{margin.where}, which is {totals[entry] / chain.total:.1%} of the "
-                "population. Standard errors leave out that variance. Merge the level with another."
+                f"population. Standard errors {fate}. Merge the level with another."
             )
     return list(dict.fromkeys(found))

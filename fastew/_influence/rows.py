@@ -37,6 +37,29 @@ class WeightSums(NamedTuple):
     squares: Vector
 
 
+class Leverage(NamedTuple):
+    """How far the chain's fits hide the errors of each row's records.
+
+    Attributes:
+        inflation: What multiplies their influences, to make up for it.
+        absorbed: The share of their error that thin levels absorb, which is 1 if they are alone in
+            one. None if there are no thin levels.
+    """
+
+    inflation: Floats
+    absorbed: Floats | None = None
+
+    def highest(self, other: "Leverage") -> "Leverage":
+        """That after two steps."""
+        known = [each.absorbed for each in (self, other) if each.absorbed is not None]
+        absorbed = np.max(known, axis=0) if known else None
+        return Leverage(np.maximum(self.inflation, other.inflation), absorbed)
+
+    def spread(self, to_finer: Callable[[Floats], Floats]) -> "Leverage":
+        absorbed = None if self.absorbed is None else to_finer(self.absorbed)
+        return Leverage(to_finer(self.inflation), absorbed)
+
+
 class Rows(ABC):
     """The records, or groups of them, over which a statistic is added up.
 
@@ -46,7 +69,7 @@ class Rows(ABC):
         slot: Each row's slot of the statistic's table.
         unit: Each row's unit of the design, or None where the rows cut across units.
         count: The number of records in each row.
-        inflation: What multiplies each row's influences to correct for leverage, if anything.
+        leverage: What the influences are corrected for, if anything.
     """
 
     chain: Chain
@@ -54,7 +77,7 @@ class Rows(ABC):
     slot: Array
     unit: Array | None
     count: Array | float
-    inflation: Floats | None = None
+    leverage: Leverage | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -311,7 +334,7 @@ class RecordRows(Rows):
             terms.append(self._linear(direct) * records.weight_of)
         terms += [compact(self.of_cells(x)) * records.carrier(row) for row, x in scales.items()]
         found = reduce(add, terms) if terms else 0.0
-        inflated = found if self.inflation is None else found * tiled(self.inflation)
+        inflated = found * tiled(self.leverage.inflation) if self.leverage else found
         return spanning(inflated, len(self))
 
     def as_records(self) -> "RecordRows":

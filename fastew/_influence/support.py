@@ -73,10 +73,10 @@ class Support(ABC):
     def ess(self) -> Floats:
         return self.of_base(self.sample.ess)
 
-    def mean_over_rows(self, rows: Rows, by_row: Floats) -> Floats:
-        """Each estimate's mean of something, with records counted by their squared weights."""
-        by_slot = sum_by(rows.slot_of, by_row * rows.weight_sums.squares, rows.slots)
-        return self.of_base(_ratio(self.sizes(by_slot), self.sample.sums.squares))
+    def mean_over_rows(self, rows: Rows, by_row: Vector, power: int = 2) -> Floats:
+        """Each estimate's mean of something, with records counted by a power of their weights."""
+        by_slot = sum_by(rows.slot_of, by_row * rows.weight_sums[power], rows.slots)
+        return self.of_base(_ratio(self.sizes(by_slot), self.sample.sums[power]))
 
     def sizes(self, by_slot: Floats) -> Floats:
         """The weight of each domain of the `sample`, given that of the statistic's slots."""

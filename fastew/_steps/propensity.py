@@ -97,7 +97,9 @@ class ResponseModelStep(Step):
             statement="The weights were adjusted for nonresponse with a model of "
             f"{self.formula.text.lstrip('~ ')}.",
             warnings=idle_term_warnings(terms, matrix.gram(sampled.astype(float))),
-            hat=lambda: Hat(matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve),
+            hat=lambda: Hat(
+                matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve, has_levels=False
+            ),
             response=(self, has_weight * (1 - fit.mean)),
         )
 
@@ -232,7 +234,9 @@ class PropensityStep(Step):
             numbers=numbers,
             statement="Weights are the inverse of a chance of being in the sample, fitted on "
             f"{targets_in_words(frame.margins, numbers)}.",
-            hat=lambda: Hat(matrix, scale * old * (1 - chance), fit.information.solve),
+            hat=lambda: Hat(
+                matrix, scale * old * (1 - chance), fit.information.solve, has_levels=False
+            ),
         )
 
     def _relative_weight_warnings(self, total: float) -> list[str]:

@@ -81,3 +81,35 @@ def test_a_saturated_model_has_the_intervals_and_warnings_of_a_mean(family):
     assert of_model == of_mean and "There is no interval for 1 estimate" in of_model[0]
     np.testing.assert_allclose(predicted[ENDS], means[ENDS], 1e-6)
     assert predicted[ENDS].iloc[1].isna().all()
+
+
+def counties(sizes, seed=1):
+    county = np.repeat(np.arange(len(sizes)), sizes)
+    rows = pd.DataFrame(
+        {"county": county, "y": np.random.default_rng(seed).normal(size=len(county))}
+    )
+    return rows, {"county": dict.fromkeys(range(len(sizes)), 1000)}
+
+
+def test_thin_levels_get_the_variance_of_a_stratified_sample():
+    rows, targets = counties(np.tile([2, 3, 5, 10], 50))
+    levels = rows.groupby("county")["y"]
+    expected = np.sqrt((levels.var() / levels.size()).sum()) / 200
+    found = Survey(rows, small_sample=True).rake(targets).mean("y")
+    assert found["se"].item() == pytest.approx(expected, 1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"soft": True}])
+def test_lone_respondents_borrow_their_variance_from_the_other_levels(options):
+    sizes = np.repeat([1, 2], [1500, 500])
+    rows, targets = counties(sizes)
+    pooled = rows.groupby("county")["y"].var().mean()
+    found = Survey(rows, small_sample=True).rake(targets, **options).mean("y")
+    assert found["se"].item() == pytest.approx(np.sqrt(pooled * (1 / sizes).sum()) / 2000, 0.03)
+
+
+def test_levels_that_all_have_one_respondent_leave_no_interval():
+    rows, targets = counties(np.ones(200, int))
+    with collected_warnings() as said:
+        found = Survey(rows, small_sample=True).rake(targets).mean("y")
+    assert found[ENDS].isna().all(axis=None) and "There is no interval" in said[0]

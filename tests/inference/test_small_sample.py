@@ -25,17 +25,24 @@ def test_a_simple_sample_gets_the_textbook_intervals():
     assert_close(wald.ci_high - wald.estimate, t * wald.se, 1e-9)
 
 
-def test_influences_are_divided_by_one_less_the_leverage():
-    survey = Survey(DATA, weights="d", small_sample=True).rake(population(), on=["a", "b", "c"])
-    x, w = pd.get_dummies(DATA[["a", "b", "c"]].astype(str)).to_numpy(float), survey.weights()
+@pytest.mark.parametrize("size", [150, 1000])
+def test_influences_are_inflated_for_their_leverage(size):
+    rows = sample(size)
+    survey = Survey(rows, weights="d", small_sample=True).rake(population(), on=["a", "b", "c"])
+    x, w = pd.get_dummies(rows[["a", "b", "c"]].astype(str)).to_numpy(float), survey.weights()
     hat = x @ np.linalg.pinv((x.T * w) @ x) @ (x.T * w)
-    u = (
-        w
-        * (DATA["z"] - hat @ DATA["z"])
-        / w.sum()
-        * np.maximum((1 - 1 / 150) / (1 - hat.diagonal()), 1)
-    )
-    assert_close(survey.mean("z")["se"] ** 2, 150 * u.var(), 1e-8)
+    allowed, leverage = 1 - 1 / size, hat.diagonal()
+    inflation = allowed / (1 - leverage)
+    thin = x[:, x.sum(axis=0) <= 30]
+    assert thin.any() == (size == 150)
+    shares = thin * w[:, np.newaxis] / (w @ thin)
+    for at in np.flatnonzero(thin.any(axis=1)):
+        share, explained = shares[at].max(), min(shares[at].sum(), leverage[at])
+        kept = 1 - 2 * share + (shares[:, shares[at].argmax()] ** 2).sum()
+        kept *= (1 - explained) / (1 - share)
+        inflation[at] = np.sqrt(allowed / kept) * (1 - explained) / (1 - leverage[at])
+    u = w * (rows["z"] - hat @ rows["z"]) / w.sum() * np.maximum(inflation, 1)
+    assert_close(survey.mean("z")["se"] ** 2, size * u.var(), 1e-8)
     assert survey.mean("c")["se"].max() < 1e-12
 
 
