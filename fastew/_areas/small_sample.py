@@ -102,7 +102,14 @@ class Corrector:
         if not (ratios.levels or ratios.is_share):
             centres = np.append(np.nan_to_num(estimates - ratios.offset), 0)[ratios.domains.of]
             errors = ratios.top - centres * (0.0 if ratios.bottom is None else ratios.bottom)
-        return _Support(sample, ratios.domain, ratios.bottom is not None, errors, factors=factors)
+        return _Support(
+            sample,
+            ratios.domain,
+            ratios.bottom is not None,
+            errors,
+            ratios.is_lopsided,
+            factors=factors,
+        )
 
 
 def _direct(slopes: Sequence[Slopes], area: int, which: int) -> Floats:

@@ -34,7 +34,7 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
     count = len(ratios.domain)
     replicates = weighted.replication.count if weighted.replication else 1
     most = _DEVIATIONS_AT_ONCE // max(count * replicates, 1)
-    figures = np.zeros((5, len(batch.areas), count))
+    figures = np.zeros((6, len(batch.areas), count))
     is_plain = np.zeros(len(batch.areas), bool)
     with collected_warnings() as raised:  # so that the chunks say each thing once
         for chunk in batch.chunks(batch.areas, most):
@@ -46,15 +46,15 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
         figures[3] = np.minimum(
             figures[3], freedom_of_domains(weighted, ratios.sample)[ratios.domain]
         )
-    estimates, variances, ess, freedom, sizes = figures[:, is_plain].reshape(5, -1)
+    estimates, variances, ess, freedom, *shape = figures[:, is_plain].reshape(6, -1)
     rows = np.tile(ratios.sample.sums.rows[ratios.domain], is_plain.sum())
     return batch.areas[is_plain], Variances(
-        estimates, variances, ess[:0], freedom, rows, ess, sizes
+        estimates, variances, ess[:0], freedom, rows, ess, *shape
     )
 
 
 def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tuple[Floats, Mask]:
-    """The estimates, their variances, ESS, freedom and sizes; and which areas need no warning."""
+    """The figures of `Variances` for each area, and which areas need no warning."""
     weighted = table.cells.weighted
     ratios = table.ratios
     estimates = table.estimates(ratios.cells.totals, chunk.factors)
@@ -73,14 +73,17 @@ def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tu
     if corrector:
         sums = WeightSums(ratios.sample.sums.rows, weights, squares)
         each = corrector.variances(chunk, list(slopes), sums, of_replicates)
-        variances, freedom = np.stack([(own.own, own.freedom) for own in each], axis=1)
+        variances, freedom, skewness = np.stack([(x.own, x.freedom, x.skewness) for x in each], 1)
     else:
         variances = np.zeros(estimates.shape) if of_replicates is None else of_replicates
         for which, own in enumerate(slopes):
             variances[:, which] += _linearised(table, own)
         freedom = np.fmax(ess - 1, 1)
+        skewness = np.zeros(ess.shape)
     sizes = weights[:, ratios.domain]
-    return np.array([estimates, np.maximum(variances, 0.0), ess, freedom, sizes]), is_plain
+    return np.array(
+        [estimates, np.maximum(variances, 0.0), ess, freedom, sizes, skewness]
+    ), is_plain
 
 
 def _slopes(table: AreaTable, chunk: Chunk) -> Iterator[Slopes]:

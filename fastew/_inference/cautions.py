@@ -13,6 +13,7 @@ from fastew._influence.support import DomainSupport
 from fastew._kernels.partition import sum_by
 
 _FEW_RECORDS = 30  # which may all agree by chance
+_TOO_SKEWED = 0.3  # of an estimate, past which no interval is sure to cover 93%
 _ROUNDING = 1e-7  # as a share of an estimate, about the tolerance of the weighting
 
 _NO_FREEDOM = (
@@ -20,25 +21,35 @@ _NO_FREEDOM = (
     "strata and terms, there are no degrees of freedom. Merge such domains."
 )
 _NO_WIDTH = (
-    "Some intervals for {names} have no width: {count} had only a few records, which show no "
+    "Some intervals for {names} have no width: {count} had too few records to show any "
     "variation. Do not take that for certainty. Merge such domains."
 )
 _OUTSIDE = (
     "Negative weights put {count} of {names} outside 0 to 1, where no share can be. "
     "Add positive(), or weight within bounds."
 )
+_SKEWED = (
+    "A few extreme values carry {count} of {names}, so such intervals miss more often than they "
+    "should, even when widened for skew. Use more records, or a quantile."
+)
 _NO_WEIGHT = "A domain's weights sum below 0, so its {names} means nothing. Add positive()."
 
 
 class Cautions:
-    """Gathers what is wrong with the statistics of one call, to say each thing once."""
+    """Gathers what is wrong with the statistics of one call, to say each thing once.
 
-    def __init__(self, weighted: WeightedDesign) -> None:
+    Args:
+        weighted: The survey.
+        least_base: In a book of tables, the effective base below which a column is flagged anyway.
+    """
+
+    def __init__(self, weighted: WeightedDesign, least_base: float | None = None) -> None:
         self._weighted = weighted
         self._found: dict[str, Counter[str]] = {}  # for each message, the estimates of each name
         self._worst_bias = 1.0, ""
         self.has_intervals = False
-        self.too_narrow = ""  # the first statistic that `small_sample` would widen
+        self.least_base = least_base
+        self.too_narrow = ""  # says of the first statistic that `small_sample` would widen
         self.passed = np.inf  # the fewest degrees of freedom for which it would not
 
     def _note(self, message: str, name: str | Array, which: Mask) -> None:
@@ -49,12 +60,16 @@ class Cautions:
     def check_shares(self, name: str | Array, estimates: Floats, is_share: Mask | bool) -> None:
         self._note(_OUTSIDE, name, is_share & (np.abs(estimates - 0.5) > 0.5 + _ROUNDING))
 
-    def check_intervals(self, name: str | Array, findings: Findings) -> None:
+    def check_intervals(self, name: str | Array, findings: Findings, is_lopsided: bool) -> None:
+        """A sample of any size may miss the tail of a number that `is_lopsided`."""
         estimates, se, low, high, freedom, rows, _ = findings
         self.has_intervals = True
         self._note(_NO_FREEDOM, name, ~(freedom > 0) & np.isfinite(estimates))
         is_flat = (high - low <= 1e-12 * np.abs(estimates)) & (se <= 1e-12 * np.abs(estimates))
-        self._note(_NO_WIDTH, name, is_flat & (rows < _FEW_RECORDS))
+        self._note(_NO_WIDTH, name, is_flat & (is_lopsided | (rows < _FEW_RECORDS)))
+
+    def check_skew(self, name: str | Array, skewness: Floats, se: Floats) -> None:
+        self._note(_SKEWED, name, (np.abs(skewness) > _TOO_SKEWED) & (se > 0))
 
     def check_weights(self, statistic: Statistic, name: str | Array, se: Floats) -> None:
         """For weights that sum below 0, or that shift an estimate by more than its error."""
@@ -86,10 +101,6 @@ class Cautions:
         for message in self._weighted.cautions if self.has_intervals else ():
             warn(message)
         if self.too_narrow:
-            warn(
-                f"Some intervals for {self.too_narrow!r} are too narrow for a sample of this size: "
-                "the small-sample correction would widen them by over a tenth. Use "
-                "small_sample=True (--small-sample)."
-            )
+            warn(self.too_narrow)
         if self._worst_bias[1]:
             warn(self._worst_bias[1])

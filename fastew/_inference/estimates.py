@@ -9,16 +9,18 @@ import pandas as pd
 from fastew._base.errors import InputError, collected_warnings
 from fastew._base.typing import Floats
 from fastew._inference import readings
+from fastew._inference.cautions import Cautions
 from fastew._inference.intervals import FEW_CASES
 from fastew._inference.parts import NO_PAIRS, Pairs, symmetric
 from fastew._inference.readings import Findings, Reading
 from fastew._inference.results import Inference, Labels, Results, inferring
+from fastew._inference.shortfall import shortfall
 from fastew._inference.variances import Variances, covariances_of, variances_of
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
+from fastew._influence.support import DomainSupport
 
 _LARGEST_MATRIX = 2_000  # estimates, since the matrix has their square
-_TOO_NARROW = 1.1  # what `small_sample` must widen an interval by, for a warning
 # Past both of these, the correction for small samples cannot matter that much.
 _LARGE_DOMAIN = 150
 RECORDS_PER_PARAMETER = 70
@@ -101,48 +103,52 @@ class Estimates(Results):
         cautions.check_shares(reading.name, found.estimates, reading.is_share)
         if not (weighted.has_variance or (found.own > 0).any()):
             return findings._replace(low=findings.estimate, high=findings.estimate)
-        cautions.check_intervals(reading.name, findings)
-        is_open = not (weighted.small_sample or cautions.too_narrow)
-        if is_open and self._widening(found, findings, inference) > _TOO_NARROW:
-            cautions.too_narrow = np.ravel(reading.name).tolist()[0]
+        cautions.check_intervals(reading.name, findings, self._is_lopsided)
+        skewness = np.abs(found.skewness)
+        skewness = np.maximum(*self.compared.sides(skewness)) if self.compared else skewness
+        cautions.check_skew(reading.name, skewness, findings.se)
+        if not (weighted.small_sample or cautions.too_narrow):
+            self._check_widths(found, findings, inference)
         return findings
 
-    def _widening(self, found: Variances, plain: Findings, inference: Inference) -> float:
-        """What `small_sample` would do to the intervals, at most.
+    @property
+    def _is_lopsided(self) -> bool:
+        support = self.statistic.support
+        return isinstance(support, DomainSupport) and support.is_lopsided
 
-        Large samples pass on their sizes alone. Leverage is worked out only where it must decide.
+    def _check_widths(self, found: Variances, plain: Findings, inference: Inference) -> None:
+        """Note how much `small_sample` would widen the intervals, if that is much.
+
+        Large samples pass on their sizes alone. Leverage is worked out only where it may matter.
         """
         weighted = self.weighted
+        reading = self.reading
         confidence, cautions = inference
         fewest = found.freedom[found.freedom > 0].min(initial=np.inf)
         cases = np.minimum(found.estimates, 1 - found.estimates) * found.ess
-        is_suspect = (
-            self.reading.is_suspect
-            or fewest < _LARGE_DOMAIN
-            or weighted.parameters * RECORDS_PER_PARAMETER > weighted.ess
-            or np.any(self.reading.is_share & (cases < FEW_CASES))
-            or (self.reading.counts and np.any(self.reading.counts.cases(found) < FEW_CASES))
+        has_leverage = (
+            reading.is_suspect or weighted.parameters * RECORDS_PER_PARAMETER > weighted.ess
         )
-        if not is_suspect:
-            return 1.0
-        widening = _largest_ratio(plain, self._read(found, confidence, True))
-        if not weighted.records:
-            return widening / max(1 - weighted.parameters / weighted.ess, 0.1)
-        if widening > _TOO_NARROW or weighted.scheme or fewest >= _FEWER * cautions.passed:
-            return widening
-        cautions.passed = fewest
-        tried = self.probe() if self.probe else self
-        with collected_warnings():
-            if self.probe:
-                plain = tried._read(tried._found(tried.weighted), confidence, False)
-            return _largest_ratio(
-                plain, tried._read(tried._found(tried.weighted.corrected), confidence, True)
-            )
+        may_be_skewed = self._is_lopsided and weighted.is_small
+        has_few_cases = np.any(reading.is_share & (cases < FEW_CASES)) or (
+            reading.counts and np.any(reading.counts.cases(found) < FEW_CASES)
+        )
+        if not (has_leverage or may_be_skewed or has_few_cases or fewest < _LARGE_DOMAIN):
+            return
+        worst = self._shortfall(plain, self._read(found, confidence, True), cautions)
+        is_new = may_be_skewed or fewest < _FEWER * cautions.passed
+        if is_new and not weighted.scheme and (has_leverage or not worst):
+            cautions.passed = min(fewest, cautions.passed)
+            tried = self.probe() if self.probe else self
+            with collected_warnings():
+                if self.probe:
+                    plain = tried._read(tried._found(tried.weighted), confidence, False)
+                wider = tried._read(tried._found(tried.weighted.corrected), confidence, True)
+            worst = tried._shortfall(plain, wider, cautions) or worst
+        cautions.too_narrow = worst
 
-
-def _largest_ratio(plain: Findings, wider: Findings) -> float:
-    """Of the intervals' widths, leaving out those that have none but for rounding."""
-    before = plain.high - plain.low
-    after = wider.high - wider.low
-    is_real = (after > 1e-7 * np.abs(plain.high)) & np.isfinite(before)
-    return float((after[is_real] / np.maximum(before, 1e-100 * after)[is_real]).max(initial=0.0))
+    def _shortfall(self, plain: Findings, wider: Findings, cautions: Cautions) -> str:
+        support = self.statistic.support
+        is_book = cautions.least_base is not None
+        columns = support.domain if is_book and isinstance(support, DomainSupport) else None
+        return shortfall(plain, wider, self.reading.name, self.labels, columns, cautions.least_base)

@@ -13,6 +13,7 @@ from fastew._base.typing import Array, Floats, Interval
 from fastew._kernels.arrays import readonly
 
 FEW_CASES = 15  # effective ones on the rarer side of a share, below which its variance is unsure
+_SLIGHT_SKEW = 0.1  # of an estimate, which costs its interval under a point of coverage
 _EDGE = 1e-12  # a share so near 0 or 1 is that, but for rounding
 Sides = tuple[Floats, Floats]
 
@@ -59,6 +60,22 @@ def wald_ends(
 ) -> tuple[Floats, Floats]:
     reach = critical_value(confidence, freedom) * se
     return estimate - reach, estimate + reach
+
+
+def skewed_ends(
+    estimate: Floats, se: Floats, skewness: Floats, confidence: float, freedom: Floats
+) -> tuple[Floats, Floats]:
+    """Student's interval, drawn out on the side of the long tail to the end of Hall's (1992).
+
+    A sample that missed the tail has both a low mean and a low error. Hall's cubic takes that skew
+    out of their ratio.
+    """
+    reach = critical_value(confidence, freedom)
+    skew = np.maximum(np.abs(skewness), _SLIGHT_SKEW)
+    longer = 3 / skew * (1 - np.cbrt(1 - skew * (reach + skew / 6)))
+    below = np.where(skewness < -_SLIGHT_SKEW, np.maximum(longer, reach), reach)
+    above = np.where(skewness > _SLIGHT_SKEW, np.maximum(longer, reach), reach)
+    return estimate - below * se, estimate + above * se
 
 
 def interval_ends(

@@ -109,6 +109,8 @@ def of_estimates(
         freedom = np.minimum(found.freedom, reading.most_freedom)
         centre = centre if reading.centre is None else centre * 0 + reading.centre
     low, high = intervals.wald_ends(centre, se, confidence, freedom)
+    if is_corrected and found.skewness.any():
+        low, high = intervals.skewed_ends(centre, se, found.skewness, confidence, freedom)
     if is_corrected and reading.counts:
         # Negative weights can leave a count no share of anything.
         is_sound = (reading.counts.cases(found) > -1e-6) & (found.sizes > 0)

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from fastew._inference import intervals
@@ -23,14 +24,19 @@ class Inference(NamedTuple):
 
 @contextmanager
 def inferring(
-    weighted: WeightedDesign, confidence: float, *, many: bool = False
+    weighted: WeightedDesign,
+    confidence: float,
+    *,
+    many: bool = False,
+    least_base: float | None = None,
 ) -> Iterator[Inference]:
     """For the statistics of one call, whose warnings come once, at the end.
 
-    If they are `many`, any replicates are solved once for all of them.
+    If they are `many`, any replicates are solved once for all of them. A book of tables gives the
+    `least_base` that it does not flag.
     """
     intervals.critical_value(confidence)
-    inference = Inference(confidence, Cautions(weighted))
+    inference = Inference(confidence, Cautions(weighted, least_base))
     with ExitStack() as stack:
         if many and weighted.replication:
             stack.enter_context(weighted.replication.remembering())
@@ -51,6 +57,15 @@ class Labels:
     domains: Mapping[str, Any] = field(default_factory=dict)
     what: Mapping[str, Any] = field(default_factory=dict)
     after: Callable[[Findings], Mapping[str, Any]] = lambda _: {}
+
+    def place(self, at: int) -> Any:
+        """What tells one row from the others, or None if nothing does."""
+        found = tuple(
+            np.asarray(each[at : at + 1], object).item() for each in self.domains.values()
+        )
+        if found:
+            return found if found[1:] else found[0]
+        return self.what["term"][at] if "term" in self.what else None
 
     def index(self) -> pd.Index:
         """Of a matrix with a row for each estimate. It leaves out what they all share."""

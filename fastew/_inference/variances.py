@@ -1,15 +1,19 @@
 """A statistic's variances and their degrees of freedom, put together from their parts."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import TooManyCells
 from fastew._base.typing import Array, Floats
 from fastew._inference.freedom import rough_freedom, satterthwaite
 from fastew._inference.parts import NO_PAIRS, Pairs, Part, Spread, parts_of
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.skewness import skewness
 from fastew._influence.statistic import Statistic
+from fastew._influence.support import DomainSupport, Support
 
 
 class Variances(NamedTuple):
@@ -24,6 +28,7 @@ class Variances(NamedTuple):
         rows: The records in the estimate's base.
         ess: Their effective number.
         sizes: Their total weight.
+        skewness: That of the estimate. It is 0 unless `small_sample` has reason to look for it.
     """
 
     estimates: Floats
@@ -33,6 +38,7 @@ class Variances(NamedTuple):
     rows: Array
     ess: Floats
     sizes: Floats
+    skewness: Floats
 
 
 def variances_of(
@@ -54,6 +60,7 @@ def variances_of(
         support.rows,
         support.ess,
         support.of_base(support.sample.sums.weights),
+        _skewness(weighted, support),
     )
 
 
@@ -62,6 +69,16 @@ def covariances_of(
 ) -> Floats:
     """Of estimate `left[i]` with estimate `right[i]`, or NaN if either is missing."""
     return np.sum([part.covariances(statistic, left, right) for part in parts_of(weighted)], axis=0)
+
+
+def _skewness(weighted: WeightedDesign, support: Support) -> Floats:
+    if weighted.small_sample and isinstance(support, DomainSupport) and support.is_lopsided:
+        assert support.errors is not None
+        with suppress(TooManyCells):
+            return support.of_domains(
+                skewness(support.sample, weighted.sampling_stage, support.errors)
+            )
+    return np.zeros(len(support.ess))
 
 
 def _combined(spreads: Sequence[Spread]) -> Floats:

@@ -27,7 +27,7 @@ from fastew._kernels.partition import sum_by
 from fastew._sources.in_memory import MemorySource
 from fastew._steps.chain import Chain
 
-_SMALL_ON_AN_ENGINE = 20_000  # the ESS past which a cell's typical base weight gives its leverage
+_SMALL = 20_000  # the ESS, past which a cell's typical base weight gives its leverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +92,14 @@ class WeightedDesign:
     def _size_classes(self) -> list[GroupingKey]:
         """Leverage goes with a record's base weight, which an engine gives only by class."""
         weights = self.chain.source.weights
-        if weights is None or self.records or not self.small_sample or self.scheme:
+        if weights is None or self.records or self.scheme or not self.small_sample:
             return []
-        return [GroupingKey(weights, "size")] if self.ess < _SMALL_ON_AN_ENGINE else []
+        return [GroupingKey(weights, "size")] if self.is_small else []
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the sample is small enough for an extra pass to be nothing to speak of."""
+        return self.ess < _SMALL
 
     def prefers_records(
         self, keys: Sequence[GroupingKey], values: Sequence[str] = (), splits: int = 1

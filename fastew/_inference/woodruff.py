@@ -10,7 +10,7 @@ from fastew._inference.estimates import Estimates
 from fastew._inference.freedom import design_freedom
 from fastew._inference.intervals import critical_value
 from fastew._inference.readings import Findings, Reading
-from fastew._inference.results import Inference, Results
+from fastew._inference.results import Inference, Labels, Results
 from fastew._influence.statistic import Statistic
 
 
@@ -55,4 +55,7 @@ class Quantiles(Results):
         usual = design_freedom(self.weighted, statistic.support.sample)
         # R centres on the share at or below the estimate, which ties can push far above `share`.
         reading = Reading(self.name, usual_freedom=usual, centre=share)
-        return Estimates(weighted=self.weighted, statistic=statistic, reading=reading)
+        domains = {name: x[:: len(self.shares)] for name, x in self.labels.domains.items()}
+        return Estimates(
+            weighted=self.weighted, statistic=statistic, reading=reading, labels=Labels(domains)
+        )

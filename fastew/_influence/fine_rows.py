@@ -1,13 +1,14 @@
 """Rows that are fine cells: the chain's cells, split by the columns of a statistic."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._cells.cells import Cells
+from fastew._cells.cells import Cells, GroupingKey
+from fastew._cells.computed import Computed, Lookup, Reader
 from fastew._design.sample_design import SampleDesign
 from fastew._design.stages import Stage
 from fastew._influence.rows import RecordRows, Records, Rows, WeightSums
@@ -87,6 +88,38 @@ class FineRows(Rows):
     def products(self, left: Floats, right: Floats) -> Floats:
         return np.einsum("ag,abg,bg->g", left, self.cells.squared_weight_moments, right)
 
+    def cubes(self, form: Floats) -> Floats:
+        """Cells hold no third moments, so this takes a pass over the records."""
+        cells = self.cells
+        source = self.chain.source
+        used = np.flatnonzero(form.any(axis=1)).tolist()
+
+        def influence(slope: Callable[[int], Any], value: Callable[[str], Any], base: Any) -> Any:
+            found = slope(0) * 0.0
+            for row in used:
+                is_twin, place = divmod(row, self._width)
+                term = slope(row) * value(cells.values[place - 1]) if place else slope(row)
+                found = found + (term if is_twin else term * base)
+            return found
+
+        if records := self._records:
+            spread = partial(records.source.spread_out, cells)
+            own = influence(
+                lambda row: spread(form[row]), records.source.centred, records.carrier(0)
+            )
+            return records.source.sums_by_cell(cells, own * own * own)
+
+        def per_base_weight(read: Reader) -> Any:
+            base = read.number(source.weights) if source.weights else 1.0
+            own = influence(
+                read.entry, lambda name: read.number(name) - cells.centre_of(name), base
+            )
+            return own * own * own / (base + read.flag(base == 0) if source.weights else 1.0)
+
+        column = Computed(Lookup(cells, form), per_base_weight)
+        found = source.collapse(cells.variables, [column])
+        return sum_by(found.within(cells), found.sums[found.row_of(column)], len(cells))
+
     def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
         cells, count = self.cells, len(stage.counts)
         stratum = stage.stratum[self.unit].astype(np.intp)
@@ -128,16 +161,17 @@ class FineRows(Rows):
             len(self._records.source), len(self) * len(design.units)
         ):
             return self.as_records()
-        cells = self.chain.source.collapse(
-            design.keys, reuse=self.cells, unweighted=self.chain.last.pinned is not None
-        )
-        return FineRows(
-            self.chain,
-            cells,
-            self.slot[cells.within(self.cells)],
-            cells.within(design.units),
-            self._records,
-        )
+        found = self.split_by(design.keys)
+        found.unit = found.cells.within(design.units)
+        return found
+
+    def split_by(self, keys: Iterable[GroupingKey]) -> "FineRows":
+        """Finer rows of the same slots, which take a pass over the records."""
+        is_pinned = self.chain.last.pinned is not None
+        cells = self.chain.source.collapse(keys, reuse=self.cells, unweighted=is_pinned)
+        row = cells.within(self.cells)
+        unit = None if self.unit is None else self.unit[row]
+        return FineRows(self.chain, cells, self.slot[row], unit, self._records)
 
     def as_records(self) -> RecordRows:
         assert self._records

@@ -54,7 +54,8 @@ class LeverageCorrection:
         """A table's rows, which must each lie in one unit, with their leverage."""
         own = self._rows
         if isinstance(own, FineRows) and isinstance(rows, FineRows):
-            rows = copy.copy(rows)
+            is_fine_enough = own.cells.variables.keys() <= rows.cells.variables.keys()
+            rows = copy.copy(rows) if is_fine_enough else rows.split_by(own.cells.variables)
             rows.leverage = self._leverage.spread(
                 partial(np.take, indices=rows.cells.within(own.cells))
             )

@@ -135,6 +135,10 @@ class Rows(ABC):
         """For two forms, the sum over each row's records of one influence times the other."""
 
     @abstractmethod
+    def cubes(self, form: Floats) -> Floats:
+        """The sum of the cubes of the influences of each row's records."""
+
+    @abstractmethod
     def centred_products(self, left: Floats, right: Floats, stage: Stage) -> float:
         """The covariance of two estimates, from their forms, at a stage that samples records.
 
@@ -360,6 +364,9 @@ class RecordRows(Rows):
 
     def products(self, left: Vector, right: Vector) -> Vector:
         return left * right
+
+    def cubes(self, form: Vector) -> Vector:
+        return form * form * form
 
     def unit_totals(self, forms: Sequence[Vector], units: Cells) -> Sequence[Floats]:
         return [self.records.source.sums_by_cell(units, form) for form in forms]

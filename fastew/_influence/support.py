@@ -115,11 +115,11 @@ class DomainSample:
     def _count_records(self, stage: Stage) -> Units:
         strata, effective = np.ones(len(self.ess)), self.ess
         if len(stage.counts) > 1 and stage.response is None:
-            strata, sums = self.strata(stage), self._by_unit.weight_sums
+            strata, sums = self.strata(stage), self.by_unit.weight_sums
             # Records that were taken with certainty add no variance, however heavy they are.
-            correction = looked_up(stage.correction[stage.stratum_of_unit], self._by_unit.unit_of)
+            correction = looked_up(stage.correction[stage.stratum_of_unit], self.by_unit.unit_of)
             weights, squares = (
-                self.totals(sum_by(self._by_unit.slot_of, each, self.members.shape[0]))
+                self.totals(sum_by(self.by_unit.slot_of, each, self.members.shape[0]))
                 for each in (sums.weights * np.sqrt(correction), sums.squares * correction)
             )
             effective = np.where(squares > 0, _ratio(weights**2, squares), effective)
@@ -127,14 +127,14 @@ class DomainSample:
 
     def _count_clusters(self, stage: Stage, step: int = 1) -> Units:
         assert stage.member is not None
-        weights = np.abs(self._by_unit.weight_sums.weights)
-        psus = self._sums_by(stage.member, weights, step)
+        weights = np.abs(self.by_unit.weight_sums.weights)
+        psus = self.sums_by(stage.member, weights, step)
         stratum = stage.stratum[psus.columns]
         sizes = psus.values * np.sqrt(stage.correction)[stratum]
         count, first, second, third = (
             sum_by(psus.rows, sizes**power, len(self.ess)) for power in range(4)
         )
-        strata = sum_by((met := self._merged(psus, stage).rows), np.ones(len(met)), len(count))
+        strata = sum_by((met := self.merged(psus, stage).rows), np.ones(len(met)), len(count))
         effective = np.where(second > 0, _ratio(first**2, second), count)
         # If a cluster's records share an error, and s is its share of the weight, a mean has the
         # variance Σs², of which its residuals keep Σs² − 2Σs³ + (Σs²)².
@@ -144,7 +144,7 @@ class DomainSample:
     def has_ample_clusters(self, stage: Stage) -> bool:
         """Whether a few of the rows already show that every domain has many PSUs."""
         if stage not in self._is_ample:
-            step = methods.preview_step(len(self._by_unit))
+            step = methods.preview_step(len(self.by_unit))
             self._is_ample[stage] = (
                 step > 1
                 and self.sums.rows.min() > 10 * AMPLE_FREEDOM
@@ -154,7 +154,7 @@ class DomainSample:
 
     def strata(self, stage: Stage, among: Mask | None = None) -> Floats:
         """How many of the strata each domain reaches."""
-        found = self._sums_by(stage.stratum_of_unit, self._by_unit.weight_sums.rows)
+        found = self.sums_by(stage.stratum_of_unit, self.by_unit.weight_sums.rows)
         counted = np.ones(len(found.rows)) if among is None else among[found.columns]
         return sum_by(found.rows, counted, len(self.ess))
 
@@ -163,13 +163,13 @@ class DomainSample:
 
         `residuals` are the coefficients of the domains' scores, as values × slots.
         """
-        rows, form = self._by_unit, self._by_unit.form(residuals)
+        rows, form = self.by_unit, self.by_unit.form(residuals)
         if stage.member is None:
             amounts = rows.weight_sums.rows, rows.totals(form), rows.products(form, form)
-            by_stratum = [self._sums_by(stage.stratum_of_unit, each) for each in amounts]
+            by_stratum = [self.sums_by(stage.stratum_of_unit, each) for each in amounts]
         else:
-            psus = self._sums_by(stage.member, rows.totals(form))
-            by_stratum = [self._merged(psus, stage, power) for power in (0, 1, 2)]
+            psus = self.sums_by(stage.member, rows.totals(form))
+            by_stratum = [self.merged(psus, stage, power) for power in (0, 1, 2)]
         domain, stratum, units = by_stratum[0].rows, by_stratum[0].columns, by_stratum[0].values
         totals, squares = (each.at(domain, stratum) for each in by_stratum[1:])
         parts = stage.multipliers[stratum] * (squares - _ratio(totals**2, stage.counts[stratum]))
@@ -179,12 +179,13 @@ class DomainSample:
         return np.where(noise > 0, np.maximum(_ratio(whole**2, noise) - 2, 1.0), np.inf)
 
     @cached_property
-    def _by_unit(self) -> Rows:
+    def by_unit(self) -> Rows:
+        """Rows of the same slots that each lie in one unit."""
         return self.rows.with_units(self.design)
 
-    def _sums_by(self, group_of_unit: Array, amounts: Vector, step: int = 1) -> SparseSums:
+    def sums_by(self, group_of_unit: Array, amounts: Vector, step: int = 1) -> SparseSums:
         """Of every `step`th row, by domain and by some group of design units."""
-        rows, count = self._by_unit, int(group_of_unit.max()) + 1
+        rows, count = self.by_unit, int(group_of_unit.max()) + 1
         slot, group = rows.slot_of, looked_up(group_of_unit.astype(np.uint32), rows.unit_of)
         if step > 1:
             some = slice(0, len(rows), step)
@@ -200,7 +201,7 @@ class DomainSample:
         amounts = amounts * (1.0 if self.inside is None else self.inside.take(slot))
         return SparseSums.of(members, group, count, amounts)
 
-    def _merged(self, psus: SparseSums, stage: Stage, power: int = 0) -> SparseSums:
+    def merged(self, psus: SparseSums, stage: Stage, power: int = 0) -> SparseSums:
         """From sums by domain and PSU to the sums of their powers by domain and stratum."""
         domains = ModelMatrix.indicators(psus.rows, len(self.ess))
         stratum = stage.stratum[psus.columns]
@@ -213,12 +214,14 @@ class DomainSupport(Support):
 
     Means are `centred`: their scores are residuals, and totals' are not. An estimate of a number
     brings its scores' coefficients as `errors`, since a few strata may hold most of its variance.
+    If the number's range `is_lopsided` about its mean, the estimate may be skewed.
     """
 
     sample: DomainSample
     domain: Array
     is_centred: bool = True
     errors: Floats | None = None
+    is_lopsided: bool = False
 
     def of_domains(self, by_domain: Array) -> Array:
         return by_domain[self.domain]

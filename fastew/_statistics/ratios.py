@@ -20,13 +20,14 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
 
 MOST_ESTIMATES = 100_000
+_LOPSIDED = 2.5  # which 30 normal numbers pass about once in 200 times
 
 
 @dataclass(frozen=True, eq=False)
 class Ratios:
     """`offset + Σ w (top · v) / Σ w (bottom · v)`, for each domain and each of the `levels`.
 
-    `top` has one column, or one for each slot.
+    `top` has one column, or one for each slot. `numbers` are the columns that it is made of.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Ratios:
     levels: CellVariable | None = None
     is_share: bool = False
     counts: Counts | None = None
+    numbers: Sequence[str] = ()
 
     @property
     def width(self) -> int:
@@ -100,6 +102,18 @@ class Ratios:
     def sample(self) -> DomainSample:
         return self.cells.sample_of(self.domains)
 
+    @cached_property
+    def is_lopsided(self) -> bool:
+        """Whether some number reaches much further on one side of its mean than on the other."""
+        table = self.cells.table
+        for name in () if self.is_share or self.counts else self.numbers:
+            low, high, _ = self.cells.chain.source.extent(name)
+            size, total = table.sums[[0, table.row_of(name)]][:, ~table.lacks(name)].sum(axis=1)
+            mean = table.centre_of(name) + total / (size or np.inf)
+            if max(high - mean, mean - low) > _LOPSIDED * min(high - mean, mean - low):
+                return high > low
+        return False
+
     @property  # it refers to this object, and a cycle would keep the records' arrays alive
     def statistic(self) -> Statistic:
         estimates = self._centred(self.cells.totals) + self.offset
@@ -109,7 +123,9 @@ class Ratios:
             estimates,
             lambda again: self._centred(again.totals) + self.offset,
             self.scores,
-            support=DomainSupport(self.sample, self.domain, self.bottom is not None, errors),
+            support=DomainSupport(
+                self.sample, self.domain, self.bottom is not None, errors, self.is_lopsided
+            ),
         )
 
     def parts(self) -> Iterator[tuple[Floats, Floats | None, Mask]]:
@@ -201,10 +217,12 @@ def number_in(cells: WeightedCells, domains: Domains, column: str, *, mean: bool
     top = _unit(cells, column, centred=mean)
     if not mean:
         counts = Counts("total") if _marks_some(cells, column) else None
-        return Ratios(column, cells, domains, top, None, counts=counts)
+        return Ratios(column, cells, domains, top, None, counts=counts, numbers=[column])
     is_share = set(cells.chain.source.extent(column)[:2]) <= {0.0, 1.0}
     offset = cells.table.centre_of(column)
-    return Ratios(column, cells, domains, top, _unit(cells, None), offset, is_share=is_share)
+    return Ratios(
+        column, cells, domains, top, _unit(cells, None), offset, is_share=is_share, numbers=[column]
+    )
 
 
 def _marks_some(cells: WeightedCells, column: str) -> bool:
@@ -224,7 +242,7 @@ def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) ->
     counts = None
     if _marks_some(cells, top) and set(weighted.chain.source.extent(bottom)[:2]) <= {0.0, 1.0}:
         counts = _of_two_counts(cells, domains, above[:, 0], below[:, 0])
-    return Ratios(name, cells, domains, above, below, counts=counts)
+    return Ratios(name, cells, domains, above, below, counts=counts, numbers=[top, bottom])
 
 
 def _of_two_counts(cells: WeightedCells, domains: Domains, top: Floats, bottom: Floats) -> Counts:

@@ -8,6 +8,7 @@ import numpy as np
 from fastew._base.typing import Array, Floats
 from fastew._inference.estimates import Estimates
 from fastew._inference.readings import DEFAULT_WILSON, Reading
+from fastew._inference.results import Labels
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Replicate, Scores, Statistic
@@ -37,8 +38,8 @@ class Batch:
     def _of_lines(self, by_table: Sequence[object] | Array) -> Array:
         return np.repeat(np.asarray(by_table), self._lines, axis=0)
 
-    def as_estimates(self, weighted: WeightedDesign) -> Estimates:
-        """Each warns under the name of its own table."""
+    def as_estimates(self, weighted: WeightedDesign, headings: Array) -> Estimates:
+        """Each warns under the name of its own table, and the heading of its column."""
         columns = self.estimates.shape[1]
         names = self._of_lines(np.array([table.name for table in self.tables], object))
         is_share = [each for table in self.tables for each in table.is_share]
@@ -46,7 +47,8 @@ class Batch:
             weighted=weighted,
             statistic=self.statistic,
             reading=Reading(names.repeat(columns), np.repeat(is_share, columns), DEFAULT_WILSON),
-            probe=lambda: Batch(self.tables[:1]).as_estimates(weighted),
+            probe=lambda: Batch(self.tables[:1]).as_estimates(weighted, headings),
+            labels=Labels({"column": np.tile(headings, len(names))}),
         )
 
     @property  # it refers to this object, and a cycle would keep the entries alive

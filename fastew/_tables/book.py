@@ -76,7 +76,8 @@ def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOption
     """The frame of every question under the total and each banner variable."""
     columns = _columns(weighted)
     headings = banner_headings(options.banner, columns)
-    with inferring(weighted, options.confidence, many=True) as inference:
+    least = least_base(options.min_base)
+    with inferring(weighted, options.confidence, many=True, least_base=least) as inference:
         banner = Banner(weighted, {name: each.columns for name, each in headings.items()})
         unasked = [column.name for each in headings.values() for column in each.columns]
         asked = Questionnaire.of(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -13,7 +13,7 @@ from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
 from fastew._inference.estimates import Estimates
 from fastew._inference.readings import Findings, Reading
-from fastew._inference.results import Inference
+from fastew._inference.results import Inference, Labels
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.methods import SMALL
@@ -81,6 +81,7 @@ class Tabulator:
         self._banner = banner
         self._min_base, self._adjust = min_base, adjust
         self._names = list(banner.letters.values())
+        self._headings = np.array([_heading(*each) for each in banner.letters], object)
         self._waiting: dict[Crosstab, Figures] = {}
         self._groups: list[Array] = []  # of the columns that the waiting crosstabs compare
         self._size = 0  # of their arrays
@@ -165,7 +166,11 @@ class Tabulator:
         counts, spreads, squares = np.concatenate([x.moments() for x in batch.tables], axis=1)
         unclustered = squares / batch.sizes**2
         values = self._tested(
-            batch.as_estimates(self._weighted), unclustered, batch.starts, self._groups, self._names
+            batch.as_estimates(self._weighted, self._headings),
+            unclustered,
+            batch.starts,
+            self._groups,
+            self._names,
         )
         values["count"] = counts.T
         values["sd"] = _standard_deviations((spreads / batch.sizes).T, values["n"])
@@ -236,6 +241,7 @@ class Tabulator:
             )
             if has_median:
                 median = quantiles_in(weighted, name, np.array([0.5]), keys, domains_of)
+                median = replace(median, labels=self._labels(variable))
                 medians.append(median.findings(self._inference))
         found = [
             Figures(["mean"], ["Mean"], {n: np.vstack([m[n] for m in means]) for n in means[0]})
@@ -247,6 +253,9 @@ class Tabulator:
             found.append(Figures(["median"], ["Median"], found[0].values | own))
         return found
 
+    def _labels(self, variable: BannerVariable) -> Labels:
+        return Labels({"column": self._headings[variable.places]})
+
     def _mean(
         self, name: str, variable: BannerVariable, cells: WeightedCells, domains: Domains
     ) -> dict[str, Array]:
@@ -254,13 +263,22 @@ class Tabulator:
         sample = ratios.sample
         spreads = (ratios.simple_variances() * sample.sums.weights)[:, np.newaxis]
         values = self._tested(
-            Estimates(weighted=self._weighted, statistic=ratios.statistic, reading=Reading(name)),
+            Estimates(
+                weighted=self._weighted,
+                statistic=ratios.statistic,
+                reading=Reading(name),
+                labels=self._labels(variable),
+            ),
             spreads.T / np.maximum(sample.ess, 1),
             np.array([0, 1]),
             [np.arange(domains.count)],
             [self._names[at] for at in variable.places],
         )
         return values | {"sd": _standard_deviations(spreads, values["n"]), "count": values["n"]}
+
+
+def _heading(variable: str, level: Any) -> str:
+    return str(level) if level == variable else f"{variable}: {level}"
 
 
 def least_base(min_base: float) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -16,11 +17,6 @@ def wilson(cases, size):
     p, n = cases / size, size - 1
     z = stats.t.ppf(0.975, n)
     return np.sort(np.roots([1 + z**2 / n, -2 * p - z**2 / n, p**2]))
-
-
-def covered(frames, truth):
-    ends = pd.concat(frames)
-    return ((ends["ci_low"] <= truth) & (truth <= ends["ci_high"])).mean()
 
 
 @pytest.mark.parametrize("cases", [3, 120, 397])
@@ -113,3 +109,79 @@ def test_levels_that_all_have_one_respondent_leave_no_interval():
     with collected_warnings() as said:
         found = Survey(rows, small_sample=True).rake(targets).mean("y")
     assert found[ENDS].isna().all(axis=None) and "There is no interval" in said[0]
+
+
+def spending(rng, size):
+    return (rng.random(size) < 0.2) * rng.lognormal(0, 1, size)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("way", ["cells", "records", "engine"])
+def test_a_skewed_mean_reaches_halls_end_on_the_side_of_its_tail(force, way, sign):
+    rng = np.random.default_rng(2)
+    rows = pd.DataFrame({"y": sign * spending(rng, 600), "w": rng.lognormal(0, 0.3, 600)})
+    force(rows="records" if way == "records" else "cells")
+    given = pl.from_pandas(rows).lazy() if way == "engine" else rows
+    with collected_warnings():
+        found = Survey(given, weights="w", small_sample=True).mean("y").iloc[0]
+    u = rows["w"] * (rows["y"] - found.estimate)
+    skew = sign * (u**3).sum() / (u**2).sum() ** 1.5
+    t = stats.t.ppf(0.975, found.ess - 1)
+    near, far = np.sort(sign * (found.estimate - found[ENDS].to_numpy(float)) / found.se)[::-1]
+    assert near == pytest.approx(t)
+    assert far + skew * far**2 / 3 + skew**2 * far**3 / 27 + skew / 6 == pytest.approx(-t)
+
+
+def test_a_stratum_that_is_taken_whole_adds_no_skew():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"y": np.r_[rng.lognormal(8, 2, 20), rng.normal(size=200)]})
+    rows["size"] = np.repeat([20, 5000], [20, 200])
+    found = Survey(rows, strata="size", fpc="size", small_sample=True).total("y").iloc[0]
+    assert found.ci_high - found.estimate == pytest.approx(found.estimate - found.ci_low)
+
+
+def test_skew_that_no_interval_is_sure_to_cover_is_warned_of():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": np.arange(200) % 2, "y": spending(rng, 200) ** 2})
+    rows["none"] = rows["y"] * rows["g"]
+    survey = Survey(rows, small_sample=True)
+    for job, message in [
+        (lambda: survey.mean("y"), "A few extreme values carry 1 estimate of 'y'"),
+        (lambda: survey.difference("y", by="g"), "A few extreme values carry 1 estimate of 'y'"),
+        (lambda: survey.mean("none", by="g"), "Some intervals for 'none' have no width"),
+        (lambda: Survey(rows).mean("y"), "too narrow"),
+    ]:
+        with collected_warnings() as said:
+            job()
+        assert any(message in each for each in said), said
+
+
+def test_the_default_says_how_much_too_narrow_it_is_and_where():
+    rows, targets = counties(np.repeat([1, 2], [1500, 500]))
+    rows["region"] = np.where(rows["county"] % 2, "north", "south")
+    raked = Survey(rows).rake(targets)
+    with collected_warnings() as said:
+        found = raked.mean("y")
+        raked.mean("y", by="region")
+    true_se = np.sqrt(1500 + 500 / 2) / 2000
+    assert 1 - found["se"].item() / true_se == pytest.approx(0.75, abs=0.025)
+    cure = ". Use small_sample=True (--small-sample)."
+    assert said[0] == f"Some intervals for 'y' are up to 75% too narrow{cure}"
+    assert said[1].endswith((f"in 'north', 'south'{cure}", f"in 'south', 'north'{cure}"))
+
+
+def test_a_book_warns_only_of_the_columns_that_fall_short():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({f"q{at}": rng.choice(list("abcde"), 1200) for at in range(8)})
+    questions = list(rows)
+    rows["age"] = rng.choice(["young", "middle", "old"], 1200, p=[0.1, 0.5, 0.4])
+    rows["town"] = np.where(rows.index < 10, "hamlet", "city")  # which is flagged as a small base
+    rows["psu"] = np.where(rows["age"] == "young", rows.index % 4, 4 + rows.index)
+    targets = {"age": {"young": 0.2, "middle": 0.4, "old": 0.4}}
+    with collected_warnings() as said:
+        Survey(rows).rake(targets).tables(questions, banner=["age", "town"])
+    assert not said
+    with collected_warnings() as said:
+        Survey(rows, cluster="psu").rake(targets).tables(questions, banner="age")
+    (line,) = said
+    assert "too narrow, in 'age: young'" in line and "old" not in line and len(line) < 160

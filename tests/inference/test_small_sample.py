@@ -46,6 +46,7 @@ def test_influences_are_inflated_for_their_leverage(size):
     assert survey.mean("c")["se"].max() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:A few extreme values")
 def test_unequal_clusters_get_the_true_variance_on_average():
     """Where a cluster's records share their error, a mean's variance is Σ (its share of them)²."""
     psu = np.arange(150) ** 2 // 2300
