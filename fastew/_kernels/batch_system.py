@@ -87,7 +87,7 @@ def _side_by_side(inverses: Sequence[SplitInverse]) -> SplitInverse | None:
     if sum(each.shape[0] for each in bases) * sum(map(len, middles)) > LARGEST_BASIS:
         return None
     return SplitInverse(
-        sparse.csr_array(sparse.block_diag(parts)),
-        sparse.csr_array(sparse.block_diag(bases)),
+        sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, parts)))),
+        sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, bases)))),
         linalg.block_diag(*middles),
     )
