@@ -463,7 +463,7 @@ class Survey(Reference):
 
     @property
     def deff(self) -> float:
-        """Kish's design effect of the weights, n / ESS.
+        """Kish's design effect of the weights, n / ESS. It leaves out any clusters.
 
         Examples:
             >>> survey.deff
@@ -474,6 +474,8 @@ class Survey(Reference):
     @property
     def margin_of_error(self) -> float:
         """The half-width of a 95% interval for a share of one half, from the ESS.
+
+        Like `deff`, it leaves out any clusters.
 
         Examples:
             >>> round(survey.margin_of_error, 3)

@@ -14,6 +14,7 @@ from fastew._cli.terminal import notice, progress
 from fastew._design.resampling import ReplicateScheme
 from fastew._diagnostics.summary import summarise
 from fastew._recipes.job import Job
+from fastew._tables.method import left_out
 
 
 def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
@@ -64,9 +65,11 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
         print(f"\nThe worst of {pluralise(len(table), 'area')}\n{as_text(table.head(5))}")
         print(textwrap.fill(ASSUMPTION, 100))
     else:
+        ignored = left_out(survey._weighted)
         print(
             f"Design effect {survey.deff:.2f}, and margin of error "
             f"±{100 * survey.margin_of_error:.1f} points."
+            + (f" Both are of the weights alone, and leave out {ignored}." if ignored else "")
         )
     for kind, frame in answers:
         table = formatted_balance(frame) if kind == "balance" else formatted_estimates(frame)

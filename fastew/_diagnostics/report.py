@@ -32,7 +32,7 @@ from fastew._statistics.means import of_columns
 from fastew._steps.equivalent.model import latest_model
 from fastew._tables.book import BookOptions, tabulate
 from fastew._tables.layout import Layout
-from fastew._tables.method import method_statement
+from fastew._tables.method import left_out, method_statement
 from fastew._targets.population_table import PopulationTable
 
 if TYPE_CHECKING:
@@ -148,6 +148,7 @@ class Report:
             sources=[(role, origin) for role, origin in sources if origin],
             rows=rows,
             ess=ess,
+            left_out=left_out(weighted),
             margin=margin_of_error(ess),
             method=method_statement(weighted),
             topline=self._topline(questions, missing),

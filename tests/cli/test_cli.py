@@ -7,6 +7,7 @@ import pty
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -223,3 +224,12 @@ def test_the_demo_covers_the_truth():
     assert low < 664.7 < high
     assert "The true value is 664.7." in lines
     assert any(line.startswith("took ") for line in lines)
+
+
+@pytest.mark.parametrize("design", ["", "--cluster psu"])
+def test_a_margin_of_error_says_that_it_leaves_out_the_clusters(design):
+    printed = weight(f"poll.csv --weights d {design} --report report.html").stdout
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert ("leave out the clusters" in printed) == bool(design)
+    assert ("margin of error, leaving out the clusters" in page) == bool(design)
+    assert ("design effect leave out the clusters" in page) == bool(design)
