@@ -54,7 +54,7 @@ from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import differences
 from fastew._statistics.glm.coefficients import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.means import of_columns, with_options
+from fastew._statistics.means import of_columns, stacked_means, with_options
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps.base import Step
@@ -616,15 +616,16 @@ class Survey(Reference):
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
         return differences(self._weighted, means, reference).frame(confidence)
 
-    def covariance(self, column: str, *, by: Columns | None = None) -> pd.DataFrame:
+    def covariance(self, column: Columns, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
 
         Examples:
             >>> weighted.covariance("api00", by="stype").shape
             (3, 3)
+            >>> weighted.covariance(["api00", "api99"]).index.tolist()
+            ['api00', 'api99']
         """
-        means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
-        return means.estimates(self._weighted).cov_frame()
+        return stacked_means(self._weighted, column, by).cov_frame()
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.

@@ -18,10 +18,11 @@ from fastew._areas.table import AreaTable
 from fastew._base.typing import Array, Floats
 from fastew._design.sample_design import SampleDesign
 from fastew._inference.variances import Variances, variances_of
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.leverage import LeverageCorrection
 from fastew._influence.rows import Rows, WeightSums
 from fastew._influence.statistic import Statistic
-from fastew._influence.support import DomainSample, DomainSupport
+from fastew._influence.support import DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.system import SplitInverse
 from fastew._kernels.tiles import Vector, as_array, whole

@@ -76,8 +76,7 @@ class Cautions:
         support, rows, scores = statistic.support, statistic.rows, statistic.scores
         if not isinstance(support, DomainSupport) or scores is None:
             return
-        sizes = support.of_base(support.sample.sums.weights)
-        self._note(_NO_WEIGHT, name, support.is_centred & (sizes < 0))
+        self._note(_NO_WEIGHT, name, support.is_centred & (support.weights < 0))
         known = np.flatnonzero(se > 0)
         if (bias := rows.chain.last.bias) is None or not known.size:
             return

@@ -1,6 +1,6 @@
 """Estimates with their influences, and the one route from them to intervals and warnings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +17,11 @@ from fastew._inference.results import Inference, Labels, Results, inferring
 from fastew._inference.shortfall import shortfall
 from fastew._inference.variances import Variances, covariances_of, variances_of
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.functions import function_of
+from fastew._influence.stacks import stacked
 from fastew._influence.statistic import Statistic
 from fastew._influence.support import DomainSupport
+from fastew._kernels.model_matrix import ModelMatrix
 
 _LARGEST_MATRIX = 2_000  # estimates, since the matrix has their square
 # Past both of these, the correction for small samples cannot matter that much.
@@ -44,6 +47,39 @@ class Estimates(Results):
     compared: Pairs | None = None
     variances: Callable[[WeightedDesign, Statistic, Pairs], Variances] = variances_of
     probe: Callable[[], "Estimates"] | None = None
+
+    @classmethod
+    def stack(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        """The estimates of one after those of another, which then have covariances."""
+        weighted = parts[0].weighted
+        counts = [len(each.statistic.estimates) for each in parts]
+        return cls(
+            weighted=weighted,
+            statistic=stacked([each.statistic for each in parts], weighted.records),
+            reading=Reading.joined([each.reading for each in parts], counts),
+            labels=Labels.joined([each.labels for each in parts], counts),
+        )
+
+    def apply(
+        self,
+        function: Callable[[Floats], Floats],
+        slopes: ModelMatrix,
+        reading: Reading,
+        labels: Labels,
+    ) -> "Estimates":
+        """A smooth function of the estimates.
+
+        Args:
+            function: From their values to the new ones. Each replicate calls it again.
+            slopes: Its slopes, as new estimates × old. The first term of each new one names the old
+                one whose `n` and `ess` it reports.
+            reading: Which intervals the new ones get.
+            labels: What they are called.
+        """
+        statistic = function_of(self.statistic, function, slopes)
+        return Estimates(
+            weighted=self.weighted, statistic=statistic, reading=reading, labels=labels
+        )
 
     def differences(self, pairs: Pairs, labels: Labels) -> "Estimates":
         return replace(self, compared=pairs, labels=labels)
@@ -114,7 +150,7 @@ class Estimates(Results):
     @property
     def _is_lopsided(self) -> bool:
         support = self.statistic.support
-        return isinstance(support, DomainSupport) and support.is_lopsided
+        return support is not None and support.may_be_skewed
 
     def _check_widths(self, found: Variances, plain: Findings, inference: Inference) -> None:
         """Note how much `small_sample` would widen the intervals, if that is much.

@@ -9,8 +9,8 @@ from fastew._base.errors import TooManyCells
 from fastew._base.typing import Floats
 from fastew._design.replicate_columns import ReplicateColumns
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.statistic import Statistic
-from fastew._influence.support import DomainSample
 
 # A domain in one PSU shows as 1 effective PSU in replicates, and one in two PSUs as up to 2.
 _ONE_PSU = 1.1

@@ -13,7 +13,7 @@ from fastew._inference.estimates import Estimates
 from fastew._inference.freedom import design_freedom, freedom_of_domains
 from fastew._inference.results import inferring
 from fastew._inference.variances import variances_of
-from fastew._influence.support import DomainSample
+from fastew._influence.domain_sample import DomainSample
 
 # Cochran's rule, in effective cases: no cell expects under 1, and at most a fifth under 5.
 _FEWEST_CASES = 1

@@ -20,6 +20,7 @@ from fastew._inference.freedom import freedom_in_file
 from fastew._inference.reference import ReferenceVariance
 from fastew._inference.replication import Replication
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.functions import through
 from fastew._influence.leverage import inflation
 from fastew._influence.linearisation import Linearisation
 from fastew._influence.rows import Rows
@@ -107,6 +108,14 @@ class _Linearised(Part):
         """As `covariances`, for some rows of the statistic's gradient."""
 
     def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        if statistic.inner is None:
+            return self._of_own(statistic, left, right)
+        inner, slopes = statistic.inner
+        found = through(slopes, left, right, partial(self.covariances, inner))
+        return found + 0 * statistic.estimates[left] + 0 * statistic.estimates[right]
+
+    def _of_own(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+        """Those of a statistic that has influences of its own."""
         is_known = np.isfinite(statistic.estimates)
         known = np.flatnonzero(is_known[left] & is_known[right])
         found = np.full(len(left), np.nan)
@@ -139,9 +148,9 @@ class _Sampled(_Linearised):
             statistic, left, right, lambda: weighted.inflated(weighted.plain_rows)
         )
 
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
+    def _of_own(self, statistic: Statistic, left: Array, right: Array) -> Floats:
         rows = self._rows(statistic)
-        found = super().covariances(replace(statistic, rows=rows), left, right)
+        found = super()._of_own(replace(statistic, rows=rows), left, right)
         scales = _lonely_scales(self.weighted, statistic) * self._hidden(statistic.support, rows)
         return found * np.sqrt(scales[left] * scales[right])
 
@@ -217,7 +226,7 @@ class _Replicated(Part):
         support = statistic.support
         assert support
         are_in_file = isinstance(self.weighted.scheme, ReplicateColumns)
-        sizes = support.sample.sums.weights if are_in_file else np.zeros(0)
+        sizes = support.by_domain(lambda each: each.sums.weights) if are_in_file else np.zeros(0)
 
         def extended(estimates: Floats, again: Replicate | None) -> Floats:
             own = support.sizes(again.totals[0]) if again and are_in_file else sizes
@@ -237,7 +246,8 @@ class _Replicated(Part):
         own, of_differences, of_sizes = np.split(found, np.cumsum([len(rough), len(pairs.left)]))
         freedom = self.freedom(statistic, rough)
         if are_in_file:
-            of_domains = freedom_in_file(self.weighted, sizes, of_sizes, support.sample.ess)
+            ess = support.by_domain(lambda each: each.ess)
+            of_domains = freedom_in_file(self.weighted, sizes, of_sizes, ess)
             freedom = np.minimum(freedom, support.of_domains(of_domains))
         scales = _lonely_scales(self.weighted, statistic)
         return _scaled(Spread(own, of_differences, freedom), pairs, scales)
@@ -271,8 +281,9 @@ def _lonely_scales(weighted: WeightedDesign, statistic: Statistic) -> Floats:
     stage, *later = weighted.stages
     if weighted.design.lonely != "average" or weighted.chain.steps or later or not support:
         return np.ones(len(statistic.estimates))
-    with_company = support.sample.strata(stage, ~stage.is_lonely)
-    own = support.sample.strata(stage) / np.where(with_company > 0, with_company, np.nan)
+    with_company = support.by_domain(lambda each: each.strata(stage, ~stage.is_lonely))
+    own = support.by_domain(lambda each: each.strata(stage))
+    own /= np.where(with_company > 0, with_company, np.nan)
     overall = (stage.counts > 0).sum() / ((stage.counts > 0) & ~stage.is_lonely).sum()
     return support.of_base(own / overall)
 

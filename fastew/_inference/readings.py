@@ -1,7 +1,8 @@
 """Which interval or test each estimate gets, given its variance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,27 +27,32 @@ class Counts(NamedTuple):
 
     Attributes:
         kind: A "total" of some records, one such total as a "part" of another, or the "odds" of one
-            against another.
+            against another. It is "" for an estimate that is none of these.
         base: The share of each estimate's domain that it is taken among.
     """
 
-    kind: Literal["total", "part", "odds"]
+    kind: str | Array
     base: Floats | float = 1.0
+
+    def _of_kinds(self, total: Any, part: Any, odds: Any) -> Floats:
+        kinds = [np.equal(self.kind, kind) for kind in ("total", "part", "odds")]
+        return np.select(kinds, [total, part, odds], np.nan)
 
     def cases(self, found: Variances) -> Floats:
         """The effective number on the rarer side."""
-        wholes: dict[str, Floats | float] = {"total": found.sizes, "odds": 1 + found.estimates}
         with np.errstate(all="ignore"):
-            shares = found.estimates / wholes.get(self.kind, 1.0)
+            shares = found.estimates / self._of_kinds(found.sizes, 1.0, 1 + found.estimates)
         return np.minimum(shares, 1 - shares) * found.ess * self.base
 
-    def ends(self, found: Variances, confidence: float, freedom: Floats) -> tuple[Floats, Floats]:
+    def ends(self, found: Variances, confidence: float, freedom: Floats) -> Floats:
+        """The lower ends, and the upper."""
         se = np.sqrt(found.own)
         ess = found.ess * self.base
-        if self.kind == "total":
-            return intervals.count_ends(found.estimates, se, found.sizes, ess, confidence, freedom)
-        ends = intervals.odds_ends if self.kind == "odds" else intervals.cautious_ends
-        return ends(found.estimates, se, ess, confidence, freedom)
+        return self._of_kinds(
+            intervals.count_ends(found.estimates, se, found.sizes, ess, confidence, freedom),
+            intervals.cautious_ends(found.estimates, se, ess, confidence, freedom),
+            intervals.odds_ends(found.estimates, se, ess, confidence, freedom),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +78,26 @@ class Reading:
     most_freedom: Floats | float = np.inf
     centre: float | None = None
     is_suspect: bool = False
+
+    @classmethod
+    def joined(cls, parts: Sequence["Reading"], lengths: Sequence[int]) -> "Reading":
+        """That of so many estimates of each part. Their shares get the default interval."""
+        counts = [each.counts or Counts("") for each in parts]
+        has_counts = any(each.counts for each in parts)
+        kinds, bases = (end_to_end(own, lengths) for own in zip(*counts, strict=True))
+        return cls(
+            end_to_end([np.asarray(each.name, object) for each in parts], lengths),
+            end_to_end([each.is_share for each in parts], lengths),
+            counts=Counts(kinds, bases) if has_counts else None,
+            usual_freedom=end_to_end([each.usual_freedom for each in parts], lengths),
+            most_freedom=end_to_end([each.most_freedom for each in parts], lengths),
+            is_suspect=any(each.is_suspect for each in parts),
+        )
+
+
+def end_to_end(parts: Sequence[Any], lengths: Sequence[int]) -> Array:
+    """One array, from parts that each have so many entries, or one for them all."""
+    return np.concatenate([np.broadcast_to(*each) for each in zip(parts, lengths, strict=True)])
 
 
 class Findings(NamedTuple):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fastew._inference import intervals
 from fastew._inference.cautions import Cautions
-from fastew._inference.readings import Findings
+from fastew._inference.readings import Findings, end_to_end
 from fastew._inference.weighted_design import WeightedDesign
 
 
@@ -57,6 +57,21 @@ class Labels:
     domains: Mapping[str, Any] = field(default_factory=dict)
     what: Mapping[str, Any] = field(default_factory=dict)
     after: Callable[[Findings], Mapping[str, Any]] = lambda _: {}
+
+    @classmethod
+    def joined(cls, parts: Sequence["Labels"], lengths: Sequence[int]) -> "Labels":
+        """Those of so many rows of each part. A column that a part lacks is None there."""
+
+        def columns(each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+            names = dict.fromkeys(name for own in each for name in own)
+            return {
+                name: end_to_end([np.asarray(own.get(name), object) for own in each], lengths)
+                for name in names
+            }
+
+        domains = pd.DataFrame(columns([each.domains for each in parts])).infer_objects()
+        what = columns([each.what for each in parts])
+        return cls({name: own.to_numpy() for name, own in domains.items()}, what)
 
     def place(self, at: int) -> Any:
         """What tells one row from the others, or None if nothing does."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,8 @@ from fastew._base.typing import Array, Floats
 from fastew._inference.freedom import rough_freedom, satterthwaite
 from fastew._inference.parts import NO_PAIRS, Pairs, Part, Spread, parts_of
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._influence.skewness import skewness
 from fastew._influence.statistic import Statistic
-from fastew._influence.support import DomainSupport, Support
+from fastew._influence.support import Support
 
 
 class Variances(NamedTuple):
@@ -50,7 +50,7 @@ def variances_of(
     """Those of the estimates and of some differences, by default from the survey's own parts."""
     support = statistic.support
     assert support is not None
-    rough = support.of_domains(rough_freedom(weighted, support.sample))
+    rough = support.of_domains(support.by_domain(partial(rough_freedom, weighted)))
     spreads = [part.spread(statistic, pairs, rough) for part in parts or parts_of(weighted)]
     return Variances(
         statistic.estimates,
@@ -59,7 +59,7 @@ def variances_of(
         np.where(rough > 0, _combined(spreads), 0.0),
         support.rows,
         support.ess,
-        support.of_base(support.sample.sums.weights),
+        support.weights,
         _skewness(weighted, support),
     )
 
@@ -72,12 +72,9 @@ def covariances_of(
 
 
 def _skewness(weighted: WeightedDesign, support: Support) -> Floats:
-    if weighted.small_sample and isinstance(support, DomainSupport) and support.is_lopsided:
-        assert support.errors is not None
-        with suppress(TooManyCells):
-            return support.of_domains(
-                skewness(support.sample, weighted.sampling_stage, support.errors)
-            )
+    with suppress(TooManyCells):
+        if weighted.small_sample:
+            return support.skewness(weighted.sampling_stage)
     return np.zeros(len(support.ess))
 
 

@@ -13,9 +13,9 @@ from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
 from fastew._columns.selectors import selected
 from fastew._design.sample_design import SampleDesign
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows, Records, Rows, WeightSums
-from fastew._influence.support import DomainSample
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
 from fastew._steps.chain import Chain

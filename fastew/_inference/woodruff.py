@@ -1,6 +1,7 @@
 """Woodruff's interval for a quantile: that of the share below it, mapped back to the scale."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -52,7 +53,7 @@ class Quantiles(Results):
     def _below(self, share: float, points: Floats) -> Estimates:
         statistic = self.distribution.shares_below(points)
         assert statistic.support
-        usual = design_freedom(self.weighted, statistic.support.sample)
+        usual = statistic.support.by_domain(partial(design_freedom, self.weighted))
         # R centres on the share at or below the estimate, which ties can push far above `share`.
         reading = Reading(self.name, usual_freedom=usual, centre=share)
         domains = {name: x[:: len(self.shares)] for name, x in self.labels.domains.items()}

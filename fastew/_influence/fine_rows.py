@@ -165,10 +165,10 @@ class FineRows(Rows):
         found.unit = found.cells.within(design.units)
         return found
 
-    def split_by(self, keys: Iterable[GroupingKey]) -> "FineRows":
+    def split_by(self, keys: Iterable[GroupingKey], values: Iterable[str] = ()) -> "FineRows":
         """Finer rows of the same slots, which take a pass over the records."""
         is_pinned = self.chain.last.pinned is not None
-        cells = self.chain.source.collapse(keys, reuse=self.cells, unweighted=is_pinned)
+        cells = self.chain.source.collapse(keys, values, reuse=self.cells, unweighted=is_pinned)
         row = cells.within(self.cells)
         unit = None if self.unit is None else self.unit[row]
         return FineRows(self.chain, cells, self.slot[row], unit, self._records)

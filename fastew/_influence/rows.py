@@ -332,10 +332,10 @@ class RecordRows(Rows):
         records, scales = self.records, dict(by_sums or {})
         terms = []
         if direct is not None and self.are_cells:  # the base weight then multiplies both parts
-            own = self._linear(direct) * compact(self.chain.last.factors)
+            own = self.linear(direct) * compact(self.chain.last.factors)
             scales[0] = own + scales[0] if 0 in scales else own
         elif direct is not None:
-            terms.append(self._linear(direct) * records.weight_of)
+            terms.append(self.linear(direct) * records.weight_of)
         terms += [compact(self.of_cells(x)) * records.carrier(row) for row, x in scales.items()]
         found = reduce(add, terms) if terms else 0.0
         inflated = found * tiled(self.leverage.inflation) if self.leverage else found
@@ -347,9 +347,11 @@ class RecordRows(Rows):
     def per_factor(self, direct: Floats) -> Vector:
         is_plain = self.chain.last.pinned is None
         base = self.records.carrier(0) if is_plain else tiled(self.records.base)
-        return spanning(self._linear(direct) * base, len(self))
+        return spanning(self.linear(direct) * base, len(self))
 
-    def _linear(self, direct: Floats) -> Vector:
+    def linear(self, direct: Floats) -> Vector:
+        """Each record's `direct`[:, its slot]·v."""
+
         def of_records(by_slot: Floats) -> Vector:
             if self.are_slots:
                 return tiled(by_slot)
@@ -390,7 +392,10 @@ class RecordRows(Rows):
 
     def totals_under(self, base: Floats, by_cell: Floats) -> Floats:
         """The table's totals, under other base weights and other factors."""
-        weights = base * by_cell.take(self.cell)
+        return self.table_under(base * by_cell.take(self.cell))
+
+    def table_under(self, weights: Floats) -> Floats:
+        """The table's totals under these weights of the records, as values × slots."""
         amounts = [weights, *(weights * values for values in self.values)]
         if self.are_slots:
             return np.array(amounts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastew._base.typing import Floats
 from fastew._design.stages import Stage
-from fastew._influence.support import DomainSample
+from fastew._influence.domain_sample import DomainSample
 from fastew._kernels.partition import sum_by
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import dot

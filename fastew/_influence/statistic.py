@@ -77,6 +77,7 @@ class Statistic:
         support: The records and PSUs behind each estimate, which intervals and tests need.
         recompute_batch: Does as `recompute` for several replicates, if that is quicker at once. One
             that fails has an error for its estimates.
+        inner: The statistic that these are smooth functions of, and their slopes in its estimates.
     """
 
     rows: Rows
@@ -88,6 +89,7 @@ class Statistic:
     transform: Floats | None = None
     support: Support | None = None
     recompute_batch: Callable[[Sequence[Replicate]], list[Floats | FastewError]] | None = None
+    inner: "tuple[Statistic, ModelMatrix] | None" = None
 
     def recomputed(self, replicates: Sequence[Replicate]) -> list[Floats | FastewError]:
         """The estimates of each replicate, or the error that it ends in."""

@@ -14,8 +14,9 @@ from fastew._inference.readings import Counts, Reading
 from fastew._inference.results import Labels
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.statistic import Scores, Statistic
-from fastew._influence.support import DomainSample, DomainSupport
+from fastew._influence.support import DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
 

@@ -10,9 +10,10 @@ from fastew._inference.estimates import Estimates
 from fastew._inference.readings import DEFAULT_WILSON, Reading
 from fastew._inference.results import Labels
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Replicate, Scores, Statistic
-from fastew._influence.support import DomainSample, DomainSupport
+from fastew._influence.support import DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._tables.crosstab import Crosstab
 

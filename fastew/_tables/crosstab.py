@@ -8,8 +8,8 @@ import numpy as np
 
 from fastew._base.typing import Array, Floats, Mask
 from fastew._design.sample_design import SampleDesign
+from fastew._influence.domain_sample import DomainSample
 from fastew._influence.rows import WeightSums
-from fastew._influence.support import DomainSample
 from fastew._kernels.crosstab import entries_and_sums
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._tables.slots import Slots

@@ -218,7 +218,7 @@ class Tabulator:
             p_values.reshape(lines, -1), is_testable, 1 - inference.confidence, self._adjust
         )
         values["letters"] = comparisons.letters(values["estimate"], is_significant, names)
-        values["size"] = support.of_base(support.sample.sums.weights).reshape(shape)
+        values["size"] = support.weights.reshape(shape)
         return {name: each.T for name, each in values.items()}
 
     def of_number(self, name: str, conditions: Conditions) -> list[Figures]:

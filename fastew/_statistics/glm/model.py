@@ -14,7 +14,7 @@ from fastew._columns.categorical import CellVariable
 from fastew._columns.labels import match, nearest
 from fastew._inference.weighted_cells import Domains
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._influence.support import DomainSample
+from fastew._influence.domain_sample import DomainSample
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.families import FAMILIES
 from fastew._kernels.model_matrix import ModelMatrix

@@ -1,14 +1,15 @@
 """What a regression's coefficients rest on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
 from fastew._design.stages import Stage
+from fastew._influence.domain_sample import DomainSample, Units
 from fastew._influence.rows import Rows
-from fastew._influence.support import DomainSample, Support, Units
+from fastew._influence.support import Support
 from fastew._kernels.partition import sum_by
 from fastew._kernels.stacks import sums_by
 from fastew._kernels.tiles import whole
@@ -34,6 +35,10 @@ class CoefficientSupport(Support):
     sensitivity: Callable[[int], Floats]
     leverages: Callable[[], Floats]
     _units: dict[Stage, Units] = field(default_factory=dict)
+
+    @property
+    def samples(self) -> Sequence[DomainSample]:
+        return [self.sample]
 
     def of_domains(self, by_domain: Array) -> Array:
         return by_domain[self.compared].min(axis=0)
