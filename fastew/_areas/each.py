@@ -102,6 +102,16 @@ class EachArea:
         chain = self.softly[0]
         return replace(self.given, ran=chain.up_to(len(chain.steps) - 1))
 
+    def with_levels(self, chain: Chain) -> Chain:
+        """A chain that starts with the survey's steps, told of the levels in the areas' targets.
+
+        Those decide how labels are read, as they do after a step: "None" is then a level.
+        """
+        applied = list(chain.applied)
+        last = len(self.base.chain.steps)
+        applied[last] = replace(applied[last], target_levels=self.softly[0].target_levels)
+        return replace(chain, applied=applied)
+
     @property
     def problem(self) -> CalibrationProblem:
         """That of the soft step, with the areas' distance and bounds."""

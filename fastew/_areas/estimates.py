@@ -34,7 +34,8 @@ def table_for(
     if _is_whole(each, batches):
         ratios = _table_of(batches[0], column, by, mean)
     else:
-        ratios = mean_or_total(each.base.weighted, column, by, mean=mean)
+        weighted = replace(each.base.weighted, chain=each.with_levels(each.base.weighted.chain))
+        ratios = mean_or_total(weighted, column, by, mean=mean)
     if len(each.totals) * len(ratios.domain) > MOST_ESTIMATES:
         raise InputError(
             f"{len(each.totals):,} areas × {len(ratios.domain):,} estimates of {column!r} is over "
@@ -102,7 +103,8 @@ class AreaEstimates(Results):
 
     def _alone(self, batch: Batch, area: int) -> Estimates:
         weighted = batch.survey(area).weighted
-        ratios = mean_or_total(weighted, self.ratios.name, self.by, mean=self._is_mean)
+        with collected_warnings():  # which the whole table gave
+            ratios = mean_or_total(weighted, self.ratios.name, self.by, mean=self._is_mean)
         if len(ratios.domain) != len(self.ratios.domain):
             raise InputError(_LOST_LEVEL)
         return ratios.estimates(weighted)

@@ -43,6 +43,7 @@ class Template:
         drop = each.given.missing == "drop"
         steps = [*base.steps, step]
         chain = Chain.run(base.source, steps, drop, base, by_base_weight=by_base_weight)
+        chain = each.with_levels(chain)
         applied = chain.last
         assert isinstance(applied, AppliedCalibration)
         before = chain.up_to(len(base.steps))
