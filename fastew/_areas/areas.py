@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fastew._areas.actual import require_sizes
 from fastew._areas.each import EachArea
 from fastew._areas.estimates import AreaEstimates, table_for
 from fastew._areas.fit import solved_and_fit
 from fastew._areas.report import write_report
-from fastew._base.arguments import as_names, user_path
+from fastew._base.arguments import as_names, check_choice, user_path
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.typing import Array, Columns, FilePath, Floats, Label
 from fastew._columns.labels import match
@@ -47,38 +48,62 @@ class Areas:
         self._batches, self._summary, self._balance = solved_and_fit(each)
 
     def mean(
-        self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
+        self,
+        column: Columns,
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+        actual: bool = False,
     ) -> pd.DataFrame:
         """Each area's means, as `Survey.mean` gives them. An area with no people has none.
+
+        Args:
+            column: One outcome or several.
+            by: The columns that define domains within each area.
+            confidence: The level of the interval.
+            actual: Give the error and the interval of the mean of the people who live there. By
+                default they are those of the expected mean, in areas with such margins. The
+                targets must be counts.
 
         Examples:
             >>> areas.mean("api00")[["sch.wide", "estimate", "se"]].round(1)
               sch.wide  estimate   se
             0       No     613.7  5.4
             1      Yes     670.4  5.5
+            >>> areas.mean("api00", actual=True)["se"].round(1).tolist()
+            [5.8, 5.6]
         """
-        return self._estimates(column, by, confidence, mean=True)
+        return self._estimates(column, by, confidence, mean=True, actual=actual)
 
     def total(
-        self, column: Columns, *, by: Columns | None = None, confidence: float = 0.95
+        self,
+        column: Columns,
+        *,
+        by: Columns | None = None,
+        confidence: float = 0.95,
+        actual: bool = False,
     ) -> pd.DataFrame:
-        """Each area's totals, as `Survey.total` gives them. They are 0 where there are no people.
+        """Each area's totals, which are 0 where there are no people. Arguments as in `mean`.
 
         Examples:
             >>> areas.total("stype")["estimate"].round().tolist()[:3]
             [472.0, 334.0, 266.0]
         """
-        return self._estimates(column, by, confidence, mean=False)
+        return self._estimates(column, by, confidence, mean=False, actual=actual)
 
     def _estimates(
-        self, columns: Columns, by: Columns | None, confidence: float, *, mean: bool
+        self, columns: Columns, by: Columns | None, confidence: float, *, mean: bool, actual: bool
     ) -> pd.DataFrame:
         if not (names := as_names(columns, "column")):
             raise InputError("Name at least one column to estimate.")
-        makers = [partial(self._of_column, name, as_names(by, "by"), mean) for name in names]
+        check_choice("actual", actual, (False, True))
+        if actual:
+            require_sizes(self._each)
+        domains = as_names(by, "by")
+        makers = [partial(self._of_column, name, domains, mean, actual) for name in names]
         return Several(self._each.base.weighted, makers).frame(confidence)
 
-    def _of_column(self, column: str, by: Sequence[str], mean: bool) -> AreaEstimates:
+    def _of_column(self, column: str, by: Sequence[str], mean: bool, actual: bool) -> AreaEstimates:
         ratios = table_for(self._each, self._batches, column, by, mean)
         areas = len(self._each.totals)
         count = len(ratios.domain)
@@ -91,6 +116,7 @@ class Areas:
             batches=self._batches,
             ratios=ratios,
             by=by,
+            actual=actual,
         )
 
     def _labels(self, positions: Any) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """Each area's means or totals, with their intervals."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastew._areas.actual import actual_variances, widened
 from fastew._areas.batch import Batch
 from fastew._areas.cautions import note_lone_respondents
 from fastew._areas.each import AreaMessages, EachArea
@@ -15,11 +14,14 @@ from fastew._areas.slopes import never
 from fastew._areas.variances import variances_in
 from fastew._base.errors import InputError, TooManyCells, collected_warnings
 from fastew._base.progress import status_line
-from fastew._base.typing import Array
+from fastew._base.typing import Array, Floats, Mask
+from fastew._inference.cautions import Cautions
 from fastew._inference.estimates import Estimates
 from fastew._inference.readings import Findings
-from fastew._inference.results import Inference, Results, inferring
+from fastew._inference.results import Inference, Results
+from fastew._inference.variances import Variances, variances_of
 from fastew._influence.statistic import Statistic
+from fastew._influence.support import DomainSupport
 from fastew._kernels import methods
 from fastew._statistics.ratios import Ratios, mean_or_total
 
@@ -60,76 +62,153 @@ def _table_of(batch: Batch, column: str, by: Sequence[str], mean: bool) -> Ratio
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaEstimates(Results):
-    """The `ratios` of one area after another. Their warnings name the areas."""
+    """The `ratios` of one area after another. Their warnings name the areas.
+
+    With `actual`, the errors are those of each area's actual value, and not its expected one.
+    """
 
     each: EachArea
     batches: Sequence[Batch]
     ratios: Ratios
     by: Sequence[str]
+    actual: bool
 
     def findings(self, inference: Inference) -> Findings:
         shape = len(self.each.totals), len(self.ratios.domain)
         found = np.zeros((len(Findings._fields), *shape))
         found[:4] = np.nan if self._is_mean else 0.0  # of an area with no people
+        confidence = inference.confidence
         messages = AreaMessages(self.each)
-
-        def fill(areas: Array, estimates: Estimates) -> None:
-            with inferring(estimates.weighted, inference.confidence) as own:
-                found[:, areas] = np.reshape(estimates.findings(own), (len(found), len(areas), -1))
-
-        is_whole = _is_whole(self.each, self.batches)
+        added: dict[int, Floats] = {}  # to the variances of each area
+        is_lopsided = np.zeros(shape[0], bool)
         with status_line("Weighting: area {:,} of {:,}") as show:
             for batch in self.batches:
-                left = batch.areas
-                if len(left) > 1:  # one area has nothing to share, and may have cells at a bound
-                    with nullcontext() if is_whole else messages.about(left.tolist()):
-                        done, estimates = self._together(batch, is_whole)
-                        if estimates:
-                            fill(done, estimates)
-                    note_lone_respondents(batch, done.tolist(), messages)
-                    left = np.setdiff1d(left, done)
-                for at in left.tolist():
+                added |= self._added(batch)
+                done, findings, lopsided = self._together(batch, added, confidence, messages)
+                is_lopsided[done] = lopsided
+                found[:, done] = np.reshape(findings, (len(found), len(done), shape[1]))
+                for at in np.setdiff1d(batch.areas, done).tolist():
                     with messages.about([at]):
-                        fill(np.array([at]), self._alone(batch, at))
+                        estimates = self._alone(batch, at, added.get(at))
+                        found[:, at] = _read(estimates, confidence)
+                    support = estimates.statistic.support
+                    is_lopsided[at] = isinstance(support, DomainSupport) and support.is_lopsided
                     show(at + 1, shape[0])
+                note_lone_respondents(batch, batch.areas.tolist(), messages)
                 batch.put_away()
         messages.issue()
-        findings = Findings(*found.reshape(len(found), -1))
-        return findings._replace(rows=findings.rows.astype(np.int64))
+        cautions = inference.cautions
+        if not (self.weighted.small_sample or cautions.too_narrow):
+            doubtful = _doubtful(self.ratios, Findings(*found), self.each.totals, is_lopsided)
+            cautions.too_narrow = self._too_narrow(doubtful, added, confidence)
+        whole = Findings(*found.reshape(len(found), -1))
+        return whole._replace(rows=whole.rows.astype(np.int64))
 
     @property
     def _is_mean(self) -> bool:
         return self.ratios.bottom is not None
 
-    def _alone(self, batch: Batch, area: int) -> Estimates:
+    def _added(self, batch: Batch) -> dict[int, Floats]:
+        if not self.actual:
+            return {}
+        found = actual_variances(batch, self.ratios.name, self.by, self._is_mean)
+        return dict(zip(batch.areas.tolist(), found, strict=True))
+
+    def _alone(self, batch: Batch, area: int, added: Floats | None) -> Estimates:
+        """Those of the area's own survey."""
         weighted = batch.survey(area).weighted
         with collected_warnings():  # which the whole table gave
             ratios = mean_or_total(weighted, self.ratios.name, self.by, mean=self._is_mean)
         if len(ratios.domain) != len(self.ratios.domain):
             raise InputError(_LOST_LEVEL)
-        return ratios.estimates(weighted)
+        estimates = ratios.estimates(weighted)
+        return replace(estimates, variances=lambda *given: widened(variances_of(*given), added))
 
-    def _together(self, batch: Batch, is_whole: bool) -> tuple[Array, Estimates | None]:
-        """The areas that have nothing of their own to say, and their estimates."""
+    def _together(
+        self, batch: Batch, added: Mapping[int, Floats], confidence: float, messages: AreaMessages
+    ) -> tuple[Array, Sequence[Array], Mask]:
+        """The areas that need no survey of their own, their findings, and which are lopsided."""
+        nothing = batch.areas[:0], (), np.zeros(0, bool)
         ratios = self.ratios
-        with collected_warnings():  # which the whole table gave
-            ratios = ratios if is_whole else _table_of(batch, ratios.name, self.by, self._is_mean)
-        if len(ratios.domain) != len(self.ratios.domain) or not _go_together(batch, ratios):
-            return batch.areas[:0], None
-        areas, variances = variances_in(batch, ratios)
+        if len(batch.areas) == 1:  # it has nothing to share, and may have cells at a bound
+            return nothing
+        if not _is_whole(self.each, self.batches):
+            with messages.about(batch.areas.tolist()), collected_warnings():
+                ratios = _table_of(batch, ratios.name, self.by, self._is_mean)
+        count = len(ratios.domain)
+        if count != len(self.ratios.domain) or not _go_together(batch, ratios):
+            return nothing
+        with messages.about(batch.areas.tolist()):
+            areas, found, are_lopsided = variances_in(batch, ratios)
         if not areas.size:
-            return areas, None
-        weighted = replace(batch.template.before.weighted, chain=batch.template.chain)
-        # The warnings go by the step's parameters, but the template's weights are no area's.
-        vars(weighted).update(cautions=[], ess=batch.template.before.weighted.ess)
-        weakest = areas[variances.ess.reshape(len(areas), -1).sum(axis=1).argmin()]
-        return areas, Estimates(
-            weighted=weighted,
-            statistic=Statistic(ratios.cells.rows, variances.estimates, never),
-            reading=ratios.reading,
-            variances=lambda *_: variances,
-            probe=partial(self._alone, batch, weakest),
-        )
+            return nothing
+        found = widened(found, np.concatenate([added[at] for at in areas]) if added else None)
+        with collected_warnings() as raised:
+            findings = _read(_known(batch, ratios, found, are_lopsided.any()), confidence)
+        # Most batches have nothing to say. In the others, find which areas each warning is about.
+        for row, at in enumerate(areas.tolist() if raised else ()):
+            own = Variances(*(each[row * count : (row + 1) * count] for each in found))
+            with messages.about([at]):
+                _read(_known(batch, ratios, own, are_lopsided[row]), confidence)
+        return areas, findings, are_lopsided
+
+    def _too_narrow(self, areas: list[int], added: Mapping[int, Floats], confidence: float) -> str:
+        """The first warning of narrow intervals that these areas' own surveys give."""
+        for at in areas:
+            batch = next(each for each in self.batches if at in each.areas)
+            with collected_warnings():  # which it has given
+                estimates = self._alone(batch, at, added.get(at))
+                cautions = Cautions(estimates.weighted)
+                estimates.findings(Inference(confidence, cautions))
+            batch.put_away()
+            if cautions.too_narrow:
+                others = ", and may for others" if np.count_nonzero(self.each.totals) > 1 else ""
+                area = self.each.targets.groups[at]
+                return f"{cautions.too_narrow} This holds for the area {area!r}{others}."
+        return ""
+
+
+def _doubtful(ratios: Ratios, found: Findings, totals: Floats, is_lopsided: Mask) -> list[int]:
+    """The few areas whose widths are checked, since a check of all would be slow.
+
+    They have the smallest effective base, the smallest for a lopsided number, and the fewest
+    effective cases. The findings are areas × estimates.
+    """
+    sizes = [found.ess]
+    if is_lopsided.any():
+        sizes.append(np.where(is_lopsided[:, np.newaxis], found.ess, np.inf))
+    if ratios.is_share or ratios.counts:
+        shares = found.estimate
+        if not ratios.is_share:  # roughly, for a count in a domain
+            shares = shares / np.where(totals > 0, totals, np.inf)[:, np.newaxis]
+        sizes.append(np.minimum(shares, 1 - shares) * found.ess)
+    inhabited = np.flatnonzero(totals)
+    least = (np.where(found.ess > 0, each, np.inf).min(axis=1)[inhabited] for each in sizes)
+    # Rounding keeps ties from being broken by the way of summing.
+    return list(dict.fromkeys(int(inhabited[each.round(4).argmin()]) for each in least))
+
+
+def _known(batch: Batch, ratios: Ratios, found: Variances, is_lopsided: Any) -> Estimates:
+    """The estimates of some areas, whose variances the batch has `found`."""
+    domain = np.resize(ratios.domain, len(found.estimates))
+    support = DomainSupport(ratios.sample, domain, is_lopsided=bool(is_lopsided))
+    return Estimates(
+        weighted=batch.cells.weighted,
+        statistic=Statistic(ratios.cells.rows, found.estimates, never, support=support),
+        reading=ratios.reading,
+        variances=lambda *_: found,
+    )
+
+
+def _read(estimates: Estimates, confidence: float) -> Findings:
+    """Their findings and warnings, but for those of widths and lone respondents, which follow."""
+    cautions = Cautions(estimates.weighted)
+    cautions.too_narrow = "not to be looked into"
+    findings = estimates.findings(Inference(confidence, cautions))
+    cautions.too_narrow = ""
+    cautions.has_intervals = False
+    cautions.issue()
+    return findings
 
 
 def _go_together(batch: Batch, ratios: Ratios) -> bool:

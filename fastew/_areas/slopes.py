@@ -1,5 +1,6 @@
 """Each record's influence on an estimate, in all the areas of a chunk."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +51,9 @@ class Slopes:
         self._scales = np.nan_to_num(1 / own.sizes)[:, np.newaxis]
         self._centres = np.nan_to_num(own.estimates)[:, np.newaxis]
         by_factor = (own.tops - self._centres * own.bottoms) * self._scales
-        by_sums = derivative.backward(by_factor.ravel())[1]
+        self._derivative = derivative
+        self._matrix = chunk.weighting.problem.constraints.matrix
+        self._b, by_sums = derivative.backward(by_factor.ravel())
 
         def in_row(row: int) -> Floats:
             return as_array(by_sums.get(row, 0.0), by_factor.size).reshape(by_factor.shape)
@@ -64,6 +67,17 @@ class Slopes:
         found = (self._own.top - self._centres[area] * self._own.bottom) * scaled
         found[0] += self._in_size[area].take(self._cell)
         return found
+
+    def residuals(self) -> Iterator[Floats]:
+        """For each area, the score less its regression on the margins, as values × slots."""
+        derivative = self._derivative
+        fit = next(each for each in reversed(derivative.blocks) if each.matrix is self._matrix)
+        fitted = as_array(fit.matrix.times(self._b[derivative.places[fit]]), self._factors.size)
+        for area, own in enumerate(fitted.reshape(self._factors.shape)):
+            scores = self._own.top - self._centres[area] * self._own.bottom
+            found = scores * self._scales[area]
+            found[0] -= own.take(self._cell)
+            yield found
 
 
 def never(*_: object) -> Floats:

@@ -8,15 +8,17 @@ import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
 from fastew._areas.batch import Batch, Chunk
 from fastew._areas.slopes import Slopes, never
 from fastew._areas.table import AreaTable
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Floats
 from fastew._design.sample_design import SampleDesign
+from fastew._inference.freedom import freedom_in_file, rough_freedom
+from fastew._inference.parts import KnownPart, Part, parts_of
 from fastew._inference.variances import Variances, variances_of
 from fastew._influence.domain_sample import DomainSample
 from fastew._influence.leverage import LeverageCorrection
@@ -62,13 +64,8 @@ class Corrector:
         ratios = table.ratios
         estimates = table.estimates(ratios.cells.totals, chunk.factors)
         hats = _hats(chunk, table) if self._weighted.linearisations else None
+        are_lopsided = table.are_lopsided(chunk.factors).tolist()
         for area, factors in enumerate(chunk.factors):
-            weighted = self._weighted
-            if replicated is not None:
-                weighted = replace(weighted)
-                assert self._shared.replication
-                known = _Known(replicated[area], self._shared.replication.freedom)
-                vars(weighted).update(vars(self._weighted), replication=known)
             in_old = [each.in_old[area] for each in slopes if each.in_old is not None]
             own_sums = WeightSums(sums.rows, sums.weights[area], sums.squares[area])
             statistic = Statistic(
@@ -77,9 +74,25 @@ class Corrector:
                 never,
                 model=(table.cells, np.array(in_old)) if in_old else None,
                 direct=partial(_direct, slopes, area),
-                support=self._support(factors.take(table.cell), own_sums, estimates[area]),
+                support=self._support(factors, own_sums, estimates[area], are_lopsided[area]),
             )
-            yield variances_of(weighted, statistic)
+            parts = parts_of(self._weighted)
+            if replicated is not None:
+                parts[0] = self._known(parts[0], statistic, replicated[area])
+            yield variances_of(self._weighted, statistic, parts=parts)
+
+    def _known(self, part: Part, statistic: Statistic, replicated: Floats) -> KnownPart:
+        """The replicates' `part`, from the variances that `replicates.replicated` gave one area."""
+        weighted = self._weighted
+        support = statistic.support
+        assert support
+        (sample,) = support.samples
+        variances, of_sizes = np.split(replicated, [len(statistic.estimates)])
+        freedom = part.freedom(statistic, support.of_domains(rough_freedom(weighted, sample)))
+        if of_sizes.size:
+            in_file = freedom_in_file(weighted, sample.sums.weights, of_sizes, sample.ess)
+            freedom = np.minimum(freedom, support.of_domains(in_file))
+        return KnownPart(variances, freedom)
 
     def _inflated(self, hat: Hat) -> Rows:
         """A record's leverage is its highest in any step."""
@@ -94,8 +107,11 @@ class Corrector:
             rows.leverage = rows.leverage.highest(self._rows.leverage)
         return rows
 
-    def _support(self, factors: Floats, sums: WeightSums, estimates: Floats) -> DomainSupport:
-        """`factors` has an entry for each slot."""
+    def _support(
+        self, by_cell: Floats, sums: WeightSums, estimates: Floats, is_lopsided: bool
+    ) -> DomainSupport:
+        """That of the area whose shared cells have the factors `by_cell`."""
+        factors = by_cell.take(self._table.cell)
         ratios = self._table.ratios
         rows = cast(Rows, _Reweighted(self._by_unit, factors))
         sample = DomainSample(self._shared.design, rows, ratios.sample.members, sums)
@@ -103,14 +119,8 @@ class Corrector:
         if not (ratios.levels or ratios.is_share):
             centres = np.append(np.nan_to_num(estimates - ratios.offset), 0)[ratios.domains.of]
             errors = ratios.top - centres * (0.0 if ratios.bottom is None else ratios.bottom)
-        return _Support(
-            sample,
-            ratios.domain,
-            ratios.bottom is not None,
-            errors,
-            ratios.is_lopsided,
-            factors=factors,
-        )
+        is_centred = ratios.bottom is not None
+        return _Support(sample, ratios.domain, is_centred, errors, is_lopsided, factors=factors)
 
 
 def _direct(slopes: Sequence[Slopes], area: int, which: int) -> Floats:
@@ -137,17 +147,6 @@ def _hats(chunk: Chunk, table: AreaTable) -> Iterator[Hat]:
             inverse = inverses[:, area]
             solve = partial(np.einsum, "ji,j->i", inverse)
             yield Hat(matrix, slopes, solve, partial(SplitInverse.of_dense, inverse))
-
-
-class _Known(NamedTuple):
-    """Stands in for a `Replication`, with the variances that it gave for all the chunk's areas."""
-
-    variances: Floats
-    freedom: float
-
-    def covariances(self, statistic: Statistic, left: Array, right: Array) -> Floats:
-        assert len(left) == len(self.variances)
-        return self.variances
 
 
 class _Reweighted:

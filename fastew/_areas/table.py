@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastew._areas.shared_cells import SharedCells
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.partition import sum_by
-from fastew._statistics.ratios import Ratios
+from fastew._statistics.ratios import _LOPSIDED, Ratios
 
 
 class Quotient(NamedTuple):
@@ -64,3 +64,16 @@ class AreaTable:
         domains = self.ratios.domains
         each = (self.by_cell(by_slot * (domains.of == at)) for at in range(domains.count))
         return np.transpose([np.einsum("s,as->a", own, factors) for own in each])
+
+    def are_lopsided(self, factors: Floats) -> Mask:
+        """`Ratios.is_lopsided` in each area, which goes by that area's own mean."""
+        ratios = self.ratios
+        if ratios.is_share or ratios.counts or not ratios.numbers:
+            return np.zeros(len(factors), bool)
+        table = ratios.cells.table
+        low, high, _ = ratios.cells.chain.source.extent(ratios.name)
+        sums = table.sums[[0, table.row_of(ratios.name)]] * ~table.lacks(ratios.name)
+        sizes, totals = (np.einsum("s,as->a", self.by_cell(each), factors) for each in sums)
+        means = table.centre_of(ratios.name) + totals / np.where(sizes == 0, np.inf, sizes)
+        reaches = np.array([high - means, means - low])
+        return (reaches.max(axis=0) > _LOPSIDED * reaches.min(axis=0)) & (high > low)

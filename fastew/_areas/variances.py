@@ -22,8 +22,8 @@ from fastew._statistics.ratios import Ratios
 _DEVIATIONS_AT_ONCE = 1 << 23  # replicates × estimates
 
 
-def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
-    """Some areas of the batch, and their variances one area after another.
+def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances, Mask]:
+    """Some areas of the batch, their variances one area after another, and which are lopsided.
 
     It leaves out any area in which a replicate fails or a domain's weights sum below 0, for its own
     survey to say so.
@@ -36,10 +36,12 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
     most = _DEVIATIONS_AT_ONCE // max(count * replicates, 1)
     figures = np.zeros((6, len(batch.areas), count))
     is_plain = np.zeros(len(batch.areas), bool)
+    is_lopsided = is_plain.copy()
     with collected_warnings() as raised:  # so that the chunks say each thing once
         for chunk in batch.chunks(batch.areas, most):
             own = batch.rows_of(chunk.areas)
             figures[:, own], is_plain[own] = _of_chunk(table, chunk, corrector)
+            is_lopsided[own] = table.are_lopsided(chunk.factors)
     for message in raised:
         warn(message)
     if not corrector:
@@ -48,9 +50,8 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances]:
         )
     estimates, variances, ess, freedom, *shape = figures[:, is_plain].reshape(6, -1)
     rows = np.tile(ratios.sample.sums.rows[ratios.domain], is_plain.sum())
-    return batch.areas[is_plain], Variances(
-        estimates, variances, ess[:0], freedom, rows, ess, *shape
-    )
+    found = Variances(estimates, variances, ess[:0], freedom, rows, ess, *shape)
+    return batch.areas[is_plain], found, is_lopsided[is_plain]
 
 
 def _of_chunk(table: AreaTable, chunk: Chunk, corrector: Corrector | None) -> tuple[Floats, Mask]:

@@ -112,6 +112,8 @@ _TOP = ("version", "title", *SECTIONS, *CALLS)
 def call_keys(key: str, function: Callable[..., Any]) -> Keys:
     """The keys of one step or estimate, whose targets are the population's unless it has some."""
     found = arguments(function, where=_SELECTORS)
+    if function in (Survey.mean, Survey.total):  # `checked_recipe` sees that areas came first
+        found = Keys({**found.kinds, "actual": bool}, found.required)
     if name := target_argument(function):
         targets = OneOf(Mapping[str, _SIZES], _MARGINS)
         found = Keys({**found.kinds, name: targets, "margins": _MARGINS}, found.required)
@@ -140,6 +142,10 @@ def checked_recipe(recipe: Section) -> Section:
         raise InputError('[tables] needs a file to go to. Add tables = "tables.xlsx" to [output].')
     if areas_step(found):
         _check_for_areas(found)
+    elif any("actual" in call for call in found.get("estimates", [])):
+        raise InputError(
+            'In [[estimates]], actual is for areas. Add step = "areas", or leave it out.'
+        )
     return found
 
 
