@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import add
+from operator import add, mul
 from typing import Any
 
 import narwhals as nw
@@ -118,6 +118,16 @@ class LazySource(Source):
         if not np.array_equal(table["rows"].to_numpy(), cells.rows):
             raise data_changed()
         return _as_matrix(table, list(sums)).reshape(len(columns), len(vector), len(cells))
+
+    def totals(self, products: Sequence[Sequence[Computed]]) -> Floats:
+        """The plain sum of each product of some columns, which share a lookup, from one scan."""
+        columns = list(dict.fromkeys(column for product in products for column in product))
+        sums = {
+            f"m{at}": reduce(mul, map(self._number, product)).fill_null(0.0).sum()
+            for at, product in enumerate(products)
+        }
+        found = self._collect(self._able_to_compute(columns).select(**sums))
+        return _as_matrix(found, list(sums))[:, 0]
 
     def histogram(self, column: str, lookup: Lookup, domains: int, bands: int) -> Floats:
         """The weights of a number's values, in equal bands of some ranges, from one scan.

@@ -199,12 +199,8 @@ def test_regressions_and_quantiles_are_those_in_memory(engine, design):
     with collected_warnings():
         pairs = list(zip(run(engine(messy())), run(messy()), strict=True))
     for found, expected in pairs:
-        # An engine cannot give the leverage that a number has in each record.
-        is_exact = (
-            "weights" in design or not expected.get("term", pd.Series()).isin(["x", "z"]).any()
-        )
         np.testing.assert_allclose(found["estimate"], expected["estimate"], rtol=1e-7)
-        np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-7 if is_exact else 0.03)
+        np.testing.assert_allclose(found["se"], expected["se"], rtol=1e-7)
         assert found["n"].tolist() == expected["n"].tolist()
 
 
@@ -225,7 +221,7 @@ def test_sums_come_in_few_small_scans(monkeypatch):
         survey.mean("z")["se"], in_memory.rake(population(), on=["a", "b"]).mean("z")["se"], 1e-3
     )
     for job, most in (
-        (lambda: survey.glm("z ~ a + x", family="linear"), 4),
+        (lambda: survey.glm("z ~ a + x", family="linear"), 5),  # one is for leverage
         (lambda: survey.glm("y ~ a + x", family="logistic"), 9),
         (lambda: survey.quantile("x", 0.5), 8),
     ):
@@ -233,6 +229,19 @@ def test_sums_come_in_few_small_scans(monkeypatch):
         job()
         assert len(sizes) <= most
         assert max(sizes) < 500
+
+
+def test_a_regression_on_an_engine_has_the_leverage_of_each_record():
+    rows = sample(60).assign(x=lambda rows: rows["x"] ** 3)
+    survey = Survey(pl.from_pandas(rows).lazy(), weights="d", small_sample=True)
+    found = survey.glm("z ~ x", family="linear")["se"]
+    w = rows["d"].to_numpy()
+    x = np.column_stack([np.ones(len(rows)), rows["x"]])
+    moves = np.linalg.solve((x.T * w) @ x, x.T * w)
+    shares = moves**2 / (moves**2).sum(axis=1, keepdims=True)
+    leverage = np.maximum(shares @ np.diag(x @ moves), (shares**2).sum(axis=1))
+    plain = Survey(rows, weights="d").glm("z ~ x", family="linear")["se"]
+    assert_close((found / plain) ** 2, (1 - 1 / len(rows)) / (1 - leverage), 1e-9)
 
 
 def test_small_sample_on_an_engine_allows_for_each_base_weight():

@@ -6,7 +6,7 @@ A record's score is x times its residual, and the inverse of the information map
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import cache, partial, reduce
 from operator import add, mul
 from typing import Any
 
@@ -22,6 +22,7 @@ from fastew._influence.statistic import Scores, Statistic
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.irls import SINGULAR
+from fastew._kernels.methods import LARGEST_TABLE
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._statistics.glm.model import Model
 from fastew._statistics.glm.regression import Regression
@@ -30,6 +31,7 @@ from fastew._statistics.glm.support import CoefficientSupport
 MOST_SCANS = 25  # as many as R's glm allows, and reached only under separation
 _SETTLED = 1e-18  # the fall in the mean deviance that one more Newton step would bring
 _LARGEST_LOGIT = 30.0  # keeps the exponential finite in every engine
+_MOST_AT_ONCE = 32  # coefficients in one scan for leverage, which keeps its query short
 
 
 def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
@@ -62,9 +64,16 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
         direct[0] = matrix.times(transform[coefficient]) * np.sqrt(fit.variance)
         return direct
 
-    def leverages() -> Floats:
+    @cache
+    def per_slot() -> tuple[Floats, Floats]:
+        """One over its effective records, and the leverage of a typical one."""
         typical = squares / np.where(totals[0] > 0, totals[0], np.inf)
-        return typical * fit.variance * matrix.quadratic(inverse)
+        evenness = squares / np.where(totals[0] != 0, totals[0] ** 2, np.inf)
+        return evenness, typical * fit.variance * matrix.quadratic(inverse)
+
+    def of_records(_: int, shares: Floats) -> tuple[float, float]:
+        evenness, leverages = per_slot()
+        return stable_dot(shares**2, evenness), stable_dot(shares, leverages)
 
     statistic = Statistic(
         rows,
@@ -73,7 +82,7 @@ def fit_on_rows(model: Model) -> tuple[Statistic, bool]:
         Scores(residuals, matrix, ModelMatrix.identity(width)),
         transform=transform,
         support=CoefficientSupport(
-            model.levels, model.compared, rows, table_slot, sensitivity, leverages
+            model.levels, model.compared, rows, table_slot, sensitivity, of_records
         ),
         recompute_batch=regression.recompute_batch,
     )
@@ -100,14 +109,17 @@ def fit_on_sums(model: Model) -> tuple[Statistic, bool]:
         if is_settled or count == MOST_SCANS:
             break
         scan = _Scan(model, beta)
-    transform, rows = model.to_origin @ _inverse(solver, width), scan.cells.rows
+    inverse = _inverse(solver, width)
+    transform = model.to_origin @ inverse
+    rows = scan.cells.rows
+    of_records = cache(partial(scan.of_records, inverse, transform))
     support = CoefficientSupport(
         replace(model.levels, rows=rows),
         model.compared,
         rows,
         None,
         lambda at: scan.direct(transform[at], scan.spreads),
-        lambda: np.full(rows.slots, len(order) / model.levels.ess[-1]),
+        lambda at, _: tuple(of_records()[at]),
     )
     statistic = Statistic(
         rows,
@@ -128,10 +140,11 @@ class _Scan:
 
     def __init__(self, model: Model, beta: Floats) -> None:
         self._model, pattern = model, model.pattern
+        self._beta = beta
         of_terms = [tuple(sorted(block.term.numbers)) for block in model.terms.blocks]
         self._products = list(dict.fromkeys(of_terms))
         self._of_term = [self._products.index(product) for product in of_terms]
-        self.scores, self.spreads = self._columns(beta)
+        self.scores, self.spreads = self._columns()
         self.cells: WeightedCells = model.weighted.cells_by(
             model.keys, [*self.scores, *self.spreads]
         )
@@ -162,40 +175,102 @@ class _Scan:
         found[[self.cells.table.row_of(column) for column in columns]] = self._slopes(beta)
         return found
 
-    def _columns(self, beta: Floats) -> tuple[list[Computed], list[Computed]]:
-        model, response, rows = self._model, self._model.response, self._model.cells.rows
+    def _lookup(self, by_slot: list[Floats], *by_cell: Floats) -> Lookup:
+        """Its first entries are the slopes of xᵀβ, one for each product."""
+        rows = self._model.cells.rows
         assert isinstance(rows, FineRows)
-        lookup = Lookup(rows.cells, np.vstack([self._slopes(beta), response.scale])[:, rows.slot])
+        entries = np.vstack([self._slopes(self._beta), *by_slot])[:, rows.slot]
+        return Lookup(rows.cells, np.vstack([entries, *(each[rows.cell] for each in by_cell)]))
 
-        def product(read: Reader, names: tuple[str, ...]) -> Any:
-            return reduce(mul, (read.number(name) - model.origins[name] for name in names), 1.0)
+    def _product(self, read: Reader, names: tuple[str, ...]) -> Any:
+        return reduce(mul, (read.number(name) - self._model.origins[name] for name in names), 1.0)
 
-        def mean(read: Reader) -> Any:
-            eta = reduce(
-                add, (read.entry(at) * product(read, z) for at, z in enumerate(self._products))
-            )
-            if model.family.is_linear:
-                return eta
-            return 1 / (1 + (eta * -1.0).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT).exp())
+    def _linear(self, read: Reader, start: int) -> Any:
+        """The sum of the products, times the entries of the lookup from `start` on."""
+        products = enumerate(self._products, start)
+        return reduce(add, (read.entry(at) * self._product(read, z) for at, z in products))
+
+    def _mean(self, read: Reader) -> Any:
+        eta = self._linear(read, 0)
+        if self._model.family.is_linear:
+            return eta
+        return 1 / (1 + (eta * -1.0).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT).exp())
+
+    def _variance(self, read: Reader) -> Any:
+        if self._model.family.is_linear:
+            return read.entry(0) * 0 + 1
+        return self._mean(read) * (1 - self._mean(read))
+
+    def _columns(self) -> tuple[list[Computed], list[Computed]]:
+        model = self._model
+        response = model.response
+        lookup = self._lookup([response.scale])
 
         def residual(read: Reader) -> Any:
             own = read.entry(len(self._products))
             if response.row:
                 own = own * (read.number(model.outcome.name) - response.centre)
-            return own + model.offset - mean(read)
-
-        def spread(read: Reader) -> Any:
-            if model.family.is_linear:
-                return read.entry(0) * 0 + 1
-            return (mean(read) * (1 - mean(read))).sqrt()
+            return own + model.offset - self._mean(read)
 
         def times_products(factor: Callable[[Reader], Any]) -> list[Computed]:
-            return [
-                Computed(lookup, lambda read, z=z: factor(read) * product(read, z))  # type: ignore[misc]
-                for z in self._products
-            ]
+            def times(z: tuple[str, ...], read: Reader) -> Any:
+                return factor(read) * self._product(read, z)
 
-        return times_products(residual), times_products(spread)
+            return [Computed(lookup, partial(times, z)) for z in self._products]
+
+        return times_products(residual), times_products(lambda read: self._variance(read).sqrt())
+
+    def of_records(self, inverse: Floats, transform: Floats) -> Floats:
+        """Σs² and Σsh, as coefficients × 2, for a record's share s of a variance and leverage h.
+
+        They have fourth powers of the numbers, which no cell holds, so they take a scan.
+
+        Args:
+            inverse: That of the information.
+            transform: Maps the scores to the coefficients.
+        """
+        cells = self._model.cells.rows
+        at_once = min(max(LARGEST_TABLE // (len(cells) * len(self._products)), 1), _MOST_AT_ONCE)
+        chunks = np.split(transform, range(at_once, len(transform), at_once))
+        sums = np.vstack([self._record_sums(inverse, chunk) for chunk in chunks])
+        totals = np.where(sums[:, 0] > 0, sums[:, 0], np.inf)
+        return np.column_stack([sums[:, 1] / totals**2, sums[:, 2] / totals])
+
+    def _record_sums(self, inverse: Floats, transform: Floats) -> Floats:
+        """Σt, Σt² and Σth for each row of the transform, where a record adds t to its variance."""
+        final = self._model.weighted.chain.final
+        source: Any = self._model.weighted.chain.source
+        count = len(self._products)
+        constants = 0 * final.multiples if final.constants is None else final.constants
+        by_slot = [*self._quadratic(inverse), *map(self._slopes, transform)]
+        lookup = self._lookup(by_slot, final.multiples, constants)
+
+        def weight(read: Reader) -> Any:
+            base = read.number(source.weights) if source.weights else 1.0
+            return read.entry(len(lookup.entries) - 2) * base + read.entry(len(lookup.entries) - 1)
+
+        def leverage(read: Reader) -> Any:
+            products = enumerate(self._products, 1)
+            terms = (self._product(read, z) * self._linear(read, at * count) for at, z in products)
+            return weight(read).clip(0.0) * self._variance(read) * reduce(add, terms)
+
+        def added(at: int, read: Reader) -> Any:
+            move = weight(read) * self._linear(read, (1 + count + at) * count)
+            return move * move * self._variance(read)
+
+        h = Computed(lookup, leverage)
+        columns = [Computed(lookup, partial(added, at)) for at in range(len(transform))]
+        return source.totals([x for t in columns for x in ([t], [t, t], [t, h])]).reshape(-1, 3)
+
+    def _quadratic(self, inverse: Floats) -> Floats:
+        """What multiplies each two products in xᵀ inverse x, as products × products × slots."""
+        pattern = self._model.pattern
+        padded = np.pad(inverse, (0, 1))
+        found = np.zeros((len(self._products), len(self._products), pattern.shape[0]))
+        terms = zip(pattern.columns, self._of_term, strict=True)
+        for (left, a), (right, b) in itertools.product(terms, repeat=2):
+            found[a, b] += padded[left, right]
+        return found
 
 
 def _inverse(solver: Cholesky, width: int) -> Floats:

@@ -25,7 +25,8 @@ class CoefficientSupport(Support):
         fitted_rows: The rows of the fit, and `table_slot` the sample's slot for each of its slots.
         sensitivity: For a coefficient, the direct form of its move if a record's response moved
             by one standard deviation.
-        leverages: Gives that of a typical record in each of the fit's slots.
+        of_records: Given a coefficient and each of the fit's slots' share of its variance, Σs² and
+            Σsh over the records, where s is a record's share and h its leverage.
     """
 
     sample: DomainSample
@@ -33,7 +34,7 @@ class CoefficientSupport(Support):
     fitted_rows: Rows
     table_slot: Array | None
     sensitivity: Callable[[int], Floats]
-    leverages: Callable[[], Floats]
+    of_records: Callable[[int, Floats], tuple[float, float]]
     _units: dict[Stage, Units] = field(default_factory=dict)
 
     @property
@@ -54,8 +55,8 @@ class CoefficientSupport(Support):
     def units(self, stage: Stage) -> Units:
         """With s for each unit's share of a coefficient's variance, 1 / Σs² units are effective."""
         if stage not in self._units:
-            whole, leverages = self.sample.units(stage), self.leverages()
-            found = [self._shares(stage, at, leverages) for at in range(self.compared.shape[1])]
+            whole = self.sample.units(stage)
+            found = [self._shares(stage, at) for at in range(self.compared.shape[1])]
             concentration, leverage = np.array(found).T
             count, strata = self.of_base(whole.number), self.of_base(whole.strata)
             effective = 1 / np.maximum(concentration, 1 / np.maximum(count, 1))
@@ -64,7 +65,7 @@ class CoefficientSupport(Support):
             )
         return self._units[stage]
 
-    def _shares(self, stage: Stage, coefficient: int, leverages: Floats) -> tuple[float, float]:
+    def _shares(self, stage: Stage, coefficient: int) -> tuple[float, float]:
         """Σs², and the mean leverage of the records that the coefficient leans on."""
         rows = self.fitted_rows
         rows = rows if stage.member is None else rows.with_units(self.sample.design)
@@ -73,15 +74,8 @@ class CoefficientSupport(Support):
         if not (total := by_row.sum()) > 0:
             return 0.0, 0.0
         by_slot = sum_by(rows.slot, by_row, rows.slots) / total
-        if stage.member is None:  # each slot's share is spread over its effective records
-            weights, squares = (
-                sum_by(rows.slot, each, rows.slots) for each in rows.weight_sums[1:]
-            )
-            concentration = (
-                by_slot**2 * squares / np.where(weights != 0, weights**2, np.inf)
-            ).sum()
-        else:
-            concentration = (
-                sum_by(stage.member[rows.unit], by_row / total, len(stage.stratum)) ** 2
-            ).sum()
-        return float(concentration), float((by_slot * leverages).sum())
+        concentration, leverage = self.of_records(coefficient, by_slot)
+        if stage.member is not None:
+            by_psu = sum_by(stage.member[rows.unit], by_row / total, len(stage.stratum))
+            concentration = float((by_psu**2).sum())
+        return concentration, leverage
