@@ -269,6 +269,15 @@ def factors_densely(columns: int, is_step: bool) -> bool:
     return cheapest("system", costs) == "dense"
 
 
+def inverts_by_solves(columns: int, most: int = SMALL) -> bool:
+    """Whether a fit may be inverted by a solve for each unit vector, if it has at `most` so many.
+
+    Those lie outside the range of a singular fit, where conjugate gradients have no answer. Unless
+    they are forced, they serve only fits that are too large for this anyway.
+    """
+    return columns <= most and _forced.get("system") != "iterated"
+
+
 def crosses_sparsely(left: int, right: int, rows: int) -> bool:
     """Whether the product of two matrices with so many columns is quicker as a sparse one.
 
@@ -305,7 +314,7 @@ def for_leverage(columns: int, entries: int, can_solve: bool, can_split: bool) -
         can_split: Whether it has a split inverse.
     """
     costs = {}
-    if can_solve and columns <= 1_500 and entries <= LARGEST_TABLE:
+    if can_solve and inverts_by_solves(columns, 1_500) and entries <= LARGEST_TABLE:
         costs["dense"] = columns
     if can_split:
         costs["split"] = SMALL

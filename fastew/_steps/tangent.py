@@ -18,7 +18,7 @@ import numpy as np
 from fastew._base.typing import Floats, Mask
 from fastew._cells.cells import Cells
 from fastew._kernels.arrays import stable_product
-from fastew._kernels.methods import SMALL
+from fastew._kernels.methods import inverts_by_solves
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import Partition
 from fastew._kernels.products import Matrix
@@ -139,7 +139,7 @@ class Block:
 
     def solve_table(self, table: Floats) -> Floats:
         """`solve` for each row of a table."""
-        if self.matrix.width <= SMALL:
+        if inverts_by_solves(self.matrix.width):
             return stable_product(table, self._dense)
         if len(table) > _FEW_ROWS and self.inverse:
             return self.inverse.times(table)
