@@ -98,7 +98,7 @@ class AreaEstimates(Results):
                 batch.put_away()
         messages.issue()
         cautions = inference.cautions
-        if not (self.weighted.small_sample or cautions.too_narrow):
+        if cautions.checks_widths:
             doubtful = _doubtful(self.ratios, Findings(*found), self.each.totals, is_lopsided)
             cautions.too_narrow = self._too_narrow(doubtful, added, confidence)
         whole = Findings(*found.reshape(len(found), -1))
@@ -202,11 +202,8 @@ def _known(batch: Batch, ratios: Ratios, found: Variances, is_lopsided: Any) -> 
 
 def _read(estimates: Estimates, confidence: float) -> Findings:
     """Their findings and warnings, but for those of widths and lone respondents, which follow."""
-    cautions = Cautions(estimates.weighted)
-    cautions.too_narrow = "not to be looked into"
+    cautions = Cautions(estimates.weighted, of_sample=False)
     findings = estimates.findings(Inference(confidence, cautions))
-    cautions.too_narrow = ""
-    cautions.has_intervals = False
     cautions.issue()
     return findings
 

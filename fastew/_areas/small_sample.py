@@ -136,17 +136,18 @@ def _hats(chunk: Chunk, table: AreaTable) -> Iterator[Hat]:
     all_slopes = as_array(hat.weights, count * cells).reshape(count, cells)
     solved = [hat.solve(np.tile(unit, count)) for unit in np.eye(width)] if hat.solve else []
     inverses = np.reshape(solved, (len(solved), count, width))
+    levels = np.broadcast_to(hat.levels, stacked.width)[:width]
     for area in range(count):
         own = stacked.take(area * cells + table.cells.cell_of.astype(np.int64))
         columns = np.minimum(own.columns - np.uint32(area * width), width)
         matrix = ModelMatrix(columns, width, own.values)
         slopes = table.cells.chain_factors(all_slopes[area])
         if hat.solve is None:
-            yield Hat(matrix, slopes)
+            yield Hat(matrix, slopes, levels=levels)
         else:
             inverse = inverses[:, area]
             solve = partial(np.einsum, "ji,j->i", inverse)
-            yield Hat(matrix, slopes, solve, partial(SplitInverse.of_dense, inverse))
+            yield Hat(matrix, slopes, solve, partial(SplitInverse.of_dense, inverse), levels)
 
 
 class _Reweighted:

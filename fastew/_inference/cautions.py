@@ -41,16 +41,25 @@ class Cautions:
     Args:
         weighted: The survey.
         least_base: In a book of tables, the effective base below which a column is flagged anyway.
+        of_sample: Whether to warn of narrow intervals and of the sample as a whole too.
     """
 
-    def __init__(self, weighted: WeightedDesign, least_base: float | None = None) -> None:
+    def __init__(
+        self, weighted: WeightedDesign, least_base: float | None = None, *, of_sample: bool = True
+    ) -> None:
         self._weighted = weighted
         self._found: dict[str, Counter[str]] = {}  # for each message, the estimates of each name
         self._worst_bias = 1.0, ""
         self.has_intervals = False
         self.least_base = least_base
+        self._of_sample = of_sample
         self.too_narrow = ""  # says of the first statistic that `small_sample` would widen
         self.passed = np.inf  # the fewest degrees of freedom for which it would not
+
+    @property
+    def checks_widths(self) -> bool:
+        """One warning of narrow intervals is enough for a call."""
+        return self._of_sample and not (self._weighted.small_sample or self.too_narrow)
 
     def _note(self, message: str, name: str | Array, which: Mask) -> None:
         if which.any():
@@ -97,7 +106,7 @@ class Cautions:
             warn(
                 message.format(count=pluralise(counts.total(), "estimate"), names=quoted(counts, 3))
             )
-        for message in self._weighted.cautions if self.has_intervals else ():
+        for message in self._weighted.cautions if self.has_intervals and self._of_sample else ():
             warn(message)
         if self.too_narrow:
             warn(self.too_narrow)

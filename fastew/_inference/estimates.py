@@ -143,7 +143,7 @@ class Estimates(Results):
         skewness = np.abs(found.skewness)
         skewness = np.maximum(*self.compared.sides(skewness)) if self.compared else skewness
         cautions.check_skew(reading.name, skewness, findings.se)
-        if not (weighted.small_sample or cautions.too_narrow):
+        if cautions.checks_widths:
             self._check_widths(found, findings, inference)
         return findings
 

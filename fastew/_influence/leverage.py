@@ -84,7 +84,7 @@ def _of_step(step: AppliedStep, rows: Rows, stage: Stage, psus: Partition | None
     inflated = as_array(
         inflation(np.where(tiled(leverage) < ALONE, leverage, 0.0), stage), len(rows)
     )
-    thin = thin_levels(hat, rows, amounts, typical, leverage, psus) if hat.has_levels else None
+    thin = thin_levels(hat, rows, amounts, typical, leverage, psus) if np.any(hat.levels) else None
     if thin is None:
         return Leverage(inflated)
     absorbed = np.zeros(len(rows))

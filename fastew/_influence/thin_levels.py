@@ -11,6 +11,7 @@ import numpy as np
 from fastew._base.typing import Array, Floats, Mask
 from fastew._influence.rows import Rows
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.sparse import SparseSums
 from fastew._kernels.tiles import Vector, as_array
@@ -57,14 +58,15 @@ def thin_levels(
     """
     chain = rows.chain
     records = chain.cells.rows_with(chain.last.has_weight)
-    counts = hat.matrix.totals(records.astype(float))
-    is_thin = (counts > 0.5) & (counts < _THIN + 0.5)
+    answered = _as_answered(hat.matrix)
+    counts = answered.totals(records.astype(float))
+    is_thin = hat.levels & (counts > 0.5) & (counts < _THIN + 0.5)
     if not is_thin.any():
         return None
-    is_inside = as_array(rows.of_cells(hat.matrix.times(is_thin.astype(float))), len(rows)) != 0
+    is_inside = as_array(rows.of_cells(answered.times(is_thin.astype(float))), len(rows)) != 0
     at = np.flatnonzero(is_inside & (as_array(rows.weight_sums.rows, len(rows)) > 0))
     amounts, typical = (as_array(each, len(rows))[at] for each in (amounts, typical))
-    matrix = hat.matrix.take(rows.cell[at])
+    matrix = answered.take(rows.cell[at])
     # A number's column is no level.
     is_level = np.append(is_thin, False)[matrix.columns] & (matrix.nonzeros == 1)
     levels = ModelMatrix(np.where(is_level, matrix.columns, np.uint32(matrix.width)), matrix.width)
@@ -89,3 +91,11 @@ def thin_levels(
     is_alone = (leverage >= ALONE) | ((shares.max(axis=0) >= ALONE) & (share > HIGHEST_LEVERAGE))
     is_free = np.append(levels.totals(1.0 * (amounts <= 0)) == 0, True)[thinnest]
     return ThinLevels(at, share, explained, kept, is_alone, is_free)
+
+
+def _as_answered(matrix: ModelMatrix | PackedMatrix) -> ModelMatrix | PackedMatrix:
+    """Without the imputed answers, which make no respondent of a level."""
+    if isinstance(matrix, PackedMatrix):
+        return matrix.patched(())
+    columns = np.where(matrix.nonzeros == 1, matrix.columns, np.uint32(matrix.width))
+    return matrix if matrix.values is None else ModelMatrix(columns, matrix.width)

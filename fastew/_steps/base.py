@@ -49,7 +49,7 @@ class Hat(NamedTuple):
     weights: Vector
     solve: Callable[[Floats], Floats] | None = None
     inverse: Callable[[], SplitInverse] | None = None  # for columns too many to solve for each
-    has_levels: bool = True  # whether its indicators are levels that are weighted to a size
+    levels: Mask | bool = True  # which columns may be levels that are weighted to a size
 
 
 @dataclass(frozen=True, eq=False)

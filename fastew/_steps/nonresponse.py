@@ -93,6 +93,6 @@ class NonresponseStep(Step):
             differentiate,
             statement=f"The weights were adjusted for {title}.",
             matches=matches,
-            hat=lambda: Hat(indicators, factors, has_levels=False),
+            hat=lambda: Hat(indicators, factors, levels=False),
             response=(self, silence * respondents / np.maximum(respondents - 1, 1)),
         )

@@ -98,7 +98,7 @@ class ResponseModelStep(Step):
             f"{self.formula.text.lstrip('~ ')}.",
             warnings=idle_term_warnings(terms, matrix.gram(sampled.astype(float))),
             hat=lambda: Hat(
-                matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve, has_levels=False
+                matrix, new * (1 - fit.mean) * fit.mean, fit.information.solve, levels=False
             ),
             response=(self, has_weight * (1 - fit.mean)),
         )
@@ -235,7 +235,7 @@ class PropensityStep(Step):
             statement="Weights are the inverse of a chance of being in the sample, fitted on "
             f"{targets_in_words(frame.margins, numbers)}.",
             hat=lambda: Hat(
-                matrix, scale * old * (1 - chance), fit.information.solve, has_levels=False
+                matrix, scale * old * (1 - chance), fit.information.solve, levels=False
             ),
         )
 

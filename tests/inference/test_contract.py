@@ -265,8 +265,7 @@ def assert_as_usual(name, small_sample, source, force, ways):
             assert source is not DATA and "in memory" in str(own.result)
             continue
         assert_same(own.result, other.result, call)
-        if not (call.method.startswith("Areas") and ways.items() & WORDED_OTHERWISE):
-            assert own.warnings == other.warnings, call
+        assert own.warnings == other.warnings, call
 
 
 def random_mix(seed):
@@ -274,13 +273,9 @@ def random_mix(seed):
     return {choice: ways[rng.integers(len(ways))] for choice, ways in _WAYS.items()}
 
 
-# Choices whose other way gives other leverages, and so has only the test of plain figures.
-HELD = {
-    "system": "dense",  # conjugate gradients have no inverse, and take leverage from the diagonal
-    "imputed": "products",  # the columns of "predictors" pass for thin levels
-}
-# Areas that are taken one by one are counted and named otherwise in warnings.
-WORDED_OTHERWISE = {("areas", "apart"), ("area_cells", "split"), ("area_chunks", "single")}
+# Conjugate gradients have no inverse, and take leverage from the diagonal. So that way has only the
+# test of plain figures.
+HELD = {"system": "dense"}
 FIRST = {choice: ways[0] for choice, ways in _WAYS.items()}
 SECOND = {choice: ways[1] for choice, ways in _WAYS.items()}
 LATER = [{choice: way} for choice, ways in _WAYS.items() for way in ways[2:]]
@@ -380,7 +375,7 @@ def test_every_method_agrees(name, small_sample, turn, force):
 
 def test_methods_with_other_leverages_give_the_same_plain_figures(force):
     wanted = usual("intricate", False)
-    force(**FIRST | {"gram": "sparse", "system": "iterated", "imputed": "predictors"})
+    force(**FIRST | {"gram": "sparse", "system": "iterated"})
     for call, own, other in zip(CALLS, outcomes("intricate", False, DATA), wanted, strict=True):
         assert_same(own.result, other.result, call)
 

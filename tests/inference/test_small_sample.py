@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import naive
 from support.samples import assert_close, chain, population, sample
 
 from fastew import FastewWarning, Population, Survey
@@ -31,17 +32,8 @@ def test_influences_are_inflated_for_their_leverage(size):
     survey = Survey(rows, weights="d", small_sample=True).rake(population(), on=["a", "b", "c"])
     x, w = pd.get_dummies(rows[["a", "b", "c"]].astype(str)).to_numpy(float), survey.weights()
     hat = x @ np.linalg.pinv((x.T * w) @ x) @ (x.T * w)
-    allowed, leverage = 1 - 1 / size, hat.diagonal()
-    inflation = allowed / (1 - leverage)
-    thin = x[:, x.sum(axis=0) <= 30]
-    assert thin.any() == (size == 150)
-    shares = thin * w[:, np.newaxis] / (w @ thin)
-    for at in np.flatnonzero(thin.any(axis=1)):
-        share, explained = shares[at].max(), min(shares[at].sum(), leverage[at])
-        kept = 1 - 2 * share + (shares[:, shares[at].argmax()] ** 2).sum()
-        kept *= (1 - explained) / (1 - share)
-        inflation[at] = np.sqrt(allowed / kept) * (1 - explained) / (1 - leverage[at])
-    u = w * (rows["z"] - hat @ rows["z"]) / w.sum() * np.maximum(inflation, 1)
+    assert (x.sum(axis=0) <= 30).any() == (size == 150)
+    u = naive.corrected(w * (rows["z"] - hat @ rows["z"]) / w.sum(), x, w, hat.diagonal(), w)
     assert_close(survey.mean("z")["se"] ** 2, size * u.var(), 1e-8)
     assert survey.mean("c")["se"].max() < 1e-12
 

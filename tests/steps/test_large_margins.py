@@ -51,9 +51,7 @@ def test_the_regression_estimator_its_error_and_its_leverage(shape, force):
     fitted = x @ np.linalg.pinv((x.T * d) @ x, 1e-12, hermitian=True)
     weights = d * (1 + fitted @ ((TRUTH - d) @ x))
     u = weights * (y - fitted @ ((d * y) @ x)) / weights.sum()
-    leverage = d * (fitted * x).sum(axis=1)
-    leverage = np.where(leverage < 1 - 1e-9, np.minimum(leverage, 0.9), 0)
-    inflated = u * np.maximum((1 - 1 / len(u)) / (1 - leverage), 1)
+    inflated = naive.corrected(u, x, d, d * (fitted * x).sum(axis=1), weights)
 
     def calibrated(**design):
         return Survey(DATA, weights="d", **design).calibrate(targets(SHAPES[shape]))

@@ -93,3 +93,21 @@ def design_covariance(u, strata=None, psu=None, fraction=0.0):
     return (1 - fraction) * sum(
         len(own) * own.cov().to_numpy() for _, own in totals.groupby(level=0)
     )
+
+
+def corrected(u, x, fitted, leverage, weights):
+    """The influences u under `small_sample`, after a fit on indicators x with these weights."""
+    allowed = 1 - 1 / len(u)
+    is_exact = leverage > 1 - 1e-9
+    after_fit = 1 - np.minimum(leverage, 0.9)
+    inflation = np.where(is_exact, 1.0, allowed / after_fit)
+    thin = x[:, x.sum(axis=0) <= 30]
+    shares = thin * fitted[:, np.newaxis] / (fitted @ thin)
+    for at in np.flatnonzero(thin.any(axis=1) & ~is_exact):
+        share = shares[at].max()
+        after_thin = 1 - min(shares[at].sum(), leverage[at], 0.9)
+        kept = max(1 - 2 * share + (shares[:, shares[at].argmax()] ** 2).sum(), 0.01)
+        kept *= after_thin / (1 - min(share, 0.9))
+        inflation[at] = np.sqrt(allowed / kept) * after_thin / after_fit[at]
+    shown = np.average(~(is_exact & thin.any(axis=1)), weights=weights**2)
+    return u * np.maximum(inflation, 1) / np.sqrt(shown)

@@ -127,7 +127,8 @@ class CalibrationDerivative:
         has_households = self.weighting.problem.households is not None
         persons = PersonRows(self._constraints)
         found = self._information_of(persons) if has_households else self._information
-        return Hat(matrix, slopes, found.solve, found.near_inverse)
+        levels = np.arange(matrix.width) % constraints.columns < constraints.of_numbers.start
+        return Hat(matrix, slopes, found.solve, found.near_inverse, levels)
 
     def differentiate(self, change: Tangent, tape: Tape) -> Tangent:
         """The multipliers change so that the targets still hold: a regression on the rows."""
