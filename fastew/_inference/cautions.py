@@ -6,14 +6,19 @@ import numpy as np
 
 from fastew._base.errors import pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
+from fastew._inference.parts import Pairs
 from fastew._inference.readings import Findings
+from fastew._inference.variances import Variances
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
 from fastew._influence.support import DomainSupport
 from fastew._kernels.partition import sum_by
 
 _FEW_RECORDS = 30  # which may all agree by chance
-_TOO_SKEWED = 0.3  # of an estimate, past which no interval is sure to cover 93%
+# The skewness of an estimate, past which its interval is not sure to cover 93%. A difference has
+# no end that is drawn out, and so bears less.
+_TOO_SKEWED = 0.3
+_TOO_SKEWED_TO_COMPARE = 0.2
 _ROUNDING = 1e-7  # as a share of an estimate, about the tolerance of the weighting
 
 _NO_FREEDOM = (
@@ -29,8 +34,8 @@ _OUTSIDE = (
     "Add positive(), or weight within bounds."
 )
 _SKEWED = (
-    "A few extreme values carry {count} of {names}, so such intervals miss more often than they "
-    "should, even when widened for skew. Use more records, or a quantile."
+    "A few extreme values carry {count} of {names}, so such intervals may miss more often than "
+    "they should. Use more records, or a quantile."
 )
 _NO_WEIGHT = "A domain's weights sum below 0, so its {names} means nothing. Add positive()."
 
@@ -77,8 +82,13 @@ class Cautions:
         is_flat = (high - low <= 1e-12 * np.abs(estimates)) & (se <= 1e-12 * np.abs(estimates))
         self._note(_NO_WIDTH, name, is_flat & (is_lopsided | (rows < _FEW_RECORDS)))
 
-    def check_skew(self, name: str | Array, skewness: Floats, se: Floats) -> None:
-        self._note(_SKEWED, name, (np.abs(skewness) > _TOO_SKEWED) & (se > 0))
+    def check_skew(self, name: str | Array, found: Variances, pairs: Pairs | None) -> None:
+        """Of the estimates, or if there are `pairs` of their differences."""
+        skewness = np.abs(found.skewness) * (found.own > 0)
+        if pairs is None:
+            self._note(_SKEWED, name, skewness > _TOO_SKEWED)
+        else:
+            self._note(_SKEWED, name, np.maximum(*pairs.sides(skewness)) > _TOO_SKEWED_TO_COMPARE)
 
     def check_weights(self, statistic: Statistic, name: str | Array, se: Floats) -> None:
         """For weights that sum below 0, or that shift an estimate by more than its error."""

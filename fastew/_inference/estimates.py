@@ -140,9 +140,7 @@ class Estimates(Results):
         if not (weighted.has_variance or (found.own > 0).any()):
             return findings._replace(low=findings.estimate, high=findings.estimate)
         cautions.check_intervals(reading.name, findings, self._is_lopsided)
-        skewness = np.abs(found.skewness)
-        skewness = np.maximum(*self.compared.sides(skewness)) if self.compared else skewness
-        cautions.check_skew(reading.name, skewness, findings.se)
+        cautions.check_skew(reading.name, found, self.compared)
         if cautions.checks_widths:
             self._check_widths(found, findings, inference)
         return findings
@@ -179,7 +177,10 @@ class Estimates(Results):
             with collected_warnings():
                 if self.probe:
                     plain = tried._read(tried._found(tried.weighted), confidence, False)
-                wider = tried._read(tried._found(tried.weighted.corrected), confidence, True)
+                corrected = tried._found(tried.weighted.corrected)
+            if self.compared:  # which the correction would not widen for skew
+                cautions.check_skew(reading.name, corrected, self.compared)
+            wider = tried._read(corrected, confidence, True)
             worst = tried._shortfall(plain, wider, cautions) or worst
         cautions.too_narrow = worst
 

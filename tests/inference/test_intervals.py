@@ -150,6 +150,7 @@ def test_skew_that_no_interval_is_sure_to_cover_is_warned_of():
         (lambda: survey.difference("y", by="g"), "A few extreme values carry 1 estimate of 'y'"),
         (lambda: survey.mean("none", by="g"), "Some intervals for 'none' have no width"),
         (lambda: Survey(rows).mean("y"), "too narrow"),
+        (lambda: Survey(rows).difference("y", by="g"), "A few extreme values"),
     ]:
         with collected_warnings() as said:
             job()
