@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from fastew._base.arguments import as_names
 from fastew._base.errors import InputError
-from fastew._base.typing import Columns, Recode, Where
+from fastew._base.typing import Columns, Derive, Recode, Where
 from fastew._files.file import File
 from fastew._files.locating import parts_of
 from fastew._inference.reference import ReferenceTable
@@ -29,7 +29,7 @@ class Population:
         count: The column of cell sizes, or `None` if each row is one unit. Repeated cells add
             up, and rows labelled "Total" are not counted.
         across: For a cross-table, the variable whose levels are the columns listed in `count`.
-        where: Count only these rows. It, `recode` and `lookup` are as for `Survey`.
+        where: Count only these rows. It, `recode`, `derive` and `lookup` are as for `Survey`.
 
     Examples:
         >>> import pandas as pd
@@ -46,6 +46,7 @@ class Population:
         across: str | None = None,
         where: Where = None,
         recode: Recode = None,
+        derive: Derive = None,
         lookup: TableLike | None = None,
     ) -> None:
         source = open_source(table, "population")
@@ -56,7 +57,7 @@ class Population:
             )
         if across is not None:
             source, count = stacked(source, as_names(count, "count"), across), SIZE
-        prepare(source, where, recode, lookup)
+        prepare(source, where, recode, lookup, derive)
         self._table = PopulationTable(source, cast(str | None, count))
 
     @property

@@ -9,11 +9,13 @@ from typing import Any, get_args
 from fastew._base.arguments import Names, check_choice
 from fastew._base.errors import InputError, pluralise, warn
 from fastew._base.typing import Floats, LonelyPsu, Missing, Resampling, Scale, Selector
-from fastew._cells.source import Source
+from fastew._cells.source import HIDDEN, Source
 from fastew._cells.weights import CellWeights
 from fastew._design.replicate_columns import ReplicateColumns, Replicates, warn_of_unused_replicates
 from fastew._design.resampling import ReplicateScheme
 from fastew._design.sample_design import SampleDesign
+from fastew._expressions.deriving import derive_condition
+from fastew._expressions.syntax import parse
 from fastew._inference.replication import Replication
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._steps.base import Step
@@ -118,9 +120,17 @@ class SurveyState:
             )
         return replace(self, scheme=ReplicateScheme.of(method, count, seed, self.source))
 
-    def restricted(self, where: Mapping[str, Selector]) -> "SurveyState":
+    def restricted(self, where: Mapping[str, Selector] | str) -> "SurveyState":
+        if isinstance(where, str):
+            expression = parse(where, "subset")
+            name = f"{HIDDEN}{expression.place.text}"
+            if name not in self.source.derived:
+                derive_condition(self.source, name, expression)
+            where = {name: True}
         if not isinstance(where, Mapping) or not where:
-            raise InputError("subset takes columns and their values, as in {'age': '65+'}.")
+            raise InputError(
+                "subset takes columns and their values, as in {'age': '65+'}, or an expression."
+            )
         restricted = replace(self, subset=(*self.subset, *where.items()))
         restricted.weighted.cells_by()  # so that a mistake shows here
         return restricted

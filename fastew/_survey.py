@@ -16,6 +16,7 @@ from fastew._base.typing import (
     Bounds,
     Columns,
     Deff,
+    Derive,
     Distance,
     Extra,
     Family,
@@ -84,9 +85,11 @@ class Survey(Reference):
             sampling fraction. Without `weights`, the base weights follow from it.
         replicates: Replicate weights that came with the data, in place of the last three.
         small_sample: Correct standard errors for leverage, and use t and score intervals.
-        where: The eligible rows, as in `{"status": "complete"}`. The others get weight 0.
+        where: The eligible rows, as in `{"status": "complete"}` or the expression `"age >= 18"`.
+            The others get weight 0.
         recode: New columns, each with some of `from`, `levels`, `else` and `missing`, as in
             `{"band": {"from": "age", "levels": ["18-44", "45+"]}}`. The output does not change.
+        derive: New columns from expressions, in order, as in `{"each": "income / size"}`.
         lookup: A small table to take more columns from, joined on those that it shares.
         missing: `"error"`, `"drop"` to give weight 0 to rows that a step cannot place,
             `"impute"` to count a skipped answer as its expected value given the row's others, or
@@ -116,6 +119,7 @@ class Survey(Reference):
         small_sample: bool = False,
         where: Where = None,
         recode: Recode = None,
+        derive: Derive = None,
         lookup: TableLike | None = None,
         missing: Missing = "error",
         lonely_psu: LonelyPsu = "fail",
@@ -123,7 +127,7 @@ class Survey(Reference):
         check_choice("missing", missing, get_args(Missing))
         check_choice("small_sample", small_sample, (False, True))
         source = open_source(data, "sample")
-        prepare(source, where, recode, lookup)
+        prepare(source, where, recode, lookup, derive)
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
         self._state = SurveyState.of(
             source, weights, design, lonely_psu, replicates, missing, small_sample
@@ -366,13 +370,16 @@ class Survey(Reference):
         """
         return self._with(self._state.with_replicates(method, count, seed))
 
-    def subset(self, where: Mapping[str, Selector]) -> "Survey":
+    def subset(self, where: Mapping[str, Selector] | str) -> "Survey":
         """The same weights and design, with every estimate restricted to a subpopulation.
 
         Args:
-            where: For each column, a value, a range such as `"18-29"` or `"65+"`, or a list.
+            where: For each column, a value, a range such as `"18-29"` or `"65+"`, or a list. Or
+                else an expression.
 
         Examples:
+            >>> weighted.subset("stype != 'E' and api00 > api99").mean("api00")["n"].item()
+            82
             >>> weighted.subset({"stype": ["M", "H"]}).mean("api00")["n"].item()
             100
         """

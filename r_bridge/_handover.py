@@ -73,7 +73,7 @@ def to_svydesign(survey: Survey) -> Design:
     """
     source = in_memory(survey._state.chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
-    for name in (name for name in source.derived if name != source.eligible):
+    for name in source.named_derived:
         coded = source.coded(name)
         data[name] = (
             source.numbers(name)

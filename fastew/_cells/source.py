@@ -12,7 +12,7 @@ import numpy as np
 from fastew._base.errors import InputError, listing, pluralise, quoted, warn
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import EACH_RECORD, Cells, GroupingKey
-from fastew._cells.computed import Computed
+from fastew._cells.computed import Calculation, Computed
 from fastew._columns.categorical import CellVariable
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
@@ -20,6 +20,7 @@ from fastew._columns.labels import match, nearest
 from fastew._columns.no_answers import codes_in_words, labelled_gaps
 
 LARGEST = sys.float_info.max
+HIDDEN = "\0"  # starts the name of a column that only fastew uses
 
 
 class Extent(NamedTuple):
@@ -38,14 +39,19 @@ class Extent(NamedTuple):
 
 
 class Derived(NamedTuple):
-    """A column that is worked out from others: its value in each of their `cells`."""
+    """A column that is worked out from others: its value in each of their `cells`.
 
-    cells: Cells
-    variable: CellVariable
+    One that is calculated record by record has no cells. Its `variable` has only its labels, or is
+    None for a column of numbers.
+    """
+
+    cells: Cells | None
+    variable: CellVariable | None
     is_numeric: bool
     has_levels: bool = False  # which the user listed
 
     def levels_at(self, name: str, positions: Array) -> CellVariable:
+        assert self.variable
         found = CellVariable(name, positions, self.variable.labels, self.variable.value_codes)
         return found.select_levels(found.used())
 
@@ -76,6 +82,12 @@ class Source(ABC):
         self._blank_is_zero: set[str] = set()
         self._extents: dict[str, Extent] = {}
 
+    @property
+    def named_derived(self) -> list[str]:
+        """The derived columns that the user knows of."""
+        hidden = (HIDDEN, self.eligible or HIDDEN)
+        return [name for name in self.derived if not str(name).startswith(hidden)]
+
     def has(self, column: str) -> bool:
         return column in self._known or bool(match([column], self.names, "a column name")[0] >= 0)
 
@@ -85,7 +97,7 @@ class Source(ABC):
             raise InputError(f"Name a column of the {self.role}; got a {type(column).__name__}.")
         if column in self._known:
             return column
-        names = list(dict.fromkeys([*self.names, *self.derived]))
+        names = list(dict.fromkeys([*self.names, *self.named_derived]))
         if (at := match([column], names, "a column name")[0]) < 0:
             places = match(twins := [f"{column} (1)", f"{column} (2)"], names, "a column name")
             if (places >= 0).all():
@@ -105,10 +117,30 @@ class Source(ABC):
         self._known.add(name)
         self._extents.pop(name, None)
 
+    def calculate(self, name: str, calculation: Calculation, labels: Array | None) -> None:
+        """Add a column of numbers, or else the column whose numbers are positions in `labels`."""
+        extent = self._calculate(name, calculation, labels)
+        variable = None if labels is None else CellVariable(name, np.zeros(0, np.int32), labels)
+        is_text = labels is not None and labels.dtype == object
+        Source.derive(self, name, Derived(None, variable, not is_text, is_text))
+        if extent and not is_text:
+            self._extents[name] = extent
+
+    def forget(self, names: Iterable[str]) -> None:
+        """Take away some derived columns, which nothing depends on."""
+        for name in names:
+            self.derived.pop(name, None)
+            self._known.discard(name)
+            self._extents.pop(name, None)
+
+    def release(self, names: Iterable[str]) -> None:  # noqa: B027
+        """A hint that these are needed only by the columns that were derived from them."""
+
     def declared_levels(self, column: str) -> list[Any] | None:
         """The levels of a recode or an ordered category, in order, even any that no row has."""
         derived = self.derived.get(self.find(column))
-        return list(derived.variable.labels.tolist()) if derived and derived.has_levels else None
+        variable = derived.variable if derived and derived.has_levels else None
+        return list(variable.labels.tolist()) if variable else None
 
     def load(self, columns: Iterable[str]) -> None:  # noqa: B027
         """A hint that these columns are about to be used, so that one pass can read them all."""
@@ -181,7 +213,8 @@ class Source(ABC):
         """For a column that is used as numbers, and has a code such as 99 "Refused"."""
         name = self.find(column)
         if name in self.derived:
-            has_labels = self.derived[name].variable.value_codes is not None
+            own = self.derived[name].variable
+            has_labels = own is not None and own.value_codes is not None
         else:
             has_labels = name in self.codebook.value_labels
         if not has_labels:
@@ -261,6 +294,12 @@ class Source(ABC):
     @abstractmethod
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         """Σ d (slopes of the record's cell) · v over each unit, one row a set of slopes."""
+
+    @abstractmethod
+    def _calculate(
+        self, name: str, calculation: Calculation, labels: Array | None
+    ) -> Extent | None:
+        """Also returns the range of the new numbers, if that came at no cost."""
 
     @abstractmethod
     def _extent(self, column: str) -> Extent: ...

@@ -50,6 +50,12 @@ class CellVariable:
         value_codes = None if self.value_codes is None else self.value_codes[positions]
         return CellVariable(self.name, self.recoded(new_codes), self.labels[positions], value_codes)
 
+    def with_whole_numbers(self) -> "CellVariable":
+        """The same, with integers for labels if all are whole numbers."""
+        labels = self.labels
+        are_whole = (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all()
+        return replace(self, labels=labels.astype(np.int64)) if are_whole else self
+
     def recoded(self, new_codes: Array) -> Array:
         """For each cell, the new code of its label."""
         return self.codes if _counts_up(new_codes) else self.map_levels(new_codes.astype(np.int32))

@@ -87,7 +87,7 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     if chain.total < 0.999 * chain.weighted_rows:
         facts.append("The weights sum to less than the sample's size, so totals are not counts.")
     if weighted.subset:
-        chosen = " and ".join(f"{name!r} is {selector!r}" for name, selector in weighted.subset)
+        chosen = " and ".join(weighted.subset_in_words(repr))
         facts.append(
             f"Estimates are for the subset where {chosen}. The steps below are for all rows."
         )

@@ -1,7 +1,7 @@
 """What a statistic needs from a survey: its tables, and a way to get their variances."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from fastew._base.errors import InputError, TooManyCells, warn
 from fastew._base.typing import Selector
 from fastew._cells.cells import GroupingKey
+from fastew._cells.source import HIDDEN
 from fastew._design.replicate_columns import ReplicateColumns
 from fastew._design.resampling import DrawnReplicates, ReplicateScheme
 from fastew._design.sample_design import SampleDesign
@@ -77,6 +78,13 @@ class WeightedDesign:
         return WeightedCells.of_fine_cells(
             self.chain, self.design, keys, values, self.records, self._size_classes
         ).restrict(self.subset)
+
+    def subset_in_words(self, show: Callable[[object], str] = str) -> list[str]:
+        """Each condition of the subset. An expression is the name of its own hidden column."""
+        return [
+            name[1:] if str(name).startswith(HIDDEN) else f"{show(name)} is {show(selector)}"
+            for name, selector in self.subset
+        ]
 
     def use_as_numbers(self, column: str, what: str) -> None:
         """Refuse a column of labels, and warn of labelled codes unless a subset names it."""

@@ -12,12 +12,12 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._cells.source import Source, is_eligible
 from fastew._columns.categorical import CellVariable
+from fastew._columns.dates import PERIODS, periods_of
 from fastew._columns.labels import merge_spellings
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.selectors import label_numbers
 from fastew._kernels.partition import sum_by
 from fastew._questions.answers import Answer, Answers, tidy_number
-from fastew._questions.dates import PERIODS, periods_of
 
 MOST_ANSWERS = 100
 _PERIOD = re.compile(rf"({'|'.join(PERIODS)})\((.+)\)")

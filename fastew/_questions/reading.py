@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastew._base.errors import InputError
+from fastew._columns.dates import are_dates, days_of
 from fastew._columns.selectors import items_of, selected
 from fastew._questions import headings, ticks
 from fastew._questions.answers import Answers
 from fastew._questions.choices import read_choice
 from fastew._questions.column import SurveyColumns
-from fastew._questions.dates import are_dates, days_of
 from fastew._questions.delimited import guess_delimiter, read_delimited
 from fastew._questions.grouping import response_set, typed_text
 from fastew._questions.numbers import is_amount, read_number

@@ -1,9 +1,10 @@
 """Records that stay in an engine. The collapse is a group-by, and the spread is a join."""
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add, mul
 from typing import Any
 
@@ -14,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastew._base.errors import InputError, TooManyCells, data_changed, quoted
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats
 from fastew._cells.cells import SIZE_CLASSES, Cells, GroupingKey, RecordIndex, Zones
-from fastew._cells.computed import Computed, Lookup, Reader
+from fastew._cells.computed import Calculation, Computed, Lookup, Reader
 from fastew._cells.source import LARGEST, Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout
 from fastew._cells.weights import CellWeights
@@ -24,11 +25,13 @@ from fastew._columns.arrow_types import to_series
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.encoding import encode
 from fastew._columns.number_parsing import as_numbers, numbers_of
+from fastew._sources.algebras import EngineAlgebra
 from fastew._sources.engine_adapters import Engine
 
 MOST_CELLS = 5_000_000
 _LABELS = (nw.String, nw.Categorical, nw.Enum)
 _FLOATS = (nw.Float32, nw.Float64)
+_serial = itertools.count()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +57,45 @@ class LazySource(Source):
         self._stored = nw.from_native(engine.renamed(native, list(self._aliases.values())))
         self._schema = self._stored.collect_schema()
         self._parsed: dict[str, pa.Table] = {}  # the texts of a column, each with its number
-        self._derivations: list[tuple[dict[str, nw.Expr], pa.Table]] = []  # keys, and what to join
+        # By alias, in order, what adds each derived column to the records.
+        self._derivations: dict[str, Callable[[Any], Any]] = {}
         self._derived_aliases: dict[str, str] = {}
 
     def derive(self, name: str, column: Derived) -> None:
-        alias, variable = f"d{len(self._derivations)}", column.variable
+        alias = f"d{next(_serial)}"
+        variable = column.variable
+        assert variable and column.cells
         lookup = {alias: pa.array(variable.codes.astype(np.int64), mask=variable.codes < 0)}
         if column.is_numeric:
             lookup[f"number_{alias}"] = pa.array(numbers_of(variable), from_pandas=True)
-        self._derivations.append(self._keyed(column.cells, lookup))
+        self._add_derivation(
+            name, alias, partial(self._looked_up, *self._keyed(column.cells, lookup))
+        )
+        super().derive(name, column)
+
+    def _looked_up(self, keys: dict[str, nw.Expr], table: pa.Table, frame: Any) -> Any:
+        return self._join(frame.with_columns(**keys), table, list(keys)).drop(*keys)
+
+    def _add_derivation(self, name: str, alias: str, add: Callable[[Any], Any]) -> None:
+        self._derivations[alias] = add
         self._derived_aliases[name] = alias
         vars(self).pop("_frame", None)
-        super().derive(name, column)
+
+    def _calculate(self, name: str, calculation: Calculation, labels: Array | None) -> None:
+        alias = f"d{next(_serial)}"
+        algebra = EngineAlgebra(self._number)
+        result = calculation(algebra).fill_nan(None)
+        steps = algebra.steps | {f"number_{alias}": result}
+        spent = list(steps)[:-1]
+        number = nw.col(f"number_{alias}")
+        steps[alias] = number if labels is None else number.cast(nw.Int64)
+        self._add_derivation(name, alias, partial(_with_steps, steps, spent))
+
+    def forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._derivations.pop(self._derived_aliases.pop(name, ""), None)
+            super().forget([name])
+        vars(self).pop("_frame", None)
 
     @cached_property
     def _frame(self) -> Any:
@@ -206,8 +236,8 @@ class LazySource(Source):
         vars(self).pop("_frame", None)
 
     def _with_numbers(self, frame: Any) -> Any:
-        for keys, table in self._derivations:
-            frame = self._join(frame.with_columns(**keys), table, list(keys)).drop(*keys)
+        for add_column in list(self._derivations.values()):
+            frame = add_column(frame)
         for column, numbers in list(self._parsed.items()):
             text = numbers.column_names[0]
             frame = self._join(frame.with_columns(**{text: self._column(column)}), numbers, [text])
@@ -346,6 +376,9 @@ class LazySource(Source):
 
     def _variable(self, key: GroupingKey, column: pa.ChunkedArray) -> CellVariable:
         series, derived = to_series(column), self.derived.get(self.find(key.column))
+        if derived and not derived.variable and key.kind == "label":
+            coded = encode(series)
+            return CellVariable.of(key.column, coded, coded.positions()).with_whole_numbers()
         if derived and key.kind == "label":
             return derived.levels_at(
                 key.column, pc.fill_null(column, -1).to_numpy().astype(np.int32)
@@ -415,6 +448,13 @@ class LazySource(Source):
                 known = pc.fill_null(known, filler)
             left[f"k{at}"], right[f"k{at}"] = in_records, known
         return left, pa.table({**right, **lookup})
+
+
+def _with_steps(steps: Mapping[str, nw.Expr], spent: Sequence[str], frame: Any) -> Any:
+    """Each step's column may use the earlier ones."""
+    for name, step in steps.items():
+        frame = frame.with_columns(**{name: step})
+    return frame.drop(*spent) if spent else frame
 
 
 def _entry(row: int) -> nw.Expr:

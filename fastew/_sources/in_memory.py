@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from fastew._base.errors import InputError, listing
 from fastew._base.typing import Array, Floats
 from fastew._cells.cells import EACH_RECORD, SIZE_CLASSES, Cells, GroupingKey, Zones
+from fastew._cells.computed import Calculation
 from fastew._cells.source import Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout, require_finite_sums
 from fastew._cells.weights import CellWeights
@@ -26,7 +28,8 @@ from fastew._kernels.gather import gather_into
 from fastew._kernels.partition import Partition
 from fastew._kernels.scratch import allocate
 from fastew._kernels.threads import blocks, in_parallel, parts
-from fastew._kernels.tiles import Vector, in_rows, looked_up, tiled
+from fastew._kernels.tiles import Vector, in_rows, looked_up, over_tiles, tiled
+from fastew._sources.algebras import ArrayAlgebra
 from fastew._sources.slots import CellSlots, RecordSlots, slots_of
 
 _Arguments = tuple[Array, Floats | None, Array, tuple[float, ...]]
@@ -74,6 +77,7 @@ class MemorySource(Source):
     def derive(self, name: str, column: Derived) -> None:
         super().derive(name, column)
         variable = column.variable
+        assert variable and column.cells
         codes = self._spread_in_blocks(
             column.cells, variable.codes.astype(np.int8 if len(variable.labels) < 128 else np.int32)
         )
@@ -81,6 +85,38 @@ class MemorySource(Source):
             codes, variable.labels, complete=bool(variable.codes.min() >= 0)
         )
         self._filled.pop(name, None)
+
+    def _calculate(self, name: str, calculation: Calculation, labels: Array | None) -> Extent:
+        kind = float if labels is None else np.int8 if len(labels) < 127 else np.int32
+        out = allocate(len(self), kind, self.table.on_disk)
+        whole_column = cache(self._numbers)
+
+        def fill(rows: slice) -> Extent:
+            algebra = ArrayAlgebra(lambda name: whole_column(name)[rows].astype(float, copy=False))
+            with np.errstate(all="ignore"):
+                tile = calculation(algebra)
+            extent = _extent_of(tile)
+            is_coded = labels is not None and extent.has_missing
+            out[rows] = np.nan_to_num(tile, nan=-1) if is_coded else tile
+            return extent
+
+        fill(slice(0, 1))  # reads the columns, which threads must not do at once
+        extent = _together(over_tiles(len(self), fill))
+        self._filled.pop(name, None)
+        self._derived_codes.pop(name, None)
+        if labels is not None:
+            self._derived_codes[name] = RecordCodes(out, labels, complete=not extent.has_missing)
+        if labels is None or (labels.dtype == bool and not extent.has_missing):
+            self._filled[name] = readonly(out)
+        return extent
+
+    def forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._filled.pop(name, None)
+            self._derived_codes.pop(name, None)
+            super().forget([name])
+
+    release = forget
 
     def _spread_in_blocks(self, cells: Cells, by_cell: Array) -> Array:
         place, out = slots_of(cells), allocate(len(self), by_cell.dtype.type, self.table.on_disk)
@@ -90,6 +126,8 @@ class MemorySource(Source):
 
     def coded(self, column: str) -> RecordCodes:
         name = self.find(column)
+        if name in self.derived and name not in self._derived_codes:
+            self._derived_codes[name] = number_codes(self._numbers(name))
         return self._derived_codes.get(name) or self.table.coded(name)
 
     def load(self, columns: Iterable[str]) -> None:
@@ -171,8 +209,10 @@ class MemorySource(Source):
     def _numbers(self, column: str) -> Array:
         name = self.find(column)
         if (derived := self.derived.get(name)) and name not in self._filled:
-            values = numbers_of(derived.variable, self.dialect.notation if self.dialect else POINT)
-            self._filled[name] = self._spread_in_blocks(derived.cells, values)
+            assert derived.variable
+            each = replace(derived.variable, codes=np.arange(len(derived.variable.labels)))
+            numbers = numbers_of(each, self.dialect.notation if self.dialect else POINT)
+            self._filled[name] = np.append(numbers, np.nan).take(self._derived_codes[name].codes)
         return self._filled[name] if name in self._filled else self.table.numbers(name)
 
     def read_blanks_as_zero(self, column: str) -> int:
@@ -203,18 +243,10 @@ class MemorySource(Source):
 
     def _extent(self, column: str) -> Extent:
         numbers = self._numbers(column)
-
-        def of_block(block: Array) -> Extent:
-            low, high = float(block.min()), float(block.max())
-            if not math.isnan(low):
-                return Extent(low, high, False)
-            return Extent(float(np.fmin.reduce(block)), float(np.fmax.reduce(block)), True)
-
         found = in_parallel(
-            lambda part: [of_block(numbers[at]) for at in blocks(part)], parts(len(self))
+            lambda part: [_extent_of(numbers[at]) for at in blocks(part)], parts(len(self))
         )
-        lows, highs, gaps = zip(*itertools.chain(*found), strict=True)
-        return Extent(float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs)), any(gaps))
+        return _together(itertools.chain(*found))
 
     def _outside(
         self, column: str, low: float, high: float, missing: bool
@@ -321,7 +353,9 @@ class MemorySource(Source):
 
     def _variable(self, key: GroupingKey, column: RecordCodes, positions: Array) -> CellVariable:
         if key.kind == "label" and (derived := self.derived.get(self.find(key.column))):
-            return derived.levels_at(key.column, positions)
+            if derived.variable:
+                return derived.levels_at(key.column, positions)
+            return CellVariable.of(key.column, column, positions).with_whole_numbers()
         variable = CellVariable.of(key.column, column, positions)
         if self.table.codebook and key.kind == "label":
             return self.table.codebook.relabel(variable, self.find(key.column))
@@ -441,6 +475,18 @@ class MemorySource(Source):
             record_index=place,
             recoded=frozenset(self.derived),
         )
+
+
+def _extent_of(numbers: Array) -> Extent:
+    low = float(numbers.min())
+    if not math.isnan(low):
+        return Extent(low, float(numbers.max()), False)
+    return Extent(float(np.fmin.reduce(numbers, None)), float(np.fmax.reduce(numbers, None)), True)
+
+
+def _together(extents: Iterable[Extent]) -> Extent:
+    lows, highs, gaps = zip(*extents, strict=True)
+    return Extent(float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs)), any(gaps))
 
 
 def in_memory(source: Source, need: str, alternative: str) -> MemorySource:

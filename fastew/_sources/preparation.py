@@ -1,16 +1,18 @@
-"""`where`, `recode` and `lookup`. Each is worked out on a column's distinct values."""
+"""`where`, `recode`, `lookup` and `derive`, which prepare a table's rows and columns."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastew._base.arguments import require_known
 from fastew._base.errors import InputError, pluralise, quoted, warn
-from fastew._base.typing import Array, Mask, Recode, Selector, Where
+from fastew._base.typing import Array, Derive, Mask, Recode, Selector, Where
 from fastew._cells.cells import Cells, GroupingKey
-from fastew._cells.source import Derived, Source, is_eligible
+from fastew._cells.source import HIDDEN, Derived, Source, is_eligible
 from fastew._columns.categorical import (
     CellVariable,
     is_complete,
@@ -21,37 +23,72 @@ from fastew._columns.encoding import number_codes
 from fastew._columns.labels import match_cells, merge_spellings
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.selectors import require_apart, selected
+from fastew._expressions import deriving
+from fastew._expressions.syntax import Node, parse
 from fastew._sources.opening import TableLike, open_source
 
 _ELIGIBLE = "(where)"
 _RECODE_KEYS = ("from", "levels", "else", "missing")
 
 
-def prepare(source: Source, where: Where, recode: Recode, lookup: TableLike | None) -> None:
-    """Add the recoded and looked-up columns, and mark the rows that `where` leaves out.
+def prepare(
+    source: Source, where: Where, recode: Recode, lookup: TableLike | None, derive: Derive = None
+) -> None:
+    """Add the new columns, and mark the rows that `where` leaves out.
 
-    `where` reads a stored column as it is stored, and a new one once it is made.
+    Recodes and the lookup come before `derive`, except for recodes of what that makes. `where`
+    reads a stored column as it is stored, and a new one once it is made.
     """
-    for name, given in (("where", where), ("recode", recode)):
-        if given is not None and not isinstance(given, Mapping):
+    for name, given in (("where", where), ("recode", recode), ("derive", derive)):
+        is_text = name == "where" and isinstance(given, str)
+        if not (given is None or is_text or isinstance(given, Mapping)):
             raise InputError(f"{name} takes a mapping by column, and not a {type(given).__name__}.")
-    conditions, recodes = dict(where or {}), dict(recode or {})
-    is_new = {
-        name: name not in source.names and (name in recodes or not source.has(name))
-        for name in conditions
-    }
-    origins = (
-        spec.get("from", name) for name, spec in recodes.items() if isinstance(spec, Mapping)
-    )
-    source.load(name for name in [*conditions, *origins] if source.has(name))
-    for name in (name for name in conditions if not is_new[name]):
-        _restrict(source, name, conditions[name])
-    for name, spec in recodes.items():
-        _recode(source, name, spec)
+    recodes = dict(recode or {})
+    expressions = {name: _parsed(name, text, recodes) for name, text in (derive or {}).items()}
+    origins = {name: x.get("from", name) for name, x in recodes.items() if isinstance(x, Mapping)}
+    late = [name for name, origin in origins.items() if origin in expressions]
+
+    def is_new(name: str) -> bool:
+        is_made = name in recodes or name in expressions
+        return name not in source.names and (is_made or not source.has(name))
+
+    conditions = _conditions(source, where)
+    is_late = [any(map(is_new, names)) for names, _ in conditions]
+    used = [*(name for names, _ in conditions for name in names), *origins.values()]
+    source.load(filter(source.has, used))
+    for _, restrict in itertools.compress(conditions, [not each for each in is_late]):
+        restrict()
+    for name in (name for name in recodes if name not in late):
+        _recode(source, name, recodes[name])
     if lookup is not None:
         _look_up(source, open_source(lookup, "lookup table"))
-    for name in (name for name in conditions if is_new[name]):
-        _restrict(source, name, conditions[name])
+    for name, expression in expressions.items():
+        deriving.derive(source, name, expression)
+    for name in late:
+        _recode(source, name, recodes[name])
+    for _, restrict in itertools.compress(conditions, is_late):
+        restrict()
+
+
+def _parsed(name: object, text: object, recodes: Mapping[str, Any]) -> Node:
+    if not isinstance(name, str) or not name.strip() or name.startswith(HIDDEN):
+        raise InputError(f"The name of a derived column must be text; got {name!r}.")
+    if name in recodes:
+        raise InputError(f"{name!r} is both recoded and derived. Give one of them another name.")
+    return parse(text, f"the derived column {name!r}")
+
+
+def _conditions(source: Source, where: Where) -> list[tuple[list[str], Callable[[], None]]]:
+    """For each condition, its columns and what applies it."""
+    if not isinstance(where, str):
+        return [([x], partial(_restrict, source, x, own)) for x, own in (where or {}).items()]
+    expression = parse(where, "where")
+
+    def restrict() -> None:
+        deriving.derive_condition(source, _ELIGIBLE, expression)
+        source.eligible = _ELIGIBLE
+
+    return [(expression.columns, restrict)]
 
 
 def _values(source: Source, names: Sequence[str]) -> tuple[Cells, list[CellVariable], Mask]:

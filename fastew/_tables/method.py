@@ -18,10 +18,7 @@ def method_statement(weighted: WeightedDesign) -> list[str]:
     chain, design, (rows, ess) = weighted.chain, weighted.design, weighted.sizes
     steps = [f"The results are based on {rows:,} respondents."]
     if weighted.subset:
-        steps.append(
-            "They are those for whom "
-            f"{joined([f'{name} is {value}' for name, value in weighted.subset])}."
-        )
+        steps.append(f"They are those for whom {joined(weighted.subset_in_words())}.")
     if chain.source.weights or chain.source.implied_weights:
         steps.append("Each started with a base weight from the design of the sample.")
     steps += (step.statement for step in chain.applied[1:])

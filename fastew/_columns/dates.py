@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastew._base.errors import InputError, quoted
+from fastew._base.typing import Array
 from fastew._columns.categorical import CellVariable
 
 PERIODS = ("month", "quarter", "year")
@@ -19,6 +20,11 @@ _DAY = r"^\s*(\d{4}|\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{1,2})(?:[ T]\d|\s*$)"
 def are_dates(labels: Sequence[Any]) -> bool:
     """Whether they surely are: typed as dates, or all written as days in one way."""
     return bool(labels) and len(_readings(labels[:1])) > 0 and len(_readings(labels)) == 1
+
+
+def look_like_dates(labels: Array) -> bool:
+    """Whether the first label does. `days_of` says if the others do not, or are ambiguous."""
+    return bool(_readings(labels[:1].tolist())) if len(labels) else False
 
 
 def _readings(labels: Sequence[Any]) -> list[pd.Series]:

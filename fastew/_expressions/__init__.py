@@ -1,0 +1,1 @@
+"""A small language for new columns, conditions and figures. Its text is never run as code."""
