@@ -20,6 +20,7 @@ from fastew._base.typing import (
     Distance,
     Extra,
     Family,
+    Figures,
     FilePath,
     Floats,
     Interval,
@@ -53,9 +54,11 @@ from fastew._sources.write_weights import attach, export
 from fastew._state import SurveyState
 from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import differences
+from fastew._statistics.figures.estimates import scratch_columns
+from fastew._statistics.figures.requests import of_figures, stacked
 from fastew._statistics.glm.coefficients import glm
 from fastew._statistics.influence import influence, plugin_variance
-from fastew._statistics.means import of_columns, stacked_means, with_options
+from fastew._statistics.means import of_columns, with_options
 from fastew._statistics.quantiles import quantiles
 from fastew._statistics.ratios import mean_or_total, ratio
 from fastew._steps.base import Step
@@ -564,6 +567,34 @@ class Survey(Reference):
         quotient = ratio(self._weighted, numerator, denominator, as_names(by, "by"))
         return with_options(self._weighted, quotient, deff=deff).frame(confidence)
 
+    def estimate(
+        self,
+        figures: Figures,
+        by: Columns | None = None,
+        versus: Label = None,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Any figure that is an expression of aggregates, with its standard error.
+
+        Args:
+            figures: An expression, a list of them, or a mapping from their names. The aggregates
+                are `total`, `mean`, `share`, `quantile`, `median`, `var`, `sd`, `corr` and `gini`.
+                Each takes `where=`, and `overall(...)` ignores `by`.
+            by: The columns that define domains.
+            versus: A level of `by`. The result is then each other level less that one, with a
+                `p_value`.
+            confidence: The level of the interval.
+
+        Examples:
+            >>> low = {"low": "share(api00 < 0.8 * overall(median(api00)))"}
+            >>> weighted.estimate(low, by="stype")[["stype", "variable"]].to_numpy().tolist()
+            [['E', 'low'], ['H', 'low'], ['M', 'low']]
+            >>> weighted.estimate("mean(api00) / mean(api99)")["estimate"].round(2).item()
+            1.05
+        """
+        with scratch_columns(self._weighted) as scratch:
+            return of_figures(self._weighted, scratch, figures, by, versus).frame(confidence)
+
     def quantile(
         self,
         column: str,
@@ -613,7 +644,7 @@ class Survey(Reference):
     def difference(
         self, column: str, *, by: Columns, reference: Label = None, confidence: float = 0.95
     ) -> pd.DataFrame:
-        """Each domain's mean minus that of the `reference`, or by default every pair.
+        """Each domain's mean minus that of the `reference`, or by default every pair, with a test.
 
         Examples:
             >>> gaps = weighted.difference("api00", by="stype", reference="E")
@@ -621,10 +652,14 @@ class Survey(Reference):
             [['H', 'E'], ['M', 'E']]
         """
         means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
-        return differences(self._weighted, means, reference).frame(confidence)
+        return differences(means.estimates(self._weighted), means.domains, reference).frame(
+            confidence
+        )
 
-    def covariance(self, column: Columns, *, by: Columns | None = None) -> pd.DataFrame:
+    def covariance(self, column: Columns | Figures, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
+
+        It takes several columns too, and figures as `estimate` does.
 
         Examples:
             >>> weighted.covariance("api00", by="stype").shape
@@ -632,7 +667,8 @@ class Survey(Reference):
             >>> weighted.covariance(["api00", "api99"]).index.tolist()
             ['api00', 'api99']
         """
-        return stacked_means(self._weighted, column, by).cov_frame()
+        with scratch_columns(self._weighted) as scratch:
+            return stacked(self._weighted, scratch, column, by).cov_frame()
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from fastew._inference.cautions import Cautions
 from fastew._inference.intervals import FEW_CASES
 from fastew._inference.parts import NO_PAIRS, Pairs, symmetric
 from fastew._inference.readings import Findings, Reading
-from fastew._inference.results import Inference, Labels, Results, inferring
+from fastew._inference.results import Inference, Labels, Results, inferring, with_p_values
 from fastew._inference.shortfall import shortfall
 from fastew._inference.variances import Variances, covariances_of, variances_of
 from fastew._inference.weighted_design import WeightedDesign
@@ -81,7 +82,14 @@ class Estimates(Results):
             weighted=self.weighted, statistic=statistic, reading=reading, labels=labels
         )
 
-    def differences(self, pairs: Pairs, labels: Labels) -> "Estimates":
+    def differences(self, pairs: Pairs, references: Sequence[Any]) -> "Estimates":
+        """Some differences with their p-values. `references` names the right side of each."""
+        own = self.labels.take(pairs.left)
+        labels = Labels(own.domains, {"reference": references, **own.what}, with_p_values)
+        if self.labels.sizes:
+            labels = replace(
+                labels, sizes=tuple(np.add(*pairs.sides(x)) for x in self.labels.sizes)
+            )
         return replace(self, compared=pairs, labels=labels)
 
     def cov(self) -> Floats:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from fastew._base.errors import TooManyCells
-from fastew._base.typing import Floats
+from fastew._base.typing import Array, Floats
 from fastew._design.replicate_columns import ReplicateColumns
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.domain_sample import DomainSample
@@ -74,3 +74,15 @@ def freedom_in_file(
     is_clustered = 2 * psus < ess
     least = _ONE_PSU_CAUTIOUSLY if weighted.small_sample else _ONE_PSU
     return np.where(is_clustered, np.where(psus < least, 0.0, np.maximum(psus - 1, 1)), np.inf)
+
+
+def weakest_of(weighted: WeightedDesign, sample: DomainSample, choices: Array) -> Array:
+    """For each estimate, its domain of the sample with the fewest PSUs, or else records.
+
+    `choices` has a column for each estimate. Domains with no records are passed over.
+    """
+    if len(choices) == 1:
+        return choices[0]
+    freedom = np.where(sample.sums.rows > 0, rough_freedom(weighted, sample), np.inf)
+    order = np.lexsort((sample.ess[choices], freedom[choices]), axis=0)
+    return np.take_along_axis(choices, order[:1], 0)[0]

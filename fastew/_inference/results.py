@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fastew._base.typing import Array
 from fastew._inference import intervals
 from fastew._inference.cautions import Cautions
 from fastew._inference.readings import Findings, end_to_end
@@ -51,12 +52,25 @@ class Labels:
     Attributes:
         domains: The `by` columns, which come first.
         what: Those that say what was estimated.
-        after: Gives any that follow the findings or replace some, such as p-values.
+        after: Gives any that follow the findings, such as p-values.
+        sizes: Each row's `n` and `ess`, if they are not those that its interval rests on.
     """
 
     domains: Mapping[str, Any] = field(default_factory=dict)
     what: Mapping[str, Any] = field(default_factory=dict)
     after: Callable[[Findings], Mapping[str, Any]] = lambda _: {}
+    sizes: tuple[Array, ...] = ()
+
+    def take(self, rows: Array) -> "Labels":
+        """The `domains` and `what` of some rows."""
+
+        def taken(columns: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                name: [own[at] for at in rows] if isinstance(own, list) else own[rows]
+                for name, own in columns.items()
+            }
+
+        return Labels(taken(self.domains), taken(self.what))
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"], lengths: Sequence[int]) -> "Labels":
@@ -135,6 +149,8 @@ class Several(NamedTuple):
 def _frame(results: Results, inference: Inference) -> pd.DataFrame:
     labels = results.labels
     found = results.findings(inference)
+    if labels.sizes:
+        found = found._replace(rows=labels.sizes[0], ess=labels.sizes[1])
     return labelled(labels.domains, {**labels.what, **found.columns, **labels.after(found)})
 
 

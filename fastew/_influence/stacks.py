@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -46,22 +46,44 @@ def stacked(statistics: Sequence[Statistic], records: Records | None) -> Statist
 def _on_records(statistics: Sequence[Statistic], records: Records) -> Statistic:
     """Each record adds its score in each statistic to that one's totals."""
     count = len(records.source)
-    members = []
-    totals = []
-    gradients = []
-    for each in statistics:
-        own = each.rows.as_records()
-        scores = _plain_scores(each)
-        placed = own.of_slots(scores.totals)
-        values = as_array(own.linear(scores.coefficients), count)[np.newaxis]
-        is_one = placed.values is None and placed.terms == 1
-        totals.append(replace(placed, values=values if is_one else values * placed.nonzeros))
-        gradients.append(scores.gradient)
-        members.append(_Member(each, own.slot, lambda x, own=own: own.table_under(x[0])))  # type: ignore[misc]
+    each_rows = [each.rows.as_records() for each in statistics]
+    members = [
+        _Member(each, own.slot, partial(_of_weights, own))
+        for each, own in zip(statistics, each_rows, strict=True)
+    ]
     rows = RecordRows(records, np.arange(count, dtype=np.uint32), [], are_slots=True)
-    side_by_side = reduce(ModelMatrix.beside, totals)
-    scores = Scores(np.ones((1, count)), side_by_side, _block_diagonal(gradients))
+
+    def by_record(at: int, direct: Floats) -> Floats:
+        return as_array(each_rows[at].linear(direct), count)[np.newaxis]
+
+    if not all(each.scores for each in statistics):
+        return replace(_together(members, rows), direct=partial(_direct, statistics, by_record))
+    each_scores = list(map(_plain_scores, statistics))
+    totals = []
+    for at, scores in enumerate(each_scores):
+        placed = each_rows[at].of_slots(scores.totals)
+        totals.append(replace(placed, values=by_record(at, scores.coefficients) * placed.nonzeros))
+    gradient = _block_diagonal([scores.gradient for scores in each_scores])
+    scores = Scores(np.ones((1, count)), reduce(ModelMatrix.beside, totals), gradient)
     return replace(_together(members, rows), scores=scores)
+
+
+def _of_weights(rows: RecordRows, totals: Floats) -> Floats:
+    return rows.table_under(totals[0])
+
+
+def _of_cells(places: list[int], slot: Array, slots: int, totals: Floats) -> Floats:
+    return sums_by(totals[places], slot, slots)
+
+
+def _direct(
+    statistics: Sequence[Statistic], shared: Callable[[int, Floats], Floats], which: int
+) -> Floats:
+    """One estimate's slopes, which `shared` takes from its statistic's table to the shared rows."""
+    starts = np.cumsum([0, *(len(each.estimates) for each in statistics)])
+    at = int(np.searchsorted(starts, which, "right")) - 1
+    own = statistics[at].direct or _plain_scores(statistics[at]).direct
+    return shared(at, own(which - starts[at]))
 
 
 def _on_cells(statistics: Sequence[Statistic]) -> Statistic:
@@ -79,20 +101,14 @@ def _on_cells(statistics: Sequence[Statistic]) -> Statistic:
     for each, own in zip(statistics, each_rows, strict=True):
         slot = own.slot[cells.within(own.cells)]
         places.append(place := [0, *map(cells.row_of, own.cells.values)])
-        members.append(
-            _Member(each, slot, lambda x, at=place, to=slot, n=own.slots: sums_by(x[at], to, n))  # type: ignore[misc]
-        )
-    starts = np.cumsum([0, *(len(each.estimates) for each in statistics)])
+        members.append(_Member(each, slot, partial(_of_cells, place, slot, own.slots)))
 
-    def direct(which: int) -> Floats:
-        at = int(np.searchsorted(starts, which, "right")) - 1
-        statistic, slot, _ = members[at]
-        own = statistic.direct or _plain_scores(statistic).direct
+    def by_cell(at: int, direct: Floats) -> Floats:
         found = np.zeros((1 + len(cells.values), len(cells)))
-        found[places[at]] = own(which - starts[at])[:, slot]
+        found[places[at]] = direct[:, members[at].slot]
         return found
 
-    return replace(_together(members, rows), direct=direct)
+    return replace(_together(members, rows), direct=partial(_direct, statistics, by_cell))
 
 
 def _together(members: Sequence[_Member], rows: Rows) -> Statistic:

@@ -15,6 +15,7 @@ _WAYS = {
     "area_chunks": ("many", "single"),
     "area_setups": ("kept", "renewed"),
     "vectors": ("whole", "tiles"),
+    "figures": ("table", "records"),
     "gram": ("dense", "sparse"),
     "curvature": ("renewed", "spared"),
     "sweeps": ("table", "rows"),
@@ -403,3 +404,15 @@ def file_sizes() -> FileSizes:
 def splits_text_in_numpy(size: int) -> bool:
     """Whether NumPy splits a text of so many bytes sooner than the kernels would be loaded."""
     return cheapest("text", {"numpy": 25 * size, "kernels": 5e7}) == "numpy"
+
+
+def figure_takes_records(added: int, is_sorted: bool, is_mixed: bool) -> bool:
+    """Whether a figure is quicker on the records in memory than on a table of their sums.
+
+    Args:
+        added: The numbers that it adds up. A table has the products of every two.
+        is_sorted: Whether it needs some number's own values, which a table would be split by.
+        is_mixed: Whether it has overall aggregates, for which a table takes a pass for each domain.
+    """
+    table = 3 + 1.5 * (added + 1) * (added + 2) + 300 * is_sorted + 100 * is_mixed
+    return cheapest("figures", {"table": table, "records": 30 + 15 * added}) == "records"

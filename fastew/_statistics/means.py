@@ -37,15 +37,6 @@ def of_columns(
     return Several(weighted, [partial(of_column, name) for name in names])
 
 
-def stacked_means(weighted: WeightedDesign, columns: Columns, by: Columns | None) -> Estimates:
-    """The means of one column or several, with covariances between the columns too."""
-    if not (names := as_names(columns, "column")):
-        raise InputError("Name at least one column to estimate.")
-    each = [mean_or_total(weighted, name, as_names(by, "by"), mean=True) for name in names]
-    parts = [ratios.estimates(weighted) for ratios in each]
-    return Estimates.stack(parts) if parts[1:] else parts[0]
-
-
 def with_options(
     weighted: WeightedDesign, ratios: Ratios, interval: Interval = DEFAULT_WALD, deff: Deff = False
 ) -> Estimates:

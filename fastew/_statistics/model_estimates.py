@@ -12,7 +12,7 @@ from fastew._base.typing import Array, Floats, Interval, VarianceKind
 from fastew._columns.categorical import CellVariable, level_of, members_of, number_combinations
 from fastew._columns.labels import in_natural_order, match_cells
 from fastew._inference.estimates import Estimates
-from fastew._inference.freedom import rough_freedom
+from fastew._inference.freedom import weakest_of
 from fastew._inference.parts import KnownPart, Pairs, Part, parts_of
 from fastew._inference.readings import DEFAULT_WALD, Reading
 from fastew._inference.reference import ReferenceTable
@@ -95,11 +95,10 @@ def estimate(
     is_share = is_logistic or _linear_shares(weighted, fitted, statistic.estimates)
     interval = interval or ("logit" if is_model_based and is_logistic else DEFAULT_WALD)
     count = len(areas.cells)
-    sizes = _sample_sizes(weighted, applied, areas)
     labels = Labels(
         Domains(np.zeros(0), count, areas.labels).columns(np.arange(count)),
         {"variable": fitted.formula.response, "level": response.label},
-        lambda _: sizes,
+        sizes=_sample_sizes(weighted, applied, areas),
     )
     return Estimates(
         weighted=weighted,
@@ -152,11 +151,7 @@ def _support(weighted: WeightedDesign, fitted: EquivalentFit, areas: _Areas) -> 
         choices.append(members.width + level_of_area)
         members = members.beside(ModelMatrix.indicators(level, len(firsts)))
     sample = cells.sample_in(members)
-    # A level has no records here if the sample has its numbers, and only the population its band.
-    freedom = np.where(sample.sums.rows > 0, rough_freedom(weighted, sample), np.inf)
-    table = np.array(choices)
-    ranks = freedom[table] + sample.ess[table] / (1 + sample.ess.max()) / 2
-    return DomainSupport(sample, np.take_along_axis(table, ranks.argmin(axis=0)[np.newaxis], 0)[0])
+    return DomainSupport(sample, weakest_of(weighted, sample, np.array(choices)))
 
 
 def _respondents(
@@ -250,15 +245,14 @@ def _areas(fitted: EquivalentFit, by: Sequence[str]) -> _Areas:
 
 def _sample_sizes(
     weighted: WeightedDesign, applied: AppliedModel, areas: _Areas
-) -> dict[str, Array]:
+) -> tuple[Array, Floats]:
     """The rows in each domain, and their effective number under the model's weights."""
     chain = weighted.chain
     names = [variable.name for variable in areas.labels]
     count = len(areas.cells)
     if not all(map(chain.source.has, names)):
-        return dict.fromkeys(("n", "ess"), np.full(count, np.nan))
+        return np.full(count, np.nan), np.full(count, np.nan)
     fitted = WeightedDesign(chain.up_to(chain.applied.index(applied)), weighted.design)
     cells = fitted.cells_by(names)
     area = match_cells([cells.table[name] for name in names], areas.labels, len(cells.table))
-    rows, ess = cells.sizes(Domains(np.where(area >= 0, area, count), count, areas.labels))
-    return {"n": rows, "ess": ess}
+    return cells.sizes(Domains(np.where(area >= 0, area, count), count, areas.labels))

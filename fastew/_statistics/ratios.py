@@ -8,6 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Array, Floats, Mask
+from fastew._cells.source import Extent
 from fastew._columns.categorical import CellVariable
 from fastew._inference.estimates import Estimates
 from fastew._inference.readings import Counts, Reading
@@ -105,14 +106,13 @@ class Ratios:
 
     @cached_property
     def is_lopsided(self) -> bool:
-        """Whether some number reaches much further on one side of its mean than on the other."""
+        """Whether any of its numbers is."""
         table = self.cells.table
         for name in () if self.is_share or self.counts else self.numbers:
-            low, high, _ = self.cells.chain.source.extent(name)
             size, total = table.sums[[0, table.row_of(name)]][:, ~table.lacks(name)].sum(axis=1)
             mean = table.centre_of(name) + total / (size or np.inf)
-            if max(high - mean, mean - low) > _LOPSIDED * min(high - mean, mean - low):
-                return high > low
+            if is_lopsided(self.cells.chain.source.extent(name), mean):
+                return True
         return False
 
     @property  # it refers to this object, and a cycle would keep the records' arrays alive
@@ -169,6 +169,12 @@ class Ratios:
             reading=self.reading,
             labels=self.labels(np.arange(len(self.domain))),
         )
+
+
+def is_lopsided(extent: Extent, mean: float) -> bool:
+    """Whether a number reaches much further on one side of its mean than on the other."""
+    nearer, further = sorted([extent.high - mean, mean - extent.low])
+    return extent.high > extent.low and further > _LOPSIDED * nearer
 
 
 def _unit(cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:

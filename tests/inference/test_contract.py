@@ -49,6 +49,7 @@ Z = {"column": "z", "by": "place"}
 RARE = {"column": "rare", "by": "place"}
 FAITH = {"column": "faith", "by": "place"}
 BY_FAITH = {"column": "x", "by": "faith"}
+FIGURE = {"figures": "mean(abs(x - overall(mean(x))), where=not missing(z))", "by": "place"}
 CALLS = [
     Call("Survey.mean", Z, wald(*naive.mean(**Z))),
     Call("Survey.mean", RARE, wald(*naive.mean(**RARE))),
@@ -82,6 +83,12 @@ CALLS = [
         "Survey.chi_square",
         {"a": "place", "b": "vote"},
         lambda n: naive.rao_scott(n, "place", "vote"),
+    ),
+    Call("Survey.estimate", FIGURE, wald(*naive.relative_spread("place"))),
+    Call(
+        "Survey.estimate",
+        {"figures": "mean(z)", "by": "place", "versus": "east"},
+        wald(*naive.difference(**Z)),
     ),
     Call("Survey.influence", {"column": "z"}, influence),
     Call("Survey.plugin_variance", {"column": "z"}, lambda n: np.mean(influence(n) ** 2)),

@@ -29,7 +29,13 @@ BEFORE_THE_CORRECTIONS = ("8d481ca", "709cfc5")
 
 
 def breaks(promised, found, place=""):
-    """Where `found` lacks or differs from what was promised. Keys may be added."""
+    """Where `found` lacks or differs from the promise. Keys and last columns may be added."""
+    if isinstance(promised, dict) and isinstance(found, dict) and "rows" in promised:
+        width = len(promised["columns"])
+        found = {
+            "columns": found["columns"][:width],
+            "rows": [row[:width] for row in found["rows"]],
+        }
     if isinstance(promised, dict) and isinstance(found, dict):
         for key, value in promised.items():
             yield from breaks(value, found.get(key, "absent"), f"{place}/{key}")

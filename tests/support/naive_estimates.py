@@ -240,6 +240,17 @@ def difference(column, by):
     return lambda w: means(w)[1:] - means(w)[0], domains[1:], domains[[0] * len(domains[1:])]
 
 
+def relative_spread(by):
+    """Each domain's mean distance of x from everyone's mean, among those who have z."""
+    x = DATA["x"].to_numpy()
+    domains = levels(by) & DATA["z"].notna().to_numpy()
+
+    def statistic(w):
+        return ratios(w.final, domains * np.abs(x - np.average(x, weights=w.final)), domains)
+
+    return statistic, domains
+
+
 def in_areas(statistic, domains):
     def of_areas(w):
         return np.concatenate([statistic(w._replace(final=own)) for own in w.areas])

@@ -1,0 +1,1 @@
+"""Any figure that is written as an expression of aggregates."""
