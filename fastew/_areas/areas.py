@@ -14,17 +14,19 @@ import pyarrow as pa
 
 from fastew._areas.actual import require_sizes
 from fastew._areas.each import EachArea
-from fastew._areas.estimates import AreaEstimates, table_for
+from fastew._areas.estimates import AreaEstimates, require_few, table_for
+from fastew._areas.figures import AreaFigures
 from fastew._areas.fit import solved_and_fit
 from fastew._areas.report import write_report
 from fastew._base.arguments import as_names, check_choice, user_path
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
-from fastew._base.typing import Array, Columns, FilePath, Floats, Label
+from fastew._base.typing import Array, Columns, Figures, FilePath, Floats, Label
 from fastew._columns.labels import match
 from fastew._files.write import write_batches
 from fastew._inference.replication import MOST_WEIGHTS
-from fastew._inference.results import Several, labelled
+from fastew._inference.results import Labels, Several, labelled
 from fastew._sources.in_memory import in_memory
+from fastew._statistics.figures.estimates import Figure, parsed, scratch_columns
 
 
 class Areas:
@@ -91,6 +93,50 @@ class Areas:
         """
         return self._estimates(column, by, confidence, mean=False, actual=actual)
 
+    def estimate(
+        self,
+        figures: Figures,
+        by: Columns | None = None,
+        versus: Label = None,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each area's figures, as `Survey.estimate` gives them. An area with no people has none.
+
+        Examples:
+            >>> areas.estimate("mean(api00) / mean(api99)")["estimate"].round(2).tolist()
+            [1.05, 1.05]
+        """
+        weighted = self._each.base.weighted
+        with scratch_columns(weighted) as scratch:
+            domains = as_names(by, "by")
+            bound = (Figure.of(*each, scratch, domains) for each in parsed(figures).items())
+            makers = [partial(self._of_figure, figure, versus) for figure in bound]
+            return Several(weighted, makers).frame(confidence)
+
+    def _of_figure(self, figure: Figure, versus: Label) -> AreaFigures:
+        weighted = self._each.base.weighted
+        with_levels = replace(weighted, chain=self._each.with_levels(weighted.chain))
+        with collected_warnings():  # which the areas give of themselves
+            own = figure.estimates(with_levels, versus).labels
+        count = len(own.what["variable"])
+        require_few(self._each, count, figure.name)
+        return AreaFigures(
+            weighted=weighted,
+            labels=replace(self._in_each_area(own, count), after=own.after),
+            each=self._each,
+            batches=self._batches,
+            figure=figure,
+            versus=versus,
+            count=count,
+        )
+
+    def _in_each_area(self, own: Labels, count: int) -> Labels:
+        """The labels of so many estimates, once for each area and after its name."""
+        areas = len(self._each.totals)
+        own = own.take(np.tile(np.arange(count), areas))
+        named = {f"by_{x}" if x in self._each.each else x: own.domains[x] for x in own.domains}
+        return replace(own, domains=self._labels(np.arange(areas).repeat(count)) | named)
+
     def _estimates(
         self, columns: Columns, by: Columns | None, confidence: float, *, mean: bool, actual: bool
     ) -> pd.DataFrame:
@@ -105,13 +151,10 @@ class Areas:
 
     def _of_column(self, column: str, by: Sequence[str], mean: bool, actual: bool) -> AreaEstimates:
         ratios = table_for(self._each, self._batches, column, by, mean)
-        areas = len(self._each.totals)
         count = len(ratios.domain)
-        own = ratios.labels(np.tile(np.arange(count), areas))
-        named = {f"by_{x}" if x in self._each.each else x: own.domains[x] for x in own.domains}
         return AreaEstimates(
             weighted=self._each.base.weighted,
-            labels=replace(own, domains=self._labels(np.arange(areas).repeat(count)) | named),
+            labels=self._in_each_area(ratios.labels(np.arange(count)), count),
             each=self._each,
             batches=self._batches,
             ratios=ratios,

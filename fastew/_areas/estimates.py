@@ -26,7 +26,7 @@ from fastew._kernels import methods
 from fastew._statistics.ratios import Ratios, mean_or_total
 
 MOST_ESTIMATES = 5_000_000  # of one column in all areas, which take about a gigabyte
-_LOST_LEVEL = "Its zero targets drop all of some level. Use soft=True for them."
+LOST_LEVEL = "Its zero targets drop all of some level. Use soft=True for them."
 
 
 def table_for(
@@ -38,13 +38,18 @@ def table_for(
     else:
         weighted = replace(each.base.weighted, chain=each.with_levels(each.base.weighted.chain))
         ratios = mean_or_total(weighted, column, by, mean=mean)
-    if len(each.totals) * len(ratios.domain) > MOST_ESTIMATES:
-        raise InputError(
-            f"{len(each.totals):,} areas × {len(ratios.domain):,} estimates of {column!r} is over "
-            f"the limit of {MOST_ESTIMATES:,} in all. Use fewer domains or levels, or weight to "
-            "fewer areas at a time."
-        )
+    require_few(each, len(ratios.domain), column)
     return ratios
+
+
+def require_few(each: EachArea, count: int, name: str) -> None:
+    """Refuse so many estimates in each area, if they are too many in all."""
+    if len(each.totals) * count > MOST_ESTIMATES:
+        raise InputError(
+            f"{len(each.totals):,} areas × {count:,} estimates of {name!r} is over the limit of "
+            f"{MOST_ESTIMATES:,} in all. Use fewer domains or levels, or weight to fewer areas at "
+            "a time."
+        )
 
 
 def _is_whole(each: EachArea, batches: Sequence[Batch]) -> bool:
@@ -120,7 +125,7 @@ class AreaEstimates(Results):
         with collected_warnings():  # which the whole table gave
             ratios = mean_or_total(weighted, self.ratios.name, self.by, mean=self._is_mean)
         if len(ratios.domain) != len(self.ratios.domain):
-            raise InputError(_LOST_LEVEL)
+            raise InputError(LOST_LEVEL)
         estimates = ratios.estimates(weighted)
         return replace(estimates, variances=lambda *given: widened(variances_of(*given), added))
 

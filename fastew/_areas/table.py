@@ -10,7 +10,7 @@ import numpy as np
 from fastew._areas.shared_cells import SharedCells
 from fastew._base.typing import Array, Floats, Mask
 from fastew._kernels.partition import sum_by
-from fastew._statistics.ratios import _LOPSIDED, Ratios
+from fastew._statistics.ratios import Ratios, is_lopsided
 
 
 class Quotient(NamedTuple):
@@ -71,9 +71,7 @@ class AreaTable:
         if ratios.is_share or ratios.counts or not ratios.numbers:
             return np.zeros(len(factors), bool)
         table = ratios.cells.table
-        low, high, _ = ratios.cells.chain.source.extent(ratios.name)
         sums = table.sums[[0, table.row_of(ratios.name)]] * ~table.lacks(ratios.name)
         sizes, totals = (np.einsum("s,as->a", self.by_cell(each), factors) for each in sums)
         means = table.centre_of(ratios.name) + totals / np.where(sizes == 0, np.inf, sizes)
-        reaches = np.array([high - means, means - low])
-        return (reaches.max(axis=0) > _LOPSIDED * reaches.min(axis=0)) & (high > low)
+        return is_lopsided(ratios.cells.chain.source.extent(ratios.name), means)

@@ -61,12 +61,17 @@ class Labels:
     after: Callable[[Findings], Mapping[str, Any]] = lambda _: {}
     sizes: tuple[Array, ...] = ()
 
+    def with_sizes(self, found: Findings) -> Findings:
+        return found._replace(rows=self.sizes[0], ess=self.sizes[1]) if self.sizes else found
+
     def take(self, rows: Array) -> "Labels":
         """The `domains` and `what` of some rows."""
 
         def taken(columns: Mapping[str, Any]) -> dict[str, Any]:
             return {
-                name: [own[at] for at in rows] if isinstance(own, list) else own[rows]
+                name: np.fromiter(own, object)[rows].tolist()
+                if isinstance(own, list)
+                else own[rows]
                 for name, own in columns.items()
             }
 
@@ -148,9 +153,7 @@ class Several(NamedTuple):
 
 def _frame(results: Results, inference: Inference) -> pd.DataFrame:
     labels = results.labels
-    found = results.findings(inference)
-    if labels.sizes:
-        found = found._replace(rows=labels.sizes[0], ess=labels.sizes[1])
+    found = labels.with_sizes(results.findings(inference))
     return labelled(labels.domains, {**labels.what, **found.columns, **labels.after(found)})
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -171,10 +172,10 @@ class Ratios:
         )
 
 
-def is_lopsided(extent: Extent, mean: float) -> bool:
-    """Whether a number reaches much further on one side of its mean than on the other."""
-    nearer, further = sorted([extent.high - mean, mean - extent.low])
-    return extent.high > extent.low and further > _LOPSIDED * nearer
+def is_lopsided(extent: Extent, mean: Any) -> Any:
+    """Whether a number reaches much further on one side of its mean, or of each mean."""
+    nearer, further = np.sort([extent.high - mean, mean - extent.low], axis=0)
+    return (further > _LOPSIDED * nearer) & (extent.high > extent.low)
 
 
 def _unit(cells: WeightedCells, value: str | None, *, centred: bool = False) -> Floats:

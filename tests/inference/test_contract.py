@@ -97,6 +97,7 @@ CALLS = [
     Call("Model.coef", {}, lambda n: n.weights.coefficients),
     Call("Model.cov", {}, lambda n: n.model_covariance()),
     Call("Areas.mean", Z, wald(*naive.in_areas(*naive.mean(**Z)))),
+    Call("Areas.estimate", FIGURE, wald(*naive.in_areas(*naive.relative_spread("place")))),
     Call("Areas.total", FAITH, wald(*naive.in_areas(*naive.total(**FAITH)))),
 ]
 NO_ESTIMATORS = {
@@ -107,7 +108,7 @@ NO_ESTIMATORS = {
     Areas: "balance report summary weights write",
 }
 
-REFUSED_IF_NEGATIVE = {"Survey.quantile", "Areas.mean", "Areas.total"}
+REFUSED_IF_NEGATIVE = {"Survey.quantile", "Areas.mean", "Areas.total", "Areas.estimate"}
 NEED_RECORDS = {"Survey.influence"}
 
 FORMULA = "y ~ place + faith"

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from fastew._base.errors import InputError, pluralise, quoted, warn
-from fastew._base.typing import Array, Figures, Floats, Mask
+from fastew._base.typing import Array, Figures, Floats, Label, Mask
 from fastew._columns.categorical import level_of
 from fastew._expressions.aggregates import FigureBinder
 from fastew._expressions.columns import Columns
@@ -25,8 +26,9 @@ from fastew._influence.rows import WeightSums
 from fastew._influence.statistic import Replicate, Scores, Statistic
 from fastew._influence.support import DomainSupport
 from fastew._kernels.model_matrix import ModelMatrix
+from fastew._statistics.contrasts import differences
 from fastew._statistics.figures.evaluation import Evaluation
-from fastew._statistics.figures.table import FigureTable
+from fastew._statistics.figures.table import FigureTable, inputs_of
 from fastew._statistics.ratios import MOST_ESTIMATES, is_lopsided
 from fastew._steps.base import refuse_negative
 
@@ -55,20 +57,47 @@ def scratch_columns(weighted: WeightedDesign) -> Iterator[Columns]:
         columns.forget()
 
 
-class Figure:
-    """One figure in each domain of `by`."""
+class Figure(NamedTuple):
+    """A figure that is bound to the columns of a source, for the domains of `by`."""
 
-    def __init__(
-        self, weighted: WeightedDesign, columns: Columns, name: str, node: Node, by: Sequence[str]
-    ) -> None:
-        self._weighted = weighted
-        self._name = name
+    name: str
+    term: Term
+    columns: Columns
+    by: Sequence[str]
+
+    @classmethod
+    def of(cls, name: str, node: Node, columns: Columns, by: Sequence[str]) -> "Figure":
         source = columns.source
         source.load(filter(source.has, [*by, *node.columns]))
-        self._term = term = FigureBinder(columns, bool(by)).figure(node)
-        self._aggregates = [each for each in term.walk() if each.kind in AGGREGATES]
-        if len(self._aggregates) > MOST_AGGREGATES:
+        term = FigureBinder(columns, bool(by)).figure(node)
+        if sum(each.kind in AGGREGATES for each in term.walk()) > MOST_AGGREGATES:
             raise node.place.error(f"It has more aggregates than the limit of {MOST_AGGREGATES}.")
+        for each in inputs_of(term):
+            warn_of_undefined(columns, each, node.place.what, columns.stored(each))
+        return cls(name, term, columns, by)
+
+    def estimates(
+        self, weighted: WeightedDesign, versus: Label, *, may_lack: bool = False
+    ) -> Estimates:
+        """Its value in each domain, or with `versus` each other domain's less that one's.
+
+        If it has no value anywhere, that is an error, unless it `may_lack` one.
+        """
+        figure = _WeightedFigure(weighted, self, may_lack)
+        found = figure.estimates()
+        return found if versus is None else differences(found, figure.domains, versus)
+
+
+class _WeightedFigure:
+    """One figure under one weighting."""
+
+    def __init__(self, weighted: WeightedDesign, figure: Figure, may_lack: bool) -> None:
+        name, term, columns, by = figure
+        self._weighted = weighted
+        self._name = name
+        self._term = term
+        self._may_lack = may_lack
+        self._aggregates = [each for each in term.walk() if each.kind in AGGREGATES]
         if any(each.kind in ("quantile", "gini") for each in self._aggregates):
             refuse_negative("a quantile or gini()", weighted.chain.cells, weighted.chain.last)
         self._table = table = FigureTable(weighted, columns, term, by)
@@ -78,8 +107,6 @@ class Figure:
                 f"{name!r} would have {self.domains.count:,} estimates, over the limit of "
                 f"{MOST_ESTIMATES:,}. Bin the column that has many levels."
             )
-        for each, stored in table.names.items():
-            warn_of_undefined(columns, each, node.place.what, stored)
 
     def estimates(self) -> Estimates:
         table = self._table
@@ -196,12 +223,13 @@ class Figure:
             own = found.known_by_domain(term)
             if own is None or term.place is None or not (is_lost & ~np.isfinite(own)).any():
                 continue
-            if is_lost.all():
+            if is_lost.all() and not self._may_lack:
                 raise term.place.error(f"This has no value, as {_reason(term)}.")
             levels = (level_of(self.domains.labels, at) for at in np.flatnonzero(is_lost))
+            where = f" in {pluralise(is_lost.sum(), 'domain')} ({quoted(levels, 3)})"
             warn(
-                f"{self._name!r} has no value in {pluralise(is_lost.sum(), 'domain')} "
-                f"({quoted(levels, 3)}): in {term.place.words}, {_reason(term)}."
+                f"{self._name!r} has no value{where if self.domains.labels else ''}: in "
+                f"{term.place.words}, {_reason(term)}."
             )
             return
 

@@ -11,7 +11,6 @@ from fastew._expressions.syntax import parse
 from fastew._inference.estimates import Estimates
 from fastew._inference.results import Several
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._statistics.contrasts import differences
 from fastew._statistics.figures.estimates import Figure, parsed
 from fastew._statistics.ratios import mean_or_total
 
@@ -27,9 +26,7 @@ def of_figures(
     names = as_names(by, "by")
 
     def of_figure(name: str) -> Estimates:
-        figure = Figure(weighted, scratch, name, nodes[name], names)
-        found = figure.estimates()
-        return found if versus is None else differences(found, figure.domains, versus)
+        return Figure.of(name, nodes[name], scratch, names).estimates(weighted, versus)
 
     nodes = parsed(figures)
     return Several(weighted, [partial(of_figure, name) for name in nodes])
@@ -48,7 +45,7 @@ def stacked(
     for name, text in texts.items():
         if isinstance(given, Mapping) or ("(" in str(text) and not source.has(text)):
             node = parse(text, f"the figure {name!r}")
-            parts.append(Figure(weighted, scratch, str(name), node, names).estimates())
+            parts.append(Figure.of(str(name), node, scratch, names).estimates(weighted, None))
         else:
             parts.append(mean_or_total(weighted, text, names, mean=True).estimates(weighted))
     return Estimates.stack(parts) if parts[1:] else parts[0]

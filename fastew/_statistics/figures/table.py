@@ -1,6 +1,6 @@
 """The slots over which a figure is worked out, and what is known of each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from fastew._base.errors import TooManyCells
 from fastew._base.typing import Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
 from fastew._expressions.columns import Columns
-from fastew._expressions.terms import AGGREGATES, Term
+from fastew._expressions.terms import Term
 from fastew._inference.weighted_cells import WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.rows import RecordRows, Rows, WeightSums
@@ -44,9 +44,7 @@ class FigureTable:
     def __init__(
         self, weighted: WeightedDesign, columns: Columns, figure: Term, by: Sequence[str]
     ) -> None:
-        inputs: dict[Term, bool] = {}
-        for term, is_added in _inputs(figure):
-            inputs[term] = inputs.get(term, True) and is_added and not term.is_condition
+        inputs = inputs_of(figure)
         self.names = {term: columns.stored(term) for term in inputs}
         self.known: dict[Term, Floats] = {}
         self.summed: dict[Term, Summed] = {}
@@ -108,10 +106,12 @@ class FigureTable:
         return gather(np.append(by_domain, outside), self.domain_of)
 
 
-def _inputs(figure: Term) -> Iterator[tuple[Term, bool]]:
-    """Each use of an input, and whether that only adds it up."""
+def inputs_of(figure: Term) -> dict[Term, bool]:
+    """Each input, and whether it is a number that is only ever added up."""
+    found: dict[Term, bool] = {}
     for term in figure.walk():
         for at, part in enumerate(term.parts if term.has_aggregate else ()):
-            has_column = any(each.kind == "column" for each in part.walk())
-            if has_column and not part.has_aggregate:
-                yield part, term.kind in AGGREGATES[:2] and at == 0
+            if not part.has_aggregate and any(each.kind == "column" for each in part.walk()):
+                is_added = term.kind in ("total", "mean") and at == 0 and not part.is_condition
+                found[part] = found.get(part, True) and is_added
+    return found
