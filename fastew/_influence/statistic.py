@@ -56,7 +56,7 @@ class Scores:
             return rows.of_slots(self.entries), self.totals
         slots = self.coefficients.shape[1]
         # Summing by slot first pays, unless each row is a slot of its own.
-        if 2 * slots > len(rows) and len(self.totals.columns) > 2:
+        if 2 * slots > len(rows) and (self.totals.terms > 2 or 2 * self.totals.width < slots):
             return rows.of_slots(self.totals), ModelMatrix.identity(self.totals.width)
         return ModelMatrix.indicators(rows.slot, slots), self.totals
 

@@ -14,68 +14,32 @@ from fastew._influence.fine_rows import FineRows
 from fastew._influence.rows import RecordRows
 from fastew._influence.statistic import Scores, Statistic
 from fastew._influence.support import DomainSupport
-from fastew._kernels.arrays import readonly
 from fastew._kernels.gather import gather
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.partition import sum_by
-from fastew._kernels.quantiles import bands_of, cumulate_by_group, first_reaching
+from fastew._kernels.quantiles import MOST_BANDS, RECORDS_PER_BAND, Bands, weight_wanted
 from fastew._statistics.ratios import Ratios
 
-# A quantile is first placed in a band of values, so that only the records of that band are sorted.
-_MOST_BANDS, _RECORDS_PER_BAND = 4096, 256
 _FEWEST_BANDS = 16  # on an engine, where each scan narrows the search so many times
-_TIE = 1e-12  # keeps rounding from passing over a share that is reached exactly
-
-
-def _wanted(shares: Floats, sizes: Floats) -> Floats:
-    """The weight that must lie at or below each quantile, or NaN where there is no quantile."""
-    is_known = (np.abs(shares - 0.5) <= 0.5 + _TIE) & (sizes > 0)
-    return np.where(is_known, (np.minimum(shares, 1) - _TIE) * sizes, np.nan)
 
 
 class RecordDistribution:
-    """The number's range is cut into bands, and only those that hold a quantile are sorted."""
+    """That of records at hand."""
 
     def __init__(self, cells: WeightedCells, domains: Domains, column: str) -> None:
         assert isinstance(cells.rows, RecordRows)
-        self._rows, self._count = cells.rows, domains.count
-        source, self._weights = self._rows.records.source, self._rows.records.weights
-        self._values, (low, high, _) = source.numbers(column), source.extent(column)
+        self._rows = cells.rows
+        self._count = domains.count
+        source = self._rows.records.source
+        self._weights = self._rows.records.weights
+        self._values = source.numbers(column)
         self._sample = cells.sample_of(domains)
         self._domain = gather(domains.of.astype(np.uint32), self._rows.slot)
-        bands = min(max(len(source) // (_RECORDS_PER_BAND * self._count), 1), _MOST_BANDS)
-        scale = min(bands / max(high - low, 1e-300), 1e300)
-        numbers = readonly(self._values.astype(float, copy=False))
-        self._band = bands_of(self._domain, numbers, low, scale, bands, self._count)
-        sizes = sum_by(self._band, self._weights, self._count * bands + 1)
-        self._sizes = sizes[:-1].reshape(self._count, bands)
-        self._is_sorted = np.zeros(len(sizes), bool)
-
-    def _sort(self, bands: Array) -> None:
-        self._is_sorted = np.isin(np.arange(len(self._is_sorted)), bands)
-        rows = np.flatnonzero(self._is_sorted.take(self._band))
-        counts = np.bincount(self._band[rows], minlength=len(self._is_sorted))
-        self._starts = np.concatenate([[0], counts.cumsum()])
-        order = rows[np.argsort(self._values[rows])]
-        self._sorted, self._running = cumulate_by_group(
-            order, self._band, self._weights, self._starts
-        )
+        ends = source.extent(column)[:2]
+        self._bands = Bands(self._values, self._weights, self._domain, self._count, ends)
 
     def inverse(self, shares: Floats) -> Floats:
-        """The smallest values with at least these shares at or below them, as shares × domains."""
-        running, found = self._sizes.cumsum(axis=1), np.full(shares.shape, np.nan)
-        wanted = _wanted(shares, running[:, -1])
-        known = np.nonzero(~np.isnan(wanted))
-        if (domain := known[1]).size:
-            reached = (running[domain] >= wanted[known][:, np.newaxis]) & (running[domain] > 0)
-            band = reached.argmax(axis=1)
-            rest = wanted[known] - (running - self._sizes)[domain, band]
-            band += domain * running.shape[1]
-            if not self._is_sorted[band].all():
-                self._sort(band)
-            places = first_reaching(band, rest, self._starts, self._running)
-            found[known] = self._values[self._sorted[places]]
-        return found
+        return self._bands.inverse(shares)
 
     def shares_below(self, points: Floats) -> Statistic:
         """The share of each domain at or below its point, from a table of two slots a domain."""
@@ -126,10 +90,13 @@ class EngineDistribution:
 
     def inverse(self, shares: Floats) -> Floats:
         """As for records. The number of scans grows with the logarithm of the distinct values."""
-        rest, extent = _wanted(shares, self._sample.sums.weights), self._source.extent(self._column)
+        rest, extent = (
+            weight_wanted(shares, self._sample.sums.weights),
+            self._source.extent(self._column),
+        )
         low, high = (np.where(np.isnan(rest), np.nan, end) for end in extent[:2])
-        bands = int(self._sample.sums.rows.sum()) // (_RECORDS_PER_BAND * shares.size)
-        bands = min(max(bands, _FEWEST_BANDS), _MOST_BANDS)
+        bands = int(self._sample.sums.rows.sum()) // (RECORDS_PER_BAND * shares.size)
+        bands = min(max(bands, _FEWEST_BANDS), MOST_BANDS)
         while (is_open := low < high).any():
             table = self._scan(low, high, is_open, bands)
             domain, weight, least, most = table[0].astype(int), *table[-3:]

@@ -178,6 +178,21 @@ def test_a_lone_aggregate_is_the_method_of_that_name(small, way, force):
         assert of_figure == of_method
 
 
+def test_records_in_no_domain_count_only_overall():
+    rows = DATA.assign(only=DATA["b"].where(DATA["b"] == 1))
+    with pytest.warns(FastewWarning, match="in no domain"):
+        found = Survey(rows).estimate("total(x) / overall(total(x))", by="only")
+    assert found["estimate"].item() == pytest.approx(X[DOMAINS[0]].sum() / X.sum())
+
+
+def test_figures_are_the_same_by_tiles(force):
+    survey = CHAINS["rake"](DATA, cluster="psu")
+    figures = list(SMOOTH | JUMPING)[4:]
+    expected = survey.estimate(figures, by="b")
+    force(vectors="tiles")
+    pd.testing.assert_frame_equal(survey.estimate(figures, by="b"), expected)
+
+
 def test_versus_is_a_difference_with_a_test():
     survey = CHAINS["rake"](DATA)
     found = survey.estimate({"z": "mean(z)"}, by="opinion", versus="for")

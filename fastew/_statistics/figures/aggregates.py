@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastew._base.typing import Array, Floats
-from fastew._kernels.gather import gather
-from fastew._kernels.partition import sum_by
-from fastew._kernels.quantiles import cumulate_by_group, first_reaching
-
-_TIE = 1e-12  # keeps rounding from passing over a share that is reached exactly
+from fastew._kernels.arrays import readonly
+from fastew._kernels.partition import Partition, sum_by
+from fastew._kernels.quantiles import Bands, sums_below
+from fastew._kernels.tiles import Vector, looked_up, tiled, whole
 
 
 class Aggregate(NamedTuple):
@@ -25,7 +24,7 @@ class Aggregate(NamedTuple):
     """
 
     values: Floats
-    slopes: Callable[[], tuple[Any, Any]]
+    slopes: Callable[[], tuple[Vector, Vector]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,7 @@ class Numbers:
         weights: Its weight, or 0 if it does not count.
         group: Its group, or `count` if it is in none.
         count: The number of groups.
+        has_all: Whether there is one group, which has every slot that has weight.
         order: Gives the slots in the order of their numbers.
         ess: Gives each group's effective size if a kernel is to span enough records, or else None.
     """
@@ -45,14 +45,23 @@ class Numbers:
     weights: Floats
     group: Array
     count: int
+    has_all: bool
     order: Callable[[], Array]
     ess: Callable[[], Floats | None]
 
-    def sums(self, by_slot: Floats) -> Floats:
+    def sums(self, by_slot: Vector) -> Floats:
+        if self.has_all:
+            return Partition(len(self.x)).totals(by_slot)
         return sum_by(self.group, by_slot, self.count + 1)[:-1]
 
-    def of_slots(self, by_group: Floats) -> Floats:
-        return gather(np.nan_to_num(np.append(by_group, 0.0), posinf=0, neginf=0), self.group)
+    def of_slots(self, by_group: Floats) -> Vector:
+        """Each slot's entry, with 0 for one that is no number."""
+        known = np.where(np.isfinite(by_group), by_group, 0.0)
+        return known[0] if self.has_all else looked_up(np.append(known, 0.0), self.group)
+
+    def less(self, by_group: Floats) -> Vector:
+        """Each slot's number, less its group's entry."""
+        return tiled(self.x) - self.of_slots(by_group)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -62,28 +71,21 @@ class Numbers:
 
     @cached_property
     def means(self) -> Floats:
-        return self.sums(self.weights * self.x) / self.sizes
+        return self.sums(tiled(self.weights) * self.x) / self.sizes
 
-    @cached_property
-    def starts(self) -> Array:
-        return np.append(0, np.bincount(self.group, minlength=self.count + 1).cumsum())
-
-    def running(self, amounts: Floats) -> tuple[Array, Floats]:
-        """The slots by group and then by number, and each group's running total of the amounts."""
-        return cumulate_by_group(self.order(), self.group, amounts, self.starts)
-
-    def kernel(self, distances: Floats, least_size: Floats) -> Floats:
+    def kernel(self, distances: Vector, least_size: Floats) -> Floats:
         """A normal density at each slot's distance, with the bandwidth of R's convey: sd / N^0.2.
 
         N is the group's weight, or its `least_size` where the weights are only relative.
         """
-        deviations = self.x - self.of_slots(self.means)
-        spread = np.sqrt(self.sums(self.weights * deviations**2) / self.sizes)
+        deviations = self.less(self.means)
+        spread = np.sqrt(self.sums(self.weights * deviations * deviations) / self.sizes)
         widths = spread / np.maximum(self.sizes, least_size) ** 0.2
         if (ess := self.ess()) is not None:
             widths = np.maximum(widths, 2 * spread / np.sqrt(ess))
         reciprocals = self.of_slots(1 / widths)
-        return np.exp(-0.5 * (distances * reciprocals) ** 2) * (reciprocals / np.sqrt(2 * np.pi))
+        scaled = tiled(distances) * reciprocals
+        return whole(np.exp(-0.5 * scaled * scaled) * (reciprocals / np.sqrt(2 * np.pi)))
 
 
 def total(numbers: Numbers) -> Aggregate:
@@ -91,25 +93,24 @@ def total(numbers: Numbers) -> Aggregate:
 
 
 def mean(numbers: Numbers) -> Aggregate:
-    def slopes() -> tuple[Floats, Floats]:
+    def slopes() -> tuple[Vector, Vector]:
         reciprocals = numbers.of_slots(1 / numbers.sizes)
-        return (numbers.x - numbers.of_slots(numbers.means)) * reciprocals, reciprocals
+        return numbers.less(numbers.means) * reciprocals, reciprocals
 
     return Aggregate(numbers.means, slopes)
 
 
 def quantile(numbers: Numbers, share: float, records: Callable[[], Floats]) -> Aggregate:
     """The smallest number with that share of the weight at or below it."""
-    slots, running = numbers.running(numbers.weights)
-    groups = np.flatnonzero(numbers.sizes > 0)
-    wanted = np.maximum(share - _TIE, 1e-300) * numbers.sizes[groups]
-    values = np.full(numbers.count, np.nan)
-    values[groups] = numbers.x[slots[first_reaching(groups, wanted, numbers.starts, running)]]
+    group = np.where(numbers.weights > 0, numbers.group, np.uint32(numbers.count))
+    ends = numbers.x.min(), numbers.x.max()
+    bands = Bands(numbers.x, numbers.weights, group, numbers.count, ends)
+    (values,) = bands.inverse(np.full((1, numbers.count), share))
 
-    def slopes() -> tuple[Floats, Floats]:
-        distances = numbers.x - numbers.of_slots(values)
+    def slopes() -> tuple[Vector, Vector]:
+        distances = numbers.less(values)
         kernel = numbers.kernel(distances, records())
-        reciprocals = numbers.of_slots(1 / numbers.sums(numbers.weights * kernel))
+        reciprocals = numbers.of_slots(1 / numbers.sums(tiled(kernel) * numbers.weights))
         return (share - (distances <= 0)) * reciprocals, kernel * reciprocals
 
     return Aggregate(values, slopes)
@@ -117,23 +118,19 @@ def quantile(numbers: Numbers, share: float, records: Callable[[], Floats]) -> A
 
 def gini(numbers: Numbers) -> Aggregate:
     """2 Σ w x W / (N Y) − 1, where W is the weight below a record with half of its own."""
-
-    def below(amounts: Floats) -> Floats:
-        slots, running = numbers.running(amounts)
-        found = np.empty(len(amounts))
-        found[slots] = running
-        return found - amounts / 2
-
-    amounts = numbers.weights * numbers.x
-    ranks = below(numbers.weights)
+    x = readonly(numbers.x)
+    ranks, below = sums_below(
+        numbers.order(), numbers.group, numbers.weights, x, numbers.count + 1
+    ).T
+    amounts = tiled(numbers.weights) * numbers.x
     totals = numbers.sums(amounts)
     scales = 2 / (numbers.sizes * np.where(totals == 0, np.nan, totals))
     ratios = scales * numbers.sums(amounts * ranks)
 
-    def slopes() -> tuple[Floats, Floats]:
+    def slopes() -> tuple[Vector, Vector]:
         scale = numbers.of_slots(scales)
-        by_number = scale * ranks - numbers.of_slots(ratios / totals)
-        above = numbers.of_slots(totals) - below(amounts)
+        by_number = scale * tiled(ranks) - numbers.of_slots(ratios / totals)
+        above = numbers.of_slots(totals) - tiled(below)
         by_weight = numbers.x * by_number + scale * above - numbers.of_slots(ratios / numbers.sizes)
         return by_weight, by_number
 

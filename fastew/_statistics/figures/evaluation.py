@@ -13,6 +13,7 @@ from fastew._base.typing import Array, Floats, Mask
 from fastew._expressions.partials import PARTIALS
 from fastew._expressions.terms import AGGREGATES, Term, applied
 from fastew._kernels.arrays import stable_dot
+from fastew._kernels.tiles import held_whole
 from fastew._sources.algebras import ArrayAlgebra
 from fastew._statistics.figures import aggregates
 from fastew._statistics.figures.aggregates import Aggregate, Numbers
@@ -134,7 +135,8 @@ class Evaluation:
 
         group = np.zeros(slots, np.uint32) if is_overall else table.domain_of
         count = 1 if is_overall else table.domains.count
-        numbers = Numbers(x, self._totals[0] * counts, group, count, order, ess)
+        has_all = is_overall or not table.domains.labels
+        numbers = Numbers(x, self._totals[0] * counts, group, count, has_all, order, ess)
         return numbers
 
     def _counts(self, numbers: Numbers) -> Floats:
@@ -154,18 +156,20 @@ class Evaluation:
         found = self._of_kind(term, numbers)
         if self._is_cautious is None:
             return Sloped(found.values, {})
-        by_weight, by_number = found.slopes()
+        by_weight, by_number = held_whole(*found.slopes())
         direct = np.zeros(self._totals.shape)
         direct[0] = by_weight
         if summed:  # a record's own number stands in for its slot's mean
             direct[0] += by_number * (summed.centre - numbers.x)
             direct[summed.row] = by_number
-        self.directs[term] = direct * members
+        direct *= members
+        self.directs[term] = direct
         self.members[term] = members
-        through = _combined(
-            (by_number * numbers.weights, by_weight * self._totals[0] * could_count), (x, where)
+        partials = (
+            by_number * numbers.weights if x.slopes else 0.0,
+            by_weight * self._totals[0] * could_count if where.slopes else 0.0,
         )
-        slopes = {key: numbers.sums(np.nan_to_num(each)) for key, each in through.items()}
+        slopes = {key: numbers.sums(each) for key, each in _combined(partials, (x, where)).items()}
         return Sloped(found.values, {**slopes, term: np.ones(numbers.count)})
 
     def _means_of_slots(self, argument: Term) -> Floats:
@@ -198,5 +202,7 @@ def _combined(partials: Sequence[Any], parts: Sequence[Sloped]) -> dict[Term, An
     for own, part in zip(partials, parts, strict=True):
         for key, slope in part.slopes.items():
             product = own * slope
-            found[key] = found.get(key, 0.0) + np.where(np.isnan(product), 0.0, product)
+            if (is_missing := np.isnan(product)).any():
+                product = np.where(is_missing, 0.0, product)
+            found[key] = found[key] + product if key in found else product
     return found
