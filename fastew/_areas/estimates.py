@@ -15,7 +15,7 @@ from fastew._areas.variances import variances_in
 from fastew._base.errors import InputError, TooManyCells, collected_warnings
 from fastew._base.progress import status_line
 from fastew._base.typing import Array, Floats, Mask
-from fastew._inference.cautions import Cautions
+from fastew._inference.cautions import Cautions, Shortfall
 from fastew._inference.estimates import Estimates
 from fastew._inference.readings import Findings
 from fastew._inference.results import Inference, Results
@@ -105,7 +105,8 @@ class AreaEstimates(Results):
         cautions = inference.cautions
         if cautions.checks_widths:
             doubtful = _doubtful(self.ratios, Findings(*found), self.each.totals, is_lopsided)
-            cautions.too_narrow = self._too_narrow(doubtful, added, confidence)
+            if shortfall := self._shortfall(doubtful, added, confidence):
+                cautions.note_shortfall(shortfall)
         whole = Findings(*found.reshape(len(found), -1))
         return whole._replace(rows=whole.rows.astype(np.int64))
 
@@ -157,7 +158,9 @@ class AreaEstimates(Results):
                 _read(_known(batch, ratios, own, are_lopsided[row]), confidence)
         return areas, findings, are_lopsided
 
-    def _too_narrow(self, areas: list[int], added: Mapping[int, Floats], confidence: float) -> str:
+    def _shortfall(
+        self, areas: list[int], added: Mapping[int, Floats], confidence: float
+    ) -> Shortfall | None:
         """The first warning of narrow intervals that these areas' own surveys give."""
         for at in areas:
             batch = next(each for each in self.batches if at in each.areas)
@@ -166,11 +169,16 @@ class AreaEstimates(Results):
                 cautions = Cautions(estimates.weighted)
                 estimates.findings(Inference(confidence, cautions))
             batch.put_away()
-            if cautions.too_narrow:
-                others = ", and may for others" if np.count_nonzero(self.each.totals) > 1 else ""
-                area = self.each.targets.groups[at]
-                return f"{cautions.too_narrow} This holds for the area {area!r}{others}."
-        return ""
+            if cautions.shortfall:
+                return of_area(cautions.shortfall, self.each, at)
+        return None
+
+
+def of_area(shortfall: Shortfall, each: EachArea, area: int) -> Shortfall:
+    others = ", and may for others" if np.count_nonzero(each.totals) > 1 else ""
+    return shortfall._replace(
+        remark=f" This holds for the area {each.targets.groups[area]!r}{others}."
+    )
 
 
 def _doubtful(ratios: Ratios, found: Findings, totals: Floats, is_lopsided: Mask) -> list[int]:

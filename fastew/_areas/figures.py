@@ -7,7 +7,7 @@ import numpy as np
 
 from fastew._areas.batch import Batch
 from fastew._areas.each import AreaMessages, EachArea
-from fastew._areas.estimates import LOST_LEVEL
+from fastew._areas.estimates import LOST_LEVEL, of_area
 from fastew._base.errors import InputError, warn
 from fastew._base.progress import status_line
 from fastew._base.typing import Label
@@ -47,18 +47,15 @@ class AreaFigures(Results):
         """Only the first area whose intervals are too narrow says so."""
         weighted = batch.survey(area).weighted
         estimates = self.figure.estimates(weighted, self.versus, may_lack=True)
-        cautions = Cautions(weighted, of_sample=inference.cautions.checks_widths)
+        cautions = Cautions(weighted, of_sample=not inference.cautions.shortfall)
         found = estimates.labels.with_sizes(
             estimates.findings(Inference(inference.confidence, cautions))
         )
         if len(found.estimate) != self.count:
             raise InputError(LOST_LEVEL)
-        if cautions.too_narrow:
-            name = self.each.targets.groups[area]
-            inference.cautions.too_narrow = (
-                f"{cautions.too_narrow} This holds for the area {name!r}, and may for others."
-            )
-        cautions.too_narrow = ""
+        if cautions.shortfall:
+            inference.cautions.note_shortfall(of_area(cautions.shortfall, self.each, area))
+        cautions.shortfall = None
         cautions.has_intervals = False
         cautions.issue()
         for message in weighted.cautions:

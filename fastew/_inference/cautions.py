@@ -1,6 +1,8 @@
 """Warnings about estimates that the design or the weights cannot support."""
 
 from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,9 +37,34 @@ _OUTSIDE = (
 )
 _SKEWED = (
     "A few extreme values carry {count} of {names}, so such intervals may miss more often than "
-    "they should. Use more records, or a quantile."
+    "they should. Use more records, or a figure that extremes move less, such as a median."
 )
 _NO_WEIGHT = "A domain's weights sum below 0, so its {names} means nothing. Add positive()."
+
+
+class Shortfall(NamedTuple):
+    """Default intervals that `small_sample` would widen by much.
+
+    Attributes:
+        kept: The least share of its corrected width that any of them has.
+        names: What is estimated, the worst first. A book of tables gives none.
+        where: Names the worst domains of the first.
+        remark: Any last sentence.
+    """
+
+    kept: float
+    names: Sequence[str]
+    where: str
+    remark: str = ""
+
+    def __str__(self) -> str:
+        ratio = 1 / max(self.kept, 1e-9)
+        how = "over 100 times as wide" if ratio > 100 else f"up to {ratio:.0f} times as wide"
+        how = f"up to {5 * round(20 * (ratio - 1))}% wider" if ratio < 3 else how
+        return (
+            f"Some intervals for {quoted(self.names, 3) or 'the tables'} are too narrow, and "
+            f"should be {how}{self.where}. Use small_sample=True (--small-sample).{self.remark}"
+        )
 
 
 class Cautions:
@@ -58,13 +85,20 @@ class Cautions:
         self.has_intervals = False
         self.least_base = least_base
         self._of_sample = of_sample
-        self.too_narrow = ""  # says of the first statistic that `small_sample` would widen
-        self.passed = np.inf  # the fewest degrees of freedom for which it would not
+        self.shortfall: Shortfall | None = None
+        self.passed = np.inf  # the fewest degrees of freedom that have shown none
 
     @property
     def checks_widths(self) -> bool:
-        """One warning of narrow intervals is enough for a call."""
-        return self._of_sample and not (self._weighted.small_sample or self.too_narrow)
+        """In a book, the first table that falls short speaks for its columns."""
+        is_known = self.shortfall and self.least_base is not None
+        return self._of_sample and not (self._weighted.small_sample or is_known)
+
+    def note_shortfall(self, found: Shortfall) -> None:
+        """One line tells of the worst, and names the others."""
+        both = sorted(filter(None, [self.shortfall, found]), key=lambda each: round(each.kept, 6))
+        names = dict.fromkeys(name for each in both for name in each.names)
+        self.shortfall = both[0]._replace(names=list(names))
 
     def _note(self, message: str, name: str | Array, which: Mask) -> None:
         if which.any():
@@ -118,7 +152,7 @@ class Cautions:
             )
         for message in self._weighted.cautions if self.has_intervals and self._of_sample else ():
             warn(message)
-        if self.too_narrow:
-            warn(self.too_narrow)
+        if self.shortfall:
+            warn(str(self.shortfall))
         if self._worst_bias[1]:
             warn(self._worst_bias[1])

@@ -10,7 +10,7 @@ import pandas as pd
 from fastew._base.errors import InputError, collected_warnings
 from fastew._base.typing import Floats
 from fastew._inference import readings
-from fastew._inference.cautions import Cautions
+from fastew._inference.cautions import Cautions, Shortfall
 from fastew._inference.intervals import FEW_CASES
 from fastew._inference.parts import NO_PAIRS, Pairs, symmetric
 from fastew._inference.readings import Findings, Reading
@@ -180,7 +180,6 @@ class Estimates(Results):
         worst = self._shortfall(plain, self._read(found, confidence, True), cautions)
         is_new = may_be_skewed or fewest < _FEWER * cautions.passed
         if is_new and not weighted.scheme and (has_leverage or not worst):
-            cautions.passed = min(fewest, cautions.passed)
             tried = self.probe() if self.probe else self
             with collected_warnings():
                 if self.probe:
@@ -190,9 +189,11 @@ class Estimates(Results):
                 cautions.check_skew(reading.name, corrected, self.compared)
             wider = tried._read(corrected, confidence, True)
             worst = tried._shortfall(plain, wider, cautions) or worst
-        cautions.too_narrow = worst
+            cautions.passed = cautions.passed if worst else min(fewest, cautions.passed)
+        if worst:
+            cautions.note_shortfall(worst)
 
-    def _shortfall(self, plain: Findings, wider: Findings, cautions: Cautions) -> str:
+    def _shortfall(self, plain: Findings, wider: Findings, cautions: Cautions) -> Shortfall | None:
         support = self.statistic.support
         is_book = cautions.least_base is not None
         columns = support.domain if is_book and isinstance(support, DomainSupport) else None

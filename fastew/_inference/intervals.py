@@ -78,6 +78,20 @@ def skewed_ends(
     return estimate - below * se, estimate + above * se
 
 
+def skewed_quotient_ends(
+    estimate: Floats, se: Floats, skewness: Floats, confidence: float, freedom: Floats
+) -> tuple[Floats, Floats]:
+    """The same, but a skew towards 0 is put down to the denominator, and so to the reciprocal."""
+    plain = skewed_ends(estimate, se, skewness, confidence, freedom)
+    is_turned = skewness * np.sign(estimate) < -_SLIGHT_SKEW
+    size = np.where(is_turned, np.abs(estimate), 1.0)
+    least, most = skewed_ends(1 / size, se / size**2, np.abs(skewness), confidence, freedom)
+    with np.errstate(all="ignore"):
+        ends = np.sign(estimate) / np.array([most, np.maximum(least, 0.0)])
+    low, high = np.where(is_turned, np.sort(ends, axis=0), plain)
+    return low, high
+
+
 def interval_ends(
     estimate: Floats,
     se: Floats,

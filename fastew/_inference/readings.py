@@ -64,6 +64,7 @@ class Reading:
         is_share: Whether it lies between 0 and 1. Only then does it get the `interval`.
         interval: The kind of interval for shares.
         counts: What it is, if it counts records and is no share of its domain.
+        is_quotient: Whether it is one estimate over another.
         usual_freedom: R's degrees of freedom. Without them, the default is the normal interval.
         most_freedom: A cap on the degrees of freedom that `small_sample` finds.
         centre: Where `small_sample` centres the intervals, if not on the estimates.
@@ -74,6 +75,7 @@ class Reading:
     is_share: Mask | bool = False
     interval: Interval = DEFAULT_WALD
     counts: Counts | None = None
+    is_quotient: bool = False
     usual_freedom: Floats | float = np.inf
     most_freedom: Floats | float = np.inf
     centre: float | None = None
@@ -136,7 +138,8 @@ def of_estimates(
         centre = centre if reading.centre is None else centre * 0 + reading.centre
     low, high = intervals.wald_ends(centre, se, confidence, freedom)
     if is_corrected and found.skewness.any():
-        low, high = intervals.skewed_ends(centre, se, found.skewness, confidence, freedom)
+        ends = intervals.skewed_quotient_ends if reading.is_quotient else intervals.skewed_ends
+        low, high = ends(centre, se, found.skewness, confidence, freedom)
     if is_corrected and reading.counts:
         # Negative weights can leave a count no share of anything.
         is_sound = (reading.counts.cases(found) > -1e-6) & (found.sizes > 0)

@@ -1,9 +1,10 @@
-"""The one line that says which default intervals are too narrow, and by how much."""
+"""Which default intervals are too narrow, and by how much."""
 
 import numpy as np
 
 from fastew._base.errors import quoted
 from fastew._base.typing import Array
+from fastew._inference.cautions import Shortfall
 from fastew._inference.readings import Findings
 from fastew._inference.results import Labels
 from fastew._kernels.partition import sum_by
@@ -20,8 +21,8 @@ def shortfall(
     labels: Labels,
     columns: Array | None,
     least_base: float | None,
-) -> str:
-    """The warning, or "" if no interval is short by much.
+) -> Shortfall | None:
+    """None if no interval is short by much.
 
     Args:
         plain: The default intervals.
@@ -47,14 +48,11 @@ def shortfall(
     limit = _TOO_NARROW if least_base is None else _TOO_NARROW_IN_A_BOOK
     short = np.flatnonzero(kept * limit < 1)
     if not short.size:
-        return ""
+        return None
     short = short[np.argsort(kept[short].round(6), kind="stable")]
     names = dict.fromkeys(np.broadcast_to(np.asarray(name, object), len(kept))[short].tolist())
-    what = quoted(names, 1) if least_base is None else "the tables"
-    return (
-        f"Some intervals for {what} are up to {5 * round(20 * (1 - kept.min()))}% too narrow"
-        f"{_where(labels, short, len(kept))}. Use small_sample=True (--small-sample)."
-    )
+    named = list(names) if least_base is None else []
+    return Shortfall(float(kept.min()), named, _where(labels, short, len(kept)))
 
 
 def _where(labels: Labels, short: Array, count: int) -> str:
@@ -62,4 +60,4 @@ def _where(labels: Labels, short: Array, count: int) -> str:
     places = list(dict.fromkeys(map(labels.place, short[:1000].tolist())))
     if count == 1 or places == [None]:
         return ""
-    return f", in {quoted(places[:_MOST_NAMED])}" + (" and others" if places[_MOST_NAMED:] else "")
+    return f" in {quoted(places[:_MOST_NAMED])}" + (" and others" if places[_MOST_NAMED:] else "")

@@ -10,6 +10,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from fastew._base.errors import pluralise
 from fastew._base.typing import Floats
 from fastew._columns.categorical import level_of
 from fastew._design.stages import Stage
@@ -35,6 +36,7 @@ from fastew._steps.base import AppliedStep, Hat
 from fastew._steps.chain import Chain
 
 _MISSED_VARIANCE = 0.05  # the share of a mean's variance that is worth a warning
+_BORROWED_VARIANCE = 0.2  # likewise, if it is not left out but borrowed
 
 
 class LeverageCorrection:
@@ -198,7 +200,7 @@ def lone_respondent_warnings(chain: Chain, ess: float, is_pooled: bool) -> list[
     cells, has_weight = chain.cells, chain.last.has_weight
     if not chain.steps:
         return []
-    limit = np.sqrt(_MISSED_VARIANCE / ess) * chain.total
+    limit = np.sqrt((_BORROWED_VARIANCE if is_pooled else _MISSED_VARIANCE) / ess) * chain.total
     if chain.final.sums.largest < limit:
         return []
     weights, found = chain.last.factors * cells.sums[0], []
@@ -212,4 +214,6 @@ def lone_respondent_warnings(chain: Chain, ess: float, is_pooled: bool) -> list[
                 f"{margin.name!r}{margin.where}, which is {totals[entry] / chain.total:.1%} of the "
                 f"population. Standard errors {fate}. Merge the level with another."
             )
-    return list(dict.fromkeys(found))
+    found = list(dict.fromkeys(found))
+    others = f" The same holds for {pluralise(len(found) - 1, 'other level')}."
+    return [found[0] + others] if found[1:] else found

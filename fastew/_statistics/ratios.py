@@ -161,7 +161,9 @@ class Ratios:
 
     @property
     def reading(self) -> Reading:
-        return Reading(self.name, self.is_share, counts=self.counts)
+        return Reading(
+            self.name, self.is_share, counts=self.counts, is_quotient=len(self.numbers) > 1
+        )
 
     def estimates(self, weighted: WeightedDesign) -> Estimates:
         return Estimates(
@@ -248,7 +250,8 @@ def ratio(weighted: WeightedDesign, top: str, bottom: str, by: Sequence[str]) ->
     above = _unit(cells, top)
     below = _unit(cells, bottom)
     counts = None
-    if _marks_some(cells, top) and set(weighted.chain.source.extent(bottom)[:2]) <= {0.0, 1.0}:
+    ends = {end for name in (top, bottom) for end in weighted.chain.source.extent(name)[:2]}
+    if ends == {0.0, 1.0}:
         counts = _of_two_counts(cells, domains, above[:, 0], below[:, 0])
     return Ratios(name, cells, domains, above, below, counts=counts, numbers=[top, bottom])
 

@@ -125,15 +125,20 @@ class Step:
         raise NotImplementedError
 
 
+def negative_rows(cells: Cells, applied: AppliedStep) -> int:
+    """How many records have a weight below 0 after a step."""
+    has_signs = any(key.kind == "negative" for key in cells.variables)
+    if not (has_signs or anywhere(compact(applied.factors) < 0)):
+        return 0
+    return int(cells.rows[applied.factors * cells.sums[0] < 0].sum())
+
+
 def refuse_negative(step: str, cells: Cells, previous: AppliedStep) -> None:
     """For a step that fits under the incoming weights. A weight of 0 does no harm."""
-    has_signs = any(key.kind == "negative" for key in cells.variables)
-    if not (has_signs or anywhere(compact(previous.factors) < 0)):
-        return
-    if (negative := previous.factors * cells.sums[0] < 0).any():
+    if count := negative_rows(cells, previous):
         raise InputError(
-            f"{step} needs positive weights, but {pluralise(cells.rows[negative].sum())} "
-            "have a negative one. Call positive() first."
+            f"{step} needs positive weights, but {pluralise(count)} "
+            f"{'has' if count == 1 else 'have'} a negative one. Call positive() first."
         )
 
 

@@ -21,6 +21,7 @@ from fastew._questions.column import Column
 from fastew._questions.question import Conditions
 from fastew._statistics.quantiles import quantiles_in
 from fastew._statistics.ratios import number_in
+from fastew._steps.base import negative_rows
 from fastew._tables.banner import Banner, BannerVariable
 from fastew._tables.batch import Batch
 from fastew._tables.crosstab import BannerSlots, Crosstab, Lines
@@ -225,7 +226,9 @@ class Tabulator:
         """Its mean, and its median where the records are at hand and no weight is negative."""
         self.finish()  # so that warnings name the questions in their order
         weighted, means, medians = self._weighted, [], []
-        has_median = weighted.records and weighted.chain.last.factors.min() >= 0
+        has_median = weighted.records and not negative_rows(
+            weighted.chain.cells, weighted.chain.last
+        )
         for variable in self._banner.variables:
             keys = [column.name for column in (*variable.columns, *(c for c, _ in conditions))]
 

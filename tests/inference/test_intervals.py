@@ -167,7 +167,7 @@ def test_the_default_says_how_much_too_narrow_it_is_and_where():
     true_se = np.sqrt(1500 + 500 / 2) / 2000
     assert 1 - found["se"].item() / true_se == pytest.approx(0.75, abs=0.025)
     cure = ". Use small_sample=True (--small-sample)."
-    assert said[0] == f"Some intervals for 'y' are up to 75% too narrow{cure}"
+    assert said[0].endswith(f"'y' are too narrow, and should be up to 4 times as wide{cure}")
     assert said[1].endswith((f"in 'north', 'south'{cure}", f"in 'south', 'north'{cure}"))
 
 
@@ -185,4 +185,39 @@ def test_a_book_warns_only_of_the_columns_that_fall_short():
     with collected_warnings() as said:
         Survey(rows, cluster="psu").rake(targets).tables(questions, banner="age")
     (line,) = said
-    assert "too narrow, in 'age: young'" in line and "old" not in line and len(line) < 160
+    assert "wider in 'age: young'" in line and "old" not in line and len(line) < 160
+
+
+def test_the_default_names_every_column_that_falls_short_and_the_worst_first():
+    rows = pd.DataFrame({"rare": np.arange(300) < 3, "even": np.arange(300) % 2, "never": 0})
+    with collected_warnings() as said:
+        Survey(rows).mean(["rare", "even", "never"])
+    (line,) = said
+    assert line.startswith("Some intervals for 'never', 'rare' are too narrow")
+
+
+def test_a_ratio_over_a_rare_count_is_drawn_out_upwards():
+    rows = pd.DataFrame({"case": np.arange(300) < 6, "one": 1, "cost": np.linspace(10, 20, 300)})
+    survey = Survey(rows, small_sample=True)
+    np.testing.assert_allclose(
+        survey.ratio("one", "case")[ENDS].iloc[0], 1 / wilson(6, 300)[::-1], 0.03
+    )
+    with collected_warnings():
+        found = survey.ratio("cost", "case").iloc[0]
+        figure = survey.estimate("total(cost) / total(case)").iloc[0]
+    lowest, highest = 15 / wilson(6, 300)[::-1]
+    assert 0.7 * lowest < found.ci_low < 1.1 * lowest and found.ci_high > highest
+    assert figure[ENDS].tolist() == pytest.approx(found[ENDS].tolist())
+
+
+def test_many_heavy_lone_respondents_make_one_warning():
+    rows, _ = counties(np.ones(30, int))
+    with collected_warnings() as said:
+        Survey(rows).rake({"county": {at: 100 + 5 * at for at in range(30)}}).mean("y")
+    assert sum("One respondent" in each for each in said) == 1
+
+
+def test_a_table_has_no_median_under_a_negative_base_weight():
+    rows = pd.DataFrame({"y": np.arange(100) * 1.7, "w": [-0.5] + [2.0] * 99})
+    with collected_warnings():
+        assert Survey(rows, weights="w").tables("y").frame["kind"].tolist() == ["mean"]

@@ -192,9 +192,10 @@ class _WeightedFigure:
         """Whether any number that is added up reaches much further on one side of its mean."""
         table = self._table
         added = {each.parts[0] for each in self._aggregates if each.kind in ("total", "mean")}
+        is_plain = self._term.kind in AGGREGATES  # a share or count then has an interval of its own
         for term in added & table.names.keys():
             extent = self._weighted.chain.source.extent(table.names[term])
-            if not set(extent[:2]) <= {0.0, 1.0} and is_lopsided(extent, found.mean_of(term)):
+            if not (is_plain and self._is_flag(term)) and is_lopsided(extent, found.mean_of(term)):
                 return True
         return False
 
@@ -202,7 +203,7 @@ class _WeightedFigure:
         term = self._term
         argument = term.parts[0]
         if term.kind not in ("mean", "total") or not self._is_flag(argument):
-            return Reading(self._name)
+            return Reading(self._name, is_quotient=term.kind == "/")
         if term.kind == "mean":
             return Reading(self._name, is_share=True)
         counts_everyone = argument.kind == "number"
