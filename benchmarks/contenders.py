@@ -186,6 +186,11 @@ def r_replicate_mean(records):
     return lambda: from_r(run())
 
 
+def r_inequality(records):
+    run = _r_functions()["inequality"](to_r(records))
+    return lambda: from_r(run())
+
+
 def r_numeric_calibration(records, totals):
     run = _r_functions()["numeric_calibration"](to_r(records), to_r(totals))
     return lambda: from_r(run())

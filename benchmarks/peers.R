@@ -66,3 +66,11 @@ household_calibration <- function(records, totals) {
                                         calfun = "raking", aggregate.stage = 1)))
   }
 }
+
+inequality <- function(records) {
+  records$state <- factor(records$state)
+  function() {
+    by_state <- function(f) f(records$income, records$w, breakdown = records$state)$valueByStratum$value
+    c(by_state(laeken::gini), by_state(laeken::arpr)) / 100
+  }
+}

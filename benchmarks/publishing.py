@@ -12,6 +12,8 @@ TABLES = ["10 questions by 2 banners, 1M", "3,000 domains, 100,000", "51 domains
 BOOK, REPLICATED = "100 questions by 10 banners, 100,000", "20 tables from 100 replicates, 100,000"
 BOOTSTRAP = "100 bootstrap replicates of 100,000"
 # The most that each should take, in plain rakes.
+DERIVED = ["a derived quotient, 1M", "a derived log with a condition, 1M"]
+FIGURES = ["a figure of 2 aggregates, 1M", "a figure of 4 aggregates, 1M"]
 RAKES = {
     "bounded rake, 1M": 2,
     "rake with 3 numbers, 1M": 3.5,
@@ -46,6 +48,7 @@ FASTER = [
     ("logistic glm, 1M", "svy", 3),
     ("mean from 80 replicates, 1M", "R", 10),
     ("6 margins and 3 numbers, 1M", "R", 40),
+    ("Gini and poverty by 50 regions, 1M", "laeken", 3),
     (BOOK, "pandas cross-tabs", 12),
     ("100 questions by 10 banners, 2,000", "pandas cross-tabs", None),
 ]
@@ -58,6 +61,8 @@ WITHIN = [
     ("job, 10M, two recodes", "seconds", (JOB, "fastew"), None),
     ("10,000 areas from 1M", "seconds", ("1,000 areas from 1M", "fastew"), 12),
     (REPLICATED, "seconds", (REPLICATED, "fastew, one mean"), 2),
+    *((case, "seconds", (case, "Polars"), 2) for case in DERIVED),
+    *((case, "seconds", (case, "fastew, as many means"), 1) for case in FIGURES),
     ("job, 100M", "seconds", (JOB, "fastew"), 12),
     ("job, 100M", "peak", (JOB, "fastew"), 12),
     ("command, small file", "seconds", ("command, small file", "import numba, pandas"), 2),
