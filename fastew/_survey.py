@@ -56,7 +56,9 @@ from fastew._statistics.chi_square import chi_square
 from fastew._statistics.contrasts import differences
 from fastew._statistics.figures.estimates import scratch_columns
 from fastew._statistics.figures.requests import of_figures, stacked
+from fastew._statistics.glm.adjusted_means import adjusted_means
 from fastew._statistics.glm.coefficients import glm
+from fastew._statistics.glm.term_tests import term_tests
 from fastew._statistics.influence import influence, plugin_variance
 from fastew._statistics.means import of_columns, with_options
 from fastew._statistics.quantiles import quantiles
@@ -621,7 +623,9 @@ class Survey(Reference):
         confidence: float = 0.95,
         reference: Mapping[str, Label] | None = None,
     ) -> pd.DataFrame:
-        """A weighted `"linear"` or `"logistic"` regression, with a row for each `term`.
+        """A `"linear"`, `"logistic"` or `"poisson"` regression, with a row for each `term`.
+
+        Poisson's is for counts, and for the prevalence ratios of a yes or no.
 
         Numeric predictors are numbers, as in R; write `factor(x)` for codes. `- 1` leaves out the
         intercept, and `reference={"sex": "F"}` chooses a column's reference level.
@@ -631,6 +635,46 @@ class Survey(Reference):
             ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
         return glm(self._weighted, formula, family, reference).frame(confidence)
+
+    def term_tests(self, formula: str, family: Family) -> pd.DataFrame:
+        """Wald's F test of each whole term of a regression, as R's `regTermTest` does it.
+
+        Args:
+            formula: As for `glm`. Each term is tested with all the others in the model.
+            family: `"linear"`, `"logistic"` or `"poisson"`.
+
+        Examples:
+            >>> tests = weighted.term_tests("api00 ~ api99 + stype", "linear")
+            >>> tests[["term", "df1"]].to_numpy().tolist()
+            [['api99', 1.0], ['stype', 2.0]]
+        """
+        return term_tests(self._weighted, formula, family).frame()
+
+    def adjusted_means(
+        self,
+        formula: str,
+        family: Family,
+        of: str,
+        versus: Label = None,
+        *,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """A regression's mean prediction, with everyone set to each level of a category.
+
+        Args:
+            formula: As for `glm`. The mean is over the rows that have all of its columns.
+            family: `"linear"`, `"logistic"` or `"poisson"`.
+            of: A category of the formula. `n` and `ess` are of the rows that have each level.
+            versus: One of its levels. The result is then each other level less that one, with a
+                `p_value`.
+            confidence: The level of the interval.
+
+        Examples:
+            >>> gaps = weighted.adjusted_means("api00 ~ api99 + stype", "linear", "stype", "E")
+            >>> gaps[["stype", "reference"]].to_numpy().tolist()
+            [['H', 'E'], ['M', 'E']]
+        """
+        return adjusted_means(self._weighted, formula, family, of, versus).frame(confidence)
 
     def chi_square(self, a: str, b: str) -> pd.DataFrame:
         """Rao and Scott's test of independence, as R's `svychisq` does it by default.

@@ -16,6 +16,7 @@ from fastew._kernels.exponential import exp
 from fastew._kernels.jit import kernel
 
 _EDGE = 1e-12  # how near a share may come to 0 or 1 before its logit is taken
+LARGEST_LOG = 100.0  # of a mean count, so that a step that overshoots stays finite
 
 
 class Evaluation(NamedTuple):
@@ -98,8 +99,32 @@ class _Logistic(RegressionFamily):
         return total * (size - total) / np.where(size > 0, size, np.inf)
 
 
-LINEAR, LOGISTIC = _Linear(), _Logistic()
-FAMILIES = {family.name: family for family in (LINEAR, LOGISTIC)}
+class _Poisson(RegressionFamily):
+    name = "poisson"
+    is_linear = False
+    has_dispersion = False
+    is_for_shares = False
+
+    def evaluate(self, eta: Floats, size: Floats, total: Floats) -> Evaluation:
+        mean = self.means(eta)
+        deviance = 2 * (stable_dot(size, mean) - stable_dot(total, eta))
+        return Evaluation(mean, mean, total - size * mean, deviance)
+
+    def means(self, eta: Floats) -> Floats:
+        return exp(np.minimum(eta, LARGEST_LOG))
+
+    def link(self, mean: Floats) -> tuple[Floats, Floats]:
+        positive = np.maximum(mean, _EDGE)
+        return np.log(positive), positive
+
+    def information(self, size: Floats, total: Floats) -> Floats:
+        return total
+
+
+LINEAR = _Linear()
+LOGISTIC = _Logistic()
+POISSON = _Poisson()
+FAMILIES = {family.name: family for family in (LINEAR, LOGISTIC, POISSON)}
 
 
 @kernel

@@ -29,7 +29,7 @@ class IrlsResult:
 
     coefficients: Floats
     mean: Floats  # p, by cell
-    variance: Floats  # v = p(1 - p), or 1 for the linear family
+    variance: Floats  # v = p(1 - p), or p for Poisson's family, or 1 for the linear
     information: Cholesky  # of H + P
     objective: float  # penalised deviance, up to a constant
     separated: Mask
@@ -47,11 +47,11 @@ class _Point(NamedTuple):
 
 
 @kernel
-def _largest_move(old: Floats, new: Floats, size: Floats) -> float:
-    """The largest change in η among the occupied cells that are not saturated."""
+def _largest_move(old: Floats, new: Floats, size: Floats, low: float, high: float) -> float:
+    """The largest change in η among the occupied cells. Past `low` or `high` one is saturated."""
     largest = 0.0
     for s in range(len(old)):
-        if size[s] != 0.0 and abs(new[s]) < _SATURATED:
+        if size[s] != 0.0 and low < new[s] < high:
             largest = max(largest, abs(new[s] - old[s]))
     return largest
 
@@ -65,6 +65,7 @@ def irls(
     order: Array,
     penalty: Floats,
     start: Floats | None = None,
+    typical: float = 0.0,
 ) -> IrlsResult:
     """Minimise the deviance plus Σ penalty × β², by Newton's method with halved steps.
 
@@ -76,7 +77,10 @@ def irls(
         order: The columns to fit, in the order in which they claim a place. Others stay at 0.
         penalty: One for each column.
         start: The coefficients to start from, if not 0.
+        typical: The η from which saturation is measured, since counts may be in any unit.
     """
+    low = typical - _SATURATED
+    high = typical + _SATURATED if family.is_for_shares else np.inf
 
     def evaluate(beta: Floats) -> tuple[list[_Point], float]:
         def of_piece(piece: tuple[slice, ModelMatrix]) -> _Point:
@@ -112,10 +116,12 @@ def irls(
             converged = iteration == 1  # the second pass only removes rounding error
         else:
             pieces = zip(previous, points, matrix.pieces, strict=True)
-            moves = (_largest_move(old.eta, new.eta, size[at]) for old, new, (at, _) in pieces)
+            moves = (
+                _largest_move(old.eta, new.eta, size[at], low, high) for old, new, (at, _) in pieces
+            )
             converged = not halvings and max(moves) <= _SETTLED
     eta, mean = (np.concatenate([point[at] for point in points]) for at in range(2))
-    separated = (np.abs(eta) >= _SATURATED) & family.is_for_shares
+    separated = ((eta <= low) | (eta >= high)) & (not family.is_linear)
     if separated.any():
         moved = eta - np.concatenate([point.eta for point in previous])
         separated &= (np.abs(moved) > _STILL_MOVING) & (size != 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar, get_args
+from typing import TypeVar
 
 from fastew._base.arguments import (
     Names,
@@ -91,7 +91,12 @@ class Planner:
         self, text: str, population: TargetsInput, family: Family, sd: StandardDeviations
     ) -> EquivalentStep:
         """The step for a formula and a population, or margins."""
-        check_choice("family", family, get_args(Family))
+        if family == "poisson":
+            raise InputError(
+                "equivalent() has no weights for family='poisson', which is only for glm(). "
+                "Use family='linear' for a count, or 'logistic' for a yes or no."
+            )
+        check_choice("family", family, ("logistic", "linear"))
         formula, population = parse(text), self.known(population)
         known = (
             population

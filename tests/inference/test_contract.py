@@ -90,6 +90,21 @@ CALLS = [
         {"figures": "mean(z)", "by": "place", "versus": "east"},
         wald(*naive.difference(**Z)),
     ),
+    Call(
+        "Survey.glm",
+        {"formula": "y ~ x + faith", "family": "poisson"},
+        lambda n: naive.poisson_glm(n, "y", ["x", "faith"]),
+    ),
+    Call(
+        "Survey.term_tests",
+        {"formula": "y ~ place + sex", "family": "logistic"},
+        lambda n: naive.term_tests(n, "y", ["place", "sex"]),
+    ),
+    Call(
+        "Survey.adjusted_means",
+        {"formula": "y ~ place + x", "family": "logistic", "of": "place"},
+        wald(*naive.adjusted_means("y", "place", "x")),
+    ),
     Call("Survey.influence", {"column": "z"}, influence),
     Call("Survey.plugin_variance", {"column": "z"}, lambda n: np.mean(influence(n) ** 2)),
     Call("Survey.tables", {"questions": "faith", "banner": "place"}, banner),

@@ -23,12 +23,13 @@ def problem(rows, count):
     return matrix, x[:, :width], rng.normal(size=(count, width)), *rng.random((2, count + 1, rows))
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(("rows", "count"), [(1, 1), (301, 70), (16_500, 1)])
-def test_scores_of_a_batch(family, rows, count):
+def test_scores_of_a_batch(name, rows, count):
     matrix, x, betas, sizes, totals = problem(rows, count)
     eta, which = betas @ x.T, np.arange(count, 0, -1)
-    means = eta if family.is_linear else 1 / (1 + np.exp(-eta))
+    means = {"linear": eta, "logistic": 1 / (1 + np.exp(-eta)), "poisson": np.exp(eta)}[name]
+    family = FAMILIES[name]
     found = BatchScores(matrix).at(betas, family, sizes, totals, which)
     assert_close(found, (totals[which] - sizes[which] * means) @ x, 1e-12)
     found = BatchScores(matrix).under(means[0], sizes, totals)

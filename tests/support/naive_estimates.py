@@ -310,3 +310,55 @@ def rao_scott(naive, first, second):
     df2 = df1 * naive.freedom(EVERYONE[0])
     p_value = stats.f.sf(statistic, df1, df2) if naive.has_psus([*down, *across]).all() else np.nan
     return pd.DataFrame([{"statistic": statistic, "df1": df1, "df2": df2, "p_value": p_value}])
+
+
+def poisson(x, y, w):
+    """The coefficients, or NaN if some level has no weight."""
+    beta = np.zeros(x.shape[1])
+    if not (np.abs(w) @ np.abs(x) > 0).all():
+        return beta * np.nan
+    for _ in range(8):
+        fitted = np.exp(x @ beta)
+        beta = beta + np.linalg.solve((x.T * w * fitted) @ x, (w * (y - fitted)) @ x)
+    return beta
+
+
+def poisson_glm(naive, column, names):
+    x = matrix(names)
+    y = DATA[column].to_numpy()
+    freedom = naive.freedom(EVERYONE[0]) + 1 - x.shape[1]
+    return naive.frame(lambda w: poisson(x, y, w.final), x.T != 0, freedom=freedom)
+
+
+def term_tests(naive, column, names):
+    """Wald's F for each term of a logistic model."""
+    x = matrix(names)
+    y = DATA[column].to_numpy()
+
+    def coefficients(w):
+        return regress(x, y, w.final, True)[0]
+
+    beta = coefficients(naive.weights)
+    covariance = naive.covariance(coefficients)
+    has_psus = naive.has_psus(x.T != 0)
+    ends = np.cumsum([1, *(matrix([name]).shape[1] - 1 for name in names)])
+    rows = []
+    for at in map(slice, ends, ends[1:]):
+        statistic = np.mean(beta[at] * np.linalg.solve(covariance[at, at], beta[at]))
+        df2 = (naive.freedom(EVERYONE[0]) + 1 - len(beta)) * has_psus[at].all()
+        rows.append([statistic, len(beta[at]), df2, stats.f.sf(statistic, len(beta[at]), df2)])
+    return pd.DataFrame(rows, columns=["statistic", "df1", "df2", "p_value"])
+
+
+def adjusted_means(column, of, number):
+    """Those of the logistic model `column ~ of + number`, and their domains."""
+    x = matrix([of, number])
+    y = DATA[column].to_numpy()
+    domains = levels(of)
+
+    def means(w):
+        beta = regress(x, y, w.final, True)[0]
+        eta = beta[0] + np.append(0, beta[1:-1])[:, np.newaxis] + beta[-1] * x[:, -1]
+        return expit(eta) @ w.final / w.final.sum()
+
+    return means, domains

@@ -1,1 +1,1 @@
-"""Weighted linear and logistic regression, with design-based standard errors."""
+"""Weighted linear, logistic and Poisson regression, with design-based standard errors."""

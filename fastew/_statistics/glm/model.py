@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 
+from fastew._base.arguments import check_choice
 from fastew._base.errors import ConvergenceError, InputError, listing, quoted, warn
 from fastew._base.typing import Array, Family, Floats, Label
 from fastew._cells.cells import GroupingKey
@@ -16,12 +18,14 @@ from fastew._inference.weighted_cells import Domains
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.domain_sample import DomainSample
 from fastew._kernels.cholesky import Cholesky
-from fastew._kernels.families import FAMILIES
+from fastew._kernels.families import FAMILIES, POISSON
 from fastew._kernels.model_matrix import ModelMatrix
 from fastew._models.centring import centring
 from fastew._models.formula import Formula, Predictor, Term, parse
 from fastew._models.model_columns import ModelColumns, PredictorValues, require_categorical
 from fastew._models.response import Response
+
+_COUNTS = "a Poisson response cannot be below 0"
 
 
 class Model:
@@ -34,12 +38,15 @@ class Model:
     def __init__(
         self, weighted: WeightedDesign, text: str, family: Family, reference: Mapping[str, Label]
     ) -> None:
+        check_choice("family", family, get_args(Family))
         source = weighted.chain.source
         self.formula = formula = _with_types(parse(text), source)
         if formula.response is None or formula.pooled:
             raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
         self.weighted, self.family = weighted, FAMILIES[family]
         self.outcome = outcome = Response.of(source, formula.response, self.family)
+        if self.family is POISSON and outcome.numeric:
+            source.require_range(outcome.name, 0, np.inf, _COUNTS, allow_missing=True)
         source.load_extents(numbers := formula.numbers)
         for name in numbers:
             source.require_finite(name)
@@ -61,21 +68,67 @@ class Model:
             require_categorical(variable, int(weighted.chain.cells.rows.sum()))
         self.domain = Domains(np.where(complete, 0, 1), 1, ())
 
-        in_table = PredictorValues(categoricals, {}, len(complete))
+        self.in_table = in_table = PredictorValues(categoricals, {}, len(complete))
         terms = ModelColumns.of(formula.terms, in_table.take(np.flatnonzero(complete)))
+        self._with_all_levels = terms
         self.terms = terms.with_reference_levels()
         self.pattern = self.terms.pattern(in_table)
         self.pattern.columns[:, ~complete] = self.pattern.width
         middles = {name: sum(source.extent(name)[:2]) / 2 for name in numbers}
         self.origins, self.to_origin = centring(self.terms, self.pattern, middles)
-        # Only an intercept can take back the centre that the response was summed about.
         self._has_intercept = formula.terms[0] == Term(())
-        self.offset = 0.0 if self._has_intercept else self.response.centre
+        # Only a linear model's intercept can take back the centre that the response was summed
+        # about. Any other fit has it added to each response, as an offset.
+        self.absorbed = self.response.centre * (self._has_intercept and self.family.is_linear)
+        self.offset = self.response.centre - self.absorbed
+        self.unit = self._mean_count() if self.family is POISSON else 1.0
+
+    def _mean_count(self) -> float:
+        """The mean response. A Poisson fit starts from it, and measures its tolerances in it."""
+        sums = self.cells.totals
+        totals = self.response.totals(sums)
+        mean = float(
+            totals[self.complete].sum() / sums[0, self.complete].sum() + self.response.centre
+        )
+        if not mean > 1e-12 * self.response.centre:
+            raise InputError(
+                f"A Poisson model needs a response whose mean is above 0, unlike "
+                f"{self.outcome.name!r} in the rows of {self.formula.text!r}. Use more rows."
+            )
+        return mean
+
+    @property
+    def start(self) -> Floats:
+        """Coefficients that give everyone the log of the `unit`, if the terms allow of that."""
+        plain = [at for at, block in enumerate(self.terms.blocks) if not block.term.numbers]
+        # The first term with no numbers has a column for every level.
+        return np.log(self.unit) * np.isin(self.terms.block_of, plain[:1])
+
+    def pattern_at(self, name: str, code: int) -> ModelMatrix:
+        """The `pattern`, if everyone had this level of a category."""
+        pattern = self.terms.pattern(self._everyone_at(name, code))
+        pattern.columns[:, ~self.complete] = pattern.width
+        return pattern
+
+    def has_cells_at(self, name: str, code: int) -> bool:
+        """Whether everyone would then be in a cell of each interaction that has records."""
+        pattern = self._with_all_levels.pattern(self._everyone_at(name, code))
+        return bool((pattern.columns[:, self.complete] < pattern.width).all())
+
+    def _everyone_at(self, name: str, code: int) -> PredictorValues:
+        known = self.in_table.categoricals
+        fixed = replace(known[name], codes=np.full_like(known[name].codes, code))
+        return replace(self.in_table, categoricals={**known, name: fixed})
 
     @property
     def is_binary(self) -> bool:
         source, name = self.weighted.chain.source, self.outcome.name
         return not self.outcome.numeric or set(source.extent(name)[:2]) <= {0.0, 1.0}
+
+    @cached_property
+    def sample(self) -> DomainSample:
+        """All records of the fit, as one domain."""
+        return self.cells.sample_of(self.domain)
 
     @cached_property
     def levels(self) -> DomainSample:
@@ -115,7 +168,7 @@ class Model:
     def reported(self, coefficients: Floats, estimable: Array) -> Floats:
         """A fit's coefficients, for the numbers and the response as they were given."""
         values = self.to_origin @ coefficients
-        values[0] += self._has_intercept * self.response.centre
+        values[0] += self.absorbed
         found = np.full(len(values), np.nan)
         found[estimable] = values[estimable]
         return found

@@ -46,9 +46,9 @@ class Regression:
         self.fit = self._fitted(sizes[0], responses[0])
 
     def recompute(self, again: Replicate) -> Floats:
-        """The coefficients of one replicate, from a fit of its own."""
+        """The coefficients of one replicate, from a fit of its own. Numbers are still centred."""
         sizes, responses = self._data([again.totals])
-        return self._reported(self._fitted(sizes[0], responses[0]).coefficients)
+        return self._fitted(sizes[0], responses[0]).coefficients
 
     def recompute_batch(self, batch: Sequence[Replicate]) -> list[Floats | FastewError]:
         """Those of several, of which only the awkward ones get a fit of their own."""
@@ -57,7 +57,7 @@ class Regression:
         betas, is_settled = self._refits.fitted(*self._data([again.totals for again in batch]))
         # Under separation the coefficients depend on the start, so an own fit starts afresh.
         return [
-            self._reported(beta) if holds else attempt(self.recompute, again)
+            beta if holds else attempt(self.recompute, again)
             for beta, holds, again in zip(betas, is_settled, batch, strict=True)
         ]
 
@@ -81,11 +81,16 @@ class Regression:
         return sizes, responses
 
     def _fitted(self, size: Floats, total: Floats) -> IrlsResult:
-        family, penalty = self._model.family, np.zeros(self._matrix.width)
-        fit = irls(self._matrix, size, total, family=family, order=self._order, penalty=penalty)
+        fit = irls(
+            self._matrix,
+            size,
+            total,
+            family=self._model.family,
+            order=self._order,
+            penalty=np.zeros(self._matrix.width),
+            start=self._model.start,
+            typical=float(np.log(self._model.unit)),
+        )
         if not fit.converged or len(fit.information.kept) < len(self._order):
             raise self._model.unstable()
         return fit
-
-    def _reported(self, coefficients: Floats) -> Floats:
-        return self._model.reported(coefficients, self._order)

@@ -19,9 +19,12 @@ from fastew._kernels.tiles import whole
 class CoefficientSupport(Support):
     """A coefficient compares some levels, and leans on some units more than on others.
 
+    So does any combination of coefficients, such as an adjusted mean.
+
     Attributes:
-        sample: Has a domain for each level. The last is every record of the fit.
+        sample: Has a domain for each level.
         compared: The levels behind each coefficient, as levels × coefficients.
+        base: For each coefficient, the domain whose `n` and `ess` it reports.
         fitted_rows: The rows of the fit, and `table_slot` the sample's slot for each of its slots.
         sensitivity: For a coefficient, the direct form of its move if a record's response moved
             by one standard deviation.
@@ -31,6 +34,7 @@ class CoefficientSupport(Support):
 
     sample: DomainSample
     compared: Array
+    base: Array
     fitted_rows: Rows
     table_slot: Array | None
     sensitivity: Callable[[int], Floats]
@@ -45,7 +49,7 @@ class CoefficientSupport(Support):
         return by_domain[self.compared].min(axis=0)
 
     def of_base(self, by_domain: Array) -> Array:
-        return np.full(self.compared.shape[1], by_domain[-1])
+        return by_domain[self.base]
 
     def sizes(self, by_slot: Floats) -> Floats:
         if self.table_slot is not None:
