@@ -4,6 +4,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from fastew._cells.computed import Calculation, Computed
 from fastew._columns.categorical import CellVariable
 from fastew._columns.codebook import Codebook
 from fastew._columns.dialect import Dialect
-from fastew._columns.labels import match, nearest
+from fastew._columns.labels import fuzzy_key, match, nearest
 from fastew._columns.no_answers import codes_in_words, labelled_gaps
 
 LARGEST = sys.float_info.max
@@ -49,6 +50,13 @@ class Derived(NamedTuple):
     variable: CellVariable | None
     is_numeric: bool
     has_levels: bool = False  # which the user listed
+
+    @property
+    def has_numbers(self) -> bool:
+        """Also if it is a recode to labels such as "1", since the keys of a recipe are text."""
+        if self.is_numeric or not (self.has_levels and self.cells and self.variable):
+            return self.is_numeric
+        return all(isinstance(fuzzy_key(label), Decimal) for label in self.variable.labels)
 
     def levels_at(self, name: str, positions: Array) -> CellVariable:
         assert self.variable
@@ -135,6 +143,11 @@ class Source(ABC):
 
     def release(self, names: Iterable[str]) -> None:  # noqa: B027
         """A hint that these are needed only by the columns that were derived from them."""
+
+    def has_numbers(self, column: str) -> bool:
+        """Whether the column can serve where only numbers make sense."""
+        derived = self.derived.get(self.find(column))
+        return derived.has_numbers if derived else self.is_numeric(column)
 
     def declared_levels(self, column: str) -> list[Any] | None:
         """The levels of a recode or an ordered category, in order, even any that no row has."""

@@ -71,6 +71,26 @@ def selected(variable: CellVariable, selector: Selector) -> Mask:
     return found
 
 
+def selected_cells(
+    variable: CellVariable, selector: Selector, stored: CellVariable | None = None
+) -> Mask:
+    """Which cells the selector takes. It takes those with no value only by name, as "" or "NA".
+
+    `stored` is the variable before such words were read as missing.
+    """
+    stored = stored or variable
+    found = np.zeros(len(variable.codes), bool)
+    for item in items_of(selector):
+        named = taken_by(item, variable)
+        cells = variable.map_levels(named, False)
+        if is_missing_word(item):
+            cells |= stored.map_levels(taken_by(item, stored), not item.strip())
+        if not (named.any() or cells.any()):
+            raise no_such_value(variable.name, item, variable.labels.tolist())
+        found |= cells
+    return found
+
+
 def no_such_value(name: str, item: Any, labels: Sequence[Any]) -> InputError:
     return InputError(
         f"Column {name!r} has no value {item!r}{nearest(item, labels[:1000])}. "

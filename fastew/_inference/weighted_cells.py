@@ -11,7 +11,7 @@ from fastew._base.typing import Array, Floats, Mask, Selector
 from fastew._cells.cells import Cells, GroupingKey
 from fastew._columns.categorical import CellVariable, number_combinations
 from fastew._columns.labels import merge_spellings
-from fastew._columns.selectors import selected
+from fastew._columns.selectors import selected_cells
 from fastew._design.sample_design import SampleDesign
 from fastew._influence.domain_sample import DomainSample
 from fastew._influence.fine_rows import FineRows
@@ -107,7 +107,7 @@ class WeightedCells:
         """Leave the slots outside a subpopulation out of every domain."""
         for name, selector in subset:
             variable = self.table[name]
-            self.in_subset &= variable.map_levels(selected(variable, selector), False)
+            self.in_subset &= selected_cells(variable, selector)
             self.has_weight &= self.in_subset
             if not self.has_weight.any():
                 raise InputError(

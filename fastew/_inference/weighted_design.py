@@ -89,7 +89,7 @@ class WeightedDesign:
     def use_as_numbers(self, column: str, what: str) -> None:
         """Refuse a column of labels, and warn of labelled codes unless a subset names it."""
         source = self.chain.source
-        if not source.is_numeric(column):
+        if not source.has_numbers(column):
             raise InputError(
                 f"{what} needs numbers, but {column!r} holds labels. Recode it to numbers."
             )

@@ -66,7 +66,7 @@ class LazySource(Source):
         variable = column.variable
         assert variable and column.cells
         lookup = {alias: pa.array(variable.codes.astype(np.int64), mask=variable.codes < 0)}
-        if column.is_numeric:
+        if column.has_numbers:
             lookup[f"number_{alias}"] = pa.array(numbers_of(variable), from_pandas=True)
         self._add_derivation(
             name, alias, partial(self._looked_up, *self._keyed(column.cells, lookup))
@@ -262,7 +262,7 @@ class LazySource(Source):
         if isinstance(column, Computed):
             return nw.col(column.alias)
         name = self.find(column)
-        if name in self.derived and not self.is_numeric(column):
+        if name in self.derived and not self.has_numbers(column):
             raise InputError(f"{column!r} holds labels, and not numbers. Use another column.")
         number = nw.col(f"number_{self._derived_aliases.get(name) or self._aliases[name]}")
         if self.is_numeric(column) and name not in self.derived:

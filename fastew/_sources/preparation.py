@@ -22,7 +22,7 @@ from fastew._columns.categorical import (
 from fastew._columns.encoding import number_codes
 from fastew._columns.labels import match_cells, merge_spellings
 from fastew._columns.number_parsing import POINT, numbers_of
-from fastew._columns.selectors import require_apart, selected
+from fastew._columns.selectors import require_apart, selected_cells
 from fastew._expressions import deriving
 from fastew._expressions.syntax import Node, parse
 from fastew._sources.opening import TableLike, open_source
@@ -104,7 +104,7 @@ def _values(source: Source, names: Sequence[str]) -> tuple[Cells, list[CellVaria
 
 def _restrict(source: Source, name: str, selector: Selector) -> None:
     cells, (variable,), eligible = _values(source, [name])
-    eligible &= variable.map_levels(selected(variable, selector), False)
+    eligible &= selected_cells(variable, selector, cells[name])
     if not eligible.any():
         raise InputError(
             f"No row of the {source.role} meets all of where, once {name!r} is {selector!r}. "
@@ -130,9 +130,10 @@ def _recode(source: Source, name: str, spec: Any) -> None:
     origin = spec.get("from", name)
     cells, (variable,), eligible = _values(source, [origin])
     if "missing" in spec:
-        variable = variable.select_levels(np.flatnonzero(~selected(variable, spec["missing"])))
+        is_kept = ~selected_cells(variable, spec["missing"], cells[origin])
+        variable = variable.select_levels(variable.used(is_kept))
     if "levels" in spec:
-        variable = _into_levels(variable, name, spec, cells.rows * eligible)
+        variable = _into_levels(variable, cells[origin], name, spec, cells.rows * eligible)
     elif "else" in spec:
         raise InputError(f"In the recode of {name!r}, else needs levels. Add them.")
     is_numeric = variable.labels.dtype != object if "levels" in spec else source.is_numeric(origin)
@@ -140,7 +141,7 @@ def _recode(source: Source, name: str, spec: Any) -> None:
 
 
 def _into_levels(
-    variable: CellVariable, name: str, spec: Mapping[str, Any], rows: Array
+    variable: CellVariable, stored: CellVariable, name: str, spec: Mapping[str, Any], rows: Array
 ) -> CellVariable:
     levels = spec["levels"]
     if not isinstance(levels, Mapping):
@@ -152,21 +153,24 @@ def _into_levels(
                 "label to its own."
             )
         levels = {selector: selector for selector in levels}
-    labels, codes = list(levels), np.full(len(variable.labels), -1, np.int32)
+    labels = list(levels)
+    codes = np.full(len(variable.codes), -1, np.int32)  # of each cell
     for at, selector in enumerate(levels.values()):
-        chosen = selected(variable, selector)
+        chosen = selected_cells(variable, selector, stored)
         if (twice := chosen & (codes >= 0)).any():
+            shared = variable.labels[variable.used(twice)].tolist() or [""]
             raise InputError(
                 f"In the recode of {name!r}, the levels {labels[codes[twice][0]]!r} and "
-                f"{labels[at]!r} overlap: both take {quoted(variable.labels[twice].tolist())}. "
+                f"{labels[at]!r} overlap: both take {quoted(shared)}. "
                 "Give each value one level."
             )
         codes[chosen] = at
     require_apart(name, levels.values())
+    is_left = (codes < 0) & (variable.codes >= 0)
     if "else" in spec:
         labels = list(dict.fromkeys([*labels, spec["else"]]))
-        codes[codes < 0] = labels.index(spec["else"])
-    elif (unlisted := variable.map_levels(codes < 0, False) & (rows > 0)).any():
+        codes[is_left] = labels.index(spec["else"])
+    elif (unlisted := is_left & (rows > 0)).any():
         raise InputError(
             f"The recode of {name!r} has no level for "
             f"{quoted(variable.labels[variable.used(unlisted)].tolist(), 20)} of "
@@ -174,9 +178,7 @@ def _into_levels(
             "missing, or give else."
         )
     are_numbers = all(isinstance(label, int | float) for label in labels)
-    return CellVariable(
-        name, variable.map_levels(codes), np.array(labels, None if are_numbers else object)
-    )
+    return CellVariable(name, codes, np.array(labels, None if are_numbers else object))
 
 
 def _look_up(source: Source, table: Source) -> None:
