@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from fastew._base.arguments import Names, check_choice
 from fastew._base.errors import InputError, pluralise, warn
-from fastew._base.typing import Floats, LonelyPsu, Missing, Resampling, Scale, Selector
+from fastew._base.typing import LonelyPsu, Missing, Resampling, Scale, Selector
 from fastew._cells.source import HIDDEN, Source
 from fastew._cells.weights import CellWeights
 from fastew._design.replicate_columns import ReplicateColumns, Replicates, warn_of_unused_replicates
@@ -18,6 +18,7 @@ from fastew._expressions.deriving import derive_condition
 from fastew._expressions.syntax import parse
 from fastew._inference.replication import Replication
 from fastew._inference.weighted_design import WeightedDesign
+from fastew._sources.new_replicates import NewReplicates, ReplicateNote
 from fastew._steps.base import Step
 from fastew._steps.calibrate.step import CalibrateStep
 from fastew._steps.chain import Chain
@@ -153,15 +154,29 @@ class SurveyState:
             raise InputError("scale='raw' applies straight after equivalent(). Choose another.")
         return replace(chain.final, factors=chain.last.fit.raw_factors)
 
-    def new_replicates(self, scale: Scale) -> Floats | None:
-        """The replicate weights to write. None if the data have them and no step changed them."""
-        if not (isinstance(self.scheme, ReplicateScheme) or (self.scheme and self.chain.steps)):
+    @property
+    def _has_new_replicates(self) -> bool:
+        """Not if the data have them and no step changed them."""
+        return isinstance(self.scheme, ReplicateScheme) or bool(self.scheme and self.chain.steps)
+
+    def new_replicates(self, scale: Scale) -> NewReplicates | None:
+        """The replicate weights to write, if any."""
+        if not self._has_new_replicates:
             return None
         if scale == "raw":
             raise InputError("Replicate weights have no raw scale. Choose another.")
         weights = self.weighted.replication_to_export().weights()
         weights *= self._multiplier(scale)
-        return weights
+        note = self.replicate_note()
+        return NewReplicates(weights, note) if note else None
+
+    def replicate_note(self) -> ReplicateNote | None:
+        """How to read those. A census has none."""
+        replication = self.weighted.replication if self._has_new_replicates else None
+        if not (self.scheme and replication and replication.count):
+            return None
+        freedom = min(replication.freedom, self.weighted.most_freedom)
+        return ReplicateNote(self.scheme.method, replication.scales(), float(freedom))
 
     def _multiplier(self, scale: Scale) -> float:
         return 1.0 if scale == "population" else self.chain.weighted_rows / self.chain.total

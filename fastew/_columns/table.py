@@ -53,3 +53,7 @@ class Table(ABC):
 
     @abstractmethod
     def to_pandas(self) -> pd.DataFrame: ...
+
+    def passing_numbers(self, name: str) -> Array:
+        """As `numbers`, for one of many columns that had better not all be kept as doubles."""
+        return self.numbers(name)

@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 
 import pandas as pd
 
@@ -73,11 +74,8 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     parts |= {"clusters": design.cluster, "fpc": design.fpc}
     if named := [f"{part} {quoted(columns)}" for part, columns in parts.items() if columns]:
         facts.append(f"Design: {', '.join(named)}.")
-    if isinstance(weighted.scheme, ReplicateColumns):
-        facts.append(
-            f"Standard errors come from {len(weighted.scheme.names)} replicate weights "
-            f"({weighted.scheme.method})."
-        )
+    with suppress(InputError):  # replicates that cannot be drawn need not hide the rest
+        facts += _replicate_facts(weighted)
     if chain.source.eligible:
         ineligible = chain.cells.rows[~is_eligible(chain.source, chain.cells)].sum()
         facts.append(f"The conditions of where leave out {pluralise(ineligible)}.")
@@ -109,6 +107,23 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
     summary.steps, summary.warnings, summary.matches = steps, found, matches
     summary._facts = facts
     return summary
+
+
+def _replicate_facts(weighted: WeightedDesign) -> list[str]:
+    scheme = weighted.scheme
+    replication = weighted.replication
+    if not (scheme and replication and replication.count):
+        return []
+    scales = replication.planned_scales
+    ends = dict.fromkeys(f"{each:.6g}" for each in (scales.min(), scales.max()))
+    freedom = min(replication.freedom, weighted.most_freedom)
+    facts = [
+        f"Standard errors come from {replication.count:,} replicate weights ({scheme.method}), "
+        f"with scale {' to '.join(ends)} and df {freedom:g}."
+    ]
+    if isinstance(scheme, ReplicateColumns) and scheme.ratio != 1:
+        facts.append(f"Each is divided by {scheme.ratio:.6g}, to match the base weights.")
+    return facts
 
 
 def _soft_facts(chain: Chain) -> list[str]:

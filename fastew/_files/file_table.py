@@ -47,6 +47,7 @@ _READERS: dict[Format, Callable[[Contents, File], Reader]] = {
 }
 # Past these sizes a file is not copied, and `attach` stays lazy. Text packs about eightfold.
 LARGE_BYTES, LARGE_ROWS, _GZIP_RATIO = 256 << 20, 20_000_000, 8
+_FEW_VALUES = 256  # which are quick to turn into numbers again
 
 
 class FileTable(Table):
@@ -207,14 +208,23 @@ class FileTable(Table):
     def numbers(self, name: str) -> Array:
         if name not in self._numbers:
             self.load([name])
-            pieces, dtype = self._number_pieces(name)
-            numbers, done = allocate(len(self), dtype, self.on_disk), 0
-            for piece in pieces:
-                numbers[done : done + len(piece)] = piece
-                done += len(piece)
-                release_pages()
-            self._numbers[name] = readonly(numbers)
+            self._numbers[name] = self._decoded(name)
         return self._numbers[name]
+
+    def passing_numbers(self, name: str) -> Array:
+        self.load([name])
+        is_small = name in self._coded and len(self._coded[name].labels) <= _FEW_VALUES
+        return self._decoded(name) if is_small and name not in self._numbers else self.numbers(name)
+
+    def _decoded(self, name: str) -> Array:
+        pieces, dtype = self._number_pieces(name)
+        numbers = allocate(len(self), dtype, self.on_disk)
+        done = 0
+        for piece in pieces:
+            numbers[done : done + len(piece)] = piece
+            done += len(piece)
+            release_pages()
+        return readonly(numbers)
 
     def _number_pieces(self, name: str) -> tuple[Iterable[Array], type]:
         """The column's numbers, and a type that holds them: bytes where they will do."""

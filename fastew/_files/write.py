@@ -125,6 +125,7 @@ def _convert(table: Table, added: NewColumns, kind: Format, draft: Path) -> None
             draft,
         )
     else:
+        codebook = replace(codebook, column_labels={**codebook.column_labels, **added.labels})
         (write_spss if kind == "spss" else write_stata)(pa.concat_tables(batches), codebook, draft)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastew._base.errors import ConvergenceError, FastewError, InputError, warn
 from fastew._base.progress import status_line
-from fastew._base.typing import Array, Floats
+from fastew._base.typing import Array, Floats, Mask
 from fastew._design.replicate_columns import ReplicateColumns
 from fastew._design.resampling import ReplicateWeights
 from fastew._design.stages import Stage
@@ -48,6 +48,7 @@ class Replication:
         self._solved: dict[range, _Solved] | None = None
         self._weighted: dict[range, list[_Batch]] | None = None
         self._bases: dict[int, Array] | None = None
+        self._worked: Mask | None = None  # which replicates the chain can be redone on
 
     @property
     def source(self) -> MemorySource:
@@ -57,7 +58,7 @@ class Replication:
         engine: Any = self.chain.source
         if not isinstance(engine, MemorySource):
             assert isinstance(rows, FineRows) and isinstance(self._replicates, ReplicateColumns)
-            sums = engine.sums_under_each(rows.cells, self._replicates.names)
+            sums = engine.sums_under_each(rows.cells, self._replicates.calculations)
             return fine_passes(rows, lambda replicate: sums[replicate])
         return passes_over(
             rows,
@@ -151,7 +152,7 @@ class Replication:
                     spread(cell, base, factors, out[at])
             return _errors_among(solved)
 
-        worked = np.array([bool(done) for done in self._each(fill)], bool)
+        self._worked = worked = np.array([bool(done) for done in self._each(fill)], bool)
         return (out if worked.all() else out[worked]).T
 
     def scales(self) -> Floats:
@@ -161,8 +162,14 @@ class Replication:
             ]
             return _errors_among(self.chain.recompute_batch(sums))
 
-        worked = np.array([bool(done) for done in self._each(solve)], bool)
-        return self._scales(worked)[worked]
+        if self._worked is None:
+            self._worked = np.array([bool(done) for done in self._each(solve)], bool)
+        return self._scales(self._worked)[self._worked]
+
+    @property
+    def planned_scales(self) -> Floats:
+        """The scales if no replicate fails."""
+        return self._scales(np.ones(self.count, bool))
 
     def _chunks(self) -> list[range]:
         """They depend on the chain alone, so every statistic and thread count gets the same."""

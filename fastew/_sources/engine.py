@@ -138,16 +138,26 @@ class LazySource(Source):
             raise data_changed()
         return sums[2:]
 
-    def sums_under_each(self, cells: Cells, columns: Sequence[str]) -> Floats:
-        """The cells' `sums` with each of these columns for base weights, from one scan."""
+    def sums_under_each(self, cells: Cells, weights: Sequence[Calculation]) -> Floats:
+        """The cells' `sums` with each of these for base weights, from one scan."""
         vector = self._vector(cells.values, cells.centres, False)
-        products = [self._number(column) * value for column in columns for value in vector]
+        columns = [each(EngineAlgebra(self._number)) for each in weights]
+        products = [column * value for column in columns for value in vector]
         sums = {f"m{at}": product for at, product in enumerate(products)}
         frame = self._able_to_compute(cells.values)
         table, _ = self._grouped(frame, list(cells.variables), {"rows": None, **sums})
         if not np.array_equal(table["rows"].to_numpy(), cells.rows):
             raise data_changed()
         return _as_matrix(table, list(sums)).reshape(len(columns), len(vector), len(cells))
+
+    def sums_beside_weights(self, others: Sequence[Calculation]) -> tuple[int, Floats, Floats]:
+        """The number of rows, and Σx and Σxd for the base weights d and then each other x."""
+        base = self._base(self.weights)
+        columns = [base, *(each(EngineAlgebra(self._number)) for each in others)]
+        terms = {f"m{at}": x for at, x in enumerate([*columns, *(x * base for x in columns)])}
+        table, _ = self._grouped(self._frame, [], {"rows": None, **terms})
+        totals, products = _as_matrix(table, list(terms)).reshape(2, -1)
+        return table["rows"][0].as_py(), totals, products
 
     def totals(self, products: Sequence[Sequence[Computed]]) -> Floats:
         """The plain sum of each product of some columns, which share a lookup, from one scan."""

@@ -192,6 +192,13 @@ class MemorySource(Source):
         self.require_finite(column)
         return self._numbers(column)
 
+    def passing_numbers(self, column: str) -> Array:
+        """The same unchecked, and not kept if the table holds them in a smaller form."""
+        name = self.find(column)
+        if name in self.derived or name in self._filled:
+            return self._numbers(name)
+        return self.table.passing_numbers(name)
+
     def unit_totals(self, cells: Cells, slopes: Sequence[Floats], units: Cells) -> Floats:
         index, occupied = slots_of(units).index, slots_of(units).occupied
         by_slot = [slots_of(cells).by_slot(each) for each in slopes]
@@ -242,7 +249,15 @@ class MemorySource(Source):
             yield block, (slots[block], base, values, centres)
 
     def _extent(self, column: str) -> Extent:
-        numbers = self._numbers(column)
+        return self._range(self._numbers(column))
+
+    def load_extents(self, columns: Sequence[str]) -> None:
+        self.load(columns)
+        for name in columns:
+            if name not in self._extents:
+                self._extents[name] = self._range(self.passing_numbers(name))
+
+    def _range(self, numbers: Array) -> Extent:
         found = in_parallel(
             lambda part: [_extent_of(numbers[at]) for at in blocks(part)], parts(len(self))
         )

@@ -9,7 +9,6 @@ from typing import Any
 import pyarrow as pa
 
 from fastew._base.errors import InputError, listing
-from fastew._base.typing import Floats
 from fastew._cells.source import Source
 from fastew._cells.weights import CellWeights
 from fastew._columns.frame_table import FrameTable
@@ -19,19 +18,20 @@ from fastew._files.reader import reading
 from fastew._files.write import write_table
 from fastew._kernels.threads import thread_count
 from fastew._sources.in_memory import MemorySource
+from fastew._sources.new_replicates import NewReplicates
 
 
 def weight_columns(
     source: MemorySource,
     weights: CellWeights,
     name: str,
-    replicates: Floats | None = None,
+    replicates: NewReplicates | None = None,
     progress: Callable[[int], object] | None = None,
 ) -> NewColumns:
     """The weight, and after it any replicates' weights."""
-    extra = {
-        f"{name}_rep{at}": x for at, x in enumerate(() if replicates is None else replicates.T, 1)
-    }
+    extra = {}
+    if replicates:
+        extra = dict(zip(replicates.note.columns(name), replicates.weights.T, strict=True))
     for each in (name, *extra):
         source.refuse_existing(each)
     weigh = source.weigher(weights)
@@ -39,6 +39,8 @@ def weight_columns(
         [name, *extra],
         lambda rows: {name: weigh(rows), **{key: column[rows] for key, column in extra.items()}},
         progress or (lambda rows: None),
+        replicates.note.metadata(name) if replicates else {},
+        replicates.note.labels(name) if replicates else {},
     )
 
 
@@ -48,7 +50,7 @@ def export(
     name: str,
     path: Path,
     inputs: Sequence[Path],
-    replicates: Floats | None,
+    replicates: NewReplicates | None,
     progress: Callable[[int], object] | None,
 ) -> None:
     if not isinstance(source, MemorySource):

@@ -80,7 +80,7 @@ def append_to_parquet(parts: Sequence[ParquetReader], added: NewColumns, path: P
         for owner, number, data in sorted(indexes, key=lambda index: -index.number):
             owner[number] = thrift.Field(thrift.I64, out.tell())
             owner[number + 1] = thrift.Field(thrift.I32, out.write(data))
-        footer = _extended_footer(parts[0], added.names, groups, done)
+        footer = _extended_footer(parts[0], added, groups, done)
         out.writelines([footer, struct.pack("<I", len(footer)), _MAGIC])
 
 
@@ -155,15 +155,15 @@ def _read(source: pa.NativeFile, start: int, size: int) -> bytes:
 
 
 def _extended_footer(
-    first: ParquetReader, names: Sequence[str], groups: list[thrift.Field], rows: int
+    first: ParquetReader, added: NewColumns, groups: list[thrift.Field], rows: int
 ) -> bytes:
     with first.contents.for_arrow() as stream:
         footer = _footer(stream)
+    names = added.names
+    metadata = {**(first.stored_schema.metadata or {}), **added.metadata} or None
     # An empty file of the whole schema shows how Arrow describes the new columns.
     fields = [*first.stored_schema, *(pa.field(name, pa.float64()) for name in names)]
-    model = _footer(
-        _encoded(with_spark_fields(pa.schema(fields, first.stored_schema.metadata)).empty_table())
-    )
+    model = _footer(_encoded(with_spark_fields(pa.schema(fields, metadata)).empty_table()))
     footer[_SCHEMA].value += model[_SCHEMA].value[-len(names) :]
     footer[_SCHEMA].value[0].value[_CHILDREN].value += len(names)
     if _ORDERS in footer:
@@ -173,5 +173,11 @@ def _extended_footer(
         footer[_ENTRIES].value = [
             updated.get(entry.value[1].value, entry) for entry in footer[_ENTRIES].value
         ]
+    if added.metadata:
+        kept = footer[_ENTRIES].value if _ENTRIES in footer else []
+        known = {entry.value[1].value for entry in kept}
+        new = set(added.metadata) - known
+        model[_ENTRIES].value = kept + [x for x in model[_ENTRIES].value if x.value[1].value in new]
+        footer[_ENTRIES] = model[_ENTRIES]
     footer[_GROUPS].value, footer[_ROWS].value = groups, rows
     return thrift.encode(footer)
