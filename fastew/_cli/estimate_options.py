@@ -8,7 +8,7 @@ import numpy as np
 
 from fastew._base.errors import InputError
 from fastew._base.typing import Family, Interval, Resampling
-from fastew._cli.options import option, present, require, selections, split_in_two
+from fastew._cli.options import expressions, option, present, require, selections, split_in_two
 from fastew._cli.weight_options import WeightingOptions
 from fastew._recipes.schema import Section
 
@@ -29,6 +29,10 @@ class EstimateOptions:
         list[str] | None, option("COLUMN", "Compare the --by domains' means.")
     ] = None
     reference: Annotated[str | None, option("LEVEL", "The domain to compare with.")] = None
+    figure: Annotated[
+        list[str] | None, option("[NAME=]EXPRESSION", "Such as 'gini(income)'. Repeatable.")
+    ] = None
+    versus: Annotated[str | None, option("LEVEL", "The domain to compare figures with.")] = None
     glm: Annotated[str | None, option("FORMULA", "A weighted regression.")] = None
     glm_family: Annotated[Family | None, option("F", "linear (the default) or logistic.")] = None
     glm_reference: Annotated[
@@ -70,11 +74,12 @@ class EstimateOptions:
 
     def check(self) -> None:
         means = ("estimate", "estimate_total", "ratio")
-        by_domain = (*means, "quantile", "difference", "model_estimate")
+        by_domain = (*means, "quantile", "difference", "figure", "model_estimate")
         needs: dict[str, tuple[str, ...]] = {
             **dict.fromkeys(("replicate_count", "seed"), ("replicates",)),
             "reference": ("difference",),
             "difference": ("by",),
+            "versus": ("figure",),
             **dict.fromkeys(("glm_family", "glm_reference"), ("glm",)),
             "subset": (*by_domain, "glm", "chi_square"),
             "by": by_domain,
@@ -122,6 +127,8 @@ class EstimateOptions:
             yield present(statistic="quantile", column=column, q=shares.split(","), **common)
         for column in self.difference or ():
             yield present(statistic="difference", column=column, reference=self.reference, **common)
+        if figures := expressions("--figure", self.figure, need_names=False):
+            yield present(statistic="estimate", figures=figures, versus=self.versus, **common)
         if self.glm:
             levels = dict(
                 split_in_two("--glm-reference", text, "=", "sex=F", names_one)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -89,6 +90,20 @@ def split_in_two(
     if not ways:
         raise InputError(f"{flag} is written like {example}, not {text!r}.")
     return next((way for way in ways if fits(*way)), ways[0]) if ways[1:] else ways[0]
+
+
+def expressions(flag: str, texts: list[str] | None, *, need_names: bool) -> dict[str, str]:
+    """Each NAME=EXPRESSION. One that has no name is its own."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        named = re.fullmatch(r"([^=<>!('\"`]+)=(?!=)(.*)", text, re.S)
+        if need_names and not named:
+            raise InputError(f"{flag} is written like 'each=income / size', not {text!r}.")
+        name, expression = map(str.strip, named.groups() if named else (text, text))
+        if name in found:
+            raise InputError(f"{flag} has {name!r} twice. Give one of them another name.")
+        found[name] = expression
+    return found
 
 
 def selections(flag: str, texts: list[str] | None, has: Callable[[str], bool]) -> dict[str, Any]:

@@ -9,7 +9,13 @@ import pandas as pd
 
 from fastew._areas.report import ASSUMPTION, SUMMARY_COLUMNS
 from fastew._base.errors import pluralise
-from fastew._base.formatting import as_text, formatted, formatted_balance, formatted_estimates
+from fastew._base.formatting import (
+    as_text,
+    formatted,
+    formatted_balance,
+    formatted_estimates,
+    printable,
+)
 from fastew._cli.terminal import notice, progress
 from fastew._design.resampling import ReplicateScheme
 from fastew._diagnostics.summary import summarise
@@ -47,12 +53,19 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
                 for row in _rows(frame.assign(statistic=kind))
             ],
             "tests": [
-                row for kind, frame in answers if kind == "chi square" for row in _rows(frame)
+                row
+                for _, frame in answers
+                if "df1" in frame and "estimate" not in frame
+                for row in _rows(frame)
+            ],
+            "covariances": [
+                row for kind, frame in answers if kind == "covariance" for row in _rows(frame)
             ],
             "balance": [
                 row for kind, frame in answers if kind == "balance" for row in _rows(frame)
             ],
             "replicate_scales": survey.replicate_scales().tolist() if is_replicated else None,
+            "replicates": job.replicate_arguments,
             "matches": summary.matches,
             "warnings": warnings,
         }
@@ -74,6 +87,8 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
     for kind, frame in answers:
         table = formatted_balance(frame) if kind == "balance" else formatted_estimates(frame)
         print(f"\n{kind.capitalize()}\n{as_text(table)}")
+    if instructions := job.instructions:
+        print(f"\n{printable(instructions)}")
 
 
 def _rows(frame: pd.DataFrame) -> list[dict[str, Any]]:

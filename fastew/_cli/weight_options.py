@@ -19,6 +19,7 @@ from fastew._base.typing import (
     StandardDeviations,
 )
 from fastew._cli.options import (
+    expressions,
     number_of,
     option,
     pair_of,
@@ -78,6 +79,9 @@ class WeightingOptions:
         str | None, option("NUMBERS", "One scale, or one each with commas.")
     ] = None
     replicate_df: Annotated[float | None, option("NUMBER", "Their degrees of freedom.")] = None
+    replicate_factors: Annotated[
+        bool, option(None, "They multiply the base weights.", "--replicate-factors")
+    ] = False
     small_sample: Annotated[
         bool, option(None, "Intervals that cover in small samples.", "--small-sample")
     ] = False
@@ -142,6 +146,9 @@ class WeightingOptions:
     where: Annotated[
         list[str] | None, option("COLUMN=VALUE", "Eligible rows, as in age=18+. Repeatable.")
     ] = None
+    derive: Annotated[
+        list[str] | None, option("NAME=EXPRESSION", "A new column of the sample. Repeatable.")
+    ] = None
     population_where: Annotated[
         list[str] | None, option("COLUMN=VALUE", "The population's rows that count.")
     ] = None
@@ -187,6 +194,7 @@ class WeightingOptions:
             fpc=self.fpc,
             replicates=self._replicates(),
             where=selections("--where", self.where, self.sample_has),
+            derive=expressions("--derive", self.derive, need_names=True),
             lookup=self.lookup and self.file(self.lookup),
             small_sample=self.small_sample,
             missing=self.missing,
@@ -282,7 +290,7 @@ class WeightingOptions:
                 ("reference_survey",),
             ),
             **dict.fromkeys(
-                ("replicate_method", "rho", "replicate_scale", "replicate_df"),
+                ("replicate_method", "rho", "replicate_scale", "replicate_df", "replicate_factors"),
                 ("replicate_weights",),
             ),
             "replicate_weights": ("replicate_method",),
@@ -343,6 +351,7 @@ class WeightingOptions:
             rho=self.rho,
             scale=scale,
             df=self.replicate_df,
+            factors=self.replicate_factors or None,
         )
 
     def _sd(self) -> StandardDeviations:

@@ -16,6 +16,7 @@ from fastew._base.formatting import (
     formatted,
     formatted_balance,
     formatted_estimates,
+    plain,
     shares_of,
 )
 from fastew._base.pages import render
@@ -56,6 +57,7 @@ class Report:
     balance: pd.DataFrame
     estimates: dict[str, Answer]  # by the name of their figure
     warnings: list[str]
+    instructions: str = ""  # for reading any replicates that were written beside it
 
     @classmethod
     def of(
@@ -155,6 +157,7 @@ class Report:
             summary=self.summary,
             facts=self.summary._facts,
             warnings=self.warnings,
+            instructions=self.instructions,
             pooled=applied and applied.fit.formula.pooled,
             variance=f"{scheme.method} replicates" if scheme else "linearisation",
             steps=formatted(self.summary.steps, STEP_COLUMNS),
@@ -181,9 +184,11 @@ def check_report_name(path: Path) -> None:
 def _title(kind: str, frame: pd.DataFrame) -> str:
     leading = frame.columns[: frame.columns.get_loc("variable")]
     by = ", ".join(name for name in leading if name not in ("term", "reference"))
-    return (
-        f"{kind.capitalize()} of {', '.join(frame['variable'].unique())}{f' by {by}' if by else ''}"
-    )
+    names = ", ".join(frame["variable"].unique())
+    title = f"{kind.capitalize()} of {names}{f' by {by}' if by else ''}"
+    if kind != "difference" and "reference" in leading and "p_value" in frame:
+        title += f", less that for {plain(frame['reference'].iloc[0])}"
+    return title
 
 
 def as_svg(figure: "Figure", name: str) -> str:

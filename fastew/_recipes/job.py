@@ -1,9 +1,11 @@
 """Carry out a recipe, by making the calls that it names."""
 
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from fastew._files.drafts import all_or_none, check_output, replacing, require_a
 from fastew._files.formats import output_format
 from fastew._files.locating import parts_of
 from fastew._models.formula import parse
+from fastew._recipes.answers import covariance_rows, replicate_instructions, write_estimates
 from fastew._recipes.margins import margin_names, with_joint_levels, with_margins
 from fastew._recipes.paths import input_entries, margin_entries, moved
 from fastew._recipes.schema import (
@@ -32,6 +35,7 @@ from fastew._recipes.schema import (
     target_argument,
 )
 from fastew._recipes.text import SLASHES
+from fastew._sources.new_replicates import ReplicateNote
 from fastew._tables.tables import table_file_kind
 from fastew._targets.amounts import Measure
 from fastew._targets.joint_names import JointNames
@@ -42,6 +46,7 @@ _NAME_CHECKS: dict[str, Callable[[Path], object]] = {
     "data": output_format,
     "tables": table_file_kind,
     "report": check_report_name,
+    "estimates": output_format,
 }
 
 
@@ -49,6 +54,35 @@ class _Margins(dict[Any, Any]):
     """Targets that remember their files."""
 
     origin = ""
+
+
+def _recode(name: str, spec: Section) -> Section:
+    """A recode as Python takes it. The keys of TOML are text, even if they look like numbers."""
+    found = {key: value for key, value in spec.items() if key != "numbers"}
+    levels = spec.get("levels")
+    if spec.get("numbers"):
+        if not isinstance(levels, dict):
+            raise InputError(
+                f"In the recode of {name!r}, numbers needs levels, as in {{ 1 = 'yes' }}. Add them."
+            )
+        found["levels"] = {}
+        for label, selector in levels.items():  # "1" and "1.0" are one level
+            found["levels"].setdefault(_number(name, label), []).append(selector)
+        if "else" in spec:
+            found["else"] = _number(name, spec["else"])
+    elif isinstance(levels, dict) and "else" in spec and str(spec["else"]) in levels:
+        found["else"] = str(spec["else"])
+    return found
+
+
+def _number(name: str, label: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if math.isfinite(number := float(label)):
+            return int(number) if number.is_integer() else number
+    raise InputError(
+        f"The recode of {name!r} has numbers = true, but {label!r} is no number. Correct it, and "
+        'put a key with a point in quotes, as in "0.5".'
+    )
 
 
 class Job:
@@ -96,7 +130,11 @@ class Job:
         if "lookup" in options:
             options["lookup"] = self._file(options["lookup"])
         if "replicates" in options:
-            options["replicates"] = Replicates(**options["replicates"])
+            given = options["replicates"]
+            make = Replicates.from_zones if "zone" in given else Replicates
+            options["replicates"] = make(**given)
+        if "recode" in options:
+            options["recode"] = {key: _recode(key, x) for key, x in options["recode"].items()}
         return options
 
     @cached_property
@@ -203,8 +241,33 @@ class Job:
             frame = function(owner, **self._arguments(call, "statistic", function))
             if kind == "chi_square":
                 frame["variable"] = f"{call['a']}:{call['b']}"
+            if kind == "covariance":
+                frame = covariance_rows(frame)
             found.append((kind.replace("_", " "), frame))
         return found
+
+    @property
+    def replicate_arguments(self) -> Section | None:
+        """Those of `Replicates` that read the replicates in the output, if it has new ones."""
+        note = self._replicate_note
+        return note.arguments(self._weight_name) if note else None
+
+    @property
+    def instructions(self) -> str:
+        """The same for people, or nothing."""
+        note = self._replicate_note
+        if note is None:
+            return ""
+        return replicate_instructions(note, self._weight_name, self.outputs["data"].name)
+
+    @property
+    def _replicate_note(self) -> ReplicateNote | None:
+        is_written = "data" in self.outputs and not self.areas
+        return self.survey._state.replicate_note() if is_written else None
+
+    @property
+    def _weight_name(self) -> str:
+        return self.recipe.get("output", {}).get("name", "weight")
 
     def warn_of_unused_keys(self) -> None:
         """Call it once the steps and estimates are done. Released recipes may have such keys."""
@@ -256,21 +319,24 @@ class Job:
         with all_or_none():
             if "tables" in paths:
                 survey.tables(**{"title": title} | tables).write(paths["tables"])
+            if "data" in paths:  # before the report, which tells of its replicates
+                options = {key: output[key] for key in ("name", "scale") if key in output}
+                if self.areas:
+                    self.areas.write(paths["data"], **options)
+                else:
+                    survey.write(paths["data"], progress=progress, **options)
+            if "estimates" in paths:
+                write_estimates(answers, paths["estimates"], survey._state.chain.inputs)
             if "report" in paths:
                 estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
                 if self.areas:
                     self.areas._report(paths["report"], estimates, warnings, title)
                 else:
                     report = Report.of(survey._weighted, (), (), estimates, warnings)
+                    report = replace(report, instructions=self.instructions)
                     report.write(
                         paths["report"], tables.get("questions"), title, tables.get("missing")
                     )
-            if "data" in paths:
-                options = {key: output[key] for key in ("name", "scale") if key in output}
-                if self.areas:
-                    self.areas.write(paths["data"], **options)
-                else:
-                    survey.write(paths["data"], progress=progress, **options)
             if self._save_as:
                 import tomli_w
 

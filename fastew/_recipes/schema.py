@@ -37,6 +37,8 @@ STATISTICS: dict[str, Callable[..., Any]] = {
             "ratio",
             "quantile",
             "difference",
+            "estimate",
+            "covariance",
             "glm",
             "chi_square",
             "balance",
@@ -45,12 +47,14 @@ STATISTICS: dict[str, Callable[..., Any]] = {
     "model_estimate": Model.estimate,
 }
 AREA_STATISTICS: dict[str, Callable[..., Any]] = {
-    name: getattr(Areas, name) for name in ("mean", "total", "balance")
+    name: getattr(Areas, name)
+    for name in ("mean", "total", "estimate", "balance")
+    if hasattr(Areas, name)
 }
 # The sections that are lists of calls, with the key that names each call.
 CALLS = {"steps": ("step", STEPS), "estimates": ("statistic", STATISTICS)}
 TARGET_ARGUMENTS = ("targets", "population", "reference")
-OUTPUTS = ("data", "tables", "report")
+OUTPUTS = ("data", "tables", "report", "estimates")
 
 
 def arguments(function: Callable[..., Any], skip: int = 1, /, **own_kinds: Any) -> Keys:
@@ -76,7 +80,13 @@ _SIZES = Mapping[str, float | str | Mapping[str, float | str]]
 _SELECTOR = Hashable | Sequence[Hashable]
 _SELECTORS = Mapping[str, _SELECTOR]
 _RECODE = Keys(
-    {"from": str, "levels": Sequence[Hashable] | _SELECTORS, "else": Hashable, "missing": _SELECTOR}
+    {
+        "from": str,
+        "levels": Sequence[Hashable] | _SELECTORS,
+        "else": Hashable,
+        "missing": _SELECTOR,
+        "numbers": bool,
+    }
 )
 _QUESTION = Keys(
     {
@@ -91,8 +101,12 @@ _QUESTION = Keys(
         "sort": bool,
     }
 )
-_PREPARING = {"where": _SELECTORS, "recode": Mapping[str, _RECODE], "lookup": _TABLE}  # type: ignore[valid-type]
-_SURVEY = _FILE.plus(**arguments(Survey, replicates=arguments(Replicates, 0), **_PREPARING).kinds)
+_WHERE = OneOf(_SELECTORS, str)
+_REPLICATE_COLUMNS = arguments(Replicates, 0)
+_REPLICATE_ZONES = arguments(Replicates.from_zones, 0)
+_REPLICATES = Keys({**_REPLICATE_COLUMNS.kinds, **_REPLICATE_ZONES.kinds})
+_PREPARING = {"where": _WHERE, "recode": Mapping[str, _RECODE], "lookup": _TABLE}  # type: ignore[valid-type]
+_SURVEY = _FILE.plus(**arguments(Survey, replicates=_REPLICATES, **_PREPARING).kinds)
 SECTIONS = {
     "sample": _SURVEY,
     "population": _FILE.plus(
@@ -111,7 +125,7 @@ _TOP = ("version", "title", *SECTIONS, *CALLS)
 
 def call_keys(key: str, function: Callable[..., Any]) -> Keys:
     """The keys of one step or estimate, whose targets are the population's unless it has some."""
-    found = arguments(function, where=_SELECTORS)
+    found = arguments(function, where=_WHERE)
     if function in (Survey.mean, Survey.total):  # `checked_recipe` sees that areas came first
         found = Keys({**found.kinds, "actual": bool}, found.required)
     if name := target_argument(function):
@@ -136,6 +150,12 @@ def checked_recipe(recipe: Section) -> Section:
         raise InputError("A recipe needs a [sample], with its file. Add it.")
     if "population" in found and "reference" in found:
         raise InputError("Give [population] or [reference], and not both.")
+    for name in ("sample", "reference"):
+        if (given := found.get(name, {}).get("replicates")) is not None:
+            keys = _REPLICATE_ZONES if {"zone", "half"} & set(given) else _REPLICATE_COLUMNS
+            conformed(given, keys, f"replicates in [{name}]")
+    if "estimates" in output and not found.get("estimates"):
+        raise InputError("In [output], estimates needs some [[estimates]]. Add them.")
     if "data" not in output and {"name", "scale"} & set(output):
         raise InputError("In [output], name and scale need data. Add it, or leave them out.")
     if "tables" in found and not {"tables", "report"} & set(output):

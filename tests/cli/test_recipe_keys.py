@@ -38,6 +38,8 @@ CALLS = {
     "ratio": {"numerator": "z", "denominator": "x"},
     "quantile": {"column": "z", "q": 0.5},
     "difference": {"column": "z", "by": "a"},
+    "estimate": {"figures": {"m": "mean(z)"}},
+    "covariance": {"column": "z"},
     "glm": {"formula": "z ~ a", "family": "linear"},
     "chi_square": {"a": "a", "b": "b"},
     "mean": {"column": "z"},
