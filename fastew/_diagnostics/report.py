@@ -58,6 +58,7 @@ class Report:
     estimates: dict[str, Answer]  # by the name of their figure
     warnings: list[str]
     instructions: str = ""  # for reading any replicates that were written beside it
+    tests: Sequence[Answer] = ()  # each under its heading
 
     @classmethod
     def of(
@@ -166,6 +167,7 @@ class Report:
                 name: (_title(kind, frame), formatted_estimates(frame))
                 for name, (kind, frame) in self.estimates.items()
             },
+            tests=[(heading, formatted_estimates(frame)) for heading, frame in self.tests],
             figures={name: as_svg(figure, name) for name, figure in self.figures().items()},
         )
         with replacing(path, weighted.chain.inputs) as draft:
