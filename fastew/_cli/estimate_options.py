@@ -34,7 +34,9 @@ class EstimateOptions:
     ] = None
     versus: Annotated[str | None, option("LEVEL", "The domain to compare figures with.")] = None
     glm: Annotated[str | None, option("FORMULA", "A weighted regression.")] = None
-    glm_family: Annotated[Family | None, option("F", "linear (the default) or logistic.")] = None
+    glm_family: Annotated[
+        Family | None, option("F", "linear (the default), logistic or poisson.")
+    ] = None
     glm_reference: Annotated[
         list[str] | None, option("COLUMN=LEVEL", "A reference level for --glm.")
     ] = None

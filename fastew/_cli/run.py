@@ -19,6 +19,7 @@ from fastew._base.formatting import (
 from fastew._cli.terminal import notice, progress
 from fastew._design.resampling import ReplicateScheme
 from fastew._diagnostics.summary import summarise
+from fastew._recipes.answers import heading, is_test
 from fastew._recipes.job import Job
 from fastew._tables.method import left_out
 
@@ -52,12 +53,7 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
                 if "estimate" in frame
                 for row in _rows(frame.assign(statistic=kind))
             ],
-            "tests": [
-                row
-                for _, frame in answers
-                if "df1" in frame and "estimate" not in frame
-                for row in _rows(frame)
-            ],
+            "tests": [row for _, frame in answers if is_test(frame) for row in _rows(frame)],
             "covariances": [
                 row for kind, frame in answers if kind == "covariance" for row in _rows(frame)
             ],
@@ -84,9 +80,9 @@ def run_job(job: Job, warnings: list[str], as_json: bool) -> None:
             f"±{100 * survey.margin_of_error:.1f} points."
             + (f" Both are of the weights alone, and leave out {ignored}." if ignored else "")
         )
-    for kind, frame in answers:
+    for call, (kind, frame) in zip(job.recipe.get("estimates", []), answers, strict=True):
         table = formatted_balance(frame) if kind == "balance" else formatted_estimates(frame)
-        print(f"\n{kind.capitalize()}\n{as_text(table)}")
+        print(f"\n{printable(heading(call))}\n{as_text(table)}")
     if instructions := job.instructions:
         print(f"\n{printable(instructions)}")
 

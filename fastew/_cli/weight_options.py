@@ -54,7 +54,10 @@ class WeightingOptions:
     model: Annotated[str | None, option("FORMULA", "Such as 'y ~ a + b + (1 | c)'.", "--model")] = (
         None
     )
-    family: Annotated[Family | None, option("F", "logistic (the default) or linear.")] = None
+    family: Annotated[
+        Family | None,
+        option("F", "Of --model: logistic (the default) or linear. Poisson is only for --glm."),
+    ] = None
     sd: Annotated[list[str] | None, option("[TERM=]SD", "Fix a pooled term's sd. Repeatable.")] = (
         None
     )

@@ -11,6 +11,7 @@ from fastew._base.formatting import plain
 from fastew._columns.frame_table import FrameTable
 from fastew._files.new_columns import NewColumns
 from fastew._files.write import write_table
+from fastew._recipes.schema import Section
 from fastew._recipes.values import as_toml
 from fastew._sources.new_replicates import ReplicateNote
 
@@ -20,6 +21,27 @@ def covariance_rows(matrix: pd.DataFrame) -> pd.DataFrame:
     labels = [str(plain(label)) for label in matrix.index]
     pairs = pd.MultiIndex.from_product([labels, labels], names=["row", "column"])
     return pd.DataFrame({"covariance": matrix.to_numpy().ravel()}, pairs).reset_index()
+
+
+def is_test(frame: pd.DataFrame) -> bool:
+    return "df1" in frame and "estimate" not in frame
+
+
+def statistic_name(call: Section) -> str:
+    """What a reader would call the statistic of one of the estimates."""
+    if call["statistic"] == "glm":
+        return f"{call['family']} regression"
+    return str(call["statistic"]).replace("_", " ")
+
+
+def heading(call: Section) -> str:
+    """The statistic, with the model of a regression, which its rows do not show."""
+    name = statistic_name(call).capitalize()
+    if "formula" not in call:
+        return name
+    if call["statistic"] != "glm":
+        name += f" from a {call['family']} regression"
+    return f"{name}: {' '.join(call['formula'].split())}"
 
 
 def write_estimates(
@@ -33,8 +55,8 @@ def write_estimates(
     ]
     if not frames:
         raise InputError(
-            f"There are no estimates for {path.name}, as tests, balance and covariances are only "
-            "printed. Add one, or leave estimates out of [output]."
+            f"There are no estimates for {path.name}, as tests, balance and covariances do not go "
+            "there. Add one, or leave estimates out of [output]."
         )
     table = pd.concat(frames, ignore_index=True).dropna(axis=1, how="all")
     # As objects, codes stay whole beside blanks.

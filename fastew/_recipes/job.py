@@ -20,7 +20,14 @@ from fastew._files.drafts import all_or_none, check_output, replacing, require_a
 from fastew._files.formats import output_format
 from fastew._files.locating import parts_of
 from fastew._models.formula import parse
-from fastew._recipes.answers import covariance_rows, replicate_instructions, write_estimates
+from fastew._recipes.answers import (
+    covariance_rows,
+    heading,
+    is_test,
+    replicate_instructions,
+    statistic_name,
+    write_estimates,
+)
 from fastew._recipes.margins import margin_names, with_joint_levels, with_margins
 from fastew._recipes.paths import input_entries, margin_entries, moved
 from fastew._recipes.schema import (
@@ -241,6 +248,8 @@ class Job:
             frame = function(owner, **self._arguments(call, "statistic", function))
             if kind == "chi_square":
                 frame["variable"] = f"{call['a']}:{call['b']}"
+            if kind == "term_tests":
+                frame.insert(1, "variable", parse(call["formula"]).response)
             if kind == "covariance":
                 frame = covariance_rows(frame)
             found.append((kind.replace("_", " "), frame))
@@ -328,12 +337,15 @@ class Job:
             if "estimates" in paths:
                 write_estimates(answers, paths["estimates"], survey._state.chain.inputs)
             if "report" in paths:
-                estimates = [(kind, frame) for kind, frame in answers if "estimate" in frame]
+                calls = self.recipe.get("estimates", [])
+                asked = [(call, frame) for call, (_, frame) in zip(calls, answers, strict=True)]
+                estimates = [(statistic_name(call), x) for call, x in asked if "estimate" in x]
+                tests = [(heading(call), x) for call, x in asked if is_test(x)]
                 if self.areas:
                     self.areas._report(paths["report"], estimates, warnings, title)
                 else:
                     report = Report.of(survey._weighted, (), (), estimates, warnings)
-                    report = replace(report, instructions=self.instructions)
+                    report = replace(report, instructions=self.instructions, tests=tests)
                     report.write(
                         paths["report"], tables.get("questions"), title, tables.get("missing")
                     )

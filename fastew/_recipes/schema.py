@@ -40,6 +40,8 @@ STATISTICS: dict[str, Callable[..., Any]] = {
             "estimate",
             "covariance",
             "glm",
+            "term_tests",
+            "adjusted_means",
             "chi_square",
             "balance",
         )
@@ -47,9 +49,7 @@ STATISTICS: dict[str, Callable[..., Any]] = {
     "model_estimate": Model.estimate,
 }
 AREA_STATISTICS: dict[str, Callable[..., Any]] = {
-    name: getattr(Areas, name)
-    for name in ("mean", "total", "estimate", "balance")
-    if hasattr(Areas, name)
+    name: getattr(Areas, name) for name in ("mean", "total", "estimate", "balance")
 }
 # The sections that are lists of calls, with the key that names each call.
 CALLS = {"steps": ("step", STEPS), "estimates": ("statistic", STATISTICS)}

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from support.command import fastew, run_recipe
 
+from fastew import Survey
+
 SAMPLE = '[sample]\nfile = "rows.csv"\nweights = "w"\nsmall_sample = false\n'
 AT = np.arange(240)
 ROWS = pd.DataFrame({"w": 1.0 + AT % 3, "x": AT % 17 + 1, "g": AT % 2, "zone": AT // 24})
@@ -21,6 +23,15 @@ statistic = "estimate"
 figures = { m = "mean(twice)" }
 by = "g"
 versus = 0
+"""
+MODEL = 'formula = "x ~ factor(g) + zone"\nfamily = "poisson"\n'
+REGRESSIONS = f"""[[estimates]]
+statistic = "glm"
+{MODEL}[[estimates]]
+statistic = "term_tests"
+{MODEL}[[estimates]]
+statistic = "adjusted_means"
+{MODEL}of = "g"
 """
 
 
@@ -60,6 +71,38 @@ def test_the_report_has_figures_and_says_how_to_read_replicates():
     page = Path("r.html").read_text(encoding="utf-8")
     assert "Estimate of m by g, less that for 0" in page
     assert "replicates.scale = 0.9" in page
+
+
+def test_regressions_are_printed_and_reach_the_json():
+    survey = Survey(ROWS, weights="w")
+    model = ("x ~ factor(g) + zone", "poisson")
+    found = document(run_recipe(SAMPLE + REGRESSIONS, "--json"))
+    tests = pd.DataFrame(found["tests"])
+    assert tests[["term", "variable"]].to_numpy().tolist() == [["g", "x"], ["zone", "x"]]
+    assert list(tests["statistic"]) == pytest.approx(list(survey.term_tests(*model)["statistic"]))
+    means = [row["se"] for row in found["estimates"] if row["statistic"] == "adjusted means"]
+    assert means == pytest.approx(list(survey.adjusted_means(*model, "g")["se"]))
+    printed = run_recipe(SAMPLE + REGRESSIONS).stdout
+    for start in ("Poisson", "Term tests from a poisson", "Adjusted means from a poisson"):
+        assert f"\n{start} regression: x ~ factor(g) + zone\n" in printed
+
+
+@pytest.mark.slow
+def test_the_report_has_regressions_and_their_tests():
+    assert run_recipe(f'{SAMPLE}{REGRESSIONS}[output]\nreport = "r.html"').exit_code == 0
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "Poisson regression of x" in page
+    assert "Adjusted means of x by g" in page
+    assert "<td>zone</td><td>x</td>" in page.split("<h2>Tests</h2>")[1]
+
+
+def test_figures_follow_areas():
+    population = '[population]\nfile = "rows.csv"\ncount = "w"\nrecode.area.from = "zone"\n'
+    areas = '[[steps]]\nstep = "areas"\neach = "area"\non = "g"\n'
+    figure = '[[estimates]]\nstatistic = "estimate"\nfigures.m = "total(x * g) / total(1)"\n'
+    found = document(run_recipe(SAMPLE + population + areas + figure, "--json"))["estimates"]
+    assert sorted(int(row["area"]) for row in found) == list(range(10))
+    assert [row["estimate"] for row in found] == pytest.approx([mean("g == 1") / 2] * 10)
 
 
 def test_a_population_takes_expressions():

@@ -41,6 +41,8 @@ CALLS = {
     "estimate": {"figures": {"m": "mean(z)"}},
     "covariance": {"column": "z"},
     "glm": {"formula": "z ~ a", "family": "linear"},
+    "term_tests": {"formula": "z ~ a", "family": "linear"},
+    "adjusted_means": {"formula": "z ~ a", "family": "linear", "of": "a"},
     "chi_square": {"a": "a", "b": "b"},
     "mean": {"column": "z"},
     "total": {"column": "z"},
