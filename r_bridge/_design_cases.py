@@ -1,9 +1,9 @@
 """Comparisons of stages, given replicates, subsets, tests and intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -44,12 +44,14 @@ def two_stages(case: Case) -> Iterator[Comparison]:
     )
 
 
-def given_replicates(case: Case) -> Iterator[Comparison]:
+def _factors(case: Case) -> dict[str, np.ndarray]:
     """The formulas do not care how replicates were made, so any spread of factors will do."""
-    factors = 1 + 0.5 * np.sin(np.arange(len(case.sample) * _REPLICATES) ** 2).reshape(
-        _REPLICATES, -1
-    )
-    columns = {f"r{at}": case.base * each for at, each in enumerate(factors)}
+    factors = 1 + 0.5 * np.sin(np.arange(len(case.sample) * _REPLICATES) ** 2)
+    return {f"r{at}": each for at, each in enumerate(factors.reshape(_REPLICATES, -1))}
+
+
+def given_replicates(case: Case) -> Iterator[Comparison]:
+    columns = {name: case.base * each for name, each in _factors(case).items()}
     rows, targets = case.sample.assign(**columns), case.targets(["stype", "sch.wide"])
 
     def of_method(method: Any) -> Iterator[Comparison]:
@@ -80,6 +82,44 @@ def given_replicates(case: Case) -> Iterator[Comparison]:
 
     for method in _R_TYPES:
         yield from of_method(method)
+
+
+def factors_and_zones(case: Case) -> Iterator[Comparison]:
+    """A mean would hide replicates on the wrong scale, and a total the wrong half of a zone."""
+    factors = _factors(case)
+    at = np.arange(len(case.sample))
+    rows = case.sample.assign(**factors, zone=at // 10, half=at % 2)
+
+    def both(name: str, given: Replicates, design: Callable[[], r.Design]) -> Iterator[Comparison]:
+        ours = cache(lambda: Survey(rows, weights="pw", replicates=given))
+        theirs = cache(design)
+        yield case.compare(
+            f"{name}, se of a mean",
+            lambda: ours().mean("api00")["se"],
+            lambda: r.svymean(theirs(), "api00")["se"],
+            STANDARD_ERROR,
+        )
+        yield case.compare(
+            f"{name}, se of a total",
+            lambda: ours().total("api00")["se"],
+            lambda: call("survey_mean", theirs(), "api00", None, True)["se"],
+            STANDARD_ERROR,
+        )
+
+    def of_zones(name: str, per_zone: Literal[1, 2]) -> Iterator[Comparison]:
+        return both(
+            f"jackknife zones, {name}",
+            Replicates.from_zones("zone", "half", per_zone=per_zone),
+            lambda: call("zone_replicates", rows, "pw", "zone", "half", per_zone),
+        )
+
+    yield from both(
+        "replicates as factors",
+        Replicates(list(factors), "fay", rho=0.3, factors=True),
+        lambda: call("factor_replicates", rows, "pw", tuple(factors)),
+    )
+    yield from of_zones("one half", 1)
+    yield from of_zones("both halves", 2)
 
 
 def inference(case: Case) -> Iterator[Comparison]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fastew import Survey
 from r_bridge import _cases as cases
-from r_bridge import _design_cases, _weighting_cases
+from r_bridge import _design_cases, _figure_cases, _weighting_cases
 from r_bridge import _wrappers as r
 from r_bridge._cases import STANDARD_ERROR, Case
 from r_bridge._comparison import Comparison
@@ -32,7 +32,7 @@ def fixture(name: str, sample: str, cells: str, **design: Any) -> Case:
 
 @cache
 def comparisons() -> list[Comparison]:
-    return [*_models(), *_designs(), *_lonely_psus(), *_pooled()]
+    return [*_models(), *_designs(), *_figures(), *_lonely_psus(), *_pooled()]
 
 
 def _models() -> Iterator[Comparison]:
@@ -96,6 +96,7 @@ def _designs() -> Iterator[Comparison]:
             yield from _weighting_cases.as_offices_weight(case)
         if name == "apistrat":
             yield from _design_cases.given_replicates(case)
+            yield from _design_cases.factors_and_zones(case)
     case = fixture(
         "nhanes", "nhanes", "nhanes", weights="WTMEC2YR", strata="SDMVSTRA", cluster="SDMVPSU"
     )
@@ -104,6 +105,16 @@ def _designs() -> Iterator[Comparison]:
     yield from cases.statistics(case, "HI_CHOL", "psu", "HI_CHOL", "race", "agecat")
     yield from cases.raking(case, case.targets(on), "psu")
     yield from cases.calibration(case, on, "HI_CHOL", (0.9, 1.127))
+
+
+def _figures() -> Iterator[Comparison]:
+    for name, design in (("apistrat", {"strata": "stype"}), ("apiclus1", {"cluster": "dnum"})):
+        case = fixture(name, name, "api", weights="pw", fpc="fpc", **design)
+        yield from _figure_cases.contrasts(case, case.targets(["stype", "sch.wide"]))
+        yield from _figure_cases.regressions(case, "enroll", "award", "stype")
+    # With unequal weights no quantile falls between two records, where laeken takes the later.
+    case = fixture("unequal base weights", "hard", "hard", weights="d")
+    yield from _figure_cases.inequality(case, "z ** 3", "a")
 
 
 def _quantiles(case: Case) -> Iterator[Comparison]:

@@ -92,7 +92,21 @@ given_replicates <- function(data, weights, columns, type, rho, scales) {
   suppressWarnings(do.call(survey::svrepdesign, options))
 }
 
+factor_replicates <- function(data, weights, columns) {
+  survey::svrepdesign(data = data, weights = data[[weights]], repweights = as.matrix(data[columns]),
+                      combined.weights = FALSE, type = "Fay", rho = 0.3, mse = TRUE)
+}
 
+# TIMSS's paired jackknife. A replicate doubles one half of a zone, and drops the other.
+zone_replicates <- function(data, weights, zone, half, per_zone) {
+  doubling <- function(mark) {
+    sapply(unique(data[[zone]]), function(z) ifelse(data[[zone]] == z, 2 * (data[[half]] == mark), 1))
+  }
+  factors <- do.call(cbind, lapply(c(1, 0)[seq_len(per_zone)], doubling))
+  survey::svrepdesign(data = data, weights = data[[weights]], repweights = factors,
+                      combined.weights = FALSE, type = "other", scale = 1 / per_zone,
+                      rscales = rep(1, ncol(factors)), mse = TRUE)
+}
 
 # Person-level margins on one factor, and the total of a number. `within` may be NULL.
 calibrate_numbers <- function(data, factor, number, totals, method, within) {

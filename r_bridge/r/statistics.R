@@ -37,14 +37,20 @@ survey_logit_interval <- function(design, column) {
   as.vector(confint(survey::svyciprop(~.fastew1, design, method = "xlogit", df = Inf)))
 }
 
-survey_glm <- function(design, response, terms, family) {
-  formula <- formula_of(response, terms)
-  link <- if (family == "logistic") quasibinomial() else gaussian()
+family_of <- function(name) {
+  switch(name, linear = gaussian(), logistic = quasibinomial(), poisson = quasipoisson())
+}
+
+settled_glm <- function(design, formula, family) {
   fit <- function(start) {
-    arguments <- list(formula, design, family = link, start = start, epsilon = 1e-12)
+    arguments <- list(formula, design, family = family_of(family), start = start, epsilon = 1e-12)
     do.call(survey::svyglm, arguments)
   }
-  result <- fit(coef(fit(NULL)))  # again, since the covariance uses the iteration before last
+  fit(coef(fit(NULL)))  # again, since the covariance uses the iteration before last
+}
+
+survey_glm <- function(design, response, terms, family) {
+  result <- settled_glm(design, formula_of(response, terms), family)
   with_se(result, p_value = as.vector(coef(summary(result))[, 4]))
 }
 

@@ -6,7 +6,7 @@ from support.samples import assert_close, sample
 from typer.testing import CliRunner
 
 import r_bridge
-from fastew import InputError
+from fastew import InputError, Replicates, Survey
 from fastew._cli.example import write_example
 from r_bridge.__main__ import app
 from r_bridge._comparison import Comparison
@@ -115,6 +115,28 @@ def test_a_model_in_r_is_the_same_on_weights_from_here(model):
     np.testing.assert_allclose(found, expected, 1e-6)
 
 
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"strata": "layer", "cluster": "zone"},
+        {"replicates": Replicates("f?", "brr", factors=True)},
+        {"replicates": Replicates.from_zones("zone", "half")},
+    ],
+    ids=["derived strata", "factors", "zones"],
+)
+def test_expressions_and_published_replicates_go_to_r(design):
+    at = np.arange(240)
+    factors = {f"f{k}": 0.5 + (at >> k) % 2 for k in range(4)}
+    rows = sample(240).assign(zone=at // 20, half=at % 2, **factors)
+    derive = {"layer": "zone % 2", "z": "2 * z", "kind": "'one' if b == 1 else 'two'"}
+    whole = Survey(rows, weights="d", derive=derive, where="a != 'x'", **design)
+    survey = whole.subset("zone + half > 0")
+    for column, by in (("z", "kind"), ("kind", None)):
+        found = r_bridge.svymean(r_bridge.to_svydesign(survey), column, by=by)
+        expected = survey.mean(column, by=by)
+        assert_close(found[["estimate", "se"]], expected[["estimate", "se"]], 1e-9)
+
+
 def test_a_recipe_is_checked_step_by_step(tmp_path):
     recipe = write_example(tmp_path, 400)
     more = (
@@ -140,6 +162,12 @@ RAKED = '[[steps]]\nstep = "rake"\non = "a"\n'
 POPULATION = '[population]\nfile = "units.csv"\ncount = "d"\n'
 BOOTSTRAP = '[[steps]]\nstep = "with_replicates"\nmethod = "bootstrap"\ncount = 9\nseed = 1\n'
 SUBSET = '[[steps]]\nstep = "subset"\nwhere.wave = "spring"\n'
+EXPRESSIONS = 'derive.z = "2 * z"\nwhere = "x > 1"\n'
+ZONES = (
+    'weights = "d"\nderive.half = "b == 1"\nderive.zone = "1 + (x > 4)"\n'
+    'replicates = { zone = "zone", half = "half" }\n'
+)
+TEXT_SUBSET = '[[steps]]\nstep = "subset"\nwhere = "wave == \'spring\'"\n'
 LOGIT = (
     '[[steps]]\nstep = "calibrate"\non = ["a", "c"]\nmethod = "logit"\nratio_bounds = [20, 90]\n'
 )
@@ -154,8 +182,16 @@ LOGIT = (
             "reference survey",
         ),
         (POPULATION + LOGIT, "weights after calibrate on a, c  "),
+        (EXPRESSIONS + POPULATION + RAKED + TEXT_SUBSET, "mean of z, se for fixed weights  "),
+        (EXPRESSIONS + ZONES + TEXT_SUBSET, "mean of z, se by replicates  "),
     ],
-    ids=["a subset with replicates", "a reference with replicates", "bounds far from 1"],
+    ids=[
+        "a subset with replicates",
+        "a reference with replicates",
+        "bounds far from 1",
+        "expressions",
+        "expressions with zones",
+    ],
 )
 def test_a_sound_recipe_has_no_mismatch(sections, shown, tmp_path):
     sample().to_csv(tmp_path / "poll.csv", index=False)

@@ -123,8 +123,15 @@ def repeated(call):
 
 def by_domain(survey, statistic, call, columns):
     by = call["columns"].get("by", [])[::-1]  # svyby's first variable changes fastest
+
+    def covariance_of(figure):
+        is_wanted = "covariance" in call["result"]
+        return {"covariance": survey.covariance(figure, by=by)} if is_wanted else {}
+
     if statistic == "svyratio":
-        return survey.ratio(columns[0], call["columns"]["denominator"][0], by=by)
+        denominator = call["columns"]["denominator"][0]
+        found = dict(survey.ratio(columns[0], denominator, by=by))
+        return found | covariance_of(f"total(`{columns[0]}`) / total(`{denominator}`)")
     if statistic == "svyquantile":
         found = pd.concat(survey.quantile(name, call["quantiles"], by=by) for name in columns)
         smallest = survey.quantile(columns[0], 0, by=by)["estimate"]
@@ -133,7 +140,8 @@ def by_domain(survey, statistic, call, columns):
         return {"estimate": survey.mean(columns[0], by=by)["n"]}
     deff = {None: False, "TRUE": True, "replace": "replace"}[setting(call, "deff")]
     if statistic == "svytotal":
-        return survey.total(columns, by=by, deff=deff)
+        found = dict(survey.total(columns, by=by, deff=deff))
+        return found | covariance_of(f"total(`{columns[0]}`)")
     found = dict(survey.mean(columns, by=by, deff=deff))
     return found | ({"covariance": survey.covariance(columns[0], by=by)} if by else {})
 
@@ -154,9 +162,6 @@ def outcome(call):
     elif np.any(found.get("starts_at_smallest", False)):
         expected["se"] = np.where(found["starts_at_smallest"], found["se"], expected["se"])
         reason = "svyquantile"
-    if "covariance" in expected and "covariance" not in found:
-        del expected["covariance"]
-        reason = "covmat"
     inhabited = slice(None)
     if setting(call, "drop.empty.groups"):
         inhabited = ~np.isnan(expected["estimate"])

@@ -24,7 +24,7 @@ def absence(tool):
     if tool != "R":
         return None if importlib.util.find_spec(tool) else f"{tool} is not installed"
     try:
-        for package in ("survey", "mgcv", "lme4", "haven"):
+        for package in ("survey", "mgcv", "lme4", "haven", "laeken", "mitools"):
             require(package)
     except r_bridge.RUnavailableError as error:
         return str(error)
