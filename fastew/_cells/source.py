@@ -32,6 +32,10 @@ class Extent(NamedTuple):
     has_missing: bool
 
     @property
+    def has_one_sign(self) -> bool:
+        return self.low >= 0 or self.high <= 0
+
+    @property
     def centre(self) -> float:
         """What to subtract before squaring: the point of the range that is nearest to 0."""
         if np.isnan(self.low) or (self.low >= 0 and self.high <= 1):

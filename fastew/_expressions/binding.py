@@ -36,6 +36,8 @@ _OF_A_NUMBER = ("log", "exp", "sqrt", "abs")
 _OF_A_DATE = ("year", "month", "day")
 FUNCTIONS = (*_OF_A_NUMBER, "min", "max", "missing", "date", *_OF_A_DATE)
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+_TOO_LONG = "Arithmetic is exact only to 15 digits. Longer ids can be compared with == and in."
+_EXACT = 2**53  # past which a double cannot tell whole numbers apart
 _EPOCH = datetime.date(1970, 1, 1)
 
 
@@ -91,13 +93,15 @@ class Binder:
         kind = node.kind
         parts = node.parts
         if kind == "number":
+            if isinstance(node.value, int) and abs(node.value) >= _EXACT:
+                raise node.place.error(_TOO_LONG)
             return number(node.value)
         if kind == "column":
             return self._column(node)
         if kind in ("text", "list"):
-            advice = (
-                "Put backticks round a column's name." if kind == "text" else "Use it after in."
-            )
+            advice = "Put backticks round a column's name."
+            if kind == "list":
+                advice = "Write it with a point and no commas. A list can only follow in."
             raise node.place.error(f"A number is needed here. {advice}")
         if kind == "call":
             return self.call(node)
@@ -110,6 +114,10 @@ class Binder:
             return found if kind == "in" else Term("not", (found,))
         if kind in COMPARISONS:
             return self._comparison(kind, *parts)
+        if kind in ("%", "//") and parts[0].kind == "column" and self.kind_of(parts[0]) == "number":
+            ends = self._source.extent(self.columns.name_of(parts[0]))[:2]
+            if np.abs(ends).max() >= _EXACT:
+                raise parts[0].place.error(_TOO_LONG)
         are_dates = kind == "-" and "date" in map(self.kind_of, parts)
         return Term(
             kind, tuple(map(self.date if are_dates else self.number, parts)), place=node.place
@@ -125,8 +133,15 @@ class Binder:
             name, np.arange(len(variable.labels)), variable.labels, variable.value_codes
         )
         dialect = self._source.dialect
-        with pointing_at(node):
+        try:
             numbers = numbers_of(each, dialect.notation if dialect else POINT)
+        except InputError as error:
+            if any(not isinstance(fuzzy_key(label), str) for label in variable.labels):
+                raise node.place.error(str(error)) from None
+            raise node.place.error(
+                f"{name!r} holds no numbers. Compare it with a label, as in "
+                f"{node.place.words} == {str(variable.labels[0])!r}."
+            ) from None
         return self.columns.by_label(node, variable, numbers)
 
     def call(self, node: Node) -> Term:
@@ -212,6 +227,14 @@ class Binder:
     def _comparison(self, kind: str, left: Node, right: Node) -> Term:
         if left.kind in ("text", "number") and right.kind not in ("text", "number"):
             return self._comparison(_MIRRORED[kind], right, left)
+        if (
+            right.kind == "column"
+            and not self._source.has(right.value)
+            and self.kind_of(left) == "label"
+        ):
+            raise right.place.error(
+                "No column has this name. If it is a label, put quotes round it."
+            )
         kinds = self.kind_of(left), self.kind_of(right)
         is_equality = kind in ("==", "!=")
         if "date" in kinds:
@@ -224,7 +247,16 @@ class Binder:
             return Term(kind, (self._positions(left, known), self._positions(right, known)))
         if left.kind == "column" and right.kind == "text":
             return self._in_order(kind, left, right)
-        return Term(kind, (self.number(left), self.number(right)))
+        compared = self.number(left)
+        found = Term(kind, (compared, self.number(right)))
+        if left.kind == "column" and right.kind == "number" and _as_single(right.value):
+            (single,) = _as_single(right.value)
+            is_it = Term("in", (compared,), (single,))
+            if "=" in kind and not COMPARISONS[kind](single, right.value):
+                return Term("or", (found, is_it))
+            if "=" not in kind and COMPARISONS[kind](single, right.value):
+                return Term("and", (found, Term("not", (is_it,))))
+        return found
 
     def _among(self, left: Node, right: Node) -> Term:
         if right.kind != "list" or not right.parts:
@@ -238,8 +270,11 @@ class Binder:
         return self._equals_any(left, right.parts)
 
     def _equals_any(self, left: Node, items: Sequence[Node]) -> Term:
-        if self.kind_of(left) == "number" and all(item.kind == "number" for item in items):
-            return Term("in", (self._as_stored(left),), tuple(float(x.value) for x in items))
+        values = [item.value for item in items]
+        are_plain = all(not isinstance(x, str) and abs(x) < _EXACT for x in values)
+        if self.kind_of(left) == "number" and are_plain:
+            singles = (single for x in values if left.kind == "column" for single in _as_single(x))
+            return Term("in", (self._as_stored(left),), (*map(float, values), *singles))
         if left.kind == "column":
             words = [item.value.strip().casefold() for item in items if item.kind == "text"]
             variable = self.columns.variable(left, [word for word in words if word])
@@ -247,6 +282,8 @@ class Binder:
                 left, variable, reduce(np.logical_or, (_matches(variable, x) for x in items))
             )
         if self.kind_of(left) != "label":
+            if not any(isinstance(x, str) for x in values):
+                raise left.place.error(_TOO_LONG)
             raise items[0].place.error(
                 "This is a label, and the other side a number. Use one kind."
             )
@@ -264,12 +301,20 @@ class Binder:
             if label.value in levels:
                 is_so = COMPARISONS[kind](ranks, levels.index(label.value))
                 return self.columns.by_label(column, variable, is_so)
+        if ranks is None and self.kind_of(column) == "number":
+            raise label.place.error(f"{variable.name!r} holds numbers. Leave out the quotes.")
         if ranks is None:
             raise label.place.error(
                 f"The labels of {variable.name!r} have no order. List those that you mean, with in."
             )
         is_so = COMPARISONS[kind](ranks, ranks[_matches(variable, label)][0])
         return self.columns.by_label(column, variable, is_so)
+
+
+def _as_single(value: float) -> list[float]:
+    """What a column of single precision holds for a fraction such as 0.2, if that differs."""
+    single = float(np.float32(value)) if value % 1 else value
+    return [single] if single != value else []
 
 
 def _matches(variable: CellVariable, item: Node) -> Any:

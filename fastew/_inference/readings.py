@@ -64,7 +64,7 @@ class Reading:
         is_share: Whether it lies between 0 and 1. Only then does it get the `interval`.
         interval: The kind of interval for shares.
         counts: What it is, if it counts records and is no share of its domain.
-        is_quotient: Whether it is one estimate over another.
+        is_quotient: Whether it is an estimate that keeps its sign, over another.
         usual_freedom: R's degrees of freedom. Without them, the default is the normal interval.
         most_freedom: A cap on the degrees of freedom that `small_sample` finds.
         centre: Where `small_sample` centres the intervals, if not on the estimates.

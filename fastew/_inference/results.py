@@ -97,6 +97,11 @@ class Labels:
         found = tuple(
             np.asarray(each[at : at + 1], object).item() for each in self.domains.values()
         )
+        # A bare code would not say what it is a code of.
+        found = tuple(
+            x if isinstance(x, str) else f"{name} {x}"
+            for name, x in zip(self.domains, found, strict=True)
+        )
         if found:
             return found if found[1:] else found[0]
         return self.what["term"][at] if "term" in self.what else None

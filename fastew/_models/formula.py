@@ -218,5 +218,5 @@ class _Parser:
         return InputError(
             f"Cannot read the formula {self.text[:200]!r}: {found}. A formula looks like "
             "'y ~ a + b:c + (1 | d)' and never runs code. Put odd column names in backticks, "
-            "and compute new columns beforehand."
+            "and make new columns with derive."
         )

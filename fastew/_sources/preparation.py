@@ -54,6 +54,12 @@ def prepare(
 
     conditions = _conditions(source, where)
     is_late = [any(map(is_new, names)) for names, _ in conditions]
+    for names, _ in itertools.compress(conditions, is_late):
+        if both := [x for x in names if x in source.names and (x in recodes or x in expressions)]:
+            raise InputError(
+                f"where names a new column, so {both[0]!r} could be the stored one or the new one "
+                "of that name. Give the new one another name."
+            )
     used = [*(name for names, _ in conditions for name in names), *origins.values()]
     source.load(filter(source.has, used))
     for _, restrict in itertools.compress(conditions, [not each for each in is_late]):

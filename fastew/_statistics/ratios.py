@@ -161,9 +161,9 @@ class Ratios:
 
     @property
     def reading(self) -> Reading:
-        return Reading(
-            self.name, self.is_share, counts=self.counts, is_quotient=len(self.numbers) > 1
-        )
+        source = self.cells.chain.source
+        is_quotient = len(self.numbers) > 1 and source.extent(self.numbers[0]).has_one_sign
+        return Reading(self.name, self.is_share, counts=self.counts, is_quotient=is_quotient)
 
     def estimates(self, weighted: WeightedDesign) -> Estimates:
         return Estimates(

@@ -231,7 +231,11 @@ def test_a_result_that_has_no_value_is_warned_of_only_where_it_is_used(source):
         ("x + größer", "größer", "no column 'größer'; nearest: 'größe'"),
         ("town == 'Bathe'", "'Bathe'", "no value 'Bathe'; nearest: 'Bath'"),
         ("town > 'Bath'", "'Bath'", "have no order"),
-        ("town + 1", "town", "should hold numbers"),
+        ("town + 1", "town", "holds no numbers. Compare it with a label"),
+        ("town == Bath", "Bath", "put quotes round it"),
+        ("x > '1'", "'1'", "Leave out the quotes"),
+        ("x > 1,5", "x > 1,5", "with a point and no commas"),
+        ("x < 20240000000000001", "20240000000000001", "exact only to 15 digits"),
         ("x = 1", "=", "Write == to compare"),
         ("x > 1 & x < 3", "1 & x", "Write and, not &"),
         ("x > 1 and x", "x", "must be true or false"),
@@ -274,3 +278,19 @@ def test_an_expression_within_the_limits_does_not_grow_in_an_engine(source):
     any_of = " or ".join(f"id > {at}" for at in range(30, 60))
     survey = Survey(SOURCES[source](ROWS), derive={"same": nested, "high": any_of})
     assert survey.total(["same", "high"])["estimate"].tolist() == [780, 9]
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_single_precision_and_long_ids_compare_as_they_are_written(source):
+    rows = pd.DataFrame({"f": np.float32([0.1, 0.2, 0.7, 0.9]), "id": range(4)})
+    rows["long"] = 20240000000000001 + np.arange(4)
+    tests = ["f <= 0.2", "f < 0.7", "f >= 0.7", "f > 0.2", "f == 0.7", "long == 20240000000000001"]
+    survey = Survey(SOURCES[source](rows), derive={text: text for text in tests})
+    assert survey.total(tests)["estimate"].tolist() == [2, 2, 2, 2, 1, 1]
+    with pytest.raises(InputError, match="exact only to 15 digits"):
+        survey.subset("long % 2 == 0")
+
+
+def test_where_refuses_a_name_that_could_be_two_columns():
+    with pytest.raises(InputError, match="'id' could be the stored one or the new one"):
+        Survey(ROWS, derive={"id": "id + 100", "new": "1"}, where="id > 5 and new == 1")

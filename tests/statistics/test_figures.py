@@ -222,6 +222,7 @@ def test_a_domain_that_divides_by_zero_has_no_value():
         ("quantile(x, 90)", "90", "from 0 to 1"),
         ("average(x)", "average(x)", "no function 'average'"),
         ("share(wave == 'winter')", "'winter'", "no value 'winter'"),
+        ("mean(exp(z * 100))", "exp(z * 100)", "infinite in some rows"),
         ("1 + 2", "1 + 2", "needs an aggregate"),
     ],
 )
@@ -232,3 +233,12 @@ def test_a_mistake_in_a_figure_is_pointed_at_and_leaves_no_trace(text, pointed, 
     *_, shown, pointer = str(raised.value).splitlines()
     assert shown[pointer.index("^") : len(pointer)] == pointed
     assert not survey._state.source.derived
+
+
+def test_a_figure_that_may_be_near_zero_is_not_turned_into_its_reciprocal():
+    rows = DATA.assign(skewed=X**4, signed=np.mean(X**4) + 1 - X**4)
+    with collected_warnings():
+        found = Survey(rows, small_sample=True).estimate(
+            ["corr(skewed, d)", "mean(signed) / mean(z)"]
+        )
+    assert (found["ci_high"] - found["ci_low"] < 15 * found["se"]).all()

@@ -285,3 +285,9 @@ def test_an_engine_has_a_limit_on_levels_beside_numbers():
     survey = Survey(SOURCES["polars"](DATA.assign(many=DATA.index % 33)))
     with pytest.raises(InputError, match="up to 32 levels"):
         survey.adjusted_means("z ~ factor(many) + x", "linear", "many")
+
+
+def test_adjusted_means_compare_the_two_levels_of_a_flag():
+    rows = pd.DataFrame({"old": np.arange(40) % 2 == 0, "y": np.arange(40.0) % 7})
+    found = Survey(rows).adjusted_means("y ~ old", "linear", "old")
+    assert found["estimate"].tolist() == pytest.approx(rows.groupby("old")["y"].mean().tolist())

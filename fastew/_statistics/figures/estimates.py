@@ -73,7 +73,11 @@ class Figure(NamedTuple):
         if sum(each.kind in AGGREGATES for each in term.walk()) > MOST_AGGREGATES:
             raise node.place.error(f"It has more aggregates than the limit of {MOST_AGGREGATES}.")
         for each in inputs_of(term):
-            warn_of_undefined(columns, each, node.place.what, columns.stored(each))
+            stored = columns.stored(each)
+            if each.kind != "column" and np.isinf(source.extent(stored)[:2]).any():
+                place = each.place or node.place
+                raise place.error("This is infinite in some rows. Use smaller units.")
+            warn_of_undefined(columns, each, node.place.what, stored)
         return cls(name, term, columns, by)
 
     def estimates(
@@ -203,11 +207,19 @@ class _WeightedFigure:
         term = self._term
         argument = term.parts[0]
         if term.kind not in ("mean", "total") or not self._is_flag(argument):
-            return Reading(self._name, is_quotient=term.kind == "/")
+            return Reading(self._name, is_quotient=self._is_quotient())
         if term.kind == "mean":
             return Reading(self._name, is_share=True)
         counts_everyone = argument.kind == "number"
         return Reading(self._name, counts=None if counts_everyone else Counts("total"))
+
+    def _is_quotient(self) -> bool:
+        """Whether it is a total or mean that cannot be near 0 by cancelling, over another."""
+        top, *_ = parts = self._term.parts
+        if self._term.kind != "/" or any(part.kind not in ("total", "mean") for part in parts):
+            return False
+        name = self._table.names.get(top.parts[0])
+        return name is None or self._weighted.chain.source.extent(name).has_one_sign
 
     def _is_flag(self, term: Term) -> bool:
         if term.is_condition or term not in self._table.names:

@@ -33,7 +33,7 @@ def adjusted_means(
     weighted: WeightedDesign, text: str, family: Family, of: str, versus: Label = None
 ) -> Estimates:
     """A mean for each level of `of`, or with `versus` each other level's less that one's."""
-    model = Model(weighted, text, family, {})
+    model = Model(weighted, text, family, {}, of)
     levels = _Levels(model, of)
     count = levels.domains.count
     if versus is not None and count < 2:

@@ -36,11 +36,16 @@ class Model:
     """
 
     def __init__(
-        self, weighted: WeightedDesign, text: str, family: Family, reference: Mapping[str, Label]
+        self,
+        weighted: WeightedDesign,
+        text: str,
+        family: Family,
+        reference: Mapping[str, Label],
+        compared: str | None = None,
     ) -> None:
         check_choice("family", family, get_args(Family))
         source = weighted.chain.source
-        self.formula = formula = _with_types(parse(text), source)
+        self.formula = formula = _with_types(parse(text), source, compared)
         if formula.response is None or formula.pooled:
             raise InputError(f"glm needs a response and takes no pooled terms, unlike {text!r}.")
         self.weighted, self.family = weighted, FAMILIES[family]
@@ -205,16 +210,20 @@ def _with_references(
     return found
 
 
-def _with_types(formula: Formula, source: Source) -> Formula:
-    """As in R, a column of numbers is a number unless the formula says `factor(x)`."""
+def _with_types(formula: Formula, source: Source, compared: str | None) -> Formula:
+    """As in R, a column of numbers is a number unless the formula says `factor(x)`.
+
+    One of 0 and 1 whose levels are to be `compared` is a category.
+    """
 
     def typed(predictor: Predictor) -> Predictor:
-        undecided = predictor.numeric is None
-        return (
-            predictor._replace(numeric=source.is_numeric(predictor.name))
-            if undecided
-            else predictor
-        )
+        if predictor.numeric is not None:
+            return predictor
+        name = predictor.name
+        is_number = source.is_numeric(name)
+        if is_number and name == compared and source.extent(name)[:2] == (0, 1):
+            is_number = len(source.count([GroupingKey(name)])[name].labels) > 2
+        return predictor._replace(numeric=is_number)
 
     terms = [Term(tuple(map(typed, term.predictors)), term.pooled) for term in formula.terms]
     return replace(formula, terms=tuple(terms))
