@@ -4,9 +4,10 @@ import pandas as pd
 
 from fastew._base.arguments import as_names
 from fastew._base.typing import Columns, Interval, VarianceKind
+from fastew._inference.copies import not_pooled
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._statistics import model_coefficients, model_estimates
-from fastew._steps.equivalent.model import AppliedModel
+from fastew._steps.equivalent.model import AppliedModel, EquivalentFit, latest_model
 
 
 class Model:
@@ -18,7 +19,14 @@ class Model:
     """
 
     def __init__(self, weighted: WeightedDesign, applied: AppliedModel) -> None:
-        self._weighted, self._applied, self._fit = weighted, applied, applied.fit
+        self._weighted = weighted
+        self._fit = applied.fit
+
+    @property
+    def _only_fit(self) -> EquivalentFit:
+        if self._weighted.varies:
+            raise not_pooled("The model's fit")
+        return self._fit
 
     @property
     def coef(self) -> pd.Series:
@@ -28,7 +36,7 @@ class Model:
             >>> weighted.model.coef.index[:3].tolist()
             ['Intercept', 'stype[H]', 'stype[M]']
         """
-        return pd.Series(*model_coefficients.coefficients(self._fit), name="coef")
+        return pd.Series(*model_coefficients.coefficients(self._only_fit), name="coef")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -38,7 +46,7 @@ class Model:
             >>> weighted.model.cov.shape
             (6, 6)
         """
-        matrix, names = model_coefficients.coefficient_covariance(self._fit)
+        matrix, names = model_coefficients.coefficient_covariance(self._only_fit)
         return pd.DataFrame(matrix, names, names)
 
     @property
@@ -49,7 +57,9 @@ class Model:
             >>> weighted.model.converged
             True
         """
-        return self._fit.converged
+        copies = (self._weighted, *self._weighted.others)
+        fits = filter(None, (latest_model(copy.chain.applied) for copy in copies))
+        return all(each.fit.converged for each in fits)
 
     @property
     def sd(self) -> pd.Series:
@@ -59,7 +69,7 @@ class Model:
             >>> survey.equivalent("awards ~ (1 | stype)", population, sd=0.5).model.sd.to_dict()
             {'stype': 0.5}
         """
-        return pd.Series(self._fit.sd, dtype=float, name="sd")
+        return pd.Series(self._only_fit.sd, dtype=float, name="sd")
 
     @property
     def effects(self) -> pd.Series:
@@ -69,7 +79,7 @@ class Model:
             >>> survey.equivalent("awards ~ (1 | stype)", population).model.effects.index.tolist()
             ['stype[E]', 'stype[H]', 'stype[M]']
         """
-        return pd.Series(*model_coefficients.effects(self._fit), name="effect")
+        return pd.Series(*model_coefficients.effects(self._only_fit), name="effect")
 
     def estimate(
         self,
@@ -97,9 +107,9 @@ class Model:
             2     M     0.478  0.071
         """
         names = as_names(by, "by")
-        found = model_estimates.estimate(self._weighted, self._applied, names, variance, interval)
+        found = model_estimates.estimate(self._weighted, names, variance, interval)
         return found.frame(confidence)
 
     def __repr__(self) -> str:
-        pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self.sd.items())
+        pooled = "".join(f", sd({name}) = {sd:.4g}" for name, sd in self._fit.sd.items())
         return f"<fastew.Model: {self._fit.family}, {self._fit.formula.text}{pooled}>"

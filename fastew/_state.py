@@ -1,9 +1,9 @@
 """What a `Survey` holds, and how each of its steps and options leads to the next such state."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, get_args
 
 from fastew._base.arguments import Names, check_choice
@@ -16,6 +16,7 @@ from fastew._design.resampling import ReplicateScheme
 from fastew._design.sample_design import SampleDesign
 from fastew._expressions.deriving import derive_condition
 from fastew._expressions.syntax import parse
+from fastew._inference.copies import in_each, in_turn, not_pooled
 from fastew._inference.replication import Replication
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._sources.new_replicates import NewReplicates, ReplicateNote
@@ -28,7 +29,11 @@ from fastew._steps.planning import Planner
 
 @dataclass(eq=False)
 class SurveyState:
-    """The design and the options, and the chain once it has `ran`."""
+    """The design and the options, and the chain once it has `ran`.
+
+    With imputations it is the first copy's. The `others` keep only their own designs, and their
+    own chains once the weights differ: use `copies`.
+    """
 
     design: SampleDesign
     missing: Missing
@@ -36,6 +41,7 @@ class SurveyState:
     small_sample: bool
     subset: tuple[tuple[str, Selector], ...] = ()
     ran: Chain | None = None
+    others: tuple["SurveyState", ...] = ()
 
     @classmethod
     def of(
@@ -83,7 +89,54 @@ class SurveyState:
     @cached_property
     def weighted(self) -> WeightedDesign:
         chain = self.chain.for_replicates if self.scheme else self.chain
-        return WeightedDesign(chain, self.design, self.scheme, self.small_sample, self.subset)
+        own = WeightedDesign(chain, self.design, self.scheme, self.small_sample, self.subset)
+        if not self.others:
+            return own
+        varies = self.weights_vary or self.source.is_imputed(name for name, _ in self.subset)
+        return replace(own, others=[copy.weighted for copy in self.copies[1:]], varies=varies)
+
+    @property
+    def weights_vary(self) -> bool:
+        """Whether the design or the weights may depend on the imputed copy."""
+        if not self.others:
+            return False
+        cells = self.chain.cells
+        used = [self.source.weights, *self.design.columns, *cells.values]
+        used += [key.column for key in cells.variables]
+        used += self.scheme.names if isinstance(self.scheme, ReplicateColumns) else []
+        return self.source.is_imputed(used)
+
+    @property
+    def copies(self) -> list["SurveyState"]:
+        """The state of each imputed copy alone. They share one chain if they can."""
+        found = [replace(self, others=())]
+        is_shared = not self.weights_vary
+        for other in self.others:
+            scheme = other.scheme if isinstance(other.scheme, ReplicateColumns) else self.scheme
+            ran = replace(self.chain, source=other.source) if is_shared else other.chain
+            found.append(replace(other, scheme=scheme, subset=self.subset, ran=ran))
+        return found
+
+    def _require_one_set_of_weights(self) -> None:
+        if self.weights_vary:
+            raise not_pooled("The weights")
+
+    def after(self, plan: Callable[["SurveyState"], Step]) -> "SurveyState":
+        """As `then`, for a step that is planned anew in each copy whose weights need that."""
+        if not self.others:
+            return self.then(plan(self))
+        found: list[SurveyState] = []
+
+        def take(state: SurveyState) -> None:
+            found.append(state.then(plan(state)))
+
+        def works() -> Iterator[Callable[[], None]]:
+            yield partial(take, self)
+            if found[0].weights_vary:
+                yield from (partial(take, copy) for copy in self.copies[1:])
+
+        in_turn(works())
+        return replace(found[0], others=tuple(found[1:]) or self.others)
 
     @property
     def planner(self) -> Planner:
@@ -125,8 +178,9 @@ class SurveyState:
         if isinstance(where, str):
             expression = parse(where, "subset")
             name = f"{HIDDEN}{expression.place.text}"
-            if name not in self.source.derived:
-                derive_condition(self.source, name, expression)
+            sources = [each.source for each in (self, *self.others)]
+            if lacking := [source for source in sources if name not in source.derived]:
+                in_each(lacking, lambda source: derive_condition(source, name, expression))
             where = {name: True}
         if not isinstance(where, Mapping) or not where:
             raise InputError(
@@ -142,11 +196,13 @@ class SurveyState:
         """The replicates of that method, or without one the survey's own."""
         if method is None and (self.scheme is None or (count, seed) != (None, None)):
             raise InputError("Name a method: 'bootstrap' or 'jackknife'.")
+        self._require_one_set_of_weights()
         state = self if method is None else self.with_replicates(method, count, seed)
         return state.weighted.replication_to_export()
 
     def weights(self, scale: Scale) -> CellWeights:
         check_choice("scale", scale, get_args(Scale))
+        self._require_one_set_of_weights()
         chain = self.chain
         if scale != "raw":
             return chain.final.scaled(self._multiplier(scale))

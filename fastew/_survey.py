@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
@@ -38,10 +39,15 @@ from fastew._base.typing import (
     Total,
     Where,
 )
+from fastew._cells.source import Source
+from fastew._design.imputations import copies_of
 from fastew._design.replicate_columns import Replicates
 from fastew._diagnostics.balance import balance, balance_on_own_targets
 from fastew._diagnostics.report import Report
 from fastew._diagnostics.summary import Summary, summarise
+from fastew._inference.copies import in_each, without_pooling
+from fastew._inference.estimates import Estimates
+from fastew._inference.pooling import pooled, pooled_balance, pooled_results, pooled_tests
 from fastew._inference.readings import DEFAULT_WALD
 from fastew._inference.results import margin_of_error
 from fastew._inference.weighted_design import WeightedDesign
@@ -89,6 +95,9 @@ class Survey(Reference):
         fpc: For each stage, the column with the number of units that it drew from, or its
             sampling fraction. Without `weights`, the base weights follow from it.
         replicates: Replicate weights that came with the data, in place of the last three.
+        imputations: Imputed copies or plausible values, over which every statistic is pooled. For
+            copies side by side, map each variable's name to a pattern or a list of its columns, as
+            in `{"math": "PV*MATH"}`. For stacked copies, name the column that tells them apart.
         small_sample: Correct standard errors for leverage, and use t and score intervals.
         where: The eligible rows, as in `{"status": "complete"}` or the expression `"age >= 18"`.
             The others get weight 0.
@@ -121,6 +130,7 @@ class Survey(Reference):
         cluster: Columns | None = None,
         fpc: Columns | None = None,
         replicates: Replicates | None = None,
+        imputations: Mapping[str, Columns] | str | None = None,
         small_sample: bool = False,
         where: Where = None,
         recode: Recode = None,
@@ -131,12 +141,16 @@ class Survey(Reference):
     ) -> None:
         check_choice("missing", missing, get_args(Missing))
         check_choice("small_sample", small_sample, (False, True))
-        source = open_source(data, "sample")
-        prepare(source, where, recode, lookup, derive)
         design = as_names(strata, "strata"), as_names(cluster, "cluster"), as_names(fpc, "fpc")
-        self._state = SurveyState.of(
-            source, weights, design, lonely_psu, replicates, missing, small_sample
-        )
+
+        def state_of(source: Source) -> SurveyState:
+            prepare(source, where, recode, lookup, derive)
+            return SurveyState.of(
+                source, weights, design, lonely_psu, replicates, missing, small_sample
+            )
+
+        first, *others = in_each(copies_of(open_source(data, "sample"), imputations), state_of)
+        self._state: SurveyState = replace(first, others=tuple(others))
 
     @property
     def _weighted(self) -> WeightedDesign:
@@ -147,9 +161,16 @@ class Survey(Reference):
         other._state = state
         return other
 
-    def _then(self, step: Step, targets: TargetsLike | None = None) -> "Survey":
-        step.origin, step.inputs = origin_of(targets), inputs_of(targets)
-        return self._with(self._state.then(step))
+    def _then(
+        self, plan: Callable[[SurveyState], Step], targets: TargetsLike | None = None
+    ) -> "Survey":
+        def planned(state: SurveyState) -> Step:
+            step = plan(state)
+            step.origin = origin_of(targets)
+            step.inputs = inputs_of(targets)
+            return step
+
+        return self._with(self._state.after(planned))
 
     def equivalent(
         self,
@@ -174,7 +195,8 @@ class Survey(Reference):
             167
         """
         return self._then(
-            self._state.planner.equivalent(formula, unwrapped(population), family, sd), population
+            lambda state: state.planner.equivalent(formula, unwrapped(population), family, sd),
+            population,
         )
 
     def positive(self) -> "Survey":
@@ -185,7 +207,7 @@ class Survey(Reference):
             >>> bool(linear.positive().weights().min() > 0)
             True
         """
-        return self._then(PositiveStep())
+        return self._then(lambda _: PositiveStep())
 
     def rake(
         self,
@@ -309,8 +331,8 @@ class Survey(Reference):
         )
 
     def _calibrated(self, name: str, targets: TargetsLike, *arguments: Any) -> "Survey":
-        step = self._state.planner.calibration(name, unwrapped(targets), *arguments)
-        return self._then(step, targets)
+        known = unwrapped(targets)
+        return self._then(lambda state: state.planner.calibration(name, known, *arguments), targets)
 
     def nonresponse(
         self, responded: str, *, by: Columns | None = None, model: str | None = None
@@ -324,7 +346,7 @@ class Survey(Reference):
             >>> round(adjusted.weights().sum()), int((adjusted.weights() == 0).sum())
             (6194, 50)
         """
-        return self._then(self._state.planner.nonresponse(responded, by, model))
+        return self._then(lambda state: state.planner.nonresponse(responded, by, model))
 
     def propensity(self, formula: str, reference: "Population | Survey") -> "Survey":
         """Divide by a fitted chance of being in this sample, and scale to the reference's size.
@@ -336,7 +358,7 @@ class Survey(Reference):
             6194
         """
         fitted = self._then(
-            self._state.planner.propensity(formula, unwrapped(reference)), reference
+            lambda state: state.planner.propensity(formula, unwrapped(reference)), reference
         )
         on = fitted._state.planner.after_imputed_propensity()
         return fitted.rake(reference, on=on) if on else fitted
@@ -360,7 +382,9 @@ class Survey(Reference):
             np.float64(1.5)
         """
         own = as_limits("weight_bounds", weight_bounds, around_one=False)
-        return self._then(planned_trim(lower, upper, quantiles, own, lambda: self._state.chain))
+        return self._then(
+            lambda state: planned_trim(lower, upper, quantiles, own, lambda: state.chain)
+        )
 
     def with_replicates(
         self, method: Resampling, *, count: int | None = None, seed: int | None = None
@@ -566,8 +590,12 @@ class Survey(Reference):
             >>> weighted.ratio("api00", "api99")["estimate"].round(2).item()
             1.05
         """
-        quotient = ratio(self._weighted, numerator, denominator, as_names(by, "by"))
-        return with_options(self._weighted, quotient, deff=deff).frame(confidence)
+
+        def of_copy(copy: WeightedDesign) -> Estimates:
+            quotient = ratio(copy, numerator, denominator, as_names(by, "by"))
+            return with_options(copy, quotient, deff=deff)
+
+        return pooled(self._weighted, of_copy).frame(confidence)
 
     def estimate(
         self,
@@ -613,7 +641,9 @@ class Survey(Reference):
             >>> weighted.quantile("api00", [0.25, 0.5])["estimate"].tolist()
             [559.0, 667.0]
         """
-        return quantiles(self._weighted, column, q, as_names(by, "by")).frame(confidence)
+        names = as_names(by, "by")
+        found = pooled_results(self._weighted, lambda copy: quantiles(copy, column, q, names))
+        return found.frame(confidence)
 
     def glm(
         self,
@@ -634,7 +664,8 @@ class Survey(Reference):
             >>> weighted.glm("api00 ~ api99 + stype", family="linear")["term"].tolist()
             ['Intercept', 'api99', 'stype[H]', 'stype[M]']
         """
-        return glm(self._weighted, formula, family, reference).frame(confidence)
+        found = pooled(self._weighted, lambda copy: glm(copy, formula, family, reference))
+        return found.frame(confidence)
 
     def term_tests(self, formula: str, family: Family) -> pd.DataFrame:
         """Wald's F test of each whole term of a regression, as R's `regTermTest` does it.
@@ -648,7 +679,7 @@ class Survey(Reference):
             >>> tests[["term", "df1"]].to_numpy().tolist()
             [['api99', 1.0], ['stype', 2.0]]
         """
-        return term_tests(self._weighted, formula, family).frame()
+        return pooled_tests(self._weighted, lambda copy: term_tests(copy, formula, family))
 
     def adjusted_means(
         self,
@@ -674,7 +705,8 @@ class Survey(Reference):
             >>> gaps[["stype", "reference"]].to_numpy().tolist()
             [['H', 'E'], ['M', 'E']]
         """
-        return adjusted_means(self._weighted, formula, family, of, versus).frame(confidence)
+        found = pooled(self._weighted, lambda x: adjusted_means(x, formula, family, of, versus))
+        return found.frame(confidence)
 
     def chi_square(self, a: str, b: str) -> pd.DataFrame:
         """Rao and Scott's test of independence, as R's `svychisq` does it by default.
@@ -683,7 +715,7 @@ class Survey(Reference):
             >>> weighted.chi_square("stype", "awards").columns.tolist()
             ['statistic', 'df1', 'df2', 'p_value']
         """
-        return chi_square(self._weighted, a, b).frame()
+        return pooled_tests(self._weighted, lambda copy: chi_square(copy, a, b))
 
     def difference(
         self, column: str, *, by: Columns, reference: Label = None, confidence: float = 0.95
@@ -695,10 +727,12 @@ class Survey(Reference):
             >>> gaps[["stype", "reference"]].to_numpy().tolist()
             [['H', 'E'], ['M', 'E']]
         """
-        means = mean_or_total(self._weighted, column, as_names(by, "by"), mean=True)
-        return differences(means.estimates(self._weighted), means.domains, reference).frame(
-            confidence
-        )
+
+        def of_copy(copy: WeightedDesign) -> Estimates:
+            means = mean_or_total(copy, column, as_names(by, "by"), mean=True)
+            return differences(means.estimates(copy), means.domains, reference)
+
+        return pooled(self._weighted, of_copy).frame(confidence)
 
     def covariance(self, column: Columns | Figures, *, by: Columns | None = None) -> pd.DataFrame:
         """The covariance matrix of the estimates of `mean`, in the order of its rows.
@@ -712,7 +746,7 @@ class Survey(Reference):
             ['api00', 'api99']
         """
         with scratch_columns(self._weighted) as scratch:
-            return stacked(self._weighted, scratch, column, by).cov_frame()
+            return pooled(self._weighted, lambda x: stacked(x, scratch, column, by)).cov_frame()
 
     def influence(self, column: str) -> Floats:
         """Each row's influence value ψ̂ on the weighted mean, through the whole chain.
@@ -721,7 +755,7 @@ class Survey(Reference):
             >>> weighted.influence("api00").shape
             (200,)
         """
-        return influence(self._weighted, column)
+        return without_pooling(self._weighted, "influence()", lambda x: influence(x, column))
 
     def plugin_variance(self, column: str) -> float:
         """V̂ = mean(ψ̂²). For independent records, the mean's squared error is V̂ / (n − 1).
@@ -730,7 +764,9 @@ class Survey(Reference):
             >>> round((weighted.plugin_variance("api00") / 199) ** 0.5, 1)
             5.3
         """
-        return plugin_variance(self._weighted, column)
+        return without_pooling(
+            self._weighted, "plugin_variance()", lambda x: plugin_variance(x, column)
+        )
 
     def balance(self, targets: TargetsLike | None = None, *, on: On = None) -> pd.DataFrame:
         """Each level's share `before` and `after` weighting, beside its `target`.
@@ -745,11 +781,13 @@ class Survey(Reference):
             0    No  0.176   0.173
             1   Yes  0.824   0.827
         """
-        if targets is None:
-            return balance_on_own_targets(self._state.chain, on, bool(self._state.subset))
-        return balance(
-            self._weighted, self._state.planner.targets(unwrapped(targets), on)[0].sets[0]
-        )
+
+        def of_copy(copy: WeightedDesign) -> pd.DataFrame:
+            if targets is None:
+                return balance_on_own_targets(copy.chain, on, bool(copy.subset))
+            return balance(copy, self._state.planner.targets(unwrapped(targets), on)[0].sets[0])
+
+        return pooled_balance(self._weighted, of_copy)
 
     def questions(
         self, questions: Questions = None, *, missing: Selector = None

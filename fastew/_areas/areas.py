@@ -2,9 +2,9 @@
 
 import html
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,15 @@ from fastew._areas.report import write_report
 from fastew._base.arguments import as_names, check_choice, user_path
 from fastew._base.errors import InputError, collected_warnings, pluralise, quoted
 from fastew._base.typing import Array, Columns, Figures, FilePath, Floats, Label
+from fastew._cells.source import Source
 from fastew._columns.labels import match
+from fastew._expressions.syntax import Node
 from fastew._files.write import write_batches
+from fastew._inference.copies import not_pooled
+from fastew._inference.pooling import pooled_results
 from fastew._inference.replication import MOST_WEIGHTS
-from fastew._inference.results import Labels, Several, labelled
+from fastew._inference.results import Labels, Results, Several, labelled
+from fastew._inference.weighted_design import WeightedDesign
 from fastew._sources.in_memory import in_memory
 from fastew._statistics.figures.estimates import Figure, parsed, scratch_columns
 
@@ -43,11 +48,39 @@ class Areas:
     """
 
     def __init__(self, each: EachArea, inputs: Sequence[Path]) -> None:
+        self._state = each.given
+        if each.given.others:
+            if each.base.weights_vary:
+                raise not_pooled("The areas' weights")
+            each = replace(each, given=each.given.copies[0])
         self._each = each
         self._inputs = [*each.base.chain.inputs, *inputs]
         self._inhabited = np.flatnonzero(each.totals > 0)
         each.warn_of_base()
         self._batches, self._summary, self._balance = solved_and_fit(each)
+
+    @cached_property
+    def _others(self) -> "dict[Source, Areas]":
+        """Those of the other imputed copies, which are weighted once a statistic needs them."""
+        with collected_warnings():  # which the first has given
+            copies = self._state.copies[1:]
+            return {x.source: Areas(replace(self._each, given=x), ()) for x in copies}
+
+    def _frame(
+        self, makers: Iterable[Callable[["Areas"], Results]], confidence: float
+    ) -> pd.DataFrame:
+        """The results that each of the `makers` gives, pooled over any imputed copies."""
+
+        def of_copy(make: Callable[["Areas"], Results], copy: WeightedDesign) -> Results:
+            source = copy.chain.source
+            return make(self if source is self._state.source else self._others[source])
+
+        pooled = [partial(pooled_results, self._weighted, partial(of_copy, x)) for x in makers]
+        return Several(self._each.base.weighted, pooled).frame(confidence)
+
+    @property
+    def _weighted(self) -> WeightedDesign:
+        return (self._state if self._state.others else self._each.base).weighted
 
     def mean(
         self,
@@ -106,12 +139,15 @@ class Areas:
             >>> areas.estimate("mean(api00) / mean(api99)")["estimate"].round(2).tolist()
             [1.05, 1.05]
         """
-        weighted = self._each.base.weighted
-        with scratch_columns(weighted) as scratch:
-            domains = as_names(by, "by")
-            bound = (Figure.of(*each, scratch, domains) for each in parsed(figures).items())
-            makers = [partial(self._of_figure, figure, versus) for figure in bound]
-            return Several(weighted, makers).frame(confidence)
+        domains = as_names(by, "by")
+
+        def of_figure(name: str, node: Node, areas: Areas) -> AreaFigures:
+            figure = Figure.of(name, node, scratch[areas._state.source], domains)
+            return areas._of_figure(figure, versus)
+
+        with scratch_columns(self._weighted) as scratch:
+            makers = [partial(of_figure, *each) for each in parsed(figures).items()]
+            return self._frame(makers, confidence)
 
     def _of_figure(self, figure: Figure, versus: Label) -> AreaFigures:
         weighted = self._each.base.weighted
@@ -146,8 +182,8 @@ class Areas:
         if actual:
             require_sizes(self._each)
         domains = as_names(by, "by")
-        makers = [partial(self._of_column, name, domains, mean, actual) for name in names]
-        return Several(self._each.base.weighted, makers).frame(confidence)
+        of_column = partial(Areas._of_column, by=domains, mean=mean, actual=actual)
+        return self._frame([partial(of_column, column=name) for name in names], confidence)
 
     def _of_column(self, column: str, by: Sequence[str], mean: bool, actual: bool) -> AreaEstimates:
         ratios = table_for(self._each, self._batches, column, by, mean)

@@ -153,7 +153,7 @@ class AreaEstimates(Results):
             findings = _read(_known(batch, ratios, found, are_lopsided.any()), confidence)
         # Most batches have nothing to say. In the others, find which areas each warning is about.
         for row, at in enumerate(areas.tolist() if raised else ()):
-            own = Variances(*(each[row * count : (row + 1) * count] for each in found))
+            own = Variances._make([*(x[row * count : (row + 1) * count] for x in found[:-1]), None])
             with messages.about([at]):
                 _read(_known(batch, ratios, own, are_lopsided[row]), confidence)
         return areas, findings, are_lopsided

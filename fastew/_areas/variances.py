@@ -50,7 +50,7 @@ def variances_in(batch: Batch, ratios: Ratios) -> tuple[Array, Variances, Mask]:
         )
     estimates, variances, ess, freedom, *shape = figures[:, is_plain].reshape(6, -1)
     rows = np.tile(ratios.sample.sums.rows[ratios.domain], is_plain.sum())
-    found = Variances(estimates, variances, ess[:0], freedom, rows, ess, *shape)
+    found = Variances(estimates, variances, ess[:0], freedom, rows, ess, shape[0], shape[1])
     return batch.areas[is_plain], found, is_lopsided[is_plain]
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
@@ -47,6 +48,12 @@ def matching(pattern: str, names: Sequence[Any]) -> list[Any]:
         if found := [n for n in names if fnmatchcase(str(n).casefold(), reading.casefold())]:
             return found
     return []
+
+
+def natural_order(name: object) -> list[Any]:
+    """A key by which part 2 comes before part 10."""
+    pieces = re.split(r"([0-9]+)", str(name))
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)]
 
 
 def parse_on(on: On) -> list[Names] | None:

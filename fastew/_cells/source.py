@@ -3,7 +3,8 @@
 import sys
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,6 +74,9 @@ class Source(ABC):
 
     codebook = Codebook()
     holds_records = False  # whether arrays with an entry for each record are no burden to it
+    # Of one imputed copy of a sample:
+    is_stacked = False  # whether the others have rows of their own, so that any column may differ
+    copy_columns: Sequence[Any] = ()  # the stored columns that hold the copies, or tell them apart
 
     def __init__(self, names: Sequence[Any], role: str, dialect: Dialect | None) -> None:
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -91,6 +95,8 @@ class Source(ABC):
         self.eligible: str | None = None  # the derived column that says which rows count
         self.origin = ""  # the names of its files
         self.inputs: list[Path] = []  # those files and any lookup's, which no output may harm
+        self.imputed: set[str] = set()  # the imputed variables, and all that is derived from them
+        self.imputed_reads = 0  # grows as those are used, which shows what needs pooling
         self._blank_is_zero: set[str] = set()
         self._extents: dict[str, Extent] = {}
 
@@ -105,6 +111,20 @@ class Source(ABC):
 
     def find(self, column: str) -> Any:
         """The column's name as the table spells it."""
+        name = self._spelling(column)
+        if name in self.imputed:
+            self.imputed_reads += 1
+        return name
+
+    def is_imputed(self, columns: Iterable[Any]) -> bool:
+        """Whether any of these may differ in another imputed copy. Some may name no column."""
+        for column in columns if self.imputed else ():
+            with suppress(InputError):
+                if self._spelling(column) in self.imputed:
+                    return True
+        return self.is_stacked
+
+    def _spelling(self, column: str) -> Any:
         if not isinstance(column, str | int):
             raise InputError(f"Name a column of the {self.role}; got a {type(column).__name__}.")
         if column in self._known:
@@ -125,13 +145,18 @@ class Source(ABC):
 
     def derive(self, name: str, column: Derived) -> None:
         """Add a column, which the output will not have."""
+        if column.cells and self.is_imputed(key.column for key in column.cells.variables):
+            self.imputed.add(name)
         self.derived[name] = column
         self._known.add(name)
         self._extents.pop(name, None)
 
     def calculate(self, name: str, calculation: Calculation, labels: Array | None) -> None:
         """Add a column of numbers, or else the column whose numbers are positions in `labels`."""
+        reads = self.imputed_reads
         extent = self._calculate(name, calculation, labels)
+        if self.imputed_reads > reads:
+            self.imputed.add(name)
         variable = None if labels is None else CellVariable(name, np.zeros(0, np.int32), labels)
         is_text = labels is not None and labels.dtype == object
         Source.derive(self, name, Derived(None, variable, not is_text, is_text))
@@ -143,6 +168,7 @@ class Source(ABC):
         for name in names:
             self.derived.pop(name, None)
             self._known.discard(name)
+            self.imputed.discard(name)
             self._extents.pop(name, None)
 
     def release(self, names: Iterable[str]) -> None:  # noqa: B027
@@ -299,6 +325,14 @@ class Source(ABC):
                 f"The {self.role} already has a column {self.find(name)!r}, which fastew will "
                 "not replace. Give the new column another name (name=..., or --name)."
             )
+
+    @abstractmethod
+    def copy_with(self, chosen: Mapping[str, Any]) -> "Source":
+        """The stored records, in which each new name stands for the column that it maps to."""
+
+    @abstractmethod
+    def copy_of(self, cells: Cells, at: int) -> "Source":
+        """The stored records of one of the cells, which are by a single column."""
 
     @abstractmethod
     def is_numeric(self, column: str) -> bool:

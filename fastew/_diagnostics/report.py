@@ -96,7 +96,7 @@ class Report:
                     area = max(areas, key=lambda name: len(chain.target_levels[name].labels))
                     estimates["small_areas"] = (
                         "model estimate",
-                        model_estimates.estimate(weighted, applied, [area]).frame(),
+                        model_estimates.estimate(weighted, [area]).frame(),
                     )
         noted = list(dict.fromkeys([*summary.warnings, *warned, *raised]))
         return cls(weighted, summary, balance_on_used_margins(chain), estimates, noted)

@@ -76,6 +76,7 @@ def summarise(weighted: WeightedDesign, *, with_warnings: bool = True) -> Summar
         facts.append(f"Design: {', '.join(named)}.")
     with suppress(InputError):  # replicates that cannot be drawn need not hide the rest
         facts += _replicate_facts(weighted)
+    facts += weighted.copies_in_words()
     if chain.source.eligible:
         ineligible = chain.cells.rows[~is_eligible(chain.source, chain.cells)].sum()
         facts.append(f"The conditions of where leave out {pluralise(ineligible)}.")
@@ -153,7 +154,7 @@ def _model_facts(weighted: WeightedDesign, applied: AppliedModel) -> list[str]:
     if response is None or fit.formula.response is None:
         return facts
     try:
-        predicted = model_estimates.estimate(weighted, applied).frame()
+        predicted = model_estimates.estimate(weighted).frame()
         means = of_columns(weighted, fit.formula.response).frame()
     except InputError as error:  # a lonely PSU need not hide the rest
         return [*facts, f"No estimates: {error}"]

@@ -2,14 +2,13 @@
 
 import glob
 import os
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
-from fastew._base.arguments import user_path
+from fastew._base.arguments import natural_order, user_path
 from fastew._base.errors import InputError, listing, warn
 from fastew._base.typing import FilePath
 from fastew._files.file import File
@@ -42,7 +41,7 @@ def parts_of(file: File) -> list[Part]:
         found, root = _matches(user_path(name))
         if not found:
             raise InputError(f"There is no file {str(name)!r}. Check the path{_hint(name)}.")
-        paths += sorted(found, key=_natural_order)
+        paths += sorted(found, key=natural_order)
         roots.append(root.absolute())
     if len({format_of(path) for path in paths}) > 1:
         raise InputError(f"The files {listing(paths)} differ in format. Convert them to one.")
@@ -105,12 +104,6 @@ def _in_folder(folder: Path) -> list[Path]:
                 )
             return found
     return files
-
-
-def _natural_order(path: Path) -> list[Any]:
-    """Part 2 comes before part 10."""
-    pieces = re.split(r"([0-9]+)", str(path))
-    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)]
 
 
 def _partition(folders: Sequence[str]) -> dict[str, str | None]:

@@ -24,6 +24,25 @@ def satterthwaite(variances: Sequence[Floats], freedoms: Sequence[Floats]) -> Fl
         return 1 / (shares**2 / np.maximum(freedoms, 1e-300)).sum(axis=0)
 
 
+def barnard_rubin(
+    complete: Floats, copies: int, share: Floats, scale: Floats | float = 1.0
+) -> Floats:
+    """The degrees of freedom of a pooled variance. Where the copies agree, they stay as they were.
+
+    Args:
+        complete: Those of one copy, which are infinite for the normal interval.
+        copies: Their number.
+        share: The part of each variance that lies between them.
+        scale: What multiplies Rubin's own count, in a test of several parameters.
+    """
+    with np.errstate(all="ignore"):
+        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+        # The formula would leave none to an estimate that has no error within a copy.
+        observed = np.where(share < 1 - 1e-9, observed, np.inf)
+        found = 1 / (share**2 / (scale * (copies - 1)) + 1 / observed)
+    return np.where((share > 0) & (complete > 0), found, complete)
+
+
 def rough_freedom(weighted: WeightedDesign, sample: DomainSample) -> Floats:
     """For each domain, at little cost: about the most that Satterthwaite's could be."""
     found = np.maximum(sample.ess - 1, sample.sums.rows > 1)

@@ -11,7 +11,7 @@ from fastew._base.typing import Floats
 from fastew._columns.categorical import CellVariable
 from fastew._inference.estimates import Estimates
 from fastew._inference.freedom import design_freedom, freedom_of_domains
-from fastew._inference.results import inferring
+from fastew._inference.results import Labels, inferring
 from fastew._inference.variances import variances_of
 from fastew._influence.domain_sample import DomainSample
 
@@ -37,6 +37,10 @@ class IndependenceTest:
     variables: Sequence[CellVariable]
     levels: DomainSample
     everyone: DomainSample
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(what={"level": [x for each in self.variables for x in each.labels.tolist()]})
 
     def frame(self) -> pd.DataFrame:
         """One row, with the F statistic, its degrees of freedom and the p-value."""

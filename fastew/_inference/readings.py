@@ -136,6 +136,7 @@ def of_estimates(
     if is_corrected:
         freedom = np.minimum(found.freedom, reading.most_freedom)
         centre = centre if reading.centre is None else centre * 0 + reading.centre
+    freedom = found.pooled_freedom(freedom)
     low, high = intervals.wald_ends(centre, se, confidence, freedom)
     if is_corrected and found.skewness.any():
         ends = intervals.skewed_quotient_ends if reading.is_quotient else intervals.skewed_ends
@@ -169,6 +170,7 @@ def of_differences(
     se = np.sqrt(found.of_differences)
     freedom = _welch(weighted, pairs, found, reading)
     freedom = freedom if is_corrected else np.where(freedom > 0, np.inf, 0.0)
+    freedom = found.pooled_freedom(freedom, of_pairs=True)
     ends = intervals.wald_ends(estimate, se, confidence, freedom)
     if is_corrected and np.all(reading.is_share):
         each = of_estimates(found, reading, confidence, True)
@@ -200,6 +202,7 @@ def p_values_of_pairs(
     is_student = np.where(is_share, weighted.is_clustered, weighted.small_sample)
     freedom = _welch(weighted, pairs, found, reading)
     freedom = np.where(is_student | (freedom == 0), freedom, np.inf)
+    freedom = found.pooled_freedom(freedom, of_pairs=True)
     # The floor keeps rounding from passing for a difference between figures that are fixed.
     ratios = pairs.differences(found.estimates) / np.sqrt(np.maximum(variances, 1e-18))
     return intervals.two_sided(ratios, freedom)

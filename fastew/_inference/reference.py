@@ -34,6 +34,8 @@ class _Weighted(Protocol):
     def chain(self) -> Chain: ...
     @property
     def most_freedom(self) -> float: ...
+    @property
+    def varies(self) -> bool: ...
     def cells_by(self, labels: Sequence[str]) -> WeightedCells: ...
 
 
@@ -64,6 +66,11 @@ class ReferenceTable(PopulationTable):
 
     def _slots(self, names: Sequence[str]) -> tuple[WeightedCells, CountTable]:
         """The survey's table by these variables, and the sizes of its slots that have weight."""
+        if self._weighted.varies or self.source.is_imputed(names):
+            raise InputError(
+                "These targets would differ between the reference survey's imputed copies. Use "
+                "variables that are not imputed, in a Survey without imputations=."
+            )
         cells = self._weighted.cells_by(names)
         inside = cells.has_weight
         if (cells.totals[0][inside] <= 0).any():

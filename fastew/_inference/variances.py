@@ -9,11 +9,19 @@ import numpy as np
 
 from fastew._base.errors import TooManyCells
 from fastew._base.typing import Array, Floats
-from fastew._inference.freedom import rough_freedom, satterthwaite
+from fastew._inference.freedom import barnard_rubin, rough_freedom, satterthwaite
 from fastew._inference.parts import NO_PAIRS, Pairs, Part, Spread, parts_of
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._influence.statistic import Statistic
 from fastew._influence.support import Support
+
+
+class Imputed(NamedTuple):
+    """The share of each variance, and of each difference's, that lies between so many copies."""
+
+    copies: int
+    own: Floats
+    of_differences: Floats
 
 
 class Variances(NamedTuple):
@@ -29,6 +37,7 @@ class Variances(NamedTuple):
         ess: Their effective number.
         sizes: Their total weight.
         skewness: That of the estimate. It is 0 unless `small_sample` has reason to look for it.
+        imputed: What imputation has added, if they are pooled. `freedom` leaves that out.
     """
 
     estimates: Floats
@@ -39,6 +48,14 @@ class Variances(NamedTuple):
     ess: Floats
     sizes: Floats
     skewness: Floats
+    imputed: Imputed | None = None
+
+    def pooled_freedom(self, complete: Floats, *, of_pairs: bool = False) -> Floats:
+        """From the degrees of freedom of one copy to those of the pooled variances."""
+        if self.imputed is None:
+            return complete
+        copies, own, of_differences = self.imputed
+        return barnard_rubin(complete, copies, of_differences if of_pairs else own)
 
 
 def variances_of(

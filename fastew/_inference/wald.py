@@ -9,7 +9,7 @@ import pandas as pd
 from fastew._base.errors import collected_warnings, quoted, warn
 from fastew._base.typing import Array, Floats
 from fastew._inference.estimates import Estimates
-from fastew._inference.results import inferring
+from fastew._inference.results import Labels, inferring
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix that is only rounding
 _TOO_LARGE = 0.75  # Hotelling's factor, below which the plain test rejects far too often
@@ -28,6 +28,10 @@ class TermTests:
     coefficients: Estimates
     terms: Mapping[str, Array]
     freedom: float
+
+    @property
+    def labels(self) -> Labels:
+        return self.coefficients.labels
 
     def frame(self) -> pd.DataFrame:
         """A row for each term, with the F statistic, its degrees of freedom and the p-value."""

@@ -33,13 +33,19 @@ _SMALL = 20_000  # the ESS, past which a cell's typical base weight gives its le
 
 @dataclass(frozen=True, eq=False)
 class WeightedDesign:
-    """A chain and a sample design. With a `scheme`, variances come from replicates."""
+    """A chain and a sample design. With a `scheme`, variances come from replicates.
+
+    With imputations it is the first copy, and has the `others`. If its weights or its subset depend
+    on the copy, then every statistic `varies`.
+    """
 
     chain: Chain
     design: SampleDesign
     scheme: ReplicateScheme | ReplicateColumns | None = None
     small_sample: bool = False
     subset: Sequence[tuple[str, Selector]] = ()
+    others: Sequence["WeightedDesign"] = ()
+    varies: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves out what was worked out."""
@@ -85,6 +91,14 @@ class WeightedDesign:
             name[1:] if str(name).startswith(HIDDEN) else f"{show(name)} is {show(selector)}"
             for name, selector in self.subset
         ]
+
+    def copies_in_words(self) -> list[str]:
+        """A sentence on any imputations."""
+        first = " The weighting is described for the first." * self.varies
+        pooled = (
+            f"Estimates are pooled over {len(self.others) + 1} imputed copies by Rubin's rules."
+        )
+        return [pooled + first] if self.others else []
 
     def use_as_numbers(self, column: str, what: str) -> None:
         """Refuse a column of labels, and warn of labelled codes unless a subset names it."""
@@ -250,7 +264,11 @@ class WeightedDesign:
 
     @cached_property
     def sizes(self) -> tuple[int, float]:
-        """The rows and the effective sample size, of the subset if there is one."""
+        """The rows and the effective sample size, of any subset, and in the average copy."""
+        if self.varies:
+            each = [copy.sizes for copy in (replace(self, varies=False), *self.others)]
+            rows, ess = np.mean(each, axis=0)
+            return round(rows), float(ess)
         if not self.subset:
             return self.chain.weighted_rows, self.ess
         cells = self.cells_by()

@@ -73,7 +73,7 @@ def _of_every_column(
 ) -> Questionnaire:
     source = columns.source
     taken = set(map(source.find, unasked))
-    names = [name for name in source.names if name not in taken]
+    names = [name for name in source.names if name not in taken and name not in source.copy_columns]
     left_out, questions = non_questions(columns, names), []
     for keys in grouped(columns, [name for name in names if name not in left_out], freely=True):
         description = Description({key: keys[key] for key in keys.keys() - {"kind"}}, shared)

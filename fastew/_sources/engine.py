@@ -60,6 +60,24 @@ class LazySource(Source):
         # By alias, in order, what adds each derived column to the records.
         self._derivations: dict[str, Callable[[Any], Any]] = {}
         self._derived_aliases: dict[str, str] = {}
+        self._chosen: Mapping[str, Any] = {}  # the column that each imputed variable stands for
+
+    def copy_with(self, chosen: Mapping[str, Any]) -> Source:
+        copy = LazySource(self.native, self._engine, self.role)
+        copy.names += chosen
+        copy._known.update(chosen)
+        copy._chosen = chosen
+        copy._aliases |= {name: f"i{at}" for at, name in enumerate(chosen)}
+        columns = {copy._aliases[x]: nw.col(self._aliases[own]) for x, own in chosen.items()}
+        copy._stored = self._stored.with_columns(**columns)
+        copy._schema = copy._stored.collect_schema()
+        return copy
+
+    def copy_of(self, cells: Cells, at: int) -> Source:
+        (key,) = cells.variables
+        copy = LazySource(self.native, self._engine, self.role)
+        copy._stored = self._stored.filter(self._key(key) == _keys_of(cells)["k0"][at].as_py())
+        return copy
 
     def derive(self, name: str, column: Derived) -> None:
         alias = f"d{next(_serial)}"
@@ -209,8 +227,9 @@ class LazySource(Source):
         frame = nw.from_native(self._engine.failing_on_null(frame.to_native(), "weight"))
         if numbered is not None:
             frame = frame.sort("position")
-        native = frame.select(*self._aliases.values(), "weight").to_native()
-        return self._engine.renamed(native, [*self.names, name])
+        names = [each for each in self.names if each not in self._chosen]
+        native = frame.select(*map(self._aliases.get, names), "weight").to_native()
+        return self._engine.renamed(native, [*names, name])
 
     def _dtype(self, column: str) -> Any:
         return self._schema[self._aliases[self.find(column)]]
@@ -229,7 +248,8 @@ class LazySource(Source):
         return values
 
     def _numeric_levels(self, column: str) -> pd.Index | None:
-        return self._engine.numeric_levels(self.native, self.find(column))
+        name = self.find(column)
+        return self._engine.numeric_levels(self.native, self._chosen.get(name, name))
 
     def _text(self, column: str) -> nw.Expr:
         return self._column(column).str.strip_chars().str.to_lowercase()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, reduce
 from typing import Any
@@ -18,6 +18,7 @@ from fastew._cells.source import Derived, Extent, Source
 from fastew._cells.sum_layout import SumLayout, require_finite_sums
 from fastew._cells.weights import CellWeights
 from fastew._columns.categorical import CellVariable
+from fastew._columns.copy_table import CopyTable
 from fastew._columns.encoding import RecordCodes, flags, number_codes
 from fastew._columns.number_parsing import POINT, numbers_of
 from fastew._columns.row_index import index_rows
@@ -62,6 +63,18 @@ class MemorySource(Source):
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def stored(self) -> Table:
+        """The table as it was given."""
+        return self.table.whole if isinstance(self.table, CopyTable) else self.table
+
+    def copy_with(self, chosen: Mapping[str, Any]) -> Source:
+        return MemorySource(CopyTable(self.table, chosen, None), self.role)
+
+    def copy_of(self, cells: Cells, at: int) -> Source:
+        rows = np.flatnonzero(self.cell_of_records(cells) == at)
+        return MemorySource(CopyTable(self.table, {}, rows), self.role)
 
     def is_numeric(self, column: str) -> bool:
         if derived := self.derived.get(self.find(column)):

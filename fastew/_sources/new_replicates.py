@@ -60,7 +60,7 @@ def _key(name: str) -> bytes:
 
 def stored_scales(source: Source) -> dict[str, float]:
     """The scale of each replicate of the source's weights, if its file has a note of them."""
-    table = source.table if isinstance(source, MemorySource) else None
+    table = source.stored if isinstance(source, MemorySource) else None
     if source.weights and isinstance(table, FileTable) and isinstance(table.reader, ArrowReader):
         metadata = table.reader.stored_schema.metadata or {}
         with suppress(KeyError, TypeError, ValueError):  # there is none, or it is not ours

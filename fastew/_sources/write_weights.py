@@ -56,7 +56,7 @@ def export(
     if not isinstance(source, MemorySource):
         raise InputError("This survey's records are in an engine. Have it write attach()'s frame.")
     added = weight_columns(source, weights, name, replicates, progress)
-    write_table(source.table, added, path, inputs)
+    write_table(source.stored, added, path, inputs)
 
 
 def attach(source: Source, weights: CellWeights, name: str) -> Any:
@@ -67,7 +67,7 @@ def attach(source: Source, weights: CellWeights, name: str) -> Any:
 
         assert isinstance(source, LazySource)
         return source.attach(weights, name)
-    table = source.table
+    table = source.stored
     if isinstance(table, FileTable) and table.is_large:
         return _relation(table, weight_columns(source, weights, name))
     frame = table if isinstance(table, FrameTable) else FrameTable(table.to_pandas())

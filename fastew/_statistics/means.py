@@ -11,6 +11,7 @@ from fastew._base.errors import InputError, warn
 from fastew._base.typing import Columns, Deff, Floats, Interval
 from fastew._inference.estimates import Estimates
 from fastew._inference.freedom import design_freedom
+from fastew._inference.pooling import pooled
 from fastew._inference.readings import DEFAULT_WALD, Findings
 from fastew._inference.results import Several
 from fastew._inference.weighted_design import WeightedDesign
@@ -30,11 +31,13 @@ def of_columns(
     if not (names := as_names(columns, "column")):
         raise InputError("Name at least one column to estimate.")
 
-    def of_column(name: str) -> Estimates:
-        ratios = mean_or_total(weighted, name, as_names(by, "by"), mean=mean)
-        return with_options(weighted, ratios, interval, deff)
+    def of_column(name: str, copy: WeightedDesign) -> Estimates:
+        ratios = mean_or_total(copy, name, as_names(by, "by"), mean=mean)
+        return with_options(copy, ratios, interval, deff)
 
-    return Several(weighted, [partial(of_column, name) for name in names])
+    return Several(
+        weighted, [partial(pooled, weighted, partial(of_column, name)) for name in names]
+    )
 
 
 def with_options(

@@ -14,6 +14,7 @@ from fastew._columns.labels import in_natural_order, match_cells
 from fastew._inference.estimates import Estimates
 from fastew._inference.freedom import weakest_of
 from fastew._inference.parts import KnownPart, Pairs, Part, parts_of
+from fastew._inference.pooling import pooled
 from fastew._inference.readings import DEFAULT_WALD, Reading
 from fastew._inference.reference import ReferenceTable
 from fastew._inference.results import Labels
@@ -28,7 +29,7 @@ from fastew._models.model_frame import population_cells_of
 from fastew._models.regression import Prediction, RegressionFit
 from fastew._statistics.model_coefficients import require_response
 from fastew._statistics.small_areas import model_variances
-from fastew._steps.equivalent.model import AppliedModel, EquivalentFit
+from fastew._steps.equivalent.model import AppliedModel, EquivalentFit, latest_model
 from fastew._steps.tangent import estimated_by
 from fastew._targets.counts import CountTable
 from fastew._targets.population_table import PopulationTable
@@ -60,12 +61,22 @@ class _Areas(NamedTuple):
 
 def estimate(
     weighted: WeightedDesign,
-    applied: AppliedModel,
     by: Sequence[str] = (),
     variance: VarianceKind | None = None,
     interval: Interval | None = None,
 ) -> Estimates:
-    """The prediction of one of the chain's models, averaged over each domain of the population."""
+    """The prediction of the chain's latest model, averaged over each domain of the population."""
+    return pooled(weighted, lambda copy: _estimate(copy, by, variance, interval))
+
+
+def _estimate(
+    weighted: WeightedDesign,
+    by: Sequence[str],
+    variance: VarianceKind | None,
+    interval: Interval | None,
+) -> Estimates:
+    applied = latest_model(weighted.chain.applied)
+    assert applied
     fitted = applied.fit
     require_response(fitted)
     response = fitted.model.response

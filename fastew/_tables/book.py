@@ -13,15 +13,17 @@ from fastew._base.arguments import as_names, check_choice
 from fastew._base.errors import InputError, warn
 from fastew._base.typing import Adjustment, Array, Extra, Questions, Selector
 from fastew._design.replicate_columns import ReplicateColumns
-from fastew._inference.results import inferring
+from fastew._inference.copies import where_needed
+from fastew._inference.pooling import require_alike, unlike_copies
+from fastew._inference.results import Labels, inferring
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._questions.column import SurveyColumns
+from fastew._questions.column import Column, SurveyColumns
 from fastew._questions.question import Conditions, Grid, Number, Question, Ticks
 from fastew._questions.questionnaire import Questionnaire
 from fastew._questions.words import lateness
-from fastew._tables.banner import Banner, banner_headings
+from fastew._tables.banner import Banner, Heading, banner_headings
 from fastew._tables.extras import with_extras
-from fastew._tables.figures import Figures, Tabulator, least_base
+from fastew._tables.figures import Asked, Copy, Figures, Tabulator, least_base, unlike_answers
 from fastew._tables.lines import lines_of, no_answer
 from fastew._tables.method import method_statement
 from fastew._tables.tables import Tables
@@ -72,23 +74,51 @@ def _design_columns(weighted: WeightedDesign) -> list[str]:
     return [*weighted.design.columns, *replicates, *weights]
 
 
-def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOptions) -> Tables:
-    """The frame of every question under the total and each banner variable."""
-    columns = _columns(weighted)
-    headings = banner_headings(options.banner, columns)
-    least = least_base(options.min_base)
-    with inferring(weighted, options.confidence, many=True, least_base=least) as inference:
+class _Book(NamedTuple):
+    """What is to be tabulated in one imputed copy. Each of the `items` comes with its base."""
+
+    copy: Copy
+    columns: SurveyColumns
+    headings: Mapping[str, Heading]
+    asked: Questionnaire
+    items: Sequence[tuple[Question, Conditions]]
+
+    @classmethod
+    def of(cls, questions: Questions, options: BookOptions, weighted: WeightedDesign) -> "_Book":
+        columns = _columns(weighted)
+        headings = banner_headings(options.banner, columns)
         banner = Banner(weighted, {name: each.columns for name, each in headings.items()})
         unasked = [column.name for each in headings.values() for column in each.columns]
         asked = Questionnaire.of(
             columns, questions, options.missing, [*unasked, *_design_columns(weighted)]
         )
+        items = [(x, each.conditions) for each in asked.questions for x in _items(each)]
+        return cls(Copy(weighted, banner), columns, headings, asked, items)
+
+    def is_imputed(self, at: int) -> bool:
+        """Whether the table of one item needs pooling."""
+        question, base = self.items[at]
+        used = [*_own_columns(question), *(column for column, _ in base)]
+        used += [column for each in self.headings.values() for column in each.columns]
+        names = [question.name, *(column.name for column in used)]
+        return self.copy.weighted.varies or self.columns.source.is_imputed(names)
+
+
+def tabulate(weighted: WeightedDesign, questions: Questions, options: BookOptions) -> Tables:
+    """The frame of every question under the total and each banner variable."""
+    books = where_needed(weighted, partial(_Book.of, questions, options))
+    copy, _, headings, asked, items = first = books[0]
+    banner = copy.banner
+    require_alike([Labels({"column": list(map(str, x.copy.banner.letters))}) for x in books])
+    if len({tuple(item.name for item, _ in each.items) for each in books}) > 1:
+        raise unlike_copies("they have different questions")
+    least = least_base(options.min_base)
+    with inferring(weighted, options.confidence, many=True, least_base=least) as inference:
         tabulator = Tabulator(weighted, inference, banner, options.min_base, options.adjust)
         with_no_answer = "no_answer" in options.show
         parts = {
-            item: _parts(item, question.conditions, tabulator, columns, with_no_answer)
-            for question in asked.questions
-            for item in _items(question)
+            item: _parts(books if first.is_imputed(at) else [first], at, tabulator, with_no_answer)
+            for at, (item, _) in enumerate(items)
         }
         tabulator.finish()
     figures = {item: Figures.joined(each) for item, each in parts.items()}
@@ -132,24 +162,39 @@ def _tables_of(question: Question, figures: Mapping[Question, Figures]) -> Itera
     yield _Table(question.name, f"{question.title} - Summary", notes, _summary(items))
 
 
-def _parts(
-    question: Question,
-    base: Conditions,
-    tabulator: Tabulator,
-    columns: SurveyColumns,
-    with_no_answer: bool,
-) -> list[Figures]:
-    content, name, of_base = question.content, question.name, [column for column, _ in base]
+def _own_columns(question: Question) -> Sequence[Column]:
+    content = question.content
     assert not isinstance(content, Grid)
-    own = content.columns if isinstance(content, Ticks) else list(filter(None, [content.column]))
-    if isinstance(content, Number) and content.values is None:
-        kept = [(column, np.ones(len(column.answers.labels), bool)) for column in own]
-        parts = tabulator.of_number(name, [*base, *kept])
-    else:
-        parts = tabulator.of_answers(name, [*own, *of_base], partial(lines_of, content, base))
-    if with_no_answer:
-        own = own or [columns[name]]
-        parts += tabulator.of_answers(name, [*own, *of_base], partial(no_answer, own, base))
+    return content.columns if isinstance(content, Ticks) else list(filter(None, [content.column]))
+
+
+def _parts(
+    books: Sequence[_Book], at: int, tabulator: Tabulator, with_no_answer: bool
+) -> list[Figures]:
+    """Those of one item, pooled over the copies whose `books` are given."""
+    name = books[0].items[at][0].name
+    numbers = []
+    answers = []
+    blanks = []
+    for book in books:
+        question, base = book.items[at]
+        content = question.content
+        assert not isinstance(content, Grid)
+        own = _own_columns(question)
+        of_base = [column for column, _ in base]
+        if isinstance(content, Number) and content.values is None:
+            kept = [(column, np.ones(len(column.answers.labels), bool)) for column in own]
+            numbers.append((book.copy, [*base, *kept]))
+        else:
+            answers.append(Asked(book.copy, [*own, *of_base], partial(lines_of, content, base)))
+        if with_no_answer:
+            own = own or [book.columns[name]]
+            blanks.append(Asked(book.copy, [*own, *of_base], partial(no_answer, own, base)))
+    if numbers and answers:
+        raise unlike_answers(name)
+    parts = tabulator.of_number(name, numbers) if numbers else tabulator.of_answers(name, answers)
+    if blanks:
+        parts += tabulator.of_answers(name, blanks)
     if parts[0].values and not parts[0].values["n"][0, 0]:
         warn(f"No weighted row is in the base of {name!r}, so its table is empty.")
     return parts

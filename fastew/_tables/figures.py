@@ -3,24 +3,27 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from functools import cached_property, partial
+from itertools import pairwise, zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastew._base.errors import InputError
 from fastew._base.typing import Adjustment, Array, Floats, Mask
 from fastew._cells.cells import GroupingKey
+from fastew._inference.copies import in_each
 from fastew._inference.estimates import Estimates
+from fastew._inference.pooling import average, pool, pool_results, unlike_copies
 from fastew._inference.readings import Findings, Reading
-from fastew._inference.results import Inference, Labels
+from fastew._inference.results import Inference, Labels, Results
 from fastew._inference.weighted_cells import Domains, WeightedCells
 from fastew._inference.weighted_design import WeightedDesign
 from fastew._kernels.methods import SMALL
 from fastew._questions.column import Column
 from fastew._questions.question import Conditions
 from fastew._statistics.quantiles import quantiles_in
-from fastew._statistics.ratios import number_in
+from fastew._statistics.ratios import Ratios, number_in
 from fastew._steps.base import negative_rows
 from fastew._tables.banner import Banner, BannerVariable
 from fastew._tables.batch import Batch
@@ -62,11 +65,52 @@ class Figures:
         return Figures([self.kinds[at] for at in lines], [self.labels[at] for at in lines], values)
 
 
+class Copy:
+    """A survey under the columns of a banner. Each imputed copy has its own."""
+
+    def __init__(self, weighted: WeightedDesign, banner: Banner) -> None:
+        self.weighted = weighted
+        self.banner = banner
+
+    def slots(
+        self, columns: Sequence[Column]
+    ) -> Iterator[tuple[Sequence[BannerVariable], BannerSlots]]:
+        """Some banner variables at a time, each time with slots for them and these columns."""
+        weighted, variables = self.weighted, self.banner.variables
+        if self._of_records:
+            yield variables, self._of_records
+            return
+        crossed = math.prod(len(each.levels) for each in variables) * len(weighted.chain.cells)
+        is_small = weighted.records or crossed <= _MOST_CELLS_A_SCAN
+        for group in [variables] if is_small else [variables[:2], *([v] for v in variables[2:])]:
+            names = [column.name for each in group for column in each.columns]
+            slots = CellSlots(weighted.cells_by([*names, *(column.name for column in columns)]))
+            yield group, BannerSlots(slots, self.banner.members(slots, group), weighted.design)
+
+    @cached_property
+    def _of_records(self) -> BannerSlots | None:
+        """None where cells by all the banner variables and a question are far fewer."""
+        weighted, variables = self.weighted, self.banner.variables
+        keys = [GroupingKey(column.name) for each in variables for column in each.columns]
+        if not weighted.prefers_records(keys, splits=_USUAL_ANSWERS):
+            return None
+        slots = RecordSlots(weighted)
+        return BannerSlots(slots, self.banner.members(slots, variables), weighted.design)
+
+
+class Asked(NamedTuple):
+    """A question in one copy. `lines_of` gives its lines on slots that keep its `columns` apart."""
+
+    copy: Copy
+    columns: Sequence[Column]
+    lines_of: Callable[[Slots], Iterable[Lines]]
+
+
 class Tabulator:
     """Works out figures, with their intervals, bases and letters.
 
     Crosstabs wait to be worked out in batches, so their figures may have no values until `finish`.
-    Those with nobody in their base never wait.
+    Those with nobody in their base never wait. A question comes once for each copy to be pooled.
     """
 
     def __init__(
@@ -83,57 +127,44 @@ class Tabulator:
         self._min_base, self._adjust = min_base, adjust
         self._names = list(banner.letters.values())
         self._headings = np.array([_heading(*each) for each in banner.letters], object)
-        self._waiting: dict[Crosstab, Figures] = {}
+        self._waiting: dict[tuple[Crosstab, ...], Figures] = {}
+        self._copies: Sequence[Copy] = ()  # that each waiting table is pooled over
         self._groups: list[Array] = []  # of the columns that the waiting crosstabs compare
         self._size = 0  # of their arrays
 
-    def of_answers(
-        self, name: str, columns: Sequence[Column], lines_of: Callable[[Slots], Iterable[Lines]]
-    ) -> list[Figures]:
-        """`lines_of` gives a question's lines on any slots that keep its `columns` apart."""
-        parts = [
-            [self._of_lines(name, variables, slots, lines) for lines in lines_of(slots.slots)]
-            for variables, slots in self._slots(columns)
-        ]
+    def of_answers(self, name: str, asked: Sequence[Asked]) -> list[Figures]:
+        """The figures of a question's lines."""
+        copies = [each.copy for each in asked]
+        parts = []
+        for found in _in_step(name, [each.copy.slots(each.columns) for each in asked]):
+            variables = found[0][0]
+            slots = [own for _, own in found]
+            lines = [each.lines_of(own.slots) for each, own in zip(asked, slots, strict=True)]
+            of_lines = partial(self._of_lines, name, variables, copies, slots)
+            parts.append(list(map(of_lines, _in_step(name, lines))))
         if len(parts) == 1:
             return parts[0]
         self.finish()
         return [_merged(each) for each in zip(*parts, strict=True)]
 
-    def _slots(
-        self, columns: Sequence[Column]
-    ) -> Iterator[tuple[Sequence[BannerVariable], BannerSlots]]:
-        """Some banner variables at a time, each time with slots for them and these columns."""
-        weighted, variables = self._weighted, self._banner.variables
-        if self._of_records:
-            yield variables, self._of_records
-            return
-        crossed = math.prod(len(each.levels) for each in variables) * len(weighted.chain.cells)
-        is_small = weighted.records or crossed <= _MOST_CELLS_A_SCAN
-        for group in [variables] if is_small else [variables[:2], *([v] for v in variables[2:])]:
-            names = [column.name for each in group for column in each.columns]
-            slots = CellSlots(weighted.cells_by([*names, *(column.name for column in columns)]))
-            yield group, BannerSlots(slots, self._banner.members(slots, group), weighted.design)
-
-    @cached_property
-    def _of_records(self) -> BannerSlots | None:
-        """None where cells by all the banner variables and a question are far fewer."""
-        weighted, variables = self._weighted, self._banner.variables
-        keys = [GroupingKey(column.name) for each in variables for column in each.columns]
-        if not weighted.prefers_records(keys, splits=_USUAL_ANSWERS):
-            return None
-        slots = RecordSlots(weighted)
-        return BannerSlots(slots, self._banner.members(slots, variables), weighted.design)
-
     def _of_lines(
-        self, name: str, variables: Sequence[BannerVariable], slots: BannerSlots, lines: Lines
+        self,
+        name: str,
+        variables: Sequence[BannerVariable],
+        copies: Sequence[Copy],
+        slots: Sequence[BannerSlots],
+        lines: Sequence[Lines],
     ) -> Figures:
-        table = Crosstab(name, slots, lines)
+        if any(list(each.labels) != list(lines[0].labels) for each in lines[1:]):
+            raise unlike_answers(name)
+        tables = tuple(map(partial(Crosstab, name), slots, lines))
+        table = tables[0]
         groups = [each.places for each in variables]
-        size = self._size_of(table, groups)
+        size = self._size_of(table, groups) if len(tables) == 1 else _LARGEST_BATCH
         if self._waiting and not (self._can_join(table) and self._size + size <= _LARGEST_BATCH):
             self.finish()
-        figures = self._waiting[table] = Figures(lines.kinds, lines.labels, {})
+        figures = self._waiting[tables] = Figures(lines[0].kinds, lines[0].labels, {})
+        self._copies = copies
         self._groups = groups
         self._size += size
         if 2 * size > _LARGEST_BATCH or not table.sample.sums.rows[0]:
@@ -152,7 +183,7 @@ class Tabulator:
 
     def _can_join(self, table: Crosstab) -> bool:
         """How PSUs are counted depends on the base, so with clusters a batch has only one."""
-        first = next(iter(self._waiting))
+        first = next(iter(self._waiting))[0]
         return (
             table.banner is first.banner
             and (table.sample is first.sample or not self._weighted.is_clustered)
@@ -163,18 +194,14 @@ class Tabulator:
         """Fill in the figures of the crosstabs that are waiting."""
         if not self._waiting:
             return
-        batch = Batch(list(self._waiting))
-        counts, spreads, squares = np.concatenate([x.moments() for x in batch.tables], axis=1)
-        unclustered = squares / batch.sizes**2
-        values = self._tested(
-            batch.as_estimates(self._weighted, self._headings),
-            unclustered,
-            batch.starts,
-            self._groups,
-            self._names,
-        )
+        batches = list(map(Batch, zip(*self._waiting, strict=True)))
+        batch = batches[0]
+        counts, spreads, unclustered = map(average, zip(*map(_moments, batches), strict=True))
+        each = zip(batches, self._copies, strict=True)
+        copies = [own.as_estimates(copy.weighted, self._headings) for own, copy in each]
+        values = self._tested(copies, unclustered, batch.starts, self._groups, self._names)
         values["count"] = counts.T
-        values["sd"] = _standard_deviations((spreads / batch.sizes).T, values["n"])
+        values["sd"] = _standard_deviations(spreads.T, values["n"])
         for figures, ends in zip(self._waiting.values(), pairwise(batch.starts), strict=True):
             figures.values.update({name: each[:, slice(*ends)] for name, each in values.items()})
         self._waiting = {}
@@ -182,7 +209,7 @@ class Tabulator:
 
     def _tested(
         self,
-        estimates: Estimates,
+        copies: Sequence[Estimates],
         unclustered: Floats,
         starts: Array,
         groups: Sequence[Array],
@@ -191,17 +218,17 @@ class Tabulator:
         """The values of some `Figures`, as columns × lines.
 
         Args:
-            estimates: They go line by line.
+            copies: The estimates of each, which go line by line.
             unclustered: Their variances without clusters or fitting, as lines × columns.
             starts: The first line of each table, and then the number of lines.
             groups: The columns that are compared with one another.
             names: The letter of each column.
         """
-        support = estimates.statistic.support
-        assert support
+        estimates = pool(copies)
+        supports = [each.statistic.support for each in copies if each.statistic.support]
         lines, columns = shape = unclustered.shape
         least, inference = least_base(self._min_base), self._inference
-        is_large = support.ess.reshape(shape).max(axis=0) >= least
+        is_large = average([each.ess for each in supports]).reshape(shape).max(axis=0) >= least
         comparisons = Comparisons(each[is_large[each]] for each in groups)
         found, p_values = estimates.tested(
             inference, comparisons.of_lines(lines, columns), unclustered.ravel()
@@ -219,33 +246,25 @@ class Tabulator:
             p_values.reshape(lines, -1), is_testable, 1 - inference.confidence, self._adjust
         )
         values["letters"] = comparisons.letters(values["estimate"], is_significant, names)
-        values["size"] = support.weights.reshape(shape)
+        values["size"] = average([each.weights for each in supports]).reshape(shape)
         return {name: each.T for name, each in values.items()}
 
-    def of_number(self, name: str, conditions: Conditions) -> list[Figures]:
+    def of_number(self, name: str, asked: Sequence[tuple[Copy, Conditions]]) -> list[Figures]:
         """Its mean, and its median where the records are at hand and no weight is negative."""
         self.finish()  # so that warnings name the questions in their order
-        weighted, means, medians = self._weighted, [], []
-        has_median = weighted.records and not negative_rows(
-            weighted.chain.cells, weighted.chain.last
+        means = []
+        medians = []
+        chains = (copy.weighted.chain for copy, _ in asked)
+        has_median = self._weighted.records and not any(
+            negative_rows(chain.cells, chain.last) for chain in chains
         )
-        for variable in self._banner.variables:
-            keys = [column.name for column in (*variable.columns, *(c for c, _ in conditions))]
-
-            def domains_of(cells: WeightedCells, variable: BannerVariable = variable) -> Domains:
-                slots, count = CellSlots(cells), len(variable.levels)
-                every = Domains(variable.level_of_slots(slots), count, ())
-                return every.within(slots.meeting(conditions) & ~cells.table.lacks(name))
-
-            means.append(
-                self._mean(
-                    name, variable, (cells := weighted.cells_by(keys, [name])), domains_of(cells)
-                )
-            )
+        for at, variable in enumerate(self._banner.variables):
+            numbers = [_Number(name, x.weighted, x.banner.variables[at], own) for x, own in asked]
+            labels = Labels({"column": self._headings[variable.places]})
+            means.append(self._mean(numbers, labels))
             if has_median:
-                median = quantiles_in(weighted, name, np.array([0.5]), keys, domains_of)
-                median = replace(median, labels=self._labels(variable))
-                medians.append(median.findings(self._inference))
+                copies = [replace(x, labels=labels) for x in in_each(numbers, _Number.median)]
+                medians.append(pool_results(copies).findings(self._inference))
         found = [
             Figures(["mean"], ["Mean"], {n: np.vstack([m[n] for m in means]) for n in means[0]})
         ]
@@ -256,28 +275,69 @@ class Tabulator:
             found.append(Figures(["median"], ["Median"], found[0].values | own))
         return found
 
-    def _labels(self, variable: BannerVariable) -> Labels:
-        return Labels({"column": self._headings[variable.places]})
+    def _mean(self, numbers: Sequence["_Number"], labels: Labels) -> dict[str, Array]:
+        copies = []
+        moments = []
+        for number, ratios in zip(numbers, in_each(numbers, _Number.mean), strict=True):
+            own = ratios.simple_variances() * ratios.sample.sums.weights
+            moments.append([own, own / np.maximum(ratios.sample.ess, 1)])
+            copies.append(
+                Estimates(
+                    weighted=number.weighted,
+                    statistic=ratios.statistic,
+                    reading=Reading(number.name),
+                    labels=labels,
+                )
+            )
+        spreads, unclustered = np.asarray(average(moments))[:, np.newaxis]
+        places = numbers[0].variable.places
+        names = [self._names[at] for at in places]
+        groups = [np.arange(len(places))]
+        values = self._tested(copies, unclustered, np.array([0, 1]), groups, names)
+        return values | {"sd": _standard_deviations(spreads.T, values["n"]), "count": values["n"]}
 
-    def _mean(
-        self, name: str, variable: BannerVariable, cells: WeightedCells, domains: Domains
-    ) -> dict[str, Array]:
-        ratios = number_in(cells, domains, name, mean=True)
-        sample = ratios.sample
-        spreads = (ratios.simple_variances() * sample.sums.weights)[:, np.newaxis]
-        values = self._tested(
-            Estimates(
-                weighted=self._weighted,
-                statistic=ratios.statistic,
-                reading=Reading(name),
-                labels=self._labels(variable),
-            ),
-            spreads.T / np.maximum(sample.ess, 1),
-            np.array([0, 1]),
-            [np.arange(domains.count)],
-            [self._names[at] for at in variable.places],
-        )
-        return values | {"sd": _standard_deviations(spreads, values["n"]), "count": values["n"]}
+
+class _Number(NamedTuple):
+    """A number under one banner variable, among those who meet the `conditions`."""
+
+    name: str
+    weighted: WeightedDesign
+    variable: BannerVariable
+    conditions: Conditions
+
+    @property
+    def _keys(self) -> list[str]:
+        return [x.name for x in (*self.variable.columns, *(x for x, _ in self.conditions))]
+
+    def _domains(self, cells: WeightedCells) -> Domains:
+        slots = CellSlots(cells)
+        every = Domains(self.variable.level_of_slots(slots), len(self.variable.levels), ())
+        return every.within(slots.meeting(self.conditions) & ~cells.table.lacks(self.name))
+
+    def mean(self) -> Ratios:
+        cells = self.weighted.cells_by(self._keys, [self.name])
+        return number_in(cells, self._domains(cells), self.name, mean=True)
+
+    def median(self) -> Results:
+        return quantiles_in(self.weighted, self.name, np.array([0.5]), self._keys, self._domains)
+
+
+def _moments(batch: Batch) -> list[Floats]:
+    """The counts, the variances of the answers, and those of the estimates without clusters."""
+    counts, spreads, squares = np.concatenate([x.moments() for x in batch.tables], axis=1)
+    return [counts, spreads / batch.sizes, squares / batch.sizes**2]
+
+
+def _in_step(name: str, copies: Sequence[Iterable[Any]]) -> Iterator[tuple[Any, ...]]:
+    """One item of each copy at a time."""
+    for items in zip_longest(*copies):
+        if any(item is None for item in items):
+            raise unlike_answers(name)
+        yield items
+
+
+def unlike_answers(name: str) -> InputError:
+    return unlike_copies(f"they differ in the answers of {name!r}")
 
 
 def _heading(variable: str, level: Any) -> str:

@@ -40,4 +40,4 @@ def method_statement(weighted: WeightedDesign) -> list[str]:
         f"interval allows for {joined(parts)}, by "
         f"{way}{', with a correction for small samples' if weighted.small_sample else ''}."
     )
-    return [" ".join(steps), precision]
+    return [" ".join(steps), " ".join([precision, *weighted.copies_in_words()])]

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastew._base.errors import InputError, pluralise, quoted, warn
 from fastew._base.typing import Array, Figures, Floats, Label, Mask
+from fastew._cells.source import Source
 from fastew._columns.categorical import level_of
 from fastew._expressions.aggregates import FigureBinder
 from fastew._expressions.columns import Columns
@@ -32,6 +33,7 @@ from fastew._statistics.figures.table import FigureTable, inputs_of
 from fastew._statistics.ratios import MOST_ESTIMATES, is_lopsided
 from fastew._steps.base import refuse_negative
 
+Scratch = Mapping[Source, Columns]  # the hidden columns of each imputed copy
 MOST_AGGREGATES = 200  # in one figure, each of which holds some arrays as long as its table
 
 
@@ -48,13 +50,15 @@ def parsed(figures: Figures) -> dict[str, Node]:
 
 
 @contextmanager
-def scratch_columns(weighted: WeightedDesign) -> Iterator[Columns]:
+def scratch_columns(weighted: WeightedDesign) -> Iterator[Scratch]:
     """Estimates of figures hold only while their hidden columns do."""
-    columns = Columns(weighted.chain.source)
+    sources = [copy.chain.source for copy in (weighted, *weighted.others)]
+    scratch = {source: Columns(source) for source in sources}
     try:
-        yield columns
+        yield scratch
     finally:
-        columns.forget()
+        for columns in scratch.values():
+            columns.forget()
 
 
 class Figure(NamedTuple):

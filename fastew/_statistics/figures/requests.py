@@ -6,18 +6,18 @@ from functools import partial
 from fastew._base.arguments import as_names
 from fastew._base.errors import InputError
 from fastew._base.typing import Columns, Figures, Label
-from fastew._expressions.columns import Columns as ScratchColumns
 from fastew._expressions.syntax import parse
 from fastew._inference.estimates import Estimates
+from fastew._inference.pooling import pooled
 from fastew._inference.results import Several
 from fastew._inference.weighted_design import WeightedDesign
-from fastew._statistics.figures.estimates import Figure, parsed
+from fastew._statistics.figures.estimates import Figure, Scratch, parsed
 from fastew._statistics.ratios import mean_or_total
 
 
 def of_figures(
     weighted: WeightedDesign,
-    scratch: ScratchColumns,
+    scratch: Scratch,
     figures: Figures,
     by: Columns | None,
     versus: Label,
@@ -25,15 +25,19 @@ def of_figures(
     """Each figure in each domain, or with `versus` its differences from that domain's."""
     names = as_names(by, "by")
 
-    def of_figure(name: str) -> Estimates:
-        return Figure.of(name, nodes[name], scratch, names).estimates(weighted, versus)
+    def of_figure(name: str, copy: WeightedDesign) -> Estimates:
+        return Figure.of(name, nodes[name], scratch[copy.chain.source], names).estimates(
+            copy, versus
+        )
 
     nodes = parsed(figures)
-    return Several(weighted, [partial(of_figure, name) for name in nodes])
+    return Several(
+        weighted, [partial(pooled, weighted, partial(of_figure, name)) for name in nodes]
+    )
 
 
 def stacked(
-    weighted: WeightedDesign, scratch: ScratchColumns, given: Columns | Figures, by: Columns | None
+    weighted: WeightedDesign, scratch: Scratch, given: Columns | Figures, by: Columns | None
 ) -> Estimates:
     """The means of columns, and any figures, with covariances between them all."""
     names = as_names(by, "by")
@@ -45,7 +49,9 @@ def stacked(
     for name, text in texts.items():
         if isinstance(given, Mapping) or ("(" in str(text) and not source.has(text)):
             node = parse(text, f"the figure {name!r}")
-            parts.append(Figure.of(str(name), node, scratch, names).estimates(weighted, None))
+            parts.append(
+                Figure.of(str(name), node, scratch[source], names).estimates(weighted, None)
+            )
         else:
             parts.append(mean_or_total(weighted, text, names, mean=True).estimates(weighted))
     return Estimates.stack(parts) if parts[1:] else parts[0]
