@@ -30,7 +30,7 @@ nav:
   - Start here: [tutorial.md, python.md, from-r.md]
   - Tasks:
       [figures.md, regression.md, skipped.md, bounds.md, households.md, areas.md, public-use.md,
-       opt-in.md, multilevel.md, scaling.md, choosing.md]
+       imputations.md, opt-in.md, multilevel.md, scaling.md, choosing.md]
   - Reference:
       [expressions.md, recipes.md, tables.md, files.md, interface.md, reference.md, method.md, coverage.md,
        validation.md, performance.md, study.md, glossary.md, development.md, changelog.md]
