@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from fastew import Survey
 from fastew._base.typing import Family
 from r_bridge import _wrappers as r
@@ -114,3 +116,22 @@ def regressions(case: Case, number: str, share: str, of: str) -> Iterator[Compar
     yield from of_family("linear", number)
     yield from of_family("logistic", share)
     yield from of_family("poisson", number)
+
+
+def imputations(case: Case) -> Iterator[Comparison]:
+    """Five plausible values of the schools' scores, against `mitools::MIcombine`."""
+    noise = 40 * np.sin(np.arange(5 * len(case.sample)) ** 2).reshape(5, -1)
+    values = {f"score{at}": case.sample["api00"] + each for at, each in enumerate(noise, 1)}
+    rows = case.sample.assign(**values)
+    ours = cache(lambda: Survey(rows, imputations={"score": list(values)}, **case.design))
+    design = cache(lambda: r.svydesign(rows, **case.design))
+
+    def in_r(*terms: tuple[str]) -> Callable[[], Any]:
+        return lambda: call("combined", design(), tuple(values), list(terms), needs="mitools")
+
+    yield from case.with_se("imputed mean (mitools)", lambda: ours().mean("score"), in_r())
+    yield from case.with_se(
+        "imputed linear glm (mitools)",
+        lambda: ours().glm("score ~ api99 + stype", family="linear"),
+        in_r(("api99",), ("stype",)),
+    )

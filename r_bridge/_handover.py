@@ -9,6 +9,7 @@ from fastew import InputError, Replicates, Survey
 from fastew._base.errors import warn
 from fastew._base.typing import Mask
 from fastew._design.replicate_columns import ReplicateColumns
+from fastew._inference.copies import not_pooled
 from fastew._sources.in_memory import in_memory
 from r_bridge._session import call
 from r_bridge._wrappers import Design
@@ -71,6 +72,8 @@ def to_svydesign(survey: Survey) -> Design:
         >>> r_bridge.svymean(design, "api00")["estimate"].round(2).item()
         662.29
     """
+    if survey._state.others:
+        raise not_pooled("R's design")
     source = in_memory(survey._state.chain.source, "to_svydesign()", "Write it to a file for R")
     data = source.table.to_pandas()
     for name in source.named_derived:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from fastew import Survey
 from fastew._cells.cells import Cells
+from fastew._inference.copies import not_pooled
 from fastew._inference.replication import psus_of_records
 from fastew._sources.in_memory import in_memory
 from fastew._targets.matching import MatchedMargin
@@ -21,6 +22,8 @@ class OwnRecords:
     """The weighted rows, as columns with names and labels of our own."""
 
     def __init__(self, survey: Survey) -> None:
+        if survey._state.others:
+            raise not_pooled("A check against R")
         self.chain, design = survey._state.chain, survey._state.design
         self.source = source = in_memory(self.chain.source, "check", "Check a part of the data")
         table = survey._weighted.cells_by(by_record=True)

@@ -84,6 +84,6 @@ def call(name: str, *arguments: Any, needs: str = "survey") -> Any:
 def versions() -> str:
     packages = [
         f"{name} {call('getNamespaceVersion', name, needs=name)[0]}"
-        for name in ("survey", "mgcv", "lme4", "laeken")
+        for name in ("survey", "mgcv", "lme4", "laeken", "mitools")
     ]
     return ", ".join([f"R {call('as.character', call('getRversion'))[0]}", *packages])

@@ -112,6 +112,7 @@ def _figures() -> Iterator[Comparison]:
         case = fixture(name, name, "api", weights="pw", fpc="fpc", **design)
         yield from _figure_cases.contrasts(case, case.targets(["stype", "sch.wide"]))
         yield from _figure_cases.regressions(case, "enroll", "award", "stype")
+        yield from _figure_cases.imputations(case)
     # With unequal weights no quantile falls between two records, where laeken takes the later.
     case = fixture("unequal base weights", "hard", "hard", weights="d")
     yield from _figure_cases.inequality(case, "z ** 3", "a")

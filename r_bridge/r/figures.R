@@ -34,3 +34,13 @@ survey_adjusted_means <- function(design, response, other, of, family) {
   means <- coef(survey::svypredmeans(fit, ~.fastew3))
   as.vector(means[levels(design$variables[[3]])])
 }
+
+# Rubin's rules over some columns: for their mean, or with terms for their linear regression.
+combined <- function(design, columns, terms) {
+  fit <- function(column) {
+    if (length(terms)) return(settled_glm(design, formula_of(column, terms), "linear"))
+    survey::svymean(~.fastew1, aliased(design, column))
+  }
+  pooled <- mitools::MIcombine(lapply(columns, fit))
+  list(estimate = as.vector(coef(pooled)), se = sqrt(as.vector(diag(vcov(pooled)))))
+}

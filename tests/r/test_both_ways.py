@@ -6,7 +6,7 @@ from support.samples import assert_close, sample
 from typer.testing import CliRunner
 
 import r_bridge
-from fastew import InputError, Replicates, Survey
+from fastew import InputError, Replicates, Survey, schools
 from fastew._cli.example import write_example
 from r_bridge.__main__ import app
 from r_bridge._comparison import Comparison
@@ -201,3 +201,11 @@ def test_a_sound_recipe_has_no_mismatch(sections, shown, tmp_path):
     recipe.write_text(f'version = 1\n[sample]\nfile = "poll.csv"\n{sections}{estimate}')
     done = CliRunner().invoke(app, ["check", str(recipe)])
     assert done.exit_code == 0 and shown in done.stdout and "R stopped" not in done.stdout
+
+
+@pytest.mark.needs("R")
+def test_imputed_copies_are_not_handed_to_r_as_one():
+    sample, _ = schools()
+    survey = Survey(sample, imputations={"score": ["api99", "api00"]})
+    with pytest.raises(InputError, match="differ between the imputed copies"):
+        r_bridge.to_svydesign(survey)
