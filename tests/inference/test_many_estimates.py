@@ -83,6 +83,7 @@ def targets_from_truth(*margins):
 
 
 @pytest.mark.filterwarnings("ignore:Standard errors take each member")
+@pytest.mark.filterwarnings("ignore:A few extreme values")
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("steps", WIDE)
 @pytest.mark.slow

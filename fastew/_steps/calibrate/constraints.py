@@ -172,6 +172,14 @@ class Constraints:
             found[:, column] = own
         return found
 
+    @property
+    def is_plain_level(self) -> Mask:
+        """Which columns are levels in which each row counts as one, in every group."""
+        found = np.zeros((self.groups.width, self.columns), bool)
+        for at, margin in enumerate(self.margins):
+            found[:, self.levels(at)] = margin.amounts is None
+        return found
+
     def _sizes_on(self, basis: str) -> Iterator[Floats]:
         return (m.sizes * ((m.basis == basis) / m.units)[:, np.newaxis] for m in self.margins)
 

@@ -121,13 +121,13 @@ class CalibrationDerivative:
     def hat(self) -> Hat:
         constraints, slopes = self._constraints, self.weighting.slopes
         matrix = constraints.matrix
+        levels = constraints.is_plain_level.ravel()
         if len(constraints.margins) == 1 and not (constraints.numbers or constraints.stand_ins):
-            return Hat(matrix, slopes)
+            return Hat(matrix, slopes, levels=levels)
         # Members' own rows serve, so with households the fit is taken person by person.
         has_households = self.weighting.problem.households is not None
         persons = PersonRows(self._constraints)
         found = self._information_of(persons) if has_households else self._information
-        levels = np.arange(matrix.width) % constraints.columns < constraints.of_numbers.start
         return Hat(matrix, slopes, found.solve, found.near_inverse, levels)
 
     def differentiate(self, change: Tangent, tape: Tape) -> Tangent:
