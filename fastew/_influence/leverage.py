@@ -28,6 +28,7 @@ from fastew._kernels.tiles import (
     add_up,
     as_array,
     looked_up,
+    over_tiles,
     spanning,
     tiled,
     whole,
@@ -82,24 +83,31 @@ def _of_step(step: AppliedStep, rows: Rows, stage: Stage, psus: Partition | None
     amounts = base * slopes
     typical = typical * slopes
     leverage = as_array(_leverages(hat, rows, amounts, typical, psus), len(rows))
-    # A record that is fitted exactly has no residual to inflate.
-    inflated = as_array(
-        inflation(np.where(tiled(leverage) < ALONE, leverage, 0.0), stage), len(rows)
-    )
     thin = thin_levels(hat, rows, amounts, typical, leverage, psus) if np.any(hat.levels) else None
+    inflated = _inflated_in_place(leverage, stage)
     if thin is None:
         return Leverage(inflated)
     absorbed = np.zeros(len(rows))
     absorbed[thin.rows] = np.where(thin.is_alone, thin.is_free, np.minimum(thin.explained, ALONE))
-    exact = _exact_inflation(thin, leverage[thin.rows], stage)
+    exact = _exact_inflation(thin, stage)
     inflated[thin.rows] = np.where(thin.is_alone, 1.0, exact)
     return Leverage(inflated, absorbed)
 
 
-def _exact_inflation(thin: ThinLevels, leverage: Floats, stage: Stage) -> Floats:
+def _inflated_in_place(leverage: Floats, stage: Stage) -> Floats:
+    def inflate(_: slice, tile: Floats) -> None:
+        # A record that is fitted exactly has no residual to inflate.
+        tile[:] = inflation(np.where(tile < ALONE, tile, 0.0), stage)
+
+    over_tiles(len(leverage), inflate, leverage)
+    return leverage
+
+
+def _exact_inflation(thin: ThinLevels, stage: Stage) -> Floats:
     """The root of what thin levels hide, times the jackknife's factor for any other leverage."""
     after_one, after_all, after_fit = (
-        1 - np.minimum(each, HIGHEST_LEVERAGE) for each in (thin.share, thin.explained, leverage)
+        1 - np.minimum(each, HIGHEST_LEVERAGE)
+        for each in (thin.share, thin.explained, thin.leverage)
     )
     kept = np.maximum(thin.kept, (1 - HIGHEST_LEVERAGE) ** 2) * after_all / after_one
     found = np.sqrt(_allowed(stage) / kept) * np.maximum(after_all / after_fit, 1.0)

@@ -14,7 +14,7 @@ from fastew._kernels.model_matrix import ModelMatrix
 from fastew._kernels.packed import PackedMatrix
 from fastew._kernels.partition import Partition, sum_by
 from fastew._kernels.sparse import SparseSums
-from fastew._kernels.tiles import Vector, as_array
+from fastew._kernels.tiles import Vector, as_array, tiled
 from fastew._steps.base import Hat
 
 HIGHEST_LEVERAGE = 0.9  # past which one record would decide the variance
@@ -28,6 +28,7 @@ class ThinLevels(NamedTuple):
 
     Attributes:
         rows: Their positions.
+        leverage: The row's, in the whole fit.
         share: The unit's share of the thinnest level that the row is in.
         explained: The part of the row's leverage that all its thin levels explain.
         kept: The part of its error's variance that the residual keeps in the thinnest level.
@@ -36,6 +37,7 @@ class ThinLevels(NamedTuple):
     """
 
     rows: Array
+    leverage: Floats
     share: Floats
     explained: Floats
     kept: Floats
@@ -59,7 +61,7 @@ def thin_levels(
     chain = rows.chain
     records = chain.cells.rows_with(chain.last.has_weight)
     answered = _as_answered(hat.matrix)
-    counts = answered.totals(records.astype(float))
+    counts = answered.totals(tiled(records) + 0.0)
     is_thin = hat.levels & (counts > 0.5) & (counts < _THIN + 0.5)
     if not is_thin.any():
         return None
@@ -90,7 +92,7 @@ def thin_levels(
     explained = np.clip(leverage, share, fitted * shares.sum(axis=0))
     is_alone = (leverage >= ALONE) | ((shares.max(axis=0) >= ALONE) & (share > HIGHEST_LEVERAGE))
     is_free = np.append(levels.totals(1.0 * (amounts <= 0)) == 0, True)[thinnest]
-    return ThinLevels(at, share, explained, kept, is_alone, is_free)
+    return ThinLevels(at, leverage, share, explained, kept, is_alone, is_free)
 
 
 def _as_answered(matrix: ModelMatrix | PackedMatrix) -> ModelMatrix | PackedMatrix:
