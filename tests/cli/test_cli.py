@@ -183,6 +183,7 @@ def test_notices_go_to_stderr_and_labels_are_not_markup():
 COMMAND = [sys.executable, "-m", "fastew", "weight", *MODEL.split()]
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_old_output(tmp_path):
     weight(f"{MODEL} -o out.csv")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -197,6 +198,7 @@ def test_a_full_disk_leaves_the_old_output(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_only():
     reader, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}

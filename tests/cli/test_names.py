@@ -139,6 +139,7 @@ def test_arguments_are_not_expanded_on_windows(monkeypatch):
     assert calls[0]["windows_expand_args"] is False
 
 
+@pytest.mark.slow
 def test_a_console_and_a_locale_that_are_not_utf8():
     pd.DataFrame({"地域": ["東", "西"] * 20}).to_csv("poll.csv", index=False)
     legacy = {"PYTHONIOENCODING": "cp437", "LC_ALL": "POSIX", "PYTHONUTF8": "0"}

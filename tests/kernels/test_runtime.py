@@ -95,6 +95,7 @@ def test_the_job_takes_at_most_14_bytes_a_record():
     assert weights.nbytes < peak <= 14 * len(data)
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     copy = shutil.copytree(
         Path(fastew.__file__).parent,
@@ -145,6 +146,7 @@ tempfile.TemporaryFile = refuse
     assert list(map(int, hits)) == [0, 1]
 
 
+@pytest.mark.slow
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     code = "import resource, numpy; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096));"
     code += "from fastew._kernels.keys import occurring;"
@@ -173,6 +175,7 @@ def test_kernels_are_still_cached_if_numbas_private_parts_change(change, tmp_pat
     assert list(map(int, hits)) == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_small_job_compiles_nothing_and_gives_the_same_bits(tmp_path):
     code = "from support.samples import *; import hashlib; survey = chain(sample(), weights='d');"
     code += "found = [survey.weights(), survey.trim(upper=2).mean('z', by='a')['se'].to_numpy()];"
@@ -185,6 +188,7 @@ def test_a_small_job_compiles_nothing_and_gives_the_same_bits(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings) == plain
 
 
+@pytest.mark.slow
 def test_numbas_switch_turns_compiling_off_even_when_kernels_are_cached(tmp_path):
     code = "import numpy; from fastew._kernels.keys import occurring;"
     code += "print(occurring(numpy.zeros(10**5, int), 2))"

@@ -40,6 +40,7 @@ def test_against_the_recording(comparison):
 
 @needs_r
 @every_comparison
+@pytest.mark.slow
 def test_against_r_itself(comparison):
     row = comparison.run()
     assert row["verdict"] != "MISMATCH", row
@@ -158,6 +159,7 @@ def test_the_first_published_draws():
 
 
 @needs_r
+@pytest.mark.slow
 def test_starting_r_leaves_the_library_path_of_child_processes_alone():
     show = "os.system('echo [$LD_LIBRARY_PATH]')"
     code = f"import os, r_bridge; {show}; r_bridge._session.require('survey'); {show}"
@@ -179,6 +181,7 @@ def test_a_missing_r_package_is_named():
         ("ImportError('undefined symbol: R_getVar')", "rpy2==3.5.17"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_r_or_an_unsuitable_rpy2_gets_its_fix(fault, fix, tmp_path):
     (tmp_path / "rpy2.py").write_text(f"raise {fault}")
     environment = os.environ | {

@@ -130,6 +130,7 @@ def messy():
     return data
 
 
+@pytest.mark.slow
 def test_every_step_and_statistic(engine, tmp_path):
     def run(data, table):
         targets = Population(table, count="n")

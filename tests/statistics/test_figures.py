@@ -95,7 +95,9 @@ def moved(request):
     return weigh, [(weights(row, 1e-5), weights(row, -1e-5)) for row in DATA.index]
 
 
-@pytest.mark.parametrize("way", ["table", "records", "polars"])
+@pytest.mark.parametrize(
+    "way", ["table", "records", pytest.param("polars", marks=pytest.mark.slow)]
+)
 def test_smooth_figures_against_finite_differences(moved, way, force):
     weigh, pairs = moved
     force(**({} if way == "polars" else {"figures": way}))

@@ -98,7 +98,7 @@ def assert_meets(problem, options, weights):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(30), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(30, 100))]
+    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 100))]
 )
 def test_a_problem_that_has_a_solution_gets_it(seed):
     problem = Problem(seed, most_levels=2500)
