@@ -108,6 +108,7 @@ def test_soft_targets_of_zero_leave_the_variance_of_the_other_levels():
     assert found == pytest.approx(w @ residuals(DATA["z"].to_numpy(), w) ** 2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_actual_means_are_covered():
     rng = np.random.default_rng(0)
 

@@ -248,6 +248,7 @@ def test_each_area_may_split_the_cells_at_its_bounds(force, kind, chain):
     assert_as_alone(SURVEYS[kind](), targets, batches=[[0], [1]], bounds=(0.75, 1.3))
 
 
+@pytest.mark.slow
 def test_an_engine_splits_cells_if_it_cannot_send_one_for_each_weight(monkeypatch):
     monkeypatch.setattr(engine, "MOST_CELLS", 60)
     survey = Survey(duckdb.connect().from_df(DATA), weights="d")

@@ -138,6 +138,7 @@ def test_tagged_missing_values_are_reported_when_they_are_lost():
 
 
 @pytest.mark.needs("R")
+@pytest.mark.slow
 def test_r_reads_what_is_written():
     write_stata()
     write_spss("t.sav", row_compress=True)

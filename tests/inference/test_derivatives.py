@@ -158,6 +158,7 @@ def test_standard_errors_of_every_smooth_statistic_under_every_design(seed):
 
 
 @pytest.mark.parametrize("step", BOUNDED)
+@pytest.mark.slow
 def test_bounded_steps(step):
     """A record at a bound ignores its base weight, so there the number of its copies is nudged."""
     data = sample(200, seed=1, skew=1.2)

@@ -205,6 +205,7 @@ def test_regressions_and_quantiles_are_those_in_memory(engine, design):
         assert found["n"].tolist() == expected["n"].tolist()
 
 
+@pytest.mark.slow
 def test_sums_come_in_few_small_scans(monkeypatch):
     sizes, collect = [], engine_module.LazySource._collect
     monkeypatch.setattr(
@@ -296,6 +297,7 @@ def test_errors_are_those_in_memory_and_records_are_never_collected(engine):
             needs_records()
 
 
+@pytest.mark.slow
 def test_too_many_cells_are_not_brought_to_the_driver():
     frame = duckdb.connect().sql("select range as z, 1.0::double as y from range(5000001)")
     with pytest.raises(InputError, match="5,000,000 cells, which would bring the records"):
