@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastew._base.errors import FastewError
 from fastew._base.typing import Array, Floats
 from fastew._design.stages import Stage
 from fastew._influence.domain_sample import DomainSample, Units
-from fastew._influence.statistic import Replicate, Statistic
+from fastew._influence.statistic import Statistic, mapped
 from fastew._influence.support import Support
 from fastew._kernels.model_matrix import ModelMatrix
 
@@ -27,15 +26,12 @@ def function_of(
     """
     assert inner.support
 
-    def recompute_batch(batch: Sequence[Replicate]) -> list[Floats | FastewError]:
-        return [x if isinstance(x, FastewError) else function(x) for x in inner.recomputed(batch)]
-
     return Statistic(
         inner.rows,
         function(inner.estimates),
         lambda again: function(inner.recompute(again)),
         support=_FunctionSupport(inner.support, slopes),
-        recompute_batch=recompute_batch,
+        recompute_batch=lambda batch: mapped(function, inner.recomputed(batch)),
         inner=(inner, slopes),
     )
 

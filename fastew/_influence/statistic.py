@@ -96,3 +96,10 @@ class Statistic:
         if self.recompute_batch:
             return self.recompute_batch(replicates)
         return [attempt(self.recompute, each) for each in replicates]
+
+
+def mapped(
+    function: Callable[[Floats], Floats], results: Sequence[Floats | FastewError]
+) -> list[Floats | FastewError]:
+    """A function of each replicate's estimates. One that ended in an error keeps it."""
+    return [each if isinstance(each, FastewError) else function(each) for each in results]

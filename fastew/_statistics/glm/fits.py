@@ -14,7 +14,7 @@ from fastew._base.errors import FastewError, InputError
 from fastew._base.typing import Array, Floats
 from fastew._influence.domain_sample import DomainSample
 from fastew._influence.rows import RecordRows
-from fastew._influence.statistic import Replicate, Scores, Statistic
+from fastew._influence.statistic import Replicate, Scores, Statistic, mapped
 from fastew._kernels.arrays import stable_dot
 from fastew._kernels.cholesky import Cholesky
 from fastew._kernels.families import POISSON
@@ -139,9 +139,6 @@ class RowFit(Fit):
         reported: Callable[[Floats], Floats] = partial(self.model.reported, estimable=self.order)
         transform = self.model.to_origin @ self.inverse
 
-        def recompute_batch(batch: Sequence[Replicate]) -> list[Floats | FastewError]:
-            return [x if isinstance(x, FastewError) else reported(x) for x in self.refitted(batch)]
-
         return Statistic(
             self.rows,
             reported(self.beta),
@@ -149,7 +146,7 @@ class RowFit(Fit):
             Scores(self.residuals, self.matrix, ModelMatrix.identity(self.matrix.width)),
             transform=transform,
             support=self._own_support(transform),
-            recompute_batch=recompute_batch,
+            recompute_batch=lambda batch: mapped(reported, self.refitted(batch)),
         )
 
     @cached_property
