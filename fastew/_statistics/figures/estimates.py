@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +140,7 @@ class _WeightedFigure:
         return Estimates(
             weighted=self._weighted,
             statistic=self._with_influences(statistic, own, overall),
-            reading=self._reading(),
+            reading=self._reading,
             labels=Labels(self.domains.columns(np.arange(count)), what, sizes=sizes),
         )
 
@@ -193,7 +193,7 @@ class _WeightedFigure:
         sizes = sums.rows[everyone].round().astype(np.int64), sample.ess[everyone]
         weakest = weakest_of(self._weighted, sample, choices)
         is_centred = any(each.kind != "total" for each in self._aggregates)
-        errors = None if self._reading().is_share or self._reading().counts or bases[1:] else own
+        errors = None if self._reading.is_share or self._reading.counts or bases[1:] else own
         return DomainSupport(sample, weakest, is_centred, errors, self._is_lopsided(found)), sizes
 
     def _is_lopsided(self, found: Evaluation) -> bool:
@@ -207,6 +207,7 @@ class _WeightedFigure:
                 return True
         return False
 
+    @cached_property
     def _reading(self) -> Reading:
         term = self._term
         argument = term.parts[0]
